@@ -1,0 +1,33 @@
+"""Covariance functions.
+
+One rule holds throughout: a parameter left as None is estimated, and a number is held fixed.
+``a + b`` nests two structures and ``a * b`` is their separable product.
+"""
+
+from spatreg.cov._base import Covariance, Product, Sum
+from spatreg.cov._families import (
+    AR1,
+    Cauchy,
+    Cubic,
+    Exponential,
+    Gaussian,
+    Matern,
+    Spherical,
+    Wave,
+)
+from spatreg.cov._pykrige import from_pykrige
+
+__all__ = [
+    "AR1",
+    "Cauchy",
+    "Covariance",
+    "Cubic",
+    "Exponential",
+    "Gaussian",
+    "Matern",
+    "Product",
+    "Spherical",
+    "Sum",
+    "Wave",
+    "from_pykrige",
+]

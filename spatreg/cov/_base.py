@@ -1,0 +1,147 @@
+"""The algebra of covariances: single structures, their products and their sums."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from spatreg.cov.kernels import Kernel
+from spatreg.cov.sites import COORDS
+from spatreg.errors import InputError, check_number
+
+
+class Covariance(ABC):
+    """Base of all covariances. They are immutable and compare by value."""
+
+    psill: float | None
+
+    def __add__(self, other: "Covariance") -> "Sum":
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        return Sum((*_parts(self, Sum), *_parts(other, Sum)))
+
+    def __mul__(self, other: "Covariance") -> "Product":
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        return Product((*_parts(self, Product), *_parts(other, Product)))
+
+    @abstractmethod
+    def expand(self) -> list[tuple["Family", ...]]:
+        """Return the covariance as a sum of products of single structures."""
+
+    @abstractmethod
+    def filled(self, values: Iterator[Mapping[str, float]]) -> Self:
+        """Return a copy in which each single structure, in turn, takes the next `values`."""
+
+
+class Family(Covariance, Kernel):
+    """A single structure: a psill times a correlation function."""
+
+    on: Any
+
+    @property
+    def key(self) -> Hashable:
+        """The coordinates, or the columns named by `on`."""
+        if self.on is None:
+            return COORDS
+        return ("on", self.on if isinstance(self.on, tuple) else (self.on,))
+
+    def expand(self) -> list[tuple["Family", ...]]:
+        """Return the structure itself as the only term."""
+        return [(self,)]
+
+    def filled(self, values: Iterator[Mapping[str, float]]) -> Self:
+        """Return a copy with the next `values`."""
+        return dataclasses.replace(self, **next(values))  # type: ignore[type-var]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.on, list):
+            object.__setattr__(self, "on", tuple(self.on))
+        self._check("psill", 0, closed="[")
+
+    def _check(self, name: str, *limits: float, closed: str = "") -> None:
+        if (value := getattr(self, name)) is not None:
+            check_number(f"{name} of {type(self).__name__}", value, *limits, closed=closed)  # type: ignore[misc,arg-type]
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if value is not None and value is not False
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, repr=False)
+class _Compound(Covariance):
+    parts: tuple[Any, ...]
+
+    def filled(self, values: Iterator[Mapping[str, float]]) -> Self:
+        """Return a copy in which each part takes its values in turn."""
+        return type(self)(tuple(part.filled(values) for part in self.parts))
+
+
+class Sum(_Compound):
+    """Nested structures, as made by ``a + b``.
+
+    Attributes
+    ----------
+    parts : tuple of Covariance
+    """
+
+    @property
+    def psill(self) -> float | None:  # type: ignore[override]
+        """The sum of the parts' psills; None while any is to be estimated."""
+        psills = [part.psill for part in self.parts]
+        return None if None in psills else sum(psills)
+
+    @property
+    def practical_range(self) -> float:
+        """The longest practical range among the parts that have variance."""
+        present = [part for part in self.parts if part.psill != 0] or self.parts
+        return max(part.practical_range for part in present)
+
+    def expand(self) -> list[tuple[Family, ...]]:
+        """Return one term for each part."""
+        return [term for part in self.parts for term in part.expand()]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+class Product(_Compound):
+    """A separable covariance, as made by ``a * b``. The first part holds the one psill.
+
+    Attributes
+    ----------
+    parts : tuple of Covariance
+    """
+
+    def __init__(self, parts: tuple[Any, ...]) -> None:
+        if any(isinstance(part, Sum) for part in parts):
+            raise InputError("A sum cannot be part of a product. Write a * c + b * c instead.")
+        if any(part.psill not in (None, 1) for part in parts[1:]):
+            raise InputError("A product has one psill. Give it to the first part only.")
+        super().__init__(parts)
+
+    @property
+    def psill(self) -> float | None:  # type: ignore[override]
+        """The psill of the first part."""
+        return self.parts[0].psill
+
+    @property
+    def practical_range(self) -> float:
+        """The practical range of the first part; see `parts` for the others."""
+        return self.parts[0].practical_range
+
+    def expand(self) -> list[tuple[Family, ...]]:
+        """Return the parts as one term."""
+        return [self.parts]
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.parts))
+
+
+def _parts(covariance: Covariance, kind: type[_Compound]) -> tuple[Any, ...]:
+    return covariance.parts if isinstance(covariance, kind) else (covariance,)

@@ -1,0 +1,303 @@
+"""The correlation functions. Throughout, u = distance / range."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, kve
+
+from spatreg._types import Array
+from spatreg.cov._base import Covariance, Family
+from spatreg.cov._distance_family import DistanceFamily
+from spatreg.cov.kernels import Parameter
+from spatreg.cov.sites import Pairs
+from spatreg.errors import InputError, suggestion
+
+Shape = Mapping[str, float]
+
+# exp(-230) is 1e-100. Smaller values would breed subnormal numbers, which slow LAPACK tenfold.
+_FAR = 230.0
+
+
+def _decay(exponent: Array) -> Array:
+    negated = np.minimum(exponent, _FAR)
+    return np.exp(np.negative(negated, out=negated), out=negated)
+
+
+class Exponential(DistanceFamily):
+    """Correlation exp(−u).
+
+    Parameters
+    ----------
+    psill : float, optional
+        The variance of the spatial field. None is estimated, as for every parameter.
+    range : float, optional
+        The distance that scales u: in the units of the coordinates, or km for longitude and
+        latitude. With anisotropy it is measured along the long axis.
+    anisotropic : bool, default False
+        Whether the range depends on direction. Giving `angle` or `ratio` implies it.
+    angle : float, optional
+        The long axis, in degrees anticlockwise from +x.
+    ratio : float, optional
+        The short range over the long one, in (0, 1].
+    on : str or sequence of str, optional
+        Columns to measure distance on, in place of the coordinates. Dates count in days.
+    """
+
+    _reach = 3.0
+
+    def _rho(self, u: Array, shape: Shape) -> Array:
+        return _decay(u)
+
+    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+        return u * rho
+
+
+class Gaussian(DistanceFamily):
+    """Correlation exp(−u²). The parameters are those of `Exponential`."""
+
+    _reach = 1.7
+    rough = True
+
+    def _rho(self, u: Array, shape: Shape) -> Array:
+        return _decay(u * u)
+
+    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+        return 2 * u * u * rho
+
+
+class _Compact(DistanceFamily):
+    rough = True
+
+    @property
+    def practical_range(self) -> float:
+        """The range itself, at which the correlation reaches zero."""
+        return self._known()["range"]
+
+
+class Spherical(_Compact):
+    """Correlation 1 − 1.5u + 0.5u³ up to u = 1. The parameters are those of `Exponential`."""
+
+    def _rho(self, u: Array, shape: Shape) -> Array:
+        u = np.minimum(u, 1.0)
+        return 1 - u * (1.5 - 0.5 * u * u)
+
+    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+        u = np.minimum(u, 1.0)
+        return 1.5 * u * (1 - u * u)
+
+
+class Cubic(_Compact):
+    """Correlation 1 − 7u² + 8.75u³ − 3.5u⁵ + 0.75u⁷ up to u = 1.
+
+    The parameters are those of `Exponential`.
+    """
+
+    def _rho(self, u: Array, shape: Shape) -> Array:
+        u = np.minimum(u, 1.0)
+        u2 = u * u
+        return 1 - u2 * (7 - u * (8.75 - u2 * (3.5 - 0.75 * u2)))
+
+    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+        u = np.minimum(u, 1.0)
+        u2 = u * u
+        return u2 * (14 - u * (26.25 - u2 * (17.5 - 5.25 * u2)))
+
+
+class Wave(DistanceFamily):
+    """Correlation sin(u) / u. The parameters are those of `Exponential`."""
+
+    _reach = 6.0
+    rough = True
+
+    def _rho(self, u: Array, shape: Shape) -> Array:
+        return np.sinc(u / np.pi)
+
+    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+        return rho - np.cos(u)
+
+
+@dataclass(frozen=True, repr=False)
+class Cauchy(DistanceFamily):
+    """Correlation (1 + u²)^(−shape).
+
+    Parameters
+    ----------
+    shape : float, optional
+        How fast the tail decays. An estimate stays within [0.05, 20]. The other parameters are
+        those of `Exponential`.
+    """
+
+    _: KW_ONLY
+    shape: float | None = None
+
+    _reach = 4.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check("shape", 0)
+
+    def shape_parameters(self) -> dict[str, float | None]:
+        """Add the shape of the tail."""
+        return {**super().shape_parameters(), "shape": self.shape}
+
+    def parameter(self, name: str, block: Array) -> Parameter:
+        """Describe a free parameter."""
+        if name == "shape":
+            return Parameter(name, 0.05, 20.0, (1.0,))
+        return super().parameter(name, block)
+
+    def _rho(self, u: Array, shape: Shape) -> Array:
+        return _decay(shape["shape"] * np.log1p(u * u))
+
+    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+        return 2 * shape["shape"] * rho * u * u / (1 + u * u)
+
+    def _extra(self, u: Array, rho: Array, shape: Shape) -> Array:
+        return -shape["shape"] * rho * np.log1p(u * u)
+
+
+@dataclass(frozen=True, repr=False)
+class Matern(DistanceFamily):
+    """Correlation 2^(1−ν) η^ν K_ν(η) / Γ(ν), with η = √(2ν)·u.
+
+    Parameters
+    ----------
+    smoothness : float, optional
+        ν, at most 30. The values 0.5, 1.5 and 2.5 have closed forms and are much faster. An
+        estimate stays within [0.1, 10]. The other parameters are those of `Exponential`.
+    """
+
+    _: KW_ONLY
+    smoothness: float | None = None
+
+    _reach = 2.7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check("smoothness", 0, 30, closed="]")
+
+    def shape_parameters(self) -> dict[str, float | None]:
+        """Add the smoothness."""
+        return {**super().shape_parameters(), "smoothness": self.smoothness}
+
+    def parameter(self, name: str, block: Array) -> Parameter:
+        """Describe a free parameter."""
+        if name == "smoothness":
+            return Parameter(name, 0.1, 10.0, (0.5, 1.5))
+        return super().parameter(name, block)
+
+    def _rho(self, u: Array, shape: Shape) -> Array:
+        nu = shape["smoothness"]
+        eta = math.sqrt(2 * nu) * u
+        if nu in (0.5, 1.5, 2.5):
+            return _decay(eta) * (1 + (nu > 1) * eta + (nu > 2) * eta * eta / 3)
+        return _bessel_term(eta, nu, nu, nu, at_zero=1.0)
+
+    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+        nu = shape["smoothness"]
+        eta = math.sqrt(2 * nu) * u
+        if nu == 0.5:
+            return rho * eta
+        if nu == 1.5:
+            return rho * eta * eta / (1 + eta)
+        if nu == 2.5:
+            return rho * eta * eta * (1 + eta) / (3 + eta * (3 + eta))
+        return _bessel_term(eta, nu, nu + 1, nu - 1, at_zero=0.0)
+
+    def _extra(self, u: Array, rho: Array, shape: Shape) -> Array:
+        # K has no closed derivative in its order, so this one is a central difference.
+        step = 1e-4
+        above, below = (
+            self._rho(u, {"smoothness": shape["smoothness"] * math.exp(s)}) for s in (step, -step)
+        )
+        return (above - below) / (2 * step)
+
+
+def _bessel_term(eta: Array, nu: float, power: float, order: float, at_zero: float) -> Array:
+    """Return 2^(1−ν) η^power K_order(η) / Γ(ν), paying for each distinct η once."""
+    distinct, position = np.unique(eta, return_inverse=True)
+    x = np.clip(distinct, 10.0 ** (-250 / max(nu, 2.5)), _FAR)
+    values = np.exp((1 - nu) * math.log(2) - gammaln(nu) + power * np.log(x) - x) * kve(order, x)
+    values[distinct == 0] = at_zero
+    return values[position].reshape(eta.shape)
+
+
+@dataclass(frozen=True, repr=False)
+class AR1(Family):
+    """Correlation rho^|lag| along one column of whole numbers, such as a field's rows.
+
+    Parameters
+    ----------
+    on : str
+        The column. Gaps count: rows 3 and 5 are two steps apart, whether or not row 4 is there.
+    psill : float, optional
+    rho : float, optional
+        The correlation of adjacent steps, in (−1, 1). An estimate stays within ±0.9999.
+    """
+
+    on: Any
+    psill: float | None = None
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.on is None or (isinstance(self.on, tuple) and len(self.on) != 1):
+            raise InputError("AR1 runs along one column. For a field, use AR1('col') * AR1('row').")
+        self._check("rho", -1, 1)
+
+    @property
+    def practical_range(self) -> float:
+        """The lag at which the size of the correlation falls to 0.05."""
+        if self.rho is None:
+            raise InputError(f"{self!r} has no rho. Give one, or use a fitted model's covariance_.")
+        return math.log(0.05) / math.log(abs(self.rho)) if self.rho else 0.0
+
+    def shape_parameters(self) -> dict[str, float | None]:
+        """Return rho."""
+        return {"rho": self.rho}
+
+    def parameter(self, name: str, block: Array) -> Parameter:
+        """Describe rho."""
+        return Parameter(name, -0.9999, 0.9999, (0.3, 0.8))
+
+    def correlate(
+        self, pairs: Pairs, shape: Shape, wrt: Sequence[str] = ()
+    ) -> tuple[Array, list[Array]]:
+        """Look the correlation of each lag up in a table."""
+        distance = pairs.distance(self.key)
+        lag = (distance + 0.5).astype(np.intp)
+        if np.abs(distance - lag).max(initial=0) > 1e-6:
+            raise InputError(
+                f"AR1 counts whole steps, but {self.on!r} has fractional lags. Number the rows or "
+                f"columns of the field, or use Exponential(on={self.on!r})."
+            )
+        rho, steps = shape["rho"], np.arange(lag.max(initial=0) + 1)
+        powers = rho**steps
+        powers[np.abs(powers) < 1e-100] = 0.0
+        slopes = steps * np.roll(powers, 1) * (1 - rho * rho)
+        return powers[lag], [slopes[lag] for _ in wrt]
+
+    def metric(self, block: Array, shape: Shape) -> Array:
+        """Return points whose distances are minus the log of the correlation."""
+        return block * -math.log(max(abs(shape["rho"]), 1e-3))
+
+
+FAMILIES: dict[str, type[DistanceFamily]] = {
+    family.__name__.lower(): family
+    for family in (Exponential, Gaussian, Spherical, Matern, Cubic, Cauchy, Wave)
+}
+
+
+def as_covariance(covariance: Any) -> Covariance:
+    """Return the covariance that an argument stands for."""
+    if isinstance(covariance, Covariance):
+        return covariance
+    if isinstance(covariance, str) and covariance in FAMILIES:
+        return FAMILIES[covariance]()
+    raise InputError(
+        f"covariance={covariance!r} is neither a family's name nor an object such as "
+        f"sr.cov.Exponential(). {suggestion(covariance, FAMILIES)}"
+    )

@@ -1,0 +1,77 @@
+"""What a covariance reads from rows, and from pairs of rows."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from spatreg._types import Array
+
+COORDS: Hashable = ()
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Named blocks of columns that describe the same rows.
+
+    Each block has shape (..., rows, width). Leading axes hold a batch of small row sets.
+    """
+
+    blocks: Mapping[Hashable, Array]
+
+    def __len__(self) -> int:
+        return next(iter(self.blocks.values())).shape[-2]
+
+    def take(self, rows: Any) -> "Sites":
+        """Select rows. A two-dimensional index makes a batch."""
+        return Sites({key: block[rows] for key, block in self.blocks.items()})
+
+    def singly(self) -> "Sites":
+        """Make a batch in which each row is alone."""
+        return self.take((slice(None), None))
+
+    def stacked(self, keys: Any = None) -> Array:
+        """Return the chosen blocks, by default all, side by side."""
+        return np.hstack([self.blocks[key] for key in keys or self.blocks])
+
+    def joined(self, other: "Sites") -> "Sites":
+        """Return these rows followed by those of `other`."""
+        return Sites({k: np.vstack([block, other.blocks[k]]) for k, block in self.blocks.items()})
+
+
+class Pairs:
+    """Every row of `a` with every row of `b`. Keeps what no parameter can change."""
+
+    def __init__(self, a: Sites, b: Sites) -> None:
+        self.a, self.b = a, b
+        self._kept: dict[Hashable, Array] = {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a matrix over these pairs."""
+        return (*next(iter(self.a.blocks.values())).shape[:-1], len(self.b))
+
+    def offset(self, key: Hashable, axis: int) -> Array:
+        """Return the signed differences along one column of a block."""
+        return self.a.blocks[key][..., :, None, axis] - self.b.blocks[key][..., None, :, axis]
+
+    def distance(self, key: Hashable) -> Array:
+        """Return the Euclidean distances in one block."""
+
+        def measure(a: Array, b: Array) -> Array:
+            if a.ndim == 2:
+                return cdist(a, b)
+            return np.sqrt(sum(self.offset(key, axis) ** 2 for axis in range(a.shape[-1])))
+
+        return self._keep("distance", key, measure)
+
+    def product(self, key: Hashable) -> Array:
+        """Return the inner products in one block."""
+        return self._keep("product", key, lambda a, b: a @ b.swapaxes(-1, -2))
+
+    def _keep(self, what: str, key: Hashable, compute: Callable[[Array, Array], Array]) -> Array:
+        if (what, key) not in self._kept:
+            self._kept[what, key] = compute(self.a.blocks[key], self.b.blocks[key])
+        return self._kept[what, key]

@@ -1,0 +1,44 @@
+"""Summaries of a set of points that do not depend on its order, origin or rotation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spatreg._types import Array
+
+_BLOCK_CELLS = 1 << 20
+
+
+def row_blocks(rows: int, columns: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
+    """Cut the rows of a matrix into slices of about `cells` entries each."""
+    step = max(1, cells // max(columns, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def distinct_sites(points: Array) -> tuple[Array, Array]:
+    """Return the distinct points, from the centre outwards, and each row's position among them."""
+    sites, site_of_row = np.unique(points, axis=0, return_inverse=True)
+    radius = np.linalg.norm(sites - sites.mean(axis=0), axis=1)
+    order = np.argsort(np.round(radius / (radius.max() or 1.0), 8), kind="stable")
+    return sites[order], np.argsort(order)[site_of_row.ravel()]
+
+
+def extent(points: Array) -> float:
+    """Return the diameter of the smallest ball around the centroid that holds all points."""
+    shifted = points - points[0]
+    shifted = shifted - shifted.mean(axis=0)
+    return 2 * float(np.sqrt(np.einsum("ij,ij->i", shifted, shifted).max()))
+
+
+def site_spacing(points: Array) -> Array:
+    """Return the distance from each distinct site to the nearest other one."""
+    sites = np.unique(points, axis=0)
+    return KDTree(sites).query(sites, k=2)[0][:, 1]
+
+
+def principal_axis(points: Array) -> Array:
+    """Return the direction of greatest spread, signed so that the points skew along it."""
+    centred = points - points.mean(axis=0)
+    axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    return axis if ((centred @ axis) ** 3).sum() >= 0 else -axis
