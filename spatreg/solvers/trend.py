@@ -1,0 +1,94 @@
+"""The fixed part of a linear model, reduced to an orthonormal basis."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from spatreg._types import Array
+from spatreg.solvers.linalg import matmul, solve_lower
+
+
+class Trend:
+    """Ordinary least squares of `y` on the columns of `x` that are not aliased.
+
+    Solvers work on the basis and the residuals, whatever the units and origin of the data.
+
+    Attributes
+    ----------
+    kept : ndarray
+        Positions of the columns that do not repeat earlier ones.
+    basis : ndarray of shape (n, p)
+        Orthonormal columns that span them.
+    to_basis : ndarray of shape (columns of x, p)
+        ``x @ to_basis`` is the basis. Rows of aliased columns are zero.
+    coef : ndarray
+        Least-squares coefficients, zero for aliased columns.
+    """
+
+    def __init__(self, x: Array, y: Array) -> None:
+        self.n, width = x.shape
+        self.kept = np.arange(width)
+        self.basis, upper = _qr(x)
+        norms = np.sqrt(np.einsum("ij,ij->j", x, x))
+        if width > self.n or (np.abs(upper.diagonal()) <= 1e-7 * norms).any():
+            self.kept = _independent_columns(x, norms)
+            self.basis, upper = _qr(x[:, self.kept])
+        self.p = len(self.kept)
+        self.to_basis = np.zeros((width, self.p))
+        self.to_basis[self.kept] = solve_lower(upper.T, np.eye(self.p)).T
+        self.log_det = 2 * float(np.log(np.abs(upper.diagonal())).sum())
+        projection = y @ self.basis
+        self.y, self.coef = y, self.to_basis @ projection
+        self.residuals = y - self.basis @ projection
+        self.aliased = np.delete(np.arange(width), self.kept)
+        self._aliases = self.to_basis @ (self.basis.T @ x[:, self.aliased])
+        self._typical = norms / np.sqrt(self.n)
+
+    @property
+    def dof(self) -> int:
+        """The residual degrees of freedom."""
+        return self.n - self.p
+
+    @property
+    def variance(self) -> float:
+        """The unbiased residual variance."""
+        return float(self.residuals @ self.residuals) / self.dof
+
+    @property
+    def exact(self) -> bool:
+        """Whether the residuals are no more than rounding error."""
+        return bool(np.abs(self.residuals).max() <= 1e-13 * np.abs(self.y).max())
+
+    def estimable(self, x: Array) -> Array:
+        """Tell which rows keep the relations that made columns aliased in the data."""
+        gap = np.abs(x @ self._aliases - x[:, self.aliased])
+        size = (np.abs(x) + self._typical) @ np.abs(self._aliases) + self._typical[self.aliased]
+        return (gap <= 1e-6 * size).all(axis=1)
+
+
+def _qr(x: Array) -> tuple[Array, Array]:
+    """Return the thin QR factors, straight from LAPACK: small fits notice the wrappers."""
+    rank = min(x.shape)
+    if rank == 0:
+        return np.zeros((len(x), 0)), np.zeros((0, 0))
+    work = 64 * x.shape[1]
+    packed, tau, _, _ = lapack.dgeqrf(x, lwork=work)
+    return lapack.dorgqr(packed[:, :rank], tau, lwork=work)[0], np.triu(packed[:rank])
+
+
+def _independent_columns(x: Array, norms: Array) -> Array:
+    """Keep, from left to right, each column that the earlier ones do not explain.
+
+    What is left of a column is judged against its spread rather than its size, so that a
+    coordinate in the millions is not mistaken for the intercept.
+    """
+    least = np.maximum(1e-7 * np.sqrt(len(x)) * x.std(axis=0), 1e-12 * norms)
+    basis = np.empty((len(x), min(x.shape)), order="F")
+    kept: list[int] = []
+    for column in range(x.shape[1]):
+        rest, done = x[:, [column]], basis[:, : len(kept)]
+        for _ in range(2):
+            rest = rest - matmul(done, matmul(done.T, rest))
+        if (size := np.linalg.norm(rest)) > least[column] and len(kept) < len(x):
+            basis[:, len(kept)] = rest[:, 0] / size
+            kept.append(column)
+    return np.array(kept, dtype=np.intp)
