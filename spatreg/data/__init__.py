@@ -1,0 +1,1 @@
+"""Tables to arrays: columns, locations, formulas."""

@@ -1,0 +1,191 @@
+"""Columns of a user's table as checked arrays. The table itself is never changed."""
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+
+from spatreg._types import Array
+from spatreg.errors import InputError, listing, suggestion
+
+#: A text column counts as numbers with stray cells from this share of numbers upward.
+_MOSTLY = 0.75
+
+
+class _CellError(InputError, TypeError):
+    """A cell that is neither a number nor text; scikit-learn expects a TypeError here."""
+
+
+def as_table(data: Any, argument: str = "X") -> pd.DataFrame:
+    """Return a DataFrame for any tabular input. An array's columns are named x0, x1, ..."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series) and hasattr(data, "crs"):
+        return data.to_frame("geometry").set_geometry("geometry")
+    if issparse(data):
+        raise InputError(f"{argument} is sparse, which is not supported. Pass its .toarray().")
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    if hasattr(data, "columns"):
+        return pd.DataFrame({name: np.asarray(data[name]) for name in data.columns})
+    array = np.asarray(data)
+    if array.ndim != 2:
+        raise InputError(
+            f"{argument} must be a table or a 2-D array, but it has shape {array.shape}. Reshape "
+            "your data so that each row is an observation."
+        )
+    return pd.DataFrame(array, columns=[f"x{i}" for i in range(array.shape[1])], copy=False)
+
+
+def find_columns(table: pd.DataFrame, names: Any, argument: str) -> tuple[Hashable, ...]:
+    """Return the labels of one or several columns, given by name or by position."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        names = [names]
+    found = []
+    for name in names:
+        if isinstance(name, Hashable) and name in table.columns:
+            found.append(name)
+        elif isinstance(name, numbers.Integral) and -table.shape[1] <= name < table.shape[1]:
+            found.append(table.columns[int(name)])
+        else:
+            raise InputError(
+                f"{argument} names {name!r}, but the table has no such column. "
+                f"{suggestion(name, table.columns)}"
+            )
+    if len(set(found)) < len(found):
+        raise InputError(f"{argument} names a column twice: {listing(found)}.")
+    return tuple(found)
+
+
+def column(table: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return one column, which must be there exactly once."""
+    if name not in table.columns:
+        raise InputError(f"The table has no column {name!r}. {suggestion(name, table.columns)}")
+    values = table[name]
+    if values.ndim > 1:
+        raise InputError(f"The table has several columns named {name!r}. Rename or drop one.")
+    return values
+
+
+def named_rows(index: pd.Index, chosen: Array) -> str:
+    """Name the chosen rows by their index labels, for a message."""
+    labels = index[chosen].tolist()
+    return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
+
+
+def as_numbers(values: pd.Series) -> Array:
+    """Return a column as finite floats, with NaN where it is missing and dates in days."""
+    kind = values.dtype.kind
+    if kind == "c":
+        raise InputError(f"Complex data not supported, as in column {values.name!r}.")
+    if kind in "Mm":
+        origin = pd.Timedelta(0) if kind == "m" else pd.Timestamp(0, tz=values.dt.tz)
+        values = (values - origin) / pd.Timedelta(days=1)
+    elif kind not in "fiub":
+        values = _parsed(values)
+    if isinstance(values.dtype, np.dtype):
+        result = values.to_numpy(dtype=float)
+    else:
+        result = values.to_numpy(dtype=float, na_value=np.nan)
+    if (infinite := np.isinf(result)).any():
+        raise InputError(
+            f"Column {values.name!r} is infinite in {named_rows(values.index, infinite)}. Correct "
+            "the values, or set them to NaN to leave them out."
+        )
+    return result
+
+
+def number_block(table: pd.DataFrame, names: Iterable[Hashable]) -> Array:
+    """Return columns side by side, as `as_numbers` reads them."""
+    names = list(names)
+    if len(names) > 20 and table.columns.is_unique and set(names) <= set(table.columns):
+        part = table[names]
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(part.dtypes)):
+            block = part.to_numpy(dtype=float, copy=True)
+            if not np.isinf(block).any():
+                return block
+    block = np.empty((len(table), len(names)))
+    for position, name in enumerate(names):
+        block[:, position] = as_numbers(column(table, name))
+    return block
+
+
+def is_factor(values: pd.Series) -> bool:
+    """Tell a factor from a measurement, and refuse a measurement that stray text has spoilt."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
+        return values.dtype.kind != "b"
+    if values.dtype.kind in "fiucMm":
+        return False
+    present = values.dropna()
+    if not any(isinstance(cell, str) for cell in present):
+        return False
+    parsed = pd.to_numeric(present.astype(str).str.replace(",", "."), errors="coerce")
+    numeric = parsed.dropna()
+    varied = numeric.nunique() > min(10, len(present) / 2)
+    fractional = bool((numeric % 1 != 0).any())
+    stray = len(numeric) < len(present)
+    if len(numeric) >= _MOSTLY * len(present) and varied and (stray or fractional):
+        _parsed(values)
+        return False
+    return True
+
+
+def levels_of(values: pd.Series) -> list[Any]:
+    """Return the levels that occur, in a Categorical's own order or else sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories().cat.categories.tolist()
+    levels = values.dropna().unique().tolist()
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=str)
+
+
+def level_codes(values: pd.Series, levels: list[Any]) -> Array:
+    """Return each row's position in `levels`, and -1 for any other value."""
+    return pd.Index(levels, dtype=object).get_indexer(values.astype(object))
+
+
+def aligned(values: Any, table: pd.DataFrame, argument: str, indexed: bool = True) -> Any:
+    """Put per-row values in the order of the table: by index if both have one, else as given."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        values = np.asarray(values)
+        if values.ndim == 0:
+            raise InputError(f"{argument} must have one value for each row, not {values.item()!r}.")
+    if len(values) != len(table):
+        raise InputError(
+            f"{argument} has {len(values):,} rows and the table has {len(table):,}. Give one value "
+            "for each row."
+        )
+    if isinstance(values, np.ndarray) or not indexed or values.index.equals(table.index):
+        return values
+    if values.index.is_unique and table.index.is_unique and table.index.isin(values.index).all():
+        return values.loc[table.index]
+    raise InputError(
+        f"The index of {argument} does not match the table's, so the rows cannot be paired. Give "
+        f"both the same index, or pass {argument}.to_numpy() to pair them by position."
+    )
+
+
+def _parsed(values: pd.Series) -> pd.Series:
+    """Read a column of objects as numbers or dates, or name the cells that are neither."""
+    cells = values.astype(object)
+    if pd.api.types.infer_dtype(cells) in ("date", "datetime"):
+        return pd.Series(as_numbers(pd.to_datetime(cells)), values.index, name=values.name)
+    odd = [c for c in cells.dropna() if not isinstance(c, str | numbers.Number | np.bool_)]
+    if odd:
+        raise _CellError(
+            f"Column {values.name!r} holds a {type(odd[0]).__name__}, but each argument must be a "
+            "string or a real number. Leave the column out."
+        )
+    parsed = pd.to_numeric(cells, errors="coerce")
+    if (stray := (parsed.isna() & cells.notna()).to_numpy()).any():
+        raise InputError(
+            f"Column {values.name!r} should hold numbers, but has {listing(cells[stray], 3)} in "
+            f"{named_rows(values.index, stray)}. Correct those cells or set them to NaN. Convert "
+            "dates with pandas.to_datetime, and declare a factor with .astype('category')."
+        )
+    return parsed

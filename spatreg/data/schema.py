@@ -1,0 +1,275 @@
+"""Everything that a model reads from a table, and which rows are complete."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Array
+from spatreg.cov.sites import COORDS, Sites
+from spatreg.data.columns import (
+    aligned,
+    as_numbers,
+    as_table,
+    column,
+    find_columns,
+    level_codes,
+    levels_of,
+    named_rows,
+    number_block,
+)
+from spatreg.data.design import Design, design_for
+from spatreg.data.formula import Formula
+from spatreg.data.locations import Locator, geometry_of
+from spatreg.errors import InputError, check_choice, counted, listing, warn
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model wants from a table, besides a response and predictors.
+
+    Attributes
+    ----------
+    located : bool
+        Whether every row must have coordinates. They become the block `COORDS`.
+    numbers, groups : mapping
+        Further blocks of `Sites`, by key: columns read as numbers, and one column read as codes.
+    for_distance : bool
+        Whether predictors have no intercept and a column for every level.
+    several_responses : bool
+    """
+
+    located: bool = False
+    numbers: Mapping[Hashable, Sequence[Any]] = field(default_factory=dict)
+    groups: Mapping[Hashable, Any] = field(default_factory=dict)
+    for_distance: bool = False
+    several_responses: bool = False
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The complete rows of a table, as arrays.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n, p)
+    sites : Sites
+        May have no block at all.
+    positions : ndarray
+        Where these rows stand in the table.
+    index : pandas.Index
+        Their labels there.
+    y : ndarray
+        Of shape (n,), or (n, r) for several responses. Empty for rows that are to be predicted.
+    """
+
+    x: Array
+    sites: Sites
+    positions: Array
+    index: pd.Index
+    y: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: Any) -> "Rows":
+        """Select rows."""
+        y = self.y[rows] if len(self.y) else self.y
+        return Rows(self.x[rows], self.sites.take(rows), self.positions[rows], self.index[rows], y)
+
+
+class Schema:
+    """A model's reading of its training table, which it then applies to new tables.
+
+    Attributes
+    ----------
+    design : Design
+    locator : Locator or None
+        Set if coordinates are needed or were given.
+    responses : list of str
+        Set by `observe`.
+    group_levels : dict
+        For each block of codes, the levels of the training rows. Set by `learn`.
+    """
+
+    def __init__(
+        self, data: Any, formula: str | None, coords: Any, crs: Any, needs: Needs, user: str
+    ) -> None:
+        table = as_table(data)
+        if 0 in table.shape and not (len(table) and hasattr(data, "columns")):
+            raise InputError(
+                f"The table has {len(table)} sample(s) and {table.shape[1]} feature(s) "
+                f"(shape={table.shape}) while a minimum of 1 is required."
+            )
+        self.needs, self.user = needs, user
+        self.columns, self.named = table.columns, table is data or not _is_array(data)
+        geometry = geometry_of(table)
+        self.locator: Locator | None = None
+        if needs.located or coords is not None or geometry is not None:
+            self.locator = Locator.learn(table, coords, crs, user)
+        self._numbers = {k: find_columns(table, v, _argument(k)) for k, v in needs.numbers.items()}
+        self._groups = {k: find_columns(table, v, _argument(k))[0] for k, v in needs.groups.items()}
+        self._extra = [*(n for ns in self._numbers.values() for n in ns), *self._groups.values()]
+        reserved = {*self._extra, *((self.locator and self.locator.columns) or ())}
+        if geometry is not None:
+            reserved.add(geometry.name)
+        self._formula = None if formula is None else Formula(formula, table, reserved)
+        if self._formula is None:
+            self.design = Design(
+                [n for n in table.columns if n not in reserved], needs.for_distance
+            )
+        else:
+            self.design = design_for(self._formula, needs.for_distance)
+        self.responses: list[str] = []
+        self.group_levels: dict[Hashable, list[Any]] = {}
+
+    def table(self, data: Any) -> pd.DataFrame:
+        """Return new data as a table. An array is matched to the training columns by position."""
+        table = as_table(data)
+        if _is_array(data) or not (self.named or set(self.columns) <= set(table.columns)):
+            if table.shape[1] != len(self.columns):
+                raise InputError(
+                    f"X has {table.shape[1]} features, but {self.user} is expecting "
+                    f"{len(self.columns)} features as input. Give the columns of the training "
+                    "data, in their order or by name."
+                )
+            return table.set_axis(self.columns, axis=1)
+        return table
+
+    def observe(self, data: Any, y: Any) -> tuple[Array, list[str]]:
+        """Return the response of every row, NaN where it is missing, and its names."""
+        table, formula = self.table(data), self._formula
+        given, names = (None, []) if y is None else self._given(y, table, not _is_array(data))
+        if formula is not None and formula.responses:
+            names = [formula.label(expression) for expression in formula.responses]
+            read = formula.columns_in(" ".join(formula.responses))
+            if given is None or set(read) <= set(table.columns):
+                values = np.column_stack([formula.response(e, table) for e in formula.responses])
+                if given is not None:
+                    _check_agreement(values, given, names, table.index)
+                given = values if len(names) > 1 else values[:, 0]
+            elif given.size != len(table) * len(names):
+                raise InputError(
+                    f"The formula has {counted(len(names), 'response')}, and y has not."
+                )
+            elif names != [str(name) for name in read]:
+                warn(
+                    f"X lacks {listing(read)}, so y is taken to be {', '.join(names)} already. "
+                    "Keep that column in X to have this checked, or write '~ predictors'."
+                )
+        if given is None:
+            raise InputError(
+                f"{self.user} requires y to be passed, but the target y is None. Pass y, or give a "
+                "formula with a response, such as 'height ~ age'."
+            )
+        if given.ndim == 2 and not self.needs.several_responses:
+            raise InputError(
+                f"{self.user} takes one response, not {listing(names)}. Fit one model for each, or "
+                "write a sum as I(a + b)."
+            )
+        return given, names
+
+    def incomplete(self, table: pd.DataFrame) -> dict[str, Array]:
+        """Return, for each column with gaps that the model reads, which rows lack it."""
+        names = list(dict.fromkeys([*self.design.variables, *self._extra]))
+        if len(names) > 20 and table.columns.is_unique and set(names) <= set(table.columns):
+            names = [name for name, gap in table[names].isna().any().items() if gap]
+        gaps = {str(name): np.asarray(column(table, name).array.isna()) for name in names}
+        if self.needs.located and self.locator is not None:
+            gaps["coordinates"] = np.isnan(self.locator.coordinates(table)).any(axis=1)
+        return {name: rows for name, rows in gaps.items() if rows.any()}
+
+    def learn(self, data: Any, y: Any, missing: str) -> Rows:
+        """Read the training rows, and settle the levels of the factors on them."""
+        check_choice("missing", missing, ("drop", "raise"))
+        table = self.table(data)
+        values, self.responses = self.observe(data, y)
+        gaps = self.incomplete(table)
+        for name, absent in zip(
+            self.responses, np.isnan(values.T).reshape(-1, len(table)), strict=True
+        ):
+            gaps |= {name: absent} if absent.any() else {}
+        positions = complete_positions(table.index, gaps, missing)
+        kept = table.iloc[positions] if gaps else table
+        self.group_levels = {k: levels_of(column(kept, name)) for k, name in self._groups.items()}
+        x = self.design.learn(kept)
+        return Rows(x, self.sites(kept), positions, kept.index, values[positions])
+
+    def read(self, table: pd.DataFrame) -> Rows:
+        """Read the complete rows of a new table, as `table` returned it."""
+        positions = np.arange(len(table))
+        if gaps := self.incomplete(table):
+            positions = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
+            table = table.iloc[positions]
+        return Rows(self.design.matrix(table), self.sites(table), positions, table.index)
+
+    def sites(self, table: pd.DataFrame) -> Sites:
+        """Return what covariances read from complete rows. A new level gets a new code."""
+        blocks = {key: number_block(table, names) for key, names in self._numbers.items()}
+        if self.needs.located and self.locator is not None:
+            blocks = {COORDS: self.locator.points(table), **blocks}
+        for key, name in self._groups.items():
+            values, known = column(table, name), self.group_levels[key]
+            codes = level_codes(values, known)
+            if (new := codes < 0).any():
+                codes[new] = len(known) + pd.factorize(values[new])[0]
+            blocks[key] = codes[:, None].astype(float)
+        return Sites(blocks)
+
+    def _given(self, y: Any, table: pd.DataFrame, indexed: bool) -> tuple[Array, list[str]]:
+        y = aligned(y, table, "y", indexed)
+        if y.ndim > 2:
+            raise InputError(f"y must have one or two dimensions, not the shape {y.shape}.")
+        if y.ndim == 2 and y.shape[1] == 1 and not self.needs.several_responses:
+            from sklearn.utils.validation import column_or_1d
+
+            y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else column_or_1d(y, warn=True)
+        if y.ndim == 1:
+            name = getattr(y, "name", None)
+            name = "y" if name is None else str(name)
+            series = y if isinstance(y, pd.Series) else pd.Series(y, table.index, copy=False)
+            return as_numbers(series.rename(name)), [name]
+        if not isinstance(y, pd.DataFrame):
+            y = pd.DataFrame(y, table.index, [f"y{i}" for i in range(y.shape[1])])
+        return number_block(y, y.columns), [str(name) for name in y.columns]
+
+
+def complete_positions(index: pd.Index, gaps: Mapping[str, Array], missing: str = "drop") -> Array:
+    """Return the positions of the rows with no gap, and count the others in one warning."""
+    if not gaps:
+        return np.arange(len(index))
+    lacking = np.any(list(gaps.values()), axis=0)
+    what = f"a missing value in {listing(gaps)}"
+    if lacking.all():
+        raise InputError(f"Every row has {what}, so nothing is left to use.")
+    where = named_rows(index, lacking)
+    if missing == "raise":
+        raise InputError(f"There is {what} in {where}. Fill it in, or use missing='drop'.")
+    warn(f"Dropped {lacking.sum():,} of {len(index):,} rows with {what}: {where}.")
+    return np.flatnonzero(~lacking)
+
+
+def _is_array(data: Any) -> bool:
+    named = hasattr(data, "columns") or isinstance(data, Mapping | pd.Series)
+    return not named and not getattr(getattr(data, "dtype", None), "names", None)
+
+
+def _argument(key: Hashable) -> str:
+    """Name the argument behind a block, for a message."""
+    kind = key[0] if isinstance(key, tuple) else key
+    return {"group": "random or by", "features": "ridge"}.get(str(kind), str(kind))
+
+
+def _check_agreement(values: Array, given: Array, names: list[str], index: pd.Index) -> None:
+    differs = np.ones(len(values), dtype=bool)
+    if given.size == values.size:
+        given = given.reshape(values.shape)
+        slack = 1e-9 * np.abs(np.nan_to_num(values)).max(axis=0)
+        differs = ~np.isclose(given, values, rtol=1e-6, atol=slack, equal_nan=True).all(axis=1)
+    if differs.any():
+        raise InputError(
+            f"The formula and y disagree: {', '.join(names)} differs from y in "
+            f"{named_rows(index, differs)}. Leave y out, or pass the formula's response as y."
+        )

@@ -1,0 +1,1 @@
+"""Checks for spatial pattern in values and residuals."""

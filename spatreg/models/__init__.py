@@ -1,0 +1,1 @@
+"""Thin estimators: each checks its input, calls a solver and keeps the result."""

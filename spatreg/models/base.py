@@ -1,0 +1,189 @@
+"""The one interface of all models. A model adds `_fit` and `_forecast`."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from spatreg._types import Array
+from spatreg.data.columns import aligned
+from spatreg.data.schema import Needs, Rows, Schema, complete_positions
+from spatreg.distances import row_blocks
+from spatreg.errors import check_choice, check_level
+from spatreg.models.forecast import Forecast
+
+_CHUNK_CELLS = 1 << 22
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a forecast must hold, so that a model does no more work than is asked for.
+
+    Attributes
+    ----------
+    se, df : bool
+        Whether the standard error is wanted, and its degrees of freedom too.
+    noise : bool
+        Whether the target is a new observation, rather than the noise-free surface.
+    trend : bool
+        Whether to predict the fixed part alone, as for a new field.
+    """
+
+    se: bool = False
+    df: bool = False
+    noise: bool = True
+    trend: bool = False
+
+
+class Model(RegressorMixin, BaseEstimator):
+    """Base of all models: a scikit-learn regressor whose coordinates are columns of ``X``."""
+
+    formula: str | None
+    coords: Any
+    crs: Any
+    missing: str
+
+    def _needs(self) -> Needs:
+        """Check the model's own arguments, and say what it reads from a table."""
+        return Needs()
+
+    def _fit(self, rows: Rows) -> None:
+        """Fit to the complete training rows."""
+        raise NotImplementedError
+
+    def _forecast(self, rows: Rows, request: Request) -> Forecast:
+        """Predict one chunk of complete rows, which may be empty."""
+        raise NotImplementedError
+
+    def _held_out(self, train: Array, test: Array, request: Request) -> Forecast | None:
+        """Predict some training rows from others without a refit; None if there is no such way."""
+        return None
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array of shape (n, columns)
+            The predictors and coordinates, and the response if the formula names one.
+        y : array-like, optional
+            The response. If the formula's response is in `X` too, the two must be equal.
+
+        Returns
+        -------
+        self
+        """
+        vars(self).pop("n_features_in_", None)
+        vars(self).pop("feature_names_in_", None)
+        self._schema = self._new_schema(X)
+        self._rows = self._schema.learn(X, y, self.missing)
+        self._fit(self._rows)
+        columns = self._schema.columns
+        if self._schema.named and columns.inferred_type == "string":
+            self.feature_names_in_ = np.asarray(columns, dtype=object)
+        self.n_features_in_ = len(columns)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Predict new rows. An incomplete row gives NaN in its own place.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        return_std : bool, default False
+            Whether to return the standard error of a new observation too.
+
+        Returns
+        -------
+        ndarray, or a pair of them
+        """
+        forecast = self._forecast_table(X, Request(se=return_std))
+        return (forecast.prediction, forecast.se) if return_std else forecast.prediction
+
+    def predict_interval(
+        self, X: Any, level: float = 0.95, kind: str = "observation", quantile: str = "t"
+    ) -> pd.DataFrame:
+        """Predict new rows, with standard errors and intervals.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        level : float, default 0.95
+        kind : {"observation", "mean"}
+            Whether the interval is for a new observation, or for the noise-free surface. For a
+            model that predicts only the trend, ``"mean"`` is the trend.
+        quantile : {"t", "normal"}
+            Student's t, which allows for the estimated variances, or the classical interval.
+
+        Returns
+        -------
+        DataFrame
+            ``prediction, se, lower, upper`` on the index of `X`. With several responses the
+            columns gain an outer level.
+        """
+        check_level(level)
+        check_choice("kind", kind, ("observation", "mean"))
+        check_choice("quantile", quantile, ("t", "normal"))
+        request = Request(se=True, df=quantile == "t", noise=kind == "observation")
+        forecast = self._forecast_table(X, request)
+        return self._tabulate(forecast, level, self._schema.table(X).index, "prediction")
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return R² on the complete rows. The response is found as in `fit`.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        y : array-like, optional
+        sample_weight : array-like, optional
+
+        Returns
+        -------
+        float
+        """
+        predicted, table = self.predict(X), self._schema.table(X)
+        observed, names = self._schema.observe(X, y)
+        gaps = self._schema.incomplete(table)
+        if (absent := np.isnan(observed).reshape(len(table), -1).any(axis=1)).any():
+            gaps[", ".join(names)] = absent
+        rows = complete_positions(table.index, gaps, self.missing)
+        if sample_weight is not None:
+            weights = aligned(sample_weight, table, "sample_weight", hasattr(X, "columns"))
+            sample_weight = np.asarray(weights)[rows]
+        return float(r2_score(observed[rows], predicted[rows], sample_weight=sample_weight))
+
+    def _new_schema(self, X: Any) -> Schema:
+        return Schema(X, self.formula, self.coords, self.crs, self._needs(), type(self).__name__)
+
+    def _forecast_table(self, X: Any, request: Request) -> Forecast:
+        """Predict every row of a table, a chunk at a time."""
+        check_is_fitted(self)
+        table = self._schema.table(X)
+        width = sum(block.shape[1] for block in (self._rows.x, *self._rows.sites.blocks.values()))
+        parts = []
+        for chunk in list(row_blocks(len(table), width + 20, _CHUNK_CELLS)) or [slice(0, 0)]:
+            whole = chunk.stop - chunk.start == len(table)
+            rows = self._schema.read(table if whole else table.iloc[chunk])
+            parts.append((chunk.start + rows.positions, self._forecast(rows, request)))
+        return Forecast.gather(parts, len(table))
+
+    def _tabulate(self, forecast: Forecast, level: float, index: Any, first: str) -> pd.DataFrame:
+        """Lay a forecast out in columns, under the name of each response if there are several."""
+        values = np.stack([forecast.prediction, forecast.se, *forecast.limits(level)], axis=-1)
+        names = [first, "se", "lower", "upper"]
+        if values.ndim == 2:
+            return pd.DataFrame(values, index, names)
+        columns = pd.MultiIndex.from_product([self._schema.responses, names])
+        return pd.DataFrame(values.reshape(len(values), len(columns)), index, columns)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "n_features_in_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags

@@ -1,0 +1,10 @@
+from .city import river_city as river_city
+from .fields import gaussian_field as gaussian_field
+from .forest import forest_population as forest_population
+from .forest import sample_plots as sample_plots
+from .maps import known_map as known_map
+from .maps import sample_map as sample_map
+from .monitors import space_time as space_time
+from .trials import checkerboard_trial as checkerboard_trial
+from .trials import field_pattern as field_pattern
+from .trials import field_trial as field_trial

@@ -1,0 +1,66 @@
+"""Gaussian random fields."""
+
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov._families import as_covariance
+from spatreg.cov.sites import COORDS
+from spatreg.cov.structure import Structure, field_terms
+from spatreg.data.columns import as_table, named_rows
+from spatreg.data.schema import Needs, Schema
+from spatreg.errors import InputError, check_count, check_number
+from spatreg.solvers.simulation import FieldSampler
+
+
+def gaussian_field(
+    locations: Any,
+    covariance: Any,
+    *,
+    nugget: float = 0.0,
+    n: int | None = None,
+    coords: Any = None,
+    crs: Any = None,
+    random_state: Any = 0,
+) -> Array:
+    """Draw a Gaussian field with mean zero.
+
+    Parameters
+    ----------
+    locations : array of shape (rows, d), DataFrame or GeoDataFrame
+    covariance : Covariance
+        With every parameter given, as in ``sr.cov.Exponential(1.0, 0.2)``.
+    nugget : float, default 0
+        The variance of independent noise.
+    n : int, optional
+        The number of independent draws.
+    coords, crs : optional
+        As for a model. All columns of an array are coordinates unless `coords` says otherwise.
+    random_state : int, Generator or None, default 0
+
+    Returns
+    -------
+    ndarray of shape (rows,), or (rows, n) if `n` is given
+        Exact for up to 4,000 rows; beyond that each row is drawn given its nearest earlier rows.
+    """
+    check_number("nugget", nugget, 0, closed="[")
+    check_count("n", 1 if n is None else n)
+    terms, table = field_terms(as_covariance(covariance)), as_table(locations, "locations")
+    keys: set[Any] = {kernel.key for term in terms for kernel in term.kernels}
+    if coords is None and not hasattr(locations, "columns"):
+        coords = list(table.columns)
+    needs = Needs(COORDS in keys, {key: key[1] for key in keys if key != COORDS})
+    schema = Schema(table, "1", coords, crs, needs, "gaussian_field")
+    for name, rows in schema.incomplete(table).items():
+        raise InputError(f"{name} is missing in {named_rows(table.index, rows)}. Drop those rows.")
+    sites = schema.sites(table)
+    structure = Structure(terms, nugget, sites)
+    if structure.size:
+        raise InputError(
+            f"A field needs every parameter of {covariance!r}, as in sr.cov.Exponential(1.0, 0.2)."
+        )
+    rng = np.random.default_rng(random_state)
+    draws = FieldSampler(structure, np.zeros(0), sites).draw(n or 1, rng)
+    draws += np.sqrt(nugget) * rng.standard_normal(draws.shape)
+    return draws[:, 0] if n is None else draws
