@@ -1,0 +1,250 @@
+"""Moran's I, with moments under randomisation or for the residuals of a linear model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from spatreg._types import Array
+from spatreg.diagnostics.graphs import isolated, neighbor_graph
+from spatreg.diagnostics.located import read_located
+from spatreg.diagnostics.weights import GraphWeights, InverseDistance, Products
+from spatreg.distances import Space, row_blocks
+from spatreg.errors import InputError, check_choice, check_count, counted, warn
+
+_ALTERNATIVES = ("greater", "less", "two-sided")
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Moran:
+    """Moran's I and its test against no spatial pattern.
+
+    Attributes
+    ----------
+    statistic, expected, variance, z : float
+    p : float
+        From the permutations if there were any, and otherwise from the normal distribution of `z`.
+    alternative : str
+    permutations : int
+    n : int
+        The number of rows used.
+    """
+
+    statistic: float
+    expected: float
+    variance: float
+    z: float
+    p: float
+    alternative: str
+    permutations: int
+    n: int
+
+    @property
+    def excess(self) -> float:
+        """The statistic minus its expectation."""
+        return self.statistic - self.expected
+
+    def __repr__(self) -> str:
+        how = f", {counted(self.permutations, 'permutation')}" if self.permutations else ""
+        return (
+            f"Moran's I = {self.statistic:.4g} (expected {self.expected:.4g}), z = {self.z:.2f}, "
+            f"p = {self.p:.3g} ({self.alternative}{how}), n = {self.n:,}"
+        )
+
+
+def moran(
+    values: Any,
+    locations: Any = None,
+    *,
+    coords: Any = None,
+    crs: Any = None,
+    weights: Any = "inverse_distance",
+    standardize: bool = True,
+    permutations: int = 0,
+    alternative: str = "greater",
+    center: bool = True,
+    random_state: Any = 0,
+) -> Moran:
+    """Test whether nearby values are alike.
+
+    For the residuals of a linear model use the model's own ``moran``, which allows for its
+    predictors.
+
+    Parameters
+    ----------
+    values : array-like or str
+        One number a row, or the name of a column of `locations`. Rows that lack a value or a
+        location are dropped with a warning.
+    locations : DataFrame, GeoDataFrame, GeoSeries or array
+        May be left out if `weights` is a graph.
+    coords : sequence, optional
+        The coordinate columns, if `locations` has others too.
+    crs : optional
+        With a geographic system, distances are great circles.
+    weights : "inverse_distance", int, or libpysal W or Graph
+        A number stands for that many nearest neighbours. A graph's ids are matched to the index.
+    standardize : bool, default True
+        Whether each row's weights sum to one.
+    permutations : int, default 0
+        If above zero, the p-value comes from so many shuffles of the values.
+    alternative : {"greater", "less", "two-sided"}
+    center : bool, default True
+        False keeps the mean in the values, as in the conditional Moran's I of prediction errors
+        (Hawinkel et al. 2022). A common bias then counts as pattern. The moments do not change.
+    random_state : int or Generator, default 0
+
+    Returns
+    -------
+    Moran
+        With ``statistic, expected, variance, z, p``.
+    """
+    found = read_located(values, locations, coords, crs, "moran")
+    return moran_test(
+        found.values,
+        found.points,
+        found.space,
+        **found.row_names,
+        weights=weights,
+        standardize=standardize,
+        permutations=permutations,
+        alternative=alternative,
+        center=center,
+        random_state=random_state,
+    )
+
+
+def moran_test(
+    values: Array,
+    points: Array | None,
+    space: Space,
+    *,
+    index: pd.Index | None = None,
+    positions: Array | None = None,
+    size: int | None = None,
+    basis: Array | None = None,
+    weights: Any = "inverse_distance",
+    standardize: bool = True,
+    permutations: int = 0,
+    alternative: str = "greater",
+    center: bool = True,
+    random_state: Any = 0,
+) -> Moran:
+    """As `moran`, for complete arrays whose `points` are embedded by `space`.
+
+    With `basis`, orthonormal columns that span a model's predictors, the values are its residuals:
+    they are taken as they are, and the moments are those of Cliff and Ord (1981). `index`,
+    `positions` and `size` place the rows in the user's table, as for `graphs.given_graph`.
+    """
+    check_choice("alternative", alternative, _ALTERNATIVES)
+    check_count("permutations", permutations, 0)
+    n = len(values)
+    z = unit_deviations(values, center and basis is None)
+    if basis is not None and n - basis.shape[1] < 2:
+        raise InputError(f"Moran's I needs two more rows than coefficients, and there are {n}.")
+    positions = np.arange(n) if positions is None else positions
+    names = {"index": index, "positions": positions, "size": size}
+    w = _weights(weights, values, points, space, standardize, names)
+    products = w.products(np.column_stack([np.ones(n), z, *([] if basis is None else [basis])]))
+    factor = n / products.forward[:, 0].sum()
+    statistic = float(factor * z @ products.forward[:, 1])
+    if basis is None:
+        expected, variance = _randomisation_moments(products, unit_deviations(values))
+    else:
+        expected, variance = _regression_moments(products, basis)
+    if variance <= _ROUNDING * expected**2:
+        raise InputError(
+            "Under these weights every arrangement of the values has the same Moran's I, so there "
+            "is nothing to test. Use fewer neighbours."
+        )
+    score = (statistic - expected) / np.sqrt(variance)
+    above, below = ndtr(-score), ndtr(score)
+    if permutations:
+        order = np.arange(n) if points is None else np.lexsort([z, *points.T])
+        shuffled = factor * _shuffled_forms(w, z, order, basis, permutations, random_state)
+        above = (1 + (shuffled >= statistic - _ROUNDING).sum()) / (1 + permutations)
+        below = (1 + (shuffled <= statistic + _ROUNDING).sum()) / (1 + permutations)
+    p = {"greater": above, "less": below}.get(alternative, min(1.0, 2 * min(above, below)))
+    return Moran(
+        statistic, expected, variance, float(score), float(p), alternative, permutations, n
+    )
+
+
+def unit_deviations(values: Array, center: bool = True) -> Array:
+    """Return values, less their mean if asked, scaled to length one."""
+    if len(values) < 4:
+        raise InputError(f"Moran's I needs at least 4 rows, and there are {len(values)}.")
+    if np.ptp(values) <= 1e-14 * np.abs(values).max():
+        raise InputError("The values are all equal, so they have no Moran's I.")
+    z = values - values.mean() if center else values
+    return z / np.linalg.norm(z)
+
+
+def randomisation_variance(z: Array, s0: Any, s1: Any, s2: Any) -> Any:
+    """Return the variance of I over all arrangements of `unit_deviations`, from sums of weights."""
+    n = float(len(z))
+    kurtosis = n * (z**4).sum()
+    normal = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
+    tails = kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * s0**2)
+    return (normal - tails) / ((n - 1) * (n - 2) * (n - 3) * s0**2) - 1 / (n - 1) ** 2
+
+
+def _weights(
+    weights: Any,
+    values: Array,
+    points: Array | None,
+    space: Space,
+    standardize: bool,
+    names: dict[str, Any],
+) -> GraphWeights | InverseDistance:
+    if isinstance(weights, str):
+        check_choice("weights", weights, ("inverse_distance",))
+        if points is None:
+            raise InputError("Inverse-distance weights need locations. Give them, or give a graph.")
+        return InverseDistance(points, space, standardize)
+    graph = neighbor_graph(weights, points, tie_break=values, **names)
+    if (alone := isolated(graph)).all():
+        raise InputError("No row has a neighbour under these weights. Use a wider graph.")
+    if alone.any():
+        warn(f"Under these weights {alone.sum():,} of {len(alone):,} rows have no neighbours.")
+    return GraphWeights(graph, standardize)
+
+
+def _randomisation_moments(products: Products, z: Array) -> tuple[float, float]:
+    rows, columns = products.forward[:, 0], products.backward[:, 0]
+    variance = randomisation_variance(z, rows.sum(), products.s1, ((rows + columns) ** 2).sum())
+    return -1 / (len(z) - 1), float(variance)
+
+
+def _regression_moments(products: Products, basis: Array) -> tuple[float, float]:
+    """Use the traces of MU and (MU)², with U the symmetric part of W and M = I − QQ′."""
+    n, p = basis.shape
+    lagged = (products.forward[:, 2:] + products.backward[:, 2:]) / 2
+    inner = basis.T @ lagged
+    trace = -np.trace(inner)
+    trace_of_square = products.s1 / 2 - 2 * (lagged**2).sum() + (inner**2).sum()
+    factor = n / products.forward[:, 0].sum()
+    expected = factor * trace / (n - p)
+    second = factor**2 * (2 * trace_of_square + trace**2) / ((n - p) * (n - p + 2))
+    return float(expected), float(second - expected**2)
+
+
+def _shuffled_forms(
+    w: GraphWeights | InverseDistance,
+    z: Array,
+    order: Array,
+    basis: Array | None,
+    count: int,
+    random_state: Any,
+) -> Array:
+    """Return z′Wz / z′z for shuffles of z. Shuffled residuals are made residuals again."""
+    rng, forms = np.random.default_rng(random_state), np.empty(count)
+    for batch in row_blocks(count, len(z)):
+        v = np.empty((len(z), batch.stop - batch.start))
+        v[order] = rng.permuted(np.broadcast_to(z[order, None], v.shape), axis=0)
+        if basis is not None:
+            v -= basis @ (basis.T @ v)
+        forms[batch] = (v * w.products(v).forward).sum(axis=0) / (v * v).sum(axis=0)
+    return forms

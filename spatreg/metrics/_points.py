@@ -1,0 +1,145 @@
+"""Scores of point predictions."""
+
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.metrics._paired import paired, ratio
+
+
+def rmse(observed: Any, predicted: Any, weights: Any = None) -> float:
+    """Return the root mean squared error.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return float(np.sqrt(w @ (fit - y) ** 2))
+
+
+def mae(observed: Any, predicted: Any, weights: Any = None) -> float:
+    """Return the mean absolute error.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return float(w @ np.abs(fit - y))
+
+
+def bias(observed: Any, predicted: Any, weights: Any = None) -> float:
+    """Return the mean of predicted minus observed.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return float(w @ (fit - y))
+
+
+def r2(observed: Any, predicted: Any, weights: Any = None) -> float:
+    """Return 1 − SSE / SST, which is negative for predictions worse than the observed mean.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return 1 - ratio(w @ (fit - y) ** 2, _variance(w, y))
+
+
+def centered_r2(observed: Any, predicted: Any, weights: Any = None) -> float:
+    """Return R² after removing the means of both, as suits predictions for a new field.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return 1 - ratio(_variance(w, fit - y), _variance(w, y))
+
+
+def nrmse(observed: Any, predicted: Any, weights: Any = None) -> float:
+    """Return the root mean squared error over the range of the observed values.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return ratio(np.sqrt(w @ (fit - y) ** 2), np.ptp(y))
+
+
+def srb(observed: Any, predicted: Any, weights: Any = None) -> float:
+    """Return the signed relative bias: the bias over the standard deviation of the errors.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return ratio(w @ (fit - y), np.sqrt(_variance(w, fit - y)))
+
+
+def share_correct(
+    observed: Any, predicted: Any, weights: Any = None, *, threshold: float = 0.5
+) -> float:
+    """Return the share of rows that are correctly classified.
+
+    Parameters
+    ----------
+    observed, predicted : array-like
+    weights : array-like, optional
+    threshold : float, default 0.5
+        Values above it form one class, and the rest the other.
+
+    Returns
+    -------
+    float
+    """
+    w, y, fit = paired(weights, observed=observed, predicted=predicted)
+    return float(np.average((y > threshold) == (fit > threshold), weights=w))
+
+
+def _variance(w: Array, values: Array) -> float:
+    shifted = values - values[0]  # exactly zero for a constant
+    return float(w @ (shifted - w @ shifted) ** 2)

@@ -1,0 +1,19 @@
+"""Plots of arrays. Each draws on `ax`, or on a new figure, and returns the matplotlib axes."""
+
+from spatreg.plots.dependence import correlogram, variogram
+from spatreg.plots.fits import observed_predicted, penalty_path, residual_diagnostics
+from spatreg.plots.maps import field_maps, prediction_map, value_map
+from spatreg.plots.ranking import calibration, comparison
+
+__all__ = [
+    "calibration",
+    "comparison",
+    "correlogram",
+    "field_maps",
+    "observed_predicted",
+    "penalty_path",
+    "prediction_map",
+    "residual_diagnostics",
+    "value_map",
+    "variogram",
+]

@@ -1,0 +1,77 @@
+"""Charts that set models side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from spatreg.plots._style import GREY, color, finish, legend, marker, one_axes, plain
+
+
+def comparison(
+    names: Sequence[Any], scores: Any, se: Any = None, *, label: str = "RMSE", ax: Any = None
+) -> Any:
+    """Draw the score of each model, from the top down, with a line through the lowest.
+
+    Parameters
+    ----------
+    names : sequence of str
+    scores : array-like of shape (models,), or a mapping of them
+        A mapping has the scores under each design of folds. NaN marks a model that failed.
+    se : like `scores`, optional
+        The standard error of each difference from the best. Bars reach two of them to either
+        side, so a bar that crosses the line is within noise.
+    label : str
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    named = isinstance(scores, Mapping)
+    designs, errors = (scores, se or {}) if named else ({"": scores}, {"": se})
+    ax = one_axes(ax, (6.0, 1.2 + len(names) * (0.2 + 0.18 * len(designs))))
+    entries = {}
+    for i, (design, given) in enumerate(designs.items()):
+        values = np.asarray(given, dtype=float)
+        rows = np.arange(len(names)) + 0.7 * ((i + 0.5) / len(designs) - 0.5)
+        reach = None if errors.get(design) is None else 2 * np.asarray(errors[design], dtype=float)
+        entries[design] = ax.errorbar(values, rows, xerr=reach, fmt=marker(i), color=color(i))
+        if np.isfinite(values).any():
+            ax.axvline(np.nanmin(values), color=color(i), lw=0.8, ls="--")
+        for row in rows[np.isnan(values)]:
+            place = ax.get_yaxis_transform()
+            ax.text(0.99, row, "failed", color=color(i), ha="right", va="center", transform=place)
+    ax.set_yticks(range(len(names)), [plain(name) for name in names])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    legend(ax, entries if named else {}, loc="upper left", bbox_to_anchor=(1, 1))
+    return finish(
+        ax, label if se is None else f"{label} ± 2 se of the difference from the best", ""
+    )
+
+
+def calibration(nominal: Any, achieved: Any, *, ax: Any = None) -> Any:
+    """Draw the coverage that intervals achieve against the coverage that they claim.
+
+    A curve below the diagonal has intervals that are too narrow.
+
+    Parameters
+    ----------
+    nominal : array-like of shape (levels,)
+    achieved : array-like of shape (levels,), or a mapping of them by model
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    ax = one_axes(ax, (4.4, 4.2))
+    named = isinstance(achieved, Mapping)
+    ax.plot([0, 1], [0, 1], color=GREY, lw=1, ls="--")
+    entries = {
+        name: ax.plot(nominal, shares, color=color(i), marker=marker(i), ms=3.5, lw=1.2)[0]
+        for i, (name, shares) in enumerate((achieved if named else {"": achieved}).items())
+    }
+    ax.set(xlim=(0, 1.02), ylim=(0, 1.02), aspect="equal")
+    legend(ax, entries if named else {}, loc="best")
+    return finish(ax, "nominal coverage", "achieved coverage")
