@@ -47,9 +47,17 @@ class Located:
 
 
 def read_values(values: Any, table: pd.DataFrame, indexed: bool, argument: str = "values") -> Array:
-    """Return one number for each row of a table, from a column's name or from the values."""
+    """Return one number for each row of a table, from a column's name or from the values.
+
+    A Series may cover only some rows, as the residuals of a fit that dropped others do.
+    """
     if isinstance(values, str):
         return as_numbers(column(table, values))
+    if indexed and isinstance(values, pd.Series) and len(values) < len(table):
+        unique = values.index.is_unique and table.index.is_unique
+        counted_afresh = values.index.equals(pd.RangeIndex(len(values)))
+        if unique and not counted_afresh and values.index.isin(table.index).all():
+            values = values.reindex(table.index)
     values = aligned(values, table, argument, indexed)
     if values.shape[1:] not in ((), (1,)):
         raise InputError(f"{argument} must be one column, not of shape {values.shape}.")
