@@ -1,6 +1,10 @@
-"""Coordinates, reference systems and nearest neighbours."""
+"""Coordinates, reference systems, nearest neighbours, and distances along roads."""
 
+from spatreg.distances._combined import Combined
 from spatreg.distances._neighbors import NeighborIndex
+from spatreg.distances._network import Network
+from spatreg.distances._precomputed import Precomputed
+from spatreg.distances._ruler import Distance, Ruler, Straight, check_distance, nearest_points
 from spatreg.distances._sites import (
     distinct_sites,
     extent,
@@ -9,15 +13,25 @@ from spatreg.distances._sites import (
     site_spacing,
 )
 from spatreg.distances._space import EARTH_RADIUS_KM, Space, parse_crs
+from spatreg.distances._ward import ward_merges
 
 __all__ = [
     "EARTH_RADIUS_KM",
+    "Combined",
+    "Distance",
     "NeighborIndex",
+    "Network",
+    "Precomputed",
+    "Ruler",
     "Space",
+    "Straight",
+    "check_distance",
     "distinct_sites",
     "extent",
+    "nearest_points",
     "parse_crs",
     "principal_axis",
     "row_blocks",
     "site_spacing",
+    "ward_merges",
 ]

@@ -1,0 +1,252 @@
+"""Where a map will be predicted: a table of points, a polygon or a raster, as points."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Array
+from spatreg.data.columns import as_table, find_columns, named_rows
+from spatreg.data.locations import Locator, geometry_of
+from spatreg.distances import parse_crs
+from spatreg.errors import InputError, check_count, listing, warn
+
+TARGET_SIZE = 5000
+_MOST_CELLS = 2_000_000
+_VECTOR_FILES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
+
+
+def target_points(target: Any, locator: Locator, size: int = TARGET_SIZE) -> Array:
+    """Return a target as points in the space of the training data.
+
+    A table or an array keeps all its rows. Polygons and lines are covered evenly, and the valid
+    cells of a raster are thinned regularly, to about `size` points.
+    """
+    return locator.space.embed(read_target(target, locator, size)[1])
+
+
+def read_target(
+    target: Any, locator: Locator, size: int = TARGET_SIZE
+) -> tuple[pd.DataFrame | None, Array]:
+    """Return the target's rows, if it is a table of points, and its coordinates."""
+    check_count("size", size)
+    target, table = _opened(target), None
+    if isinstance(target, str | os.PathLike) or is_raster(target):
+        coordinates = _reprojected(*_raster_cells(target, size), locator)
+    elif (shapes := _shapes(target)) is not None:
+        coordinates = _cover(shapes, locator, size)
+    else:
+        table = _table(target, locator)
+        coordinates = locator.coordinates(table)
+        if (lacking := np.isnan(coordinates).any(axis=1)).any() and not lacking.all():
+            warn(f"The target has no location in {named_rows(table.index, lacking)}; left out.")
+        table, coordinates = table[~lacking], coordinates[~lacking]
+    if len(coordinates) == 0:
+        raise _empty()
+    _check_system(coordinates, locator)
+    return table, coordinates
+
+
+def is_raster(target: Any) -> bool:
+    """Tell whether this is an open rasterio dataset."""
+    return hasattr(type(target), "read_masks")
+
+
+def _empty() -> InputError:
+    return InputError(
+        "The target is empty: it holds no location. Give the points, the polygon or the raster on "
+        "which the map will be predicted."
+    )
+
+
+def _opened(target: Any) -> Any:
+    """Read a file of points or shapes. Any other path is left to be read as a raster."""
+    if target is None:
+        raise InputError("A target is needed: the points, polygon or raster of the map.")
+    if not isinstance(target, str | os.PathLike):
+        return target
+    name = os.fspath(target)
+    if not os.path.exists(name) and not name.startswith("/vsimem/"):
+        raise InputError(f"The target {name!r} is not a file. Give a table, polygon or raster.")
+    if name.lower().endswith(_VECTOR_FILES):
+        import geopandas
+
+        return geopandas.read_file(name)
+    return pd.read_csv(name) if name.lower().endswith(".csv") else target
+
+
+def _table(target: Any, locator: Locator) -> pd.DataFrame:
+    if hasattr(target, "__len__") and len(target) == 0:
+        raise _empty()
+    table, wanted = as_table(target, "target"), locator.columns
+    if geometry_of(table) is not None:
+        return table
+    dimensions = locator.bounds.shape[1]
+    if isinstance(target, np.ndarray | list | tuple) and table.shape[1] == dimensions:
+        if wanted is None:
+            import geopandas
+
+            points = geopandas.points_from_xy(table["x0"], table["x1"])
+            return geopandas.GeoDataFrame(geometry=points)
+        return table if set(wanted) == set(table.columns) else table.set_axis(wanted, axis=1)
+    if wanted is None:
+        raise InputError(
+            "The data are located by their geometry, and the target has none. Pass the target as "
+            "a GeoDataFrame, or name coordinate columns of both with coords."
+        )
+    if not set(wanted) <= set(table.columns):
+        if isinstance(target, np.ndarray):
+            raise InputError(f"An array as target must have the columns {listing(wanted)}.")
+        find_columns(table, [str(name) for name in wanted], "For the target, coords")
+    return table
+
+
+def _shapes(target: Any) -> Any:
+    """Return a GeoSeries for a bare geometry, or for a table of lines or polygons; else None."""
+    listed = isinstance(target, list | tuple) and len(target) > 0
+    if not hasattr(target[0] if listed else target, "geom_type"):
+        return None
+    import geopandas
+    import shapely
+
+    if not isinstance(target, pd.DataFrame | pd.Series):
+        return geopandas.GeoSeries(target)
+    extended = shapely.get_dimensions(target.geometry.to_numpy()) > 0
+    return target.geometry if extended.any() or (target.geom_type == "MultiPoint").any() else None
+
+
+def _cover(shapes: Any, locator: Locator, size: int) -> Array:
+    """Return evenly spread points in polygons or along lines, in the training data's system."""
+    import shapely
+
+    shapes = shapes[~(shapes.isna() | shapely.is_empty(shapes.to_numpy()))]
+    if len(shapes) == 0:
+        raise _empty()
+    crs = locator.space.crs if shapes.crs is None else shapes.crs
+    dimension = shapely.get_dimensions(shapes.to_numpy()).max()
+    if dimension == 0:
+        points = shapely.get_coordinates(shapes.to_numpy())
+    elif dimension == 1:
+        lines = shapely.multilinestrings(shapely.get_parts(shapes.to_numpy()))
+        along = shapely.line_interpolate_point(lines, (np.arange(size) + 0.5) / size, True)
+        points = shapely.get_coordinates(along)
+    else:
+        area = shapely.union_all(shapely.make_valid(shapes.to_numpy()))
+        degrees = crs is not None and crs.is_geographic and np.abs(area.bounds[1::2]).max() <= 90
+        points = _globe_grid(area, size) if degrees else _grid(area, size)
+    return _reprojected(points, shapes.crs, locator)
+
+
+def _grid(area: Any, size: int) -> Array:
+    """Return the points of one square lattice that fall inside the polygons."""
+    import shapely
+
+    if not area.area > 0:
+        raise _empty()
+    parts = shapely.get_parts(area)
+    parts = parts[shapely.area(parts) > 0]
+    boxes = shapely.bounds(parts).reshape(-1, 2, 2)
+    searched = np.prod(boxes[:, 1] - boxes[:, 0], axis=1).sum()
+    step = math.sqrt(max(area.area / size, searched / _MOST_CELLS))
+    middle, found = (boxes[:, 0].min(axis=0) + boxes[:, 1].max(axis=0)) / 2, []
+    shapely.prepare(parts)
+    for part, (low, high) in zip(parts, (boxes - middle) / step, strict=True):
+        ticks = [np.arange(np.ceil(a), np.floor(b) + 1) for a, b in zip(low, high, strict=True)]
+        cells = middle + step * np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, 2)
+        found.append(cells[shapely.contains_xy(part, *cells.T)])
+    points = np.concatenate(found)
+    return points if len(points) else shapely.get_coordinates(shapely.point_on_surface(parts))
+
+
+def _globe_grid(area: Any, size: int) -> Array:
+    """Return a grid in degrees whose points stand for equal areas."""
+    import shapely
+
+    stretch = np.degrees(1) / max(np.cos(np.radians(area.centroid.y)), 0.1) ** 2
+
+    def equal_area(lonlat: Array) -> Array:
+        return np.column_stack([lonlat[:, 0], stretch * np.sin(np.radians(lonlat[:, 1]))])
+
+    points = _grid(shapely.transform(shapely.segmentize(area, 0.5), equal_area), size)
+    return np.column_stack([points[:, 0], np.degrees(np.arcsin(points[:, 1] / stretch))])
+
+
+def _raster_cells(source: Any, size: int) -> tuple[Array, Any]:
+    """Return the centres of regularly spaced cells that are valid in every band, and their crs."""
+    try:
+        import rasterio
+    except ImportError as error:
+        raise ImportError(
+            "A raster as target needs rasterio. Install it with: pip install 'spatreg[raster]'"
+        ) from error
+    if not is_raster(source) or source.closed:
+        name = source.name if is_raster(source) else os.fspath(source)
+        try:
+            with rasterio.open(name) as dataset:
+                return _raster_cells(dataset, size)
+        except rasterio.errors.RasterioIOError as error:
+            raise InputError(f"The target {name!r} cannot be read as a raster: {error}") from error
+    step = max(1, math.isqrt(source.width * source.height // size))
+    while len(cells := _valid_cells(source, step)) < size / 2 and step > 1:
+        step = max(1, int(step * max(math.sqrt(len(cells) / size), 0.25)))
+    a, b, c, d, e, f = source.transform[:6]
+    centres = (cells + 0.5) @ np.array([[a, d], [b, e]]) + (c, f)
+    return centres, parse_crs(source.crs.to_wkt()) if source.crs else None
+
+
+def _valid_cells(dataset: Any, step: int) -> Array:
+    """Return the column and row of the valid cells among every `step`-th, a row at a time."""
+    columns, cells = np.arange((dataset.width - 1) % step // 2, dataset.width, step), []
+    for row in range((dataset.height - 1) % step // 2, dataset.height, step):
+        values = dataset.read(window=((row, row + 1), (0, dataset.width)), masked=True)
+        valid = np.isfinite(values[:, 0, columns].astype(float).filled(np.nan)).all(axis=0)
+        cells.append(np.column_stack([columns[valid], np.full(valid.sum(), row)]))
+    return np.concatenate(cells)
+
+
+def _reprojected(points: Array, crs: Any, locator: Locator) -> Array:
+    if locator.bounds.shape[1] != 2:
+        raise InputError(
+            f"A polygon or raster as target needs two coordinates, not {listing(locator.names)}. "
+            "Give the target as a table of points."
+        )
+    if crs is None or crs == locator.space.crs:
+        return points
+    if locator.space.crs is None:
+        locator.check_near(points, crs)
+        return points
+    import pyproj
+
+    lost = InputError(
+        f"The target cannot be reprojected from {crs.name} to {locator.space.crs.name}. Check the "
+        "crs of both."
+    )
+    try:
+        transformer = pyproj.Transformer.from_crs(crs, locator.space.crs, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise lost from error
+    moved = np.column_stack(transformer.transform(*points.T.copy()))
+    if not np.isfinite(moved).all():
+        raise lost
+    return moved
+
+
+def _check_system(coordinates: Array, locator: Locator) -> None:
+    """Catch a target whose coordinates are plainly in another system than the data's."""
+    low, high = locator.bounds
+    gap = np.maximum(low - coordinates, coordinates - high).max(axis=1).min()
+    width = max((high - low).max(), np.ptp(coordinates, axis=0).max())
+    if gap <= 10 * (high - low).max() or coordinates.shape[1] != 2:
+        return
+    ours, theirs = ((np.abs(c) <= (360, 90)).all() for c in (locator.bounds, coordinates))
+    message = (
+        f"The target, near ({coordinates[0, 0]:g}, {coordinates[0, 1]:g}), lies far from the data, "
+        f"near ({low[0]:g}, {low[1]:g}), and may be in another crs. Give the target as a "
+        "GeoDataFrame with its crs, and declare the data's with crs=."
+    )
+    if ours != theirs and (locator.space.geographic or gap > 1000):
+        raise InputError(message)
+    if gap > 10 * width and not locator.space.geographic:
+        warn(message)

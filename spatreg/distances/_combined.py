@@ -1,0 +1,71 @@
+"""A weighted mean of several distances."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.distances._ruler import Distance, Ruler, check_distance
+from spatreg.errors import InputError, check_number
+
+
+class Combined(Distance):
+    """The weighted mean of distances that are each scaled to [0, 1] (Crosby et al. 2020).
+
+    Parameters
+    ----------
+    distances : sequence of Precomputed or Network
+        Typically road distance and travel time. A network is divided by the longest finite way
+        between two rows of the data, and a matrix by its greatest finite entry.
+    weights : sequence of float, optional
+        One for each distance, scaled to sum to 1. The default is equal weights.
+    """
+
+    def __init__(
+        self, distances: Sequence[Distance], weights: Sequence[float] | None = None
+    ) -> None:
+        if not isinstance(distances, list | tuple) or not distances or None in distances:
+            raise InputError("Combined takes a list of distances, as in Combined([road, time]).")
+        for distance in distances:
+            check_distance(distance)
+        given = [1.0] * len(distances) if weights is None else np.ravel(weights).tolist()
+        for weight in given:
+            check_number("Each of the weights", weight, 0, closed="[")
+        if len(given) != len(distances) or not any(given):
+            raise InputError(
+                f"weights must hold {len(distances)} numbers, one for each distance and not all "
+                f"0, but is {weights!r}."
+            )
+        self.distances = tuple(distances)
+        self.weights = tuple(weight / sum(given) for weight in given)
+        self.needs_coordinates = any(distance.needs_coordinates for distance in distances)
+
+    def __repr__(self) -> str:
+        return f"Combined({list(self.distances)}, weights={self.weights})"
+
+    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> Ruler:
+        """Place the rows of a table in each of the distances, and find their scales."""
+        used = [(d, w) for d, w in zip(self.distances, self.weights, strict=True) if w > 0]
+        rulers = [distance.bind(table, coordinates, crs) for distance, _ in used]
+        return _Blend(rulers, [weight for _, weight in used])
+
+
+class _Blend(Ruler):
+    """A place is the places of all parts, side by side."""
+
+    def __init__(self, rulers: list[Ruler], weights: list[float]) -> None:
+        self._rulers = rulers
+        self._factors = [w / (r.longest() or 1.0) for r, w in zip(rulers, weights, strict=True)]
+        self._cuts = np.cumsum([ruler.places.shape[1] for ruler in rulers])[:-1]
+        self.places = np.hstack([ruler.places for ruler in rulers])
+
+    def place(self, table: Any, coordinates: Array | None) -> Array:
+        return np.hstack([ruler.place(table, coordinates) for ruler in self._rulers])
+
+    def directed(self, origins: Array, ends: Array) -> Array:
+        total = np.zeros((len(origins), len(ends)))
+        starts, stops = np.hsplit(origins, self._cuts), np.hsplit(ends, self._cuts)
+        for ruler, factor, a, b in zip(self._rulers, self._factors, starts, stops, strict=True):
+            total += factor * ruler.directed(a, b)
+        return total

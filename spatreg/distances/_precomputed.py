@@ -1,0 +1,153 @@
+"""Distances that the user has already computed."""
+
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.distances._ruler import Distance, Ruler
+from spatreg.errors import InputError, counted, listing, suggestion
+
+
+class Precomputed(Distance):
+    """A matrix of distances, such as travel times from a routing engine.
+
+    Parameters
+    ----------
+    matrix : array or DataFrame of shape (n, n)
+        Entry (i, j) is the way from i to j. It need not be symmetric; splitters use the smaller
+        direction. Infinity marks a pair with no way between them.
+    ids : sequence of length n, optional
+        The id of each row of the matrix. The default is a DataFrame's index, or else 0 to n - 1.
+    id_column : str or int, optional
+        The column of the data that holds each row's id. The default is the data's index.
+
+    Notes
+    -----
+    Rows are matched by id, so the data may be shuffled, subset or repeated. With no ids at all,
+    a table of n rows whose index is not 0 to n - 1 is matched by position. A `target` must have
+    its own ids in the matrix.
+    """
+
+    needs_coordinates = False
+
+    def __init__(self, matrix: Any, ids: Any = None, id_column: Any = None) -> None:
+        import pandas as pd
+
+        labelled = isinstance(matrix, pd.DataFrame)
+        if labelled and matrix.index.is_unique and set(matrix.index) == set(matrix.columns):
+            matrix = matrix.loc[:, matrix.index]
+        if labelled and ids is None and not matrix.index.equals(pd.RangeIndex(len(matrix))):
+            ids = matrix.index
+        self.matrix, self.id_column = _checked(matrix), id_column
+        self._anonymous = ids is None and id_column is None
+        self.ids = pd.Index(range(len(self.matrix)) if ids is None else ids)
+        if len(self.ids) != len(self.matrix):
+            raise InputError(
+                f"The distance matrix has {counted(len(self.matrix), 'row')}, but there are "
+                f"{len(self.ids):,} ids. Give one id for each row."
+            )
+        if not self.ids.is_unique:
+            twice = self.ids[self.ids.duplicated()].unique()
+            raise InputError(f"ids must be distinct, but repeat {listing(twice)}.")
+
+    def __repr__(self) -> str:
+        column = "" if self.id_column is None else f", id_column={self.id_column!r}"
+        return f"Precomputed(<{len(self.ids):,} x {len(self.ids):,}>{column})"
+
+    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> Ruler:
+        """Match the rows of a table to the matrix."""
+        return _Lookup(self, self._positions(table), coordinates)
+
+    def _positions(self, table: Any) -> Array:
+        import pandas as pd
+
+        table = table if isinstance(table, pd.DataFrame | pd.Series) else pd.DataFrame(table)
+        labels = table.index if self.id_column is None else pd.Index(self._id_values(table))
+        positions = self.ids.get_indexer(labels)
+        if self._anonymous:
+            matched = positions.min(initial=0) >= 0
+            if len(table) == len(self.ids):
+                return positions if matched and labels.is_unique else np.arange(len(table))
+            if not matched or np.array_equal(positions, np.arange(len(table))):
+                raise InputError(
+                    f"The distance matrix is {len(self.ids):,} x {len(self.ids):,}, but the table "
+                    f"has {counted(len(table), 'row')}. Give a matrix of that size, or match rows "
+                    "by id, as in Precomputed(matrix, ids=data.index)."
+                )
+        if (positions < 0).any():
+            where = "the index" if self.id_column is None else f"column {self.id_column!r}"
+            raise InputError(
+                f"The distance matrix has no id {listing(labels[positions < 0].unique())}, found "
+                f"in {where}. Its ids are {listing(self.ids, 3)}. Check ids and id_column."
+            )
+        return positions
+
+    def _id_values(self, table: Any) -> Any:
+        if self.id_column in table.columns:
+            return table[self.id_column]
+        if isinstance(self.id_column, int) and abs(self.id_column) < table.shape[1]:
+            return table.iloc[:, self.id_column]
+        raise InputError(
+            f"id_column is {self.id_column!r}, but the table has no such column. "
+            f"{suggestion(self.id_column, table.columns)}"
+        )
+
+
+class _Lookup(Ruler):
+    """A place is a row of the matrix."""
+
+    def __init__(self, source: Precomputed, positions: Array, coordinates: Array | None) -> None:
+        self._source, self._coordinates = source, coordinates
+        self.places = positions[:, None].astype(float)
+
+    def place(self, table: Any, coordinates: Array | None) -> Array:
+        if table is not None and not self._source._anonymous:
+            positions = self._source._positions(table)
+            if self._source.id_column is not None or self._agrees(positions, coordinates):
+                return positions[:, None].astype(float)
+        raise InputError(
+            "With Precomputed distances the target must be a table whose rows have their own ids "
+            "in the matrix. Add them to the matrix, and give ids and id_column."
+        )
+
+    def directed(self, origins: Array, ends: Array) -> Array:
+        rows, columns = origins[:, 0].astype(np.intp), ends[:, 0].astype(np.intp)
+        return self._source.matrix[np.ix_(rows, columns)]
+
+    def longest(self) -> float:
+        matrix = self._source.matrix
+        return float(matrix.max(where=np.isfinite(matrix), initial=0.0))
+
+    def _agrees(self, positions: Array, coordinates: Array | None) -> bool:
+        """Tell whether index labels shared with the data mean the same places, not a coincidence."""
+        shared, ours, theirs = np.intersect1d(self.places[:, 0], positions, return_indices=True)
+        if self._coordinates is None or coordinates is None:
+            return len(shared) < len(self.places)
+        return np.allclose(self._coordinates[ours], coordinates[theirs], rtol=1e-9, atol=0)
+
+
+def _checked(matrix: Any) -> Array:
+    try:
+        values = np.asarray(matrix, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("The distance matrix must be a dense table of numbers.") from error
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or values.size == 0:
+        raise InputError(
+            f"The distance matrix must be square, but has shape {values.shape}. Expand a "
+            "condensed one with scipy.spatial.distance.squareform."
+        )
+    for fault, found, remedy in (
+        ("a negative entry", values < 0, "Distances are 0 or more."),
+        ("a missing entry", np.isnan(values), "Write infinity where there is no way."),
+    ):
+        if found.any():
+            i, j = np.argwhere(found)[0]
+            raise InputError(f"The distance matrix has {fault} in row {i}, column {j}. {remedy}")
+    diagonal = np.diagonal(values)
+    if (diagonal > 1e-6 * values.max(where=np.isfinite(values), initial=0.0)).any():
+        raise InputError(
+            f"The distance matrix has {diagonal.max():g} on its diagonal, in row "
+            f"{diagonal.argmax()}. The distance from a place to itself must be 0."
+        )
+    return values

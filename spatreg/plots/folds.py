@@ -1,0 +1,148 @@
+"""Maps of folds and of the area of applicability, and the distances that folds predict over."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.plots._style import GREY, color, dot_area, finish, legend, marker, one_axes
+from spatreg.plots.maps import map_axes, value_map
+
+_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
+_MOST_NAMED = 12
+_FAINT = "#c8c8c8"
+
+
+def plot_folds(xy: Any, folds: Any, *, names: Sequence[str] = ("x", "y"), ax: Any = None) -> Any:
+    """Map each row in the colour and shape of its fold.
+
+    Parameters
+    ----------
+    xy : array-like of shape (n, d)
+    folds : array-like of shape (n,)
+        The fold that tests each row, or -1 if none does.
+    names : sequence of str
+        The labels of the axes.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    (xy, names), folds, ax = _plane(xy, names), np.asarray(folds), one_axes(ax)
+    numbers, area, entries = np.unique(folds[folds >= 0]), dot_area(len(xy)), {}
+    if (folds < 0).any():
+        entries["never tested"] = ax.scatter(*xy[folds < 0].T, area, _FAINT, lw=0)
+    if len(numbers) > _MOST_NAMED:
+        ax.scatter(*xy[folds >= 0].T, area, [color(f) for f in folds[folds >= 0]], lw=0)
+    else:
+        for fold in numbers:
+            dots = ax.scatter(*xy[folds == fold].T, area, color(fold), marker=marker(fold), lw=0)
+            entries[f"fold {fold}"] = dots
+    map_axes(ax, xy, names)
+    legend(ax, entries, **_BESIDE)
+    ax.set_title(f"{len(numbers):,} folds")
+    return ax
+
+
+def plot_fold(
+    xy: Any, train: Any, test: Any, *, names: Sequence[str] = ("x", "y"), ax: Any = None
+) -> Any:
+    """Map the test rows of one fold, its training rows, and those that it leaves out.
+
+    Parameters
+    ----------
+    xy : array-like of shape (n, d)
+    train, test : array-like of int
+        Positions of rows.
+    names : sequence of str
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    (xy, names), ax = _plane(xy, names), one_axes(ax)
+    area, entries = dot_area(len(xy)), {}
+    excluded = np.setdiff1d(np.arange(len(xy)), np.concatenate([train, test]))
+    for name, rows, shade, shape in (
+        ("excluded", excluded, _FAINT, "s"),
+        ("training", np.unique(train), color(0), "o"),
+        ("test", test, color(1), "D"),
+    ):
+        if len(rows):
+            dots = ax.scatter(*xy[rows].T, area, shade, marker=shape, lw=0)
+            entries[f"{name} ({len(rows):,})"] = dots
+    map_axes(ax, xy, names)
+    legend(ax, entries, **_BESIDE)
+    return ax
+
+
+def plot_distance_match(loo: Any, target: Any, cv: Any, w: float, *, ax: Any = None) -> Any:
+    """Draw the distribution functions of three samples of distances, and shade the area W.
+
+    Parameters
+    ----------
+    loo, target, cv : array-like
+        Distances to the nearest training site: of other sites, the target and held-out sites.
+    w : float
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    ax, steps = one_axes(ax), np.unique(np.concatenate([[0.0], loo, target, cv]))
+    steps = steps[np.isfinite(steps)]
+    shares = [np.searchsorted(np.sort(s), steps, "right") / len(s) for s in (target, cv, loo)]
+    entries = {
+        "target": ax.step(steps, shares[0], where="post", color=color(0), lw=2)[0],
+        "folds": ax.step(steps, shares[1], where="post", color=color(1), lw=2)[0],
+        "leave-one-out": ax.step(steps, shares[2], where="post", color=GREY, ls="--", lw=1)[0],
+        f"W = {w:.3g}": ax.fill_between(steps, *shares[:2], step="post", color=_FAINT, lw=0),
+    }
+    legend(ax, entries, loc="lower right")
+    return finish(ax, "Distance to the nearest training site", "Share of points within it")
+
+
+def plot_applicability(
+    xy: Any,
+    index: Any,
+    threshold: float,
+    *,
+    sites: Any = None,
+    names: Sequence[str] = ("x", "y"),
+    ax: Any = None,
+) -> Any:
+    """Map the dissimilarity index, with all that lies above the threshold in one colour.
+
+    Parameters
+    ----------
+    xy : array-like of shape (n, d)
+    index : array-like of shape (n,)
+    threshold : float
+    sites : array-like of shape (m, d), optional
+        The training locations.
+    names : sequence of str
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+    """
+    from matplotlib import colormaps
+
+    index = np.asarray(index, dtype=float)
+    shades: Any = colormaps["Blues"].with_extremes(over=color(4))
+    options: dict[str, Any] = {"names": names, "sites": sites, "cmap": shades, "ax": ax}
+    ax = value_map(xy, index, label="dissimilarity", limits=(0, threshold or 1e-12), **options)
+    share = np.mean(index[~np.isnan(index)] > threshold)
+    ax.set_title(f"{share:.0%} outside the area of applicability (orange)", fontsize="medium")
+    return ax
+
+
+def _plane(xy: Any, names: Sequence[str]) -> tuple[Array, Sequence[str]]:
+    """Return two coordinates; a transect lies along the first."""
+    array = np.asarray(xy, dtype=float).reshape(len(xy), -1)
+    return np.column_stack([array, np.zeros(len(array))])[:, :2], [*names, ""][:2]

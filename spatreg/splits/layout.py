@@ -1,0 +1,205 @@
+"""The distinct sites of a table, and how far they lie from each other and from a target."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from spatreg._types import Array
+from spatreg.data.columns import as_table, find_columns, named_rows
+from spatreg.data.features import feature_points
+from spatreg.data.locations import geometry_of, locate
+from spatreg.data.targets import read_target
+from spatreg.distances import (
+    Ruler,
+    Space,
+    Straight,
+    check_distance,
+    distinct_sites,
+    extent,
+    row_blocks,
+)
+from spatreg.errors import InputError, check_choice, counted, warn
+
+#: Two distances that differ by less than this share are equal, whatever the units.
+TIE = 1e-9
+# Up to this many sites, a road distance is computed once and kept.
+_KEPT_SITES = 4000
+
+
+class Layout:
+    """Sites, numbered in an order that does not depend on the order of the rows.
+
+    Attributes
+    ----------
+    sites : ndarray
+        Their places on the ruler, which are points if `straight`.
+    site_of_row : ndarray
+    """
+
+    def __init__(self, ruler: Ruler, place_target: Callable[[], Array]) -> None:
+        self.ruler, self._place_target = ruler, place_target
+        self.straight = isinstance(ruler, Straight)
+        self.sites, self.site_of_row = distinct_sites(ruler.places)
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    def sites_of(self, rows: Array) -> Array:
+        """Return the distinct sites of some rows."""
+        present = np.zeros(len(self), dtype=bool)
+        present[self.site_of_row[rows]] = True
+        return np.flatnonzero(present)
+
+    def block(self, first: Any, second: Any = slice(None)) -> Array:
+        """Return the distances between two sets of sites."""
+        if self._matrix is None:
+            return self.ruler.between(self.sites[first], self.sites[second])
+        return self._matrix[first][:, second].copy()
+
+    def nearest(self, queries: Array, candidates: Array) -> Array:
+        """Return the distance from each of some sites to the nearest of others."""
+        if self._matrix is None:
+            return self.ruler.nearest(self.sites[queries], self.sites[candidates])
+        return self._matrix[np.ix_(queries, candidates)].min(axis=1)
+
+    def nearest_outside(self, labels: Array, queries: Array) -> Array:
+        """Return the distance from each of some sites to the nearest site with another label."""
+        found = np.empty(len(queries))
+        for label in np.unique(labels[queries]):
+            members = labels[queries] == label
+            found[members] = self.nearest(queries[members], np.flatnonzero(labels != label))
+        return found
+
+    def spacing(self) -> Array:
+        """Return the distance from each site to the nearest other one."""
+        if len(self) < 2:
+            raise InputError("All rows are at one location, so there are no distances to match.")
+        if isinstance(self.ruler, Straight):
+            return self.ruler.space.travelled(KDTree(self.sites).query(self.sites, k=2)[0][:, 1])
+        blocks = (self.block(rows) for rows in row_blocks(len(self), len(self)))
+        return np.concatenate([np.partition(block, 1, axis=1)[:, 1] for block in blocks])
+
+    @cached_property
+    def target(self) -> Array:
+        """The places of the target."""
+        return self._place_target()
+
+    @cached_property
+    def target_distances(self) -> Array:
+        """The distance from each point of the target to the nearest site."""
+        found = self.ruler.nearest(self.target, self.sites)
+        if (cut_off := np.isinf(found)).all():
+            raise InputError("No point of the target can reach the data. Check the distance.")
+        if cut_off.any():
+            warn(f"Left out {counted(cut_off.sum(), 'target point')} with no way to the data.")
+        return found[~cut_off]
+
+    @cached_property
+    def _matrix(self) -> Array | None:
+        if self.straight or len(self) > _KEPT_SITES:
+            return None
+        directed = self.ruler.directed(self.sites, self.sites)
+        return np.minimum(directed, directed.T)
+
+
+def lay_out(
+    table: pd.DataFrame,
+    user: str,
+    coords: Any,
+    crs: Any,
+    target: Any = None,
+    distance: Any = None,
+    space: str = "geographic",
+    features: Any = None,
+) -> Layout:
+    """Return the layout of a table. The target is read when it is first needed."""
+    check_distance(distance)
+    check_choice("space", space, ("geographic", "feature"))
+    if space == "feature":
+        if distance is not None:
+            raise InputError("space='feature' has its own distance. Leave distance out.")
+        return _in_feature_space(table, _required(target, user), coords, features)
+    if distance is not None and not distance.needs_coordinates and not _located(table, coords):
+        lookup = distance.bind(table, None, None)
+        return Layout(lookup, lambda: lookup.place(_rows(_required(target, user)), None))
+    locator, points = locate(table, coords, crs, user)
+    ruler: Ruler = Straight(points, locator.space)
+    if distance is not None:
+        ruler = distance.bind(table, locator.coordinates(table), locator.space.crs)
+
+    def place_target() -> Array:
+        by_id = distance is not None and not distance.needs_coordinates
+        if by_id and isinstance(target, pd.DataFrame) and not _located(target, locator.columns):
+            return ruler.place(_rows(target), None)
+        return ruler.place(*read_target(_required(target, user), locator))
+
+    return Layout(ruler, place_target)
+
+
+def untied(sites: Array) -> Array:
+    """Centre and scale sites, and nudge them so that rounding never decides a tie on a grid."""
+    scaled = (sites - sites.mean(axis=0)) / (extent(sites) or 1.0)
+    return scaled + 1e-8 * np.random.default_rng(0).standard_normal(sites.shape)
+
+
+def _located(table: pd.DataFrame, coords: Any) -> bool:
+    if geometry_of(table) is not None:
+        return True
+    names = [] if coords is None else np.ravel(np.asarray(coords, dtype=object))
+    return len(names) > 0 and all(isinstance(n, int) or n in table.columns for n in names)
+
+
+def _required(target: Any, user: str) -> Any:
+    if target is None:
+        raise InputError(
+            f"{user} needs a target: the points, polygon or raster on which the map will be "
+            "predicted. Pass target=."
+        )
+    return target
+
+
+def _rows(target: Any) -> pd.DataFrame:
+    """Return a target that must be a table, since coordinates alone cannot place it."""
+    if not isinstance(target, pd.DataFrame | np.ndarray | dict):
+        raise InputError(
+            "In feature space, or with Precomputed distances, the target must be a table with the "
+            f"predictors or the ids, not a {type(target).__name__}."
+        )
+    if len(table := as_table(target, "target")) == 0:
+        raise InputError("The target is empty. Give the rows for which the map will be predicted.")
+    return table
+
+
+def _in_feature_space(table: pd.DataFrame, target: Any, coords: Any, features: Any) -> Layout:
+    rows = _rows(target)
+    if isinstance(target, np.ndarray) and rows.shape[1] == table.shape[1]:
+        rows = rows.set_axis(table.columns, axis=1)
+    names = _shared(table, rows, coords) if features is None else features
+    ours, theirs = feature_points(table, rows, find_columns(table, names, "features"))
+    if (lacking := np.isnan(ours).any(axis=1)).any():
+        raise InputError(
+            f"A feature is missing in {named_rows(table.index, lacking)}. Drop those rows first."
+        )
+    if (lacking := np.isnan(theirs).any(axis=1)).all():
+        raise InputError("Every row of the target lacks a feature. Check features.")
+    if lacking.any():
+        warn(f"The target lacks a feature in {named_rows(rows.index, lacking)}; left out.")
+    return Layout(Straight(ours, Space()), lambda: theirs[~lacking])
+
+
+def _shared(table: pd.DataFrame, target: pd.DataFrame, coords: Any) -> list[Hashable]:
+    """Return the columns that both tables have, other than their locations."""
+    reserved = set(() if coords is None else find_columns(table, coords, "coords"))
+    if (geometry := geometry_of(table)) is not None:
+        reserved.add(geometry.name)
+    names = [name for name in table.columns if name in target.columns and name not in reserved]
+    if not names:
+        raise InputError(
+            "The data and the target share no predictor, so space='feature' has nothing to match. "
+            "Give the target the predictors' columns."
+        )
+    return names

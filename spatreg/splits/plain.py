@@ -1,0 +1,167 @@
+"""Folds that need no distances: rows or whole locations, one at a time or at random."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Array
+from spatreg.data.columns import aligned, column, find_columns, named_rows
+from spatreg.data.locations import geometry_of, locate
+from spatreg.distances import distinct_sites
+from spatreg.errors import InputError, check_count
+from spatreg.splits.base import Folds, Pair, Splitter, check_enough, deal, generator, label_ranks
+
+
+class RandomKFold(Splitter):
+    """Random folds of rows: right for a map whose sample is spread at random over it.
+
+    Parameters
+    ----------
+    n_splits : int, default 10
+    n_repeats : int, default 1
+        How many times the rows are dealt anew.
+    coords, crs : optional
+        Used for maps and distances only. The draw follows the table's index.
+    random_state : int, Generator or None, default 0
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 10,
+        n_repeats: int = 1,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_splits, self.n_repeats = n_splits, n_repeats
+        self.coords, self.crs, self.random_state = coords, crs, random_state
+
+    def _count(self) -> int:
+        check_count("n_splits", self.n_splits, 2)
+        check_count("n_repeats", self.n_repeats)
+        return int(self.n_splits * self.n_repeats)
+
+    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+        k, rng, ranks = self.n_splits, generator(self.random_state), label_ranks(table)
+        check_enough(k, len(table), "row")
+        deals = [Folds.from_labels(deal(len(table), k, rng)[ranks]) for _ in range(self.n_repeats)]
+        return Folds(self._count(), lambda fold: deals[fold // k][fold % k])
+
+
+class LeaveOneOut(Splitter):
+    """Each row in turn. Unlike scikit-learn's, its folds are not all held in memory."""
+
+    def __init__(self, *, coords: Any = None, crs: Any = None) -> None:
+        self.coords, self.crs = coords, crs
+
+    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+        return Folds.from_labels(np.arange(len(table)))
+
+
+class LeaveLocationOut(Splitter):
+    """Folds of whole locations, which score predictions at a new site (Watson et al.).
+
+    Pooled scores weight each location equally, however many rows it has.
+
+    Parameters
+    ----------
+    n_splits : int, optional
+        The number of random groups of locations. The default leaves out one location at a time.
+    location : str or int, optional
+        The column that names each row's location. By default a location is a distinct
+        coordinate pair.
+    coords, crs : optional
+    random_state : int, Generator or None, default 0
+    """
+
+    def __init__(
+        self,
+        n_splits: int | None = None,
+        location: Hashable | None = None,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_splits, self.location = n_splits, location
+        self.coords, self.crs, self.random_state = coords, crs, random_state
+
+    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+        location, weights = _locations(self, table, groups)
+        if self.n_splits is not None:
+            count = location.max() + 1
+            check_enough(self.n_splits, count, "location")
+            location = deal(count, self.n_splits, generator(self.random_state))[location]
+        return Folds.from_labels(location, weights=weights)
+
+
+class LocationBootstrap(Splitter):
+    """Draw locations with replacement, and test on those that the draw missed (Watson et al.).
+
+    Parameters
+    ----------
+    n_splits : int, default 100
+        The number of draws.
+    location : str or int, optional
+        As in `LeaveLocationOut`.
+    repeat : bool, default True
+        Whether a location that is drawn twice has its rows twice in the training set. Choose False
+        for a model that estimates a nugget, which exact copies of rows drive to zero.
+    coords, crs : optional
+    random_state : int, Generator or None, default 0
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 100,
+        location: Hashable | None = None,
+        *,
+        repeat: bool = True,
+        coords: Any = None,
+        crs: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_splits, self.location, self.repeat = n_splits, location, repeat
+        self.coords, self.crs, self.random_state = coords, crs, random_state
+
+    def _count(self) -> int:
+        check_count("n_splits", self.n_splits)
+        return int(self.n_splits)
+
+    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+        location, weights = _locations(self, table, groups)
+        count, rng, repeat = location.max() + 1, generator(self.random_state), self.repeat
+        draws: list[Array] = []
+        while len(draws) < self.n_splits:
+            times = np.bincount(rng.integers(count, size=count), minlength=count)
+            if not times.all():
+                draws.append(times if repeat else times > 0)
+
+        def pair(fold: int) -> Pair:
+            times = draws[fold][location].astype(np.intp)
+            return np.repeat(np.arange(len(location)), times), np.flatnonzero(times == 0)
+
+        return Folds(len(draws), pair, weights)
+
+
+def _locations(
+    splitter: LeaveLocationOut | LocationBootstrap, table: pd.DataFrame, groups: Any
+) -> tuple[Array, Array]:
+    """Return each row's location as a number, and the weight that makes locations equal."""
+    user, values = type(splitter).__name__, None
+    if splitter.location is not None:
+        values = column(table, find_columns(table, splitter.location, "location")[0])
+    elif groups is not None and splitter.coords is None and geometry_of(table) is None:
+        values = pd.Series(np.asarray(aligned(groups, table, "groups")))
+    if values is None:
+        codes = distinct_sites(locate(table, splitter.coords, splitter.crs, user)[1])[1]
+    elif ((codes := pd.factorize(values, sort=True)[0]) < 0).any():
+        raise InputError(
+            f"The location is missing in {named_rows(table.index, codes < 0)}. Drop those rows."
+        )
+    if codes.max() == 0:
+        raise InputError(f"All rows are at one location, so {user} has nothing to train on.")
+    return codes, 1 / np.bincount(codes)[codes]
