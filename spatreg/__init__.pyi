@@ -15,6 +15,7 @@ from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .evaluation import compare as compare
 from .evaluation import cross_validate as cross_validate
+from .evaluation import residual_moran as residual_moran
 from .models.additive import AdditiveModel as AdditiveModel
 from .models.calibrated import Calibrated as Calibrated
 from .models.eigen_filter import EigenFilter as EigenFilter
@@ -28,6 +29,8 @@ from .models.kriging import Kriging as Kriging
 from .models.learner import Learner as Learner
 from .models.ols import OLS as OLS
 from .models.sar import SAR as SAR
+from .models.selection import aic_table as aic_table
+from .models.selection import likelihood_ratio as likelihood_ratio
 from .splits import KNNDM as KNNDM
 from .splits import NNDM as NNDM
 from .splits import BlockKFold as BlockKFold

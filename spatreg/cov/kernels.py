@@ -59,6 +59,10 @@ class Kernel(ABC):
         """Describe a free shape parameter for these data."""
         raise KeyError(name)
 
+    def metric(self, block: Array, shape: Mapping[str, float]) -> Array:
+        """Return points that are near each other where the correlation is high."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class SameGroup(Kernel):

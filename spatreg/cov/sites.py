@@ -32,6 +32,10 @@ class Sites:
         """Make a batch in which each row is alone."""
         return self.take((slice(None), None))
 
+    def only(self, keys: Any) -> "Sites":
+        """Select blocks."""
+        return Sites({key: self.blocks[key] for key in keys})
+
     def stacked(self, keys: Any = None) -> Array:
         """Return the chosen blocks, by default all, side by side."""
         return np.hstack([self.blocks[key] for key in keys or self.blocks])

@@ -5,6 +5,7 @@ kernels. Nested fields, separable products, random factors, independent sites an
 differ only in their kernels, so the solvers need to know none of them.
 """
 
+import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -69,7 +70,7 @@ class Structure:
         if nugget is None:
             self._add(_VARIANCE, len(terms), -1)
             units.append(1.0)
-        self.is_variance = np.array([p is _VARIANCE for p in self.parameters], dtype=bool)
+        self.is_variance = np.array([p == _VARIANCE for p in self.parameters], dtype=bool)
         self.low = np.array([p.to_working(p.low) for p in self.parameters])
         self.high = np.array([p.to_working(p.high) for p in self.parameters])
         #: For each free variance, the value at which it adds 1 to the average row's variance.
@@ -89,6 +90,35 @@ class Structure:
         """Whether scaling the free variances scales the whole covariance."""
         fixed = [self.fixed_nugget, *(term.variance for term in self.terms)]
         return None in fixed and not any(fixed)
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """The blocks of `Sites` that the terms read."""
+        return list(dict.fromkeys(kernel.key for term in self.terms for kernel in term.kernels))
+
+    def part(self, terms: Sequence[int]) -> tuple["Structure", list[int]]:
+        """Return some of the terms with no nugget, and where their parameters stand in θ."""
+        places = [i for i, (term, _) in enumerate(self.owners) if term in terms]
+        part = copy.copy(self)
+        part.fixed_nugget = 0.0
+        for name in ("terms", "_shapes", "_free"):
+            setattr(part, name, [getattr(self, name)[term] for term in terms])
+        part.parameters = [self.parameters[i] for i in places]
+        part.owners = [(terms.index(self.owners[i][0]), self.owners[i][1]) for i in places]
+        part.is_variance = self.is_variance[places]
+        part.low, part.high = self.low[places], self.high[places]
+        return part, places
+
+    def first_guess(self) -> Array:
+        """Return θ with no variance, and each shape parameter at its first trial value."""
+        return np.array([p.to_working(p.starts[0]) if p.starts else 0.0 for p in self.parameters])
+
+    def interior(self, theta: Array) -> Array:
+        """Tell which entries of θ are off their bounds and belong to a term with variance."""
+        present = [variance > 0 for variance, _ in self.unpack(theta)] + [True]
+        margin = np.where(self.is_variance, 0.0, 1e-6)
+        inside = (theta > self.low + margin) & (theta < self.high - margin)
+        return inside & np.array([present[term] for term, _ in self.owners], dtype=bool)
 
     def named(self, name: str) -> list[int]:
         """Return the positions in θ of the parameters with this name."""
@@ -137,13 +167,18 @@ class Structure:
                 slopes += [reduce(mul, others, variance * slope) for slope in derivatives]
         return np.zeros(pairs.shape) if total is None else total, slopes
 
-    def variances(
-        self, theta: Array, sites: Sites, gradient: bool = False
-    ) -> tuple[Array, list[Array]]:
-        """As `evaluate`, for each row with itself."""
-        alone = sites.singly()
-        value, slopes = self.evaluate(theta, Pairs(alone, alone), gradient)
-        return value.ravel(), [slope.ravel() for slope in slopes]
+    def variances(self, theta: Array, sites: Sites, noise: bool) -> tuple[Array, Array]:
+        """Return each row's variance, with the nugget if `noise`, and its derivatives in θ."""
+        value, slopes = np.zeros(len(sites)), np.zeros((self.size, len(sites)))
+        if self.terms:
+            alone = sites.singly()
+            own, derivatives = self.evaluate(theta, Pairs(alone, alone), gradient=True)
+            value += own.ravel()
+            for row, derivative in zip(slopes, derivatives, strict=False):
+                row += derivative.ravel()
+        if noise and self.fixed_nugget is None:
+            slopes[-1] = 1.0
+        return value + noise * self.nugget(theta), slopes
 
     def describe(self, covariance: Covariance, theta: Array) -> Covariance:
         """Fill in the numbers of the covariance that gave the first terms."""

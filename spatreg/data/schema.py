@@ -56,7 +56,7 @@ class Rows:
     ----------
     x : ndarray of shape (n, p)
     sites : Sites
-        May have no block at all.
+        One block of no width, if the model reads none.
     positions : ndarray
         Where these rows stand in the table.
     index : pandas.Index
@@ -88,10 +88,14 @@ class Schema:
     design : Design
     locator : Locator or None
         Set if coordinates are needed or were given.
+    numbers, groups : dict
+        As in `Needs`, with the table's own labels.
     responses : list of str
         Set by `observe`.
     group_levels : dict
         For each block of codes, the levels of the training rows. Set by `learn`.
+    training : DataFrame
+        A copy of the complete training rows. Set by `learn`.
     """
 
     def __init__(
@@ -104,14 +108,14 @@ class Schema:
                 f"(shape={table.shape}) while a minimum of 1 is required."
             )
         self.needs, self.user = needs, user
-        self.columns, self.named = table.columns, table is data or not _is_array(data)
+        self.columns, self.index, self.named = table.columns, table.index, not _is_array(data)
         geometry = geometry_of(table)
         self.locator: Locator | None = None
         if needs.located or coords is not None or geometry is not None:
             self.locator = Locator.learn(table, coords, crs, user)
-        self._numbers = {k: find_columns(table, v, _argument(k)) for k, v in needs.numbers.items()}
-        self._groups = {k: find_columns(table, v, _argument(k))[0] for k, v in needs.groups.items()}
-        self._extra = [*(n for ns in self._numbers.values() for n in ns), *self._groups.values()]
+        self.numbers = {k: find_columns(table, v, _argument(k)) for k, v in needs.numbers.items()}
+        self.groups = {k: find_columns(table, v, _argument(k))[0] for k, v in needs.groups.items()}
+        self._extra = [*(n for ns in self.numbers.values() for n in ns), *self.groups.values()]
         reserved = {*self._extra, *((self.locator and self.locator.columns) or ())}
         if geometry is not None:
             reserved.add(geometry.name)
@@ -193,7 +197,8 @@ class Schema:
             gaps |= {name: absent} if absent.any() else {}
         positions = complete_positions(table.index, gaps, missing)
         kept = table.iloc[positions] if gaps else table
-        self.group_levels = {k: levels_of(column(kept, name)) for k, name in self._groups.items()}
+        self.training = kept.copy()
+        self.group_levels = {k: levels_of(column(kept, name)) for k, name in self.groups.items()}
         x = self.design.learn(kept)
         return Rows(x, self.sites(kept), positions, kept.index, values[positions])
 
@@ -207,16 +212,16 @@ class Schema:
 
     def sites(self, table: pd.DataFrame) -> Sites:
         """Return what covariances read from complete rows. A new level gets a new code."""
-        blocks = {key: number_block(table, names) for key, names in self._numbers.items()}
+        blocks = {key: number_block(table, names) for key, names in self.numbers.items()}
         if self.needs.located and self.locator is not None:
             blocks = {COORDS: self.locator.points(table), **blocks}
-        for key, name in self._groups.items():
+        for key, name in self.groups.items():
             values, known = column(table, name), self.group_levels[key]
             codes = level_codes(values, known)
             if (new := codes < 0).any():
                 codes[new] = len(known) + pd.factorize(values[new])[0]
             blocks[key] = codes[:, None].astype(float)
-        return Sites(blocks)
+        return Sites(blocks or {COORDS: np.zeros((len(table), 0))})
 
     def _given(self, y: Any, table: pd.DataFrame, indexed: bool) -> tuple[Array, list[str]]:
         y = aligned(y, table, "y", indexed)

@@ -10,10 +10,11 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
-from spatreg.data.columns import aligned
+from spatreg.data.columns import aligned, named_rows
+from spatreg.data.locations import Locator
 from spatreg.data.schema import Needs, Rows, Schema, complete_positions
 from spatreg.distances import row_blocks
-from spatreg.errors import check_choice, check_level
+from spatreg.errors import InputError, check_choice, check_level
 from spatreg.models.forecast import Forecast
 
 _CHUNK_CELLS = 1 << 22
@@ -130,7 +131,7 @@ class Model(RegressorMixin, BaseEstimator):
         check_choice("quantile", quantile, ("t", "normal"))
         request = Request(se=True, df=quantile == "t", noise=kind == "observation")
         forecast = self._forecast_table(X, request)
-        return self._tabulate(forecast, level, self._schema.table(X).index, "prediction")
+        return self._tabulate(forecast.columns(level), self._schema.table(X).index, "prediction")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R² on the complete rows. The response is found as in `fit`.
@@ -156,6 +157,41 @@ class Model(RegressorMixin, BaseEstimator):
             sample_weight = np.asarray(weights)[rows]
         return float(r2_score(observed[rows], predicted[rows], sample_weight=sample_weight))
 
+    def plot_prediction(self, X: Any, ax: Any = None) -> Any:
+        """Map the prediction and its standard error, with the training sites on top.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        ax : pair of matplotlib axes, optional
+
+        Returns
+        -------
+        The two axes.
+        """
+        from spatreg import plots
+
+        prediction, se = (v.reshape(len(v), -1)[:, 0] for v in self.predict(X, return_std=True))
+        schema, locator = self._schema, self._locator("A map")
+        return plots.prediction_map(
+            locator.coordinates(schema.table(X)),
+            prediction,
+            se,
+            label=schema.responses[0],
+            names=locator.names,
+            sites=locator.coordinates(schema.training),
+            ax=ax,
+        )
+
+    def _locator(self, purpose: str) -> Locator:
+        check_is_fitted(self)
+        if self._schema.locator is None:
+            raise InputError(
+                f"{purpose} needs coordinates. Give {type(self).__name__} coords=('x', 'y'), or "
+                "fit it to a GeoDataFrame."
+            )
+        return self._schema.locator
+
     def _new_schema(self, X: Any) -> Schema:
         return Schema(X, self.formula, self.coords, self.crs, self._needs(), type(self).__name__)
 
@@ -171,9 +207,19 @@ class Model(RegressorMixin, BaseEstimator):
             parts.append((chunk.start + rows.positions, self._forecast(rows, request)))
         return Forecast.gather(parts, len(table))
 
-    def _tabulate(self, forecast: Forecast, level: float, index: Any, first: str) -> pd.DataFrame:
-        """Lay a forecast out in columns, under the name of each response if there are several."""
-        values = np.stack([forecast.prediction, forecast.se, *forecast.limits(level)], axis=-1)
+    def _complete_rows(self, X: Any, purpose: str) -> tuple[pd.DataFrame, Rows]:
+        """Read a table in which no row may be left out."""
+        check_is_fitted(self)
+        table = self._schema.table(X)
+        for name, rows in self._schema.incomplete(table).items():
+            raise InputError(
+                f"{purpose} needs every row, but {name!r} is missing in "
+                f"{named_rows(table.index, rows)}. Fill those in, or drop the rows."
+            )
+        return table, self._schema.read(table)
+
+    def _tabulate(self, values: Array, index: Any, first: str) -> pd.DataFrame:
+        """Label `Forecast.columns`, under the name of each response if there are several."""
         names = [first, "se", "lower", "upper"]
         if values.ndim == 2:
             return pd.DataFrame(values, index, names)

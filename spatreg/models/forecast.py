@@ -28,6 +28,8 @@ class Forecast:
         The name of the transform from the response's units to the fitted scale.
     shortfall : ndarray or None
         With a transform: by how much the variance of `centre` falls short of the target's.
+    noise : float
+        With a transform: the variance of noise that the target is an average over.
     errors : ndarray or None
         Sorted absolute errors in units of `scale`. If given, limits come from them in place of t.
     """
@@ -37,6 +39,7 @@ class Forecast:
     df: Array | None = None
     transform: str | None = None
     shortfall: Array | None = None
+    noise: float = 0.0
     errors: Array | None = None
 
     @property
@@ -45,7 +48,7 @@ class Forecast:
         if self.transform is None:
             return self.centre
         assert self.shortfall is not None
-        return TRANSFORMS[self.transform].mean(self.centre, self.shortfall)
+        return TRANSFORMS[self.transform].mean(self.centre, self.shortfall + self.noise)
 
     @property
     def se(self) -> Array:
@@ -54,7 +57,9 @@ class Forecast:
         if self.transform is None:
             return self.scale
         assert self.shortfall is not None
-        return TRANSFORMS[self.transform].se(self.centre, self.shortfall, self.scale**2)
+        return TRANSFORMS[self.transform].se(
+            self.centre, self.shortfall + self.noise, self.scale**2
+        )
 
     def quantile(self, share: float) -> Array:
         """Return the value, in the response's units, that has this share of chance below it."""
@@ -65,11 +70,17 @@ class Forecast:
         else:
             multiple = ndtri(share) if self.df is None else stdtrit(self.df, share)
         value = self.centre + multiple * self.scale
-        return value if self.transform is None else TRANSFORMS[self.transform].back(value)
+        if self.transform is None:
+            return value
+        return TRANSFORMS[self.transform].back(value, self.noise)
 
     def limits(self, level: float) -> tuple[Array, Array]:
         """Return the ends of the central interval."""
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def columns(self, level: float) -> Array:
+        """Return the prediction, the standard error and both limits along a new last axis."""
+        return np.stack([self.prediction, self.se, *self.limits(level)], axis=-1)
 
     @classmethod
     def gather(cls, parts: Sequence[tuple[Array, Self]], size: int) -> Self:

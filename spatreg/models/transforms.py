@@ -22,9 +22,11 @@ class Log:
         """Go to the fitted scale."""
         return np.log1p(y) if self.shift else np.log(y)
 
-    def back(self, value: Array) -> Array:
-        """Go to the response's units."""
-        return np.expm1(value) if self.shift else np.exp(value)
+    def back(self, value: Array, noise: float = 0.0) -> Array:
+        """Go to the response's units, as the mean over noise of the given variance."""
+        return (np.expm1 if self.shift else np.exp)(value + noise / 2)
+
+    of_draw = back
 
     def mean(self, centre: Array, shortfall: Array) -> Array:
         """Return the prediction that has the expectation of the target."""
@@ -48,9 +50,13 @@ class Root:
         """Go to the fitted scale."""
         return np.sqrt(y)
 
-    def back(self, value: Array) -> Array:
-        """Go to the response's units. A negative root stands for zero, which keeps the order."""
-        return np.maximum(value, 0) ** 2
+    def back(self, value: Array, noise: float = 0.0) -> Array:
+        """As `Log.back`. A negative root stands for zero, which keeps the order."""
+        return np.maximum(value, 0) ** 2 + noise
+
+    def of_draw(self, value: Array, noise: float = 0.0) -> Array:
+        """As `back`, but squaring a negative root too, as `mean` assumes."""
+        return value**2 + noise
 
     def mean(self, centre: Array, shortfall: Array) -> Array:
         """Return the prediction that has the expectation of the target, but never below zero."""

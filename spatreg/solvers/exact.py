@@ -57,13 +57,12 @@ class DenseCovariance:
             yield symmetrize(upper.T)
 
 
-def whiten_trend(factor: Array, basis: Array) -> tuple[Array, Array]:
-    """Return U and G, where L⁻¹·basis = U G′, U has orthonormal columns and G is lower."""
-    whitened = solve_lower(factor, basis)
+def orthonormalize(whitened: Array) -> tuple[Array, Array]:
+    """Return U and G, where whitened = U G′, U has orthonormal columns and G is lower."""
     if whitened.size == 0:
         return whitened, np.zeros((0, 0))
     root = cholesky(blas.dsyrk(1.0, whitened, trans=1, lower=1))
-    return blas.dtrsm(1.0, root, whitened, side=1, lower=1, trans_a=1, overwrite_b=1), root
+    return blas.dtrsm(1.0, root, whitened, side=1, lower=1, trans_a=1), root
 
 
 def lower_projection(factor: Array, spread: Array | None, overwrite: bool = False) -> Array:
@@ -87,7 +86,7 @@ class ExactLikelihood:
         """Factorise Σ once and, for the gradient, invert it in place."""
         sigma, panels = self._covariance.lower(theta, JITTER, gradient)
         factor = cholesky(sigma)
-        trend, root = whiten_trend(factor, self._basis)
+        trend, root = orthonormalize(solve_lower(factor, self._basis))
         white = solve_lower(factor, self._y)
         white -= trend @ (white @ trend)
         log_det = 2 * np.log(factor.diagonal()).sum()

@@ -2,11 +2,12 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -17,7 +18,8 @@ from spatreg.errors import InputError
 
 # Below this order, waking a second thread costs more than it saves.
 _THREADED_ORDER = 400
-_LIMITING = threading.Lock()
+_LIMITING = threading.RLock()
+_T = TypeVar("_T")
 
 
 @cache
@@ -45,6 +47,16 @@ def blas_threads(order: int) -> Iterator[None]:
         for pool, threads in zip(pools, before, strict=True):
             pool.set_num_threads(threads)
         _LIMITING.release()
+
+
+def threaded(work: Callable[[Any], _T], tasks: Iterable[Any]) -> list[_T]:
+    """Map over tasks on as many threads as BLAS may use, so that one limit governs both."""
+    tasks = list(tasks)
+    threads = max((pool.get_num_threads() for pool in _pools()), default=os.cpu_count() or 1)
+    if min(threads, len(tasks)) < 2:
+        return [work(task) for task in tasks]
+    with blas_threads(0), ThreadPoolExecutor(threads) as executor:
+        return list(executor.map(work, tasks))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -105,6 +117,6 @@ def check_memory(order: int, arrays: float) -> None:
     if needed > memory_limit():
         raise InputError(
             f"The exact solver needs {needed / 1e9:,.1f} GB for {order:,} rows, and this machine "
-            f"has {memory_limit() / 1e9:,.1f} GB. Use local kriging, Kriging(neighbors=30), or fit "
-            "a subsample: this version has no solver='vecchia'."
+            f"has {memory_limit() / 1e9:,.1f} GB. Use solver='vecchia', which serves all but "
+            "random and ridge, or fit a subsample."
         )

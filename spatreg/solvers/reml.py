@@ -8,20 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.cov.kernels import InnerProduct, SameGroup
-from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.distances import principal_axis
 from spatreg.errors import InputError
 from spatreg.solvers.ascent import Point, Surface, climb
-from spatreg.solvers.exact import ExactLikelihood
-from spatreg.solvers.likelihood import Composite
-from spatreg.solvers.linalg import check_memory
+from spatreg.solvers.factor import Solver
 from spatreg.solvers.trend import Trend
 
-#: Above this many rows, the search for a start runs on blocks of `_BLOCK_ROWS` or fewer.
-_LARGE = 600
-_BLOCK_ROWS = 128
+#: In large samples the quadratic model is good, so its last step need not be checked so finely.
+_LARGE_TOLERANCE = 1e-3
 #: A field that gains less log-likelihood than this over independent errors is weak.
 _WEAK = 6.0
 #: A walk along a range turns back when it is this far below the best mode.
@@ -36,21 +30,27 @@ class Estimate(NamedTuple):
     converged: bool
 
 
-def estimate(structure: Structure, sites: Sites, trend: Trend, reml: bool = True) -> Estimate:
-    """Maximise the REML or ML likelihood over the free parameters of `structure`."""
-    check_memory(trend.n, 2 + structure.size / 2)
+def estimate(solver: Solver, trend: Trend, reml: bool = True) -> Estimate:
+    """Maximise the REML or ML likelihood over the free parameters of the solver's structure."""
+    structure = solver.structure
     if structure.size == 0:
         return Estimate(np.zeros(0), True)
     if trend.exact and structure.scalable:
         return Estimate(vanishing(structure, trend), True)
     variance = trend.variance or 1.0
-    likelihood = ExactLikelihood(structure, sites, trend.basis, trend.residuals, reml)
-    surface = Surface(likelihood, structure, variance)
-    if trend.n > _LARGE and (blocks := _block_likelihood(structure, sites, trend)):
-        rough = _first_mode(Surface(blocks, structure, variance), tolerance=0.05)
-        best = climb(surface, rough.position)
+    if not structure.terms:
+        return Estimate(np.array([variance * (1 if reml else trend.dof / trend.n)]), True)
+    solver.check_size()
+    start = structure.first_guess()
+    if sketch := solver.sketch(trend):
+        rough = Surface(sketch, structure, variance)
+        first = _turned(rough, _first_mode(rough, tolerance=0.05), tolerance=0.05)
+        start = rough.theta(first.position) if first.loglik > -np.inf else start
+    surface = Surface(solver.likelihood(trend, reml, start), structure, variance)
+    if sketch and first.loglik > -np.inf:
+        best = climb(surface, first.position, _LARGE_TOLERANCE * max(1.0, trend.n / 10_000))
     else:
-        best = _first_mode(surface)
+        best = _turned(surface, _first_mode(surface))
     if best.loglik == -np.inf:
         raise InputError(
             "The covariance is singular for every trial value. Let the nugget be estimated "
@@ -60,11 +60,9 @@ def estimate(structure: Structure, sites: Sites, trend: Trend, reml: bool = True
     plain = _independent(surface, trend, reml)
     weak = plain is not None and best.loglik - plain.loglik < _WEAK
     on_bound = ((best.position <= surface.low) | (best.position >= surface.high)).any()
-    doubtful = weak or (trend.n <= _LARGE and (on_bound or len(structure.terms) > 1))
+    doubtful = weak or (sketch is None and (on_bound or len(structure.terms) > 1))
     if weak:
         best = _highest(surface, _trials(surface, (0.05, 0.9)), best, climbs=3)
-    if structure.named("ratio") or structure.named("angle"):
-        best = _highest(surface, _directions(surface, best), best, 6 if trend.n <= _LARGE else 2)
     for index in structure.named("range"):
         if structure.kernel_of(index).rough:
             best = _walk(surface, best, index, stride=0.12)
@@ -77,14 +75,10 @@ def estimate(structure: Structure, sites: Sites, trend: Trend, reml: bool = True
 
 def vanishing(structure: Structure, trend: Trend) -> Array:
     """Return parameters for data with no residual: a last variance at the size of rounding."""
-    theta = _first_guess(structure)
+    theta = structure.first_guess()
     size = float(np.abs(trend.y).max()) or 1.0
     theta[np.flatnonzero(structure.is_variance)[-1]] = (1e-15 * size) ** 2
     return theta
-
-
-def _first_guess(structure: Structure) -> Array:
-    return np.array([p.to_working(p.starts[0]) if p.starts else 0.0 for p in structure.parameters])
 
 
 def _first_mode(surface: Surface, **options: float) -> Point:
@@ -131,17 +125,19 @@ def _trials(surface: Surface, nugget_shares: tuple[float, ...]) -> list[Array]:
     return [t for t in trials if all(t[a] < t[b] for a, b in twins)] or trials
 
 
-def _directions(surface: Surface, mode: Point) -> list[Array]:
-    """Return copies of a mode that are elongated in six directions, and in two degrees."""
+def _turned(surface: Surface, mode: Point, **options: float) -> Point:
+    """Look for a higher mode among copies that are elongated in six directions and two degrees."""
     structure = surface.structure
+    if mode.loglik == -np.inf or not (structure.named("ratio") or structure.named("angle")):
+        return mode
     theta, starts = surface.theta(mode.position), []
     for turn, ratio in itertools.product(range(6), (0.5, 0.2)):
         trial = theta.copy()
         for index in structure.named("angle"):
-            trial[index] = _first_guess(structure)[index] + turn * math.pi / 6
+            trial[index] = structure.first_guess()[index] + turn * math.pi / 6
         trial[structure.named("ratio")] = math.log(ratio)
         starts.append(surface.position(trial))
-    return list(np.unique(starts, axis=0))
+    return _highest(surface, list(np.unique(starts, axis=0)), mode, 2 if options else 6, **options)
 
 
 def _independent(surface: Surface, trend: Trend, reml: bool) -> Point | None:
@@ -150,7 +146,7 @@ def _independent(surface: Surface, trend: Trend, reml: bool) -> Point | None:
     if structure.fixed_nugget is not None or not structure.scalable:
         return None
     dof = trend.dof if reml else trend.n
-    theta = _first_guess(structure)
+    theta = structure.first_guess()
     theta[-1] = trend.variance * trend.dof / dof
     loglik = -0.5 * dof * (math.log(2 * math.pi * theta[-1]) + 1)
     return Point(surface.position(theta), loglik, converged=True)
@@ -204,28 +200,3 @@ def _follow_ridge(surface: Surface, position: Array, index: int, shift: float) -
         theta = surface.theta(position)
         theta[surface.structure.owners.index(owner)] *= math.exp(shift)
         position[:] = surface.position(theta)
-
-
-def _block_likelihood(structure: Structure, sites: Sites, trend: Trend) -> Composite | None:
-    """Return a cheap likelihood of compact blocks of the residuals, if blocks suit the terms."""
-    kernels = [kernel for term in structure.terms for kernel in term.kernels]
-    keys = list(dict.fromkeys(k.key for k in kernels if not isinstance(k, SameGroup)))
-    if not keys or any(isinstance(kernel, InnerProduct) for kernel in kernels):
-        return None
-    points = np.hstack([sites.blocks[key] / (sites.blocks[key].std() or 1.0) for key in keys])
-    if len(keys) > 1:
-        points /= np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
-    blocks = [np.arange(trend.n)]
-    while len(blocks[0]) > _BLOCK_ROWS:
-        ordered = (rows[np.argsort(points[rows] @ principal_axis(points[rows]))] for rows in blocks)
-        blocks = [half for rows in ordered for half in np.array_split(rows, 2)]
-    # One more block, spread over all the others, sees the long distances.
-    blocks.append(np.concatenate(blocks)[:: trend.n // _BLOCK_ROWS + 1])
-    return Composite(
-        [
-            ExactLikelihood(
-                structure, sites.take(rows), np.zeros((len(rows), 0)), trend.residuals[rows], False
-            )
-            for rows in blocks
-        ]
-    )

@@ -58,11 +58,13 @@ class Trend:
         """Whether the residuals are no more than rounding error."""
         return bool(np.abs(self.residuals).max() <= 1e-13 * np.abs(self.y).max())
 
-    def estimable(self, x: Array) -> Array:
-        """Tell which rows keep the relations that made columns aliased in the data."""
-        gap = np.abs(x @ self._aliases - x[:, self.aliased])
+    def estimable(self, x: Array, first: Array | None = None, second: Array | None = None) -> Array:
+        """Tell which rows, or differences of rows, keep the relations that aliased the data's."""
+        gap = x @ self._aliases - x[:, self.aliased]
         size = (np.abs(x) + self._typical) @ np.abs(self._aliases) + self._typical[self.aliased]
-        return (gap <= 1e-6 * size).all(axis=1)
+        if first is not None:
+            gap, size = gap[first] - gap[second], size[first] + size[second]
+        return (np.abs(gap) <= 1e-6 * size).all(axis=1)
 
 
 def _qr(x: Array) -> tuple[Array, Array]:

@@ -1,0 +1,191 @@
+"""The empirical variogram of the residuals of a formula."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from spatreg._types import Array
+from spatreg.cov.sites import COORDS
+from spatreg.data.schema import Needs, Schema
+from spatreg.distances import Space, check_distance, row_blocks
+from spatreg.errors import InputError, check_count, check_number
+from spatreg.solvers.trend import Trend
+from spatreg.solvers.variogram import Axis, Bins, default_cutoff, empirical_variogram
+
+
+@dataclass(frozen=True, repr=False)
+class Variogram:
+    """An empirical variogram.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``pairs, distance, gamma`` for each bin that holds a pair; ``direction`` if there are
+        several, and a column of lags for each further kind of separation, such as time.
+    curves : dict
+        The lags and semivariances of a fitted covariance, by label.
+    """
+
+    table: pd.DataFrame
+    curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw semivariance against distance, where any further lag is at its least.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        from spatreg import plots
+
+        table = self.table
+        for name in table.columns.difference(["pairs", "distance", "gamma", "direction"]):
+            table = table[table[name] == 0] if (table[name] == 0).any() else table
+        columns = (table[name].to_numpy() for name in ("distance", "gamma", "pairs"))
+        direction = table["direction"].to_numpy() if "direction" in table else None
+        return plots.variogram(*columns, direction=direction, curves=self.curves or None, ax=ax)
+
+    def __repr__(self) -> str:
+        return self.table.to_string()
+
+
+def variogram(
+    formula: str,
+    data: Any,
+    *,
+    coords: Any = None,
+    crs: Any = None,
+    cutoff: float | None = None,
+    n_bins: int = 15,
+    robust: bool = False,
+    directions: int | Sequence[float] | None = None,
+    tolerance: float | None = None,
+    distance: Any = None,
+    missing: str = "drop",
+) -> Variogram:
+    """Estimate the variogram of least-squares residuals.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"log(zinc) ~ 1"``.
+    data : DataFrame or GeoDataFrame
+    coords, crs, missing : optional
+        As for a model.
+    cutoff : float, optional
+        The longest lag. The default is a third of the diagonal of the bounding box.
+    n_bins : int, default 15
+        The number of equal bins, each closed on the right.
+    robust : bool, default False
+        Whether to use the estimator of Cressie and Hawkins, which outliers move less.
+    directions : int or sequence of float, optional
+        Angles in degrees anticlockwise from +x, or a number of evenly spaced ones.
+    tolerance : float, optional
+        How many degrees a pair may be off its direction. The default shares the half circle
+        among the directions, and is at most 45.
+    distance : Precomputed, Network or Combined, optional
+        Replaces the straight line. The shorter way counts, and unreachable pairs do not.
+
+    Returns
+    -------
+    Variogram
+    """
+    if isinstance(formula, str) and "~" not in formula:
+        formula = f"{formula} ~ 1"
+    if distance is not None:
+        check_distance(distance)
+    needs = Needs(located=distance is None or distance.needs_coordinates)
+    schema = Schema(data, formula, coords, crs, needs, "variogram")
+    rows = schema.learn(data, None, missing)
+    trend = Trend(rows.x, rows.y)
+    if trend.dof < 1:
+        raise InputError(f"A variogram needs more rows than the {trend.p} that the trend takes.")
+    if distance is None:
+        assert schema.locator is not None
+        axis = spatial_axis(rows.sites.blocks[COORDS], schema.locator.space, cutoff, n_bins)
+    elif directions is not None:
+        raise InputError("A distance has no direction. Leave out either directions or distance.")
+    else:
+        axis = _measured_axis(distance, schema, cutoff, n_bins)
+    if directions is not None:
+        axis = with_directions(axis, directions, tolerance)
+    return Variogram(bins_table(checked_bins(trend.residuals, [axis], robust), [axis], []))
+
+
+def spatial_axis(points: Array, space: Space, cutoff: float | None, n_bins: int) -> Axis:
+    """Return the bins for distances between points."""
+
+    def great_circle(first: Array, second: Array) -> Array:
+        return space.travelled(cdist(points[first], points[second]))
+
+    check_count("n_bins", n_bins)
+    if cutoff is not None:
+        check_number("cutoff", cutoff, 0)
+    elif not (cutoff := default_cutoff(points)):
+        raise InputError("All rows lie at one site, so there is no variogram. Check coords.")
+    return Axis(points, cutoff, n_bins, measure=great_circle if space.geographic else None)
+
+
+def with_directions(axis: Axis, directions: Any, tolerance: float | None = None) -> Axis:
+    """Split the bins of an axis by direction."""
+    if axis.points.shape[1] < 2:
+        raise InputError("directions need two coordinates. Leave them out along a line.")
+    if isinstance(directions, numbers.Integral):
+        check_count("directions (a count, or a list of angles)", directions)
+        directions = np.arange(int(directions)) * 180 / int(directions)
+    angles = np.atleast_1d(directions).tolist()
+    for angle in angles or [None]:
+        check_number("Each of directions", angle)
+    tolerance = min(90 / len(angles), 45) if tolerance is None else tolerance
+    check_number("tolerance", tolerance, 0, 90, closed="]")
+    return axis._replace(directions=angles, tolerance=tolerance)
+
+
+def checked_bins(values: Array, axes: Sequence[Axis], robust: bool = False) -> Bins:
+    """Return the empirical variogram, which must hold a pair."""
+    bins = empirical_variogram(values, axes, robust)
+    if not len(bins.pairs):
+        raise InputError(
+            f"No two rows lie within the cutoff of {axes[0].cutoff:g}. Give a longer cutoff, in "
+            "the units of the coordinates."
+        )
+    return bins
+
+
+def bins_table(bins: Bins, axes: Sequence[Axis], further: Sequence[str]) -> pd.DataFrame:
+    """Label bins. `further` names the axes after the first."""
+    table = pd.DataFrame(
+        {"pairs": bins.pairs, "distance": bins.distance[:, 0], "gamma": bins.gamma}
+    )
+    if len(axes[0].directions):
+        table["direction"] = bins.direction[:, 0]
+    for name, lags in zip(further, bins.distance.T[1:], strict=True):
+        table[f"{name} lag"] = lags
+    return table
+
+
+def _measured_axis(distance: Any, schema: Schema, cutoff: float | None, n_bins: int) -> Axis:
+    """Return the bins for a user's distance; by default up to a third of the longest."""
+    check_count("n_bins", n_bins)
+    table, locator = schema.training, schema.locator
+    coordinates = None if locator is None else locator.coordinates(table)
+    ruler = distance.bind(table, coordinates, locator and locator.space.crs)
+    everything = np.arange(len(table))
+
+    def measure(first: Array, second: Array) -> Array:
+        return ruler.between(ruler.places[first], ruler.places[second])
+
+    if cutoff is None:
+        blocks = (measure(everything[b], everything) for b in row_blocks(len(table), len(table)))
+        cutoff = max(block[np.isfinite(block)].max(initial=0) for block in blocks) / 3
+    check_number("cutoff", cutoff, 0)
+    return Axis(np.zeros((len(table), 1)), cutoff, n_bins, measure=measure)

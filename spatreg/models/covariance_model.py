@@ -1,0 +1,53 @@
+"""What GLS, the spatial linear model and kriging say about their covariance."""
+
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from spatreg.cov import Covariance
+from spatreg.models.effects import KENWARD_ROGER
+from spatreg.models.linear import LinearModel
+from spatreg.models.variography import Variography
+from spatreg.solvers.system import System
+
+
+class CovarianceModel(LinearModel):
+    """A linear model with a fitted `covariance_`."""
+
+    covariance_: Covariance | None
+
+    def _keep(self, system: System) -> None:
+        super()._keep(system)
+        self.nugget_, self.solver_ = system.nugget, system.solver.name
+
+    def plot_variogram(self, cutoff: float | None = None, n_bins: int = 15, ax: Any = None) -> Any:
+        """Plot the variogram of the least-squares residuals, and the fitted covariance on it.
+
+        Parameters
+        ----------
+        cutoff : float, optional
+        n_bins : int, default 15
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        check_is_fitted(self)
+        system = self._system
+        study = Variography(
+            self._schema, system.structure, system.sites, system.trend, cutoff, n_bins
+        )
+        return study.result(system.theta).plot(ax)
+
+    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
+        tests = (
+            "Kenward-Roger" if self._system.estimated else "normal, with the covariance as known"
+        )
+        facts = {
+            "Covariance": "none" if self.covariance_ is None else repr(self.covariance_),
+            "Nugget": f"{self.nugget_:.5g}",
+            "Solver": self.solver_,
+            "Tests": tests if test == KENWARD_ROGER else "plain, with n − p df",
+        }
+        return facts, []

@@ -1,0 +1,114 @@
+"""Totals and joint draws, for the linear models that predict a whole field."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from spatreg._types import Array
+from spatreg.data.schema import Rows
+from spatreg.distances import row_blocks
+from spatreg.errors import check_choice, check_count
+from spatreg.models.base import Request
+from spatreg.models.forecast import Forecast
+from spatreg.models.linear import LinearModel, check_estimable
+from spatreg.models.totals import Sums, Totals
+from spatreg.models.transforms import TRANSFORMS
+from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.simulation import prediction_errors
+from spatreg.solvers.totals import error_variance
+
+#: The draws behind the errors of a total of a transformed response.
+_DRAWS = 2000
+
+
+class FieldModel(LinearModel, Totals):
+    """A linear model with `predict_total` and `sample`."""
+
+    def sample(
+        self, X: Any, n: int = 1, random_state: Any = None, kind: str = "observation"
+    ) -> Array:
+        """Draw whole maps, given the data and the fitted covariance.
+
+        The spread of any function over the draws, such as the area above a threshold, gives its
+        interval. The draws allow for the error of the estimated trend.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        n : int, default 1
+        random_state : int, Generator or None
+        kind : {"observation", "mean"}
+            Whether to draw new observations or the noise-free surface.
+
+        Returns
+        -------
+        ndarray of shape (len(X), n)
+            In the response's units. An incomplete row is NaN.
+        """
+        check_count("n", n)
+        check_choice("kind", kind, ("observation", "mean"))
+        noise = kind == "observation"
+        forecast = self._forecast_table(X, Request(noise=noise))
+        rows, start = self._schema.read(self._schema.table(X)), 0
+        draws = np.full((len(forecast.centre), n), np.nan)
+        for errors in self._errors(rows, noise, n, random_state) if len(rows) else ():
+            values = forecast.centre[rows.positions, None] + errors
+            if self._transform is not None:
+                values = TRANSFORMS[self._transform].of_draw(values, forecast.noise)
+            draws[rows.positions, start : (start := start + errors.shape[1])] = values
+        return draws
+
+    def _errors(self, rows: Rows, noise: bool, count: int, random_state: Any) -> Iterator[Array]:
+        x, rng = rows.x[:, : len(self._trend.to_basis)], np.random.default_rng(random_state)
+        return prediction_errors(self._predictor(self._system), x, rows.sites, noise, count, rng)
+
+    def _totals(self, rows: Rows, sums: Sums) -> Array:
+        check_estimable(self._trend, rows)
+        with blas_threads(max(self._trend.n, len(rows) // 25)):
+            if self._transform is None:
+                return self._linear_totals(rows, sums.matrix).columns(sums.level)
+            return self._transformed_totals(rows, sums)
+
+    def _linear_totals(self, rows: Rows, matrix: Any) -> Forecast:
+        """Return sums on the fitted scale, for as many domains at a time as memory allows."""
+        system, parts = self._system, []
+        predictor = self._predictor(system)
+        for block in row_blocks(matrix.shape[0], system.trend.n, 1 << 23):
+            units = np.unique(matrix[block].indices)
+            sums, own = matrix[block][:, units], rows.take(units)
+            x, twins = own.x[:, : len(system.trend.to_basis)], predictor.twins(own.sites)
+            weights = predictor.summed_weights(x, own.sites, sums)
+            variance, slopes = error_variance(
+                system, weights, own.sites, sums, twins, system.estimated
+            )
+            centre = weights @ system.trend.y + self._offset * sums.sum(axis=1)
+            forecast = Forecast(centre, np.sqrt(variance), system.df(variance, slopes))
+            parts.append((np.arange(block.start, block.stop), forecast))
+        return Forecast.gather(parts, matrix.shape[0])
+
+    def _transformed_totals(self, rows: Rows, sums: Sums) -> Array:
+        """Sum the unbiased means, and read the errors from draws.
+
+        For the limits, each draw's errors are stretched as in Student's t, with the degrees of
+        freedom of the linearised total.
+        """
+        assert self._transform is not None
+        transform, matrix = TRANSFORMS[self._transform], sums.matrix
+        forecast = self._forecast_from(self._system, rows, Request(se=True))
+        centre, rng = forecast.centre[:, None], np.random.default_rng(sums.random_state)
+        slope = forecast.se / np.where(forecast.scale, forecast.scale, 1.0)
+        df = self._linear_totals(rows, matrix.multiply(slope).tocsr()).df
+        assert df is not None
+        typical = min(float(np.median(df)), 1e9)
+        stretch = np.sqrt(typical / chdtri(typical, (rng.permutation(_DRAWS) + 0.5) / _DRAWS))
+        plain, stretched, start = [], [], 0
+        for errors in self._errors(rows, True, _DRAWS, rng):
+            plain.append(matrix @ transform.of_draw(centre + errors))
+            errors *= stretch[start : (start := start + errors.shape[1])]
+            stretched.append(matrix @ transform.of_draw(centre + errors))
+        limits = np.quantile(np.hstack(stretched), [(1 - sums.level) / 2, (1 + sums.level) / 2], 1)
+        return np.column_stack(
+            [matrix @ forecast.prediction, np.hstack(plain).std(axis=1), *limits]
+        )

@@ -1,0 +1,181 @@
+"""Classical kriging, with the covariance fitted to a variogram."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from spatreg._types import Array
+from spatreg.cov._families import as_covariance
+from spatreg.cov.sites import Sites
+from spatreg.cov.structure import Structure
+from spatreg.data.design import INTERCEPT
+from spatreg.data.schema import Needs, Rows
+from spatreg.diagnostics.variogram import Variogram
+from spatreg.errors import InputError, check_count, check_number
+from spatreg.models.base import Request
+from spatreg.models.covariance_model import CovarianceModel
+from spatreg.models.field import FieldModel
+from spatreg.models.forecast import Forecast
+from spatreg.models.linear import checked_trend
+from spatreg.models.spatial import (
+    checked_structure,
+    error_terms,
+    needs_of,
+    review,
+    warn_if_singular,
+)
+from spatreg.models.variography import Variography
+from spatreg.solvers.choice import choose_solver
+from spatreg.solvers.kriging import Blup, Predictor
+from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.local import LocalKriging
+from spatreg.solvers.reml import vanishing
+from spatreg.solvers.system import System
+from spatreg.solvers.trend import Trend
+
+
+class Kriging(CovarianceModel, FieldModel):
+    """Simple, ordinary, universal and local kriging.
+
+    ``z ~ 1`` is ordinary kriging, and covariates or ``x + y`` make it universal. At the site of
+    exactly one row it returns that row's value with a standard error of 0, as gstat and PyKrige
+    do; at a repeated site, and for ``kind="mean"``, it smooths as `SLM` does.
+
+    Parameters
+    ----------
+    formula, coords, crs, missing : optional
+        As for `OLS`.
+    covariance : str or Covariance, default "spherical"
+    nugget : float, optional
+    cutoff : float, optional
+        The longest lag of the variogram; by default a third of the diagonal of the bounding box.
+    n_bins : int, default 15
+    neighbors : int, optional
+        Krige from this many nearest rows, and estimate the trend among them. Without it, more
+        than 5,000 rows are solved as by ``SLM(solver="auto")``.
+    mean : float, optional
+        The known mean, for simple kriging.
+
+    Attributes
+    ----------
+    covariance_ : Covariance
+    nugget_ : float
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        missing: str = "drop",
+        covariance: Any = "spherical",
+        nugget: float | None = None,
+        cutoff: float | None = None,
+        n_bins: int = 15,
+        neighbors: int | None = None,
+        mean: float | None = None,
+    ) -> None:
+        self.formula = formula
+        self.coords = coords
+        self.crs = crs
+        self.missing = missing
+        self.covariance = covariance
+        self.nugget = nugget
+        self.cutoff = cutoff
+        self.n_bins = n_bins
+        self.neighbors = neighbors
+        self.mean = mean
+
+    @property
+    def variogram_(self) -> Variogram:
+        """The empirical variogram, with the curve of `covariance_`."""
+        check_is_fitted(self)
+        system = self._system
+        return self._variography(system.structure, system.sites, system.trend).result(system.theta)
+
+    @property
+    def params_(self) -> pd.Series:
+        """The coefficients of the trend over all rows, or the known mean."""
+        return super().params_ if self.mean is None else pd.Series({INTERCEPT: float(self.mean)})
+
+    def _needs(self) -> Needs:
+        check_count("n_bins", self.n_bins)
+        check_count("neighbors", 1 if self.neighbors is None else self.neighbors)
+        check_number("cutoff", 1 if self.cutoff is None else self.cutoff, 0)
+        check_number("mean", 0 if self.mean is None else self.mean)
+        return needs_of(error_terms(as_covariance(self.covariance)), self.nugget)
+
+    def _fit(self, rows: Rows) -> None:
+        names, covariance = self._schema.design.names, as_covariance(self.covariance)
+        if self.mean is not None and names not in ([], [INTERCEPT]):
+            raise InputError(
+                "A known mean leaves no trend to fit. Write 'z ~ 1', or leave mean out."
+            )
+        structure = checked_structure(error_terms(covariance), self.nugget, rows)
+        self._offset = self.mean or 0.0
+        x = rows.x if self.mean is None else rows.x[:, :0]
+        trend = checked_trend(x, rows.y - self._offset, names, structure.size)
+        if self.neighbors is not None and self.neighbors < trend.p:
+            raise InputError(
+                f"neighbors={self.neighbors} cannot estimate {trend.p} coefficients. Raise it."
+            )
+        flat = trend.exact or not np.ptp(trend.y)
+        if structure.size == 0:
+            theta = np.zeros(0)
+        elif flat and structure.scalable:
+            theta = vanishing(structure, trend)
+        else:
+            theta = self._variography(structure, rows.sites, trend).fit()
+        self._keep(System(choose_solver(structure, rows.sites, rows.y), theta, trend, False))
+        self._kept_predictor = self._new_predictor(self._system)
+        self.covariance_, self.converged_ = structure.describe(covariance, theta), True
+        _, site, counts = np.unique(
+            rows.sites.stacked(), axis=0, return_inverse=True, return_counts=True
+        )
+        self._site = site.ravel() if counts.max() > 1 else None
+        review(structure, theta, exact=flat)
+        with blas_threads(trend.n):
+            warn_if_singular(self._kept_predictor.jittered)
+
+    def _variography(self, structure: Structure, sites: Sites, trend: Trend) -> Variography:
+        return Variography(self._schema, structure, sites, trend, self.cutoff, self.n_bins)
+
+    def _new_predictor(self, system: System) -> Predictor:
+        return (
+            Blup(system, True) if self.neighbors is None else LocalKriging(system, self.neighbors)
+        )
+
+    def _predictor(self, system: System) -> Predictor:
+        return self._kept_predictor if system is self._system else self._new_predictor(system)
+
+    def _system_of(self, train: Array) -> System:
+        system, sites, y = self._system, self._rows.sites.take(train), self._trend.y[train]
+        trend = Trend(self._rows.x[train, : len(self._trend.to_basis)], y)
+        return System(choose_solver(system.structure, sites, y), system.theta, trend, False)
+
+    def _held_out(self, train: Array, test: Array, request: Request) -> Forecast | None:
+        return super()._held_out(train, test, request) if self.neighbors is None else None
+
+    def _left_out(self, train: Array, test: Array) -> Array | None:
+        """Leave the closed form, which smooths, where a test row has a twin in training."""
+        if self._site is not None:
+            counts = np.bincount(self._site[train], minlength=len(self._site))
+            if (counts[self._site[test]] == 1).any():
+                return None
+        return super()._left_out(train, test)
+
+    def _residuals(self, kind: str) -> Array:
+        if kind == "loo" and isinstance(self._kept_predictor, LocalKriging):
+            return self._kept_predictor.errors(self._rows.x[:, : len(self._trend.to_basis)])
+        return super()._residuals(kind)
+
+    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
+        facts, notes = super()._facts(test)
+        if self.mean is not None:
+            facts["Known mean"] = f"{self.mean:.5g}"
+        if self.neighbors is not None:
+            notes.append(f"Each prediction has its own trend, from {self.neighbors} neighbours.")
+        return facts, notes

@@ -1,0 +1,169 @@
+"""What the models that rest on generalised least squares share."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.data.columns import named_rows
+from spatreg.data.schema import Rows
+from spatreg.errors import InputError, check_choice, counted, listing, warn
+from spatreg.models.base import Request
+from spatreg.models.effects import KENWARD_ROGER, Effects
+from spatreg.models.forecast import Forecast
+from spatreg.models.residuals import Residuals
+from spatreg.solvers.borrowing import Want
+from spatreg.solvers.holdout import Holdout
+from spatreg.solvers.inference import Inference, KenwardRoger
+from spatreg.solvers.kriging import Blup, Kriged, Predictor, carried_terms, predict_trend
+from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.system import System
+from spatreg.solvers.trend import Trend
+
+
+def checked_trend(x: Array, y: Array, names: list[str], spare: int = 1) -> Trend:
+    """Return the least-squares trend, which must leave `spare` rows for the variances."""
+    trend = Trend(x, y)
+    if trend.dof == 0 and len(names) > trend.n > 1:
+        raise InputError(
+            f"There are {len(names):,} coefficients and only {trend.n:,} rows. Drop predictors, "
+            "or use GLSElasticNet, which is made for more predictors than rows."
+        )
+    if trend.dof < spare:
+        raise InputError(
+            f"Too few rows: {counted(trend.n, 'sample')} cannot give "
+            f"{counted(trend.p, 'coefficient')} and {counted(spare, 'covariance parameter')}. Add "
+            "rows, or simplify the model."
+        )
+    if len(trend.aliased):
+        warn(
+            f"Dropped {listing(names[column] for column in trend.aliased)} as aliased: constant, "
+            "empty, or a combination of earlier columns."
+        )
+    return trend
+
+
+def check_estimable(trend: Trend, rows: Rows) -> None:
+    """Warn of rows whose prediction depends on which of the aliased columns was dropped."""
+    if len(trend.aliased) and not (known := trend.estimable(rows.x)).all():
+        warn(
+            f"The prediction for {named_rows(rows.index, ~known)} is arbitrary: it needs a "
+            "coefficient that the training rows could not estimate, such as an empty cell's."
+        )
+
+
+class LinearModel(Effects, Residuals):
+    """A trend and a covariance. A subclass fits both and hands them to `_keep`."""
+
+    #: Whether predictions borrow from the residuals of nearby rows, or are the trend alone.
+    _borrows = True
+    #: The name of the transform of the response, and a known mean that is taken from it.
+    _transform: str | None = None
+    _offset = 0.0
+
+    def _keep(self, system: System) -> None:
+        self._system, self._trend = system, system.trend
+        self._holdout = Holdout(system)
+
+    def _predictor(self, system: System) -> Predictor:
+        return Blup(system)
+
+    def _system_of(self, train: Array) -> System:
+        """Return the system of some training rows, with the covariance held fixed."""
+        raise NotImplementedError
+
+    def predict_trend(self, X: Any) -> Array:
+        """Predict from the fixed part alone, as for a new field.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._forecast_table(X, Request(trend=True)).prediction
+
+    def _forecast(self, rows: Rows, request: Request) -> Forecast:
+        check_estimable(self._trend, rows)
+        return self._forecast_from(self._system, rows, request)
+
+    def _forecast_from(self, system: System, rows: Rows, request: Request) -> Forecast:
+        x = rows.x[:, : len(system.trend.to_basis)]
+        slopes = request.df and system.estimated
+        want = Want(request.se or self._transform is not None, slopes, request.noise)
+        with blas_threads(max(system.trend.n, len(rows) // 25)):
+            if request.trend or not self._borrows:
+                kriged = predict_trend(system, x, rows.sites, want, same_field=not request.trend)
+            else:
+                kriged = self._predictor(system).predict(x, rows.sites, want)
+            df = system.df(kriged.variance, kriged.slopes) if slopes else None
+        return self._as_forecast(kriged, request, df)
+
+    def _as_forecast(self, kriged: Kriged, request: Request, df: Array | None = None) -> Forecast:
+        return Forecast(
+            kriged.centre + self._offset,
+            np.sqrt(kriged.variance) if request.se else None,
+            df,
+            self._transform,
+            kriged.shortfall if self._transform else None,
+            0.0 if request.noise else self._system.nugget,
+        )
+
+    def _held_out(self, train: Array, test: Array, request: Request) -> Forecast | None:
+        fold = None
+        left_out = self._left_out(train, test)
+        trend_only = request.trend or not self._borrows
+        if left_out is not None and not (trend_only and carried_terms(self._system)):
+            with blas_threads(self._trend.n) if len(left_out) > 1 else nullcontext():
+                fold = self._holdout.fold(left_out, test)
+        if fold is None or not request.noise:
+            return self._solved_anew(train, test, request)
+        kriged = fold.new_field if request.trend else fold.same_field if trend_only else fold.blup
+        return self._from_fold(kriged, fold.quadratic, len(train), request)
+
+    def _left_out(self, train: Array, test: Array) -> Array | None:
+        """Return the rows outside `train`, if the closed form suits this fold."""
+        outside = np.ones(self._trend.n, dtype=bool)
+        outside[train] = False
+        rows = np.flatnonzero(outside)
+        repeats = len(rows) + len(train) != len(outside) or not outside[test].all()
+        return None if repeats or len(rows) > self._system.solver.largest_block else rows
+
+    def _from_fold(self, kriged: Kriged, quadratic: float, kept: int, request: Request) -> Forecast:
+        return self._as_forecast(kriged, request)
+
+    def _solved_anew(self, train: Array, test: Array, request: Request) -> Forecast:
+        """Predict from the training rows alone; NaN where they cannot estimate the trend."""
+        system, rows = self._system_of(train), self._rows.take(test)
+        known = np.flatnonzero(system.trend.estimable(rows.x[:, : len(system.trend.to_basis)]))
+        forecast = self._forecast_from(system, rows.take(known), request)
+        return Forecast.gather([(known, forecast)], len(test))
+
+    def _inference(self, test: str) -> Inference:
+        check_choice("test", test, (KENWARD_ROGER, "residual"))
+        if test == KENWARD_ROGER:
+            return KenwardRoger(self._system)
+        return Inference(self._system.solution.scaling, self._system.solution.beta, self._trend.dof)
+
+    @property
+    def _response(self) -> Array:
+        return self._trend.y + self._offset
+
+    def _surface(self) -> Array:
+        system = self._system
+        return self._response - system.nugget * system.weights
+
+    def _residuals(self, kind: str) -> Array:
+        system = self._system
+        if kind == "loo":
+            return self._holdout.errors(trend_only=not self._borrows)
+        raw = system.solution.residuals
+        return raw if kind == "raw" else system.factor.decorrelate(raw[:, None])[:, 0]
+
+    def _residual_basis(self, kind: str) -> Array | None:
+        if kind == "whitened":
+            return np.linalg.qr(self._system.factor.decorrelate(self._trend.basis))[0]
+        return self._trend.basis if kind == "raw" else None

@@ -1,0 +1,112 @@
+"""Ordinary least squares."""
+
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov.structure import Structure
+from spatreg.data.schema import Rows
+from spatreg.errors import check_choice
+from spatreg.models.base import Request
+from spatreg.models.effects import KENWARD_ROGER
+from spatreg.models.field import FieldModel
+from spatreg.models.forecast import Forecast
+from spatreg.models.linear import checked_trend
+from spatreg.solvers.dense import Exact
+from spatreg.solvers.inference import Inference
+from spatreg.solvers.kriging import Kriged
+from spatreg.solvers.reml import estimate
+from spatreg.solvers.system import System
+from spatreg.solvers.trend import Trend
+
+_ROBUST = ("hc0", "hc1", "hc2", "hc3")
+
+
+class OLS(FieldModel):
+    """Ordinary least squares: a trend with independent errors.
+
+    `summary` and the other tests also take ``test="hc0"`` to ``"hc3"``, for standard errors that
+    are robust to unequal variances. They are not robust to spatial correlation.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Such as ``"log(zinc) ~ sqrt(dist)"``. With none, each column that no other argument names
+        is a predictor, and the response is `y`.
+    coords : sequence of str or int, optional
+        One to three columns of coordinates. They serve `moran` and the maps, not the fit.
+    crs : optional
+        Anything that pyproj takes. A geographic one makes the coordinates (longitude, latitude).
+    missing : {"drop", "raise"}
+        What `fit` does with incomplete rows.
+
+    Attributes
+    ----------
+    nugget_ : float
+        The unbiased residual variance.
+    loglik_, aic_ : float
+        By maximum likelihood. The AIC counts the variance, as R does.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.formula = formula
+        self.coords = coords
+        self.crs = crs
+        self.missing = missing
+
+    def _fit(self, rows: Rows) -> None:
+        trend = checked_trend(rows.x, rows.y, self._schema.design.names)
+        self._keep(_least_squares(rows, trend))
+        self.nugget_, self.converged_ = self._system.nugget, True
+        self.loglik_ = _least_squares(rows, trend, reml=False).loglik(reml=False)
+        self.aic_ = 2 * (trend.p + 1 - self.loglik_)
+
+    def _system_of(self, train: Array) -> System:
+        rows = self._rows.take(train)
+        trend = Trend(rows.x, rows.y)
+        if trend.dof < 1:
+            checked_trend(rows.x, rows.y, self._schema.design.names)
+        return _least_squares(rows, trend)
+
+    def _from_fold(self, kriged: Kriged, quadratic: float, kept: int, request: Request) -> Forecast:
+        """Re-estimate the variance too, which makes the closed form equal to a refit."""
+        dof = kept - self._trend.p
+        share = max(self._trend.dof - quadratic, 0.0) / dof if dof else np.nan
+        df = np.full(len(kriged.centre), float(dof)) if request.df else None
+        return self._as_forecast(kriged._replace(variance=share * kriged.variance), request, df)
+
+    def _inference(self, test: str) -> Inference:
+        check_choice("test", test, (KENWARD_ROGER, "residual", *_ROBUST))
+        if test not in _ROBUST:
+            return super()._inference("residual")
+        from statsmodels.regression.linear_model import OLS as Peer
+
+        trend = self._trend
+        fit = Peer(trend.y, trend.basis).fit(cov_type=test.upper())
+        values, vectors = np.linalg.eigh(fit.cov_params())
+        root = vectors * np.sqrt(np.maximum(values, 1e-16 * values[-1]))
+        return Inference(trend.to_basis @ root, np.linalg.solve(root, fit.params), trend.dof)
+
+    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
+        trend = self._trend
+        total = trend.n * float(np.var(trend.y))
+        facts = {
+            "Residual sd": f"{np.sqrt(self.nugget_):.5g}",
+            "R²": f"{1 - trend.variance * trend.dof / total:.4f}" if total else "undefined",
+            "Log-likelihood": f"{self.loglik_:.3f} (AIC {self.aic_:.2f})",
+            "Tests": f"robust ({test.upper()})" if test in _ROBUST else "classical",
+        }
+        return facts, ["The tests assume independent errors. Check that with moran()."]
+
+
+def _least_squares(rows: Rows, trend: Trend, reml: bool = True) -> System:
+    solver = Exact(Structure([], None, rows.sites), rows.sites)
+    return System(solver, estimate(solver, trend, reml).theta, trend, estimated=True)

@@ -1,0 +1,141 @@
+"""The residuals of a fitted model, their test for spatial pattern, and their plots."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from spatreg._types import Array
+from spatreg.errors import check_choice
+from spatreg.models.base import Model, Request
+
+
+class Residuals(Model):
+    """A model with residuals. It adds `_residuals`, for each of `_residual_kinds`."""
+
+    _residual_kinds: tuple[str, ...] = ("raw", "whitened", "loo")
+
+    def _residuals(self, kind: str) -> Array:
+        """Return the residuals of the complete training rows."""
+        raise NotImplementedError
+
+    def _residual_basis(self, kind: str) -> Array | None:
+        """Return an orthonormal basis of what was fitted, for the moments of Moran's I."""
+        return None
+
+    def _checked_residuals(self, kind: str) -> Array:
+        check_is_fitted(self)
+        check_choice("The kind of residuals", kind, self._residual_kinds)
+        return self._residuals(kind)
+
+    def residuals(self, kind: str = "raw") -> pd.Series:
+        """Return the residuals, on the scale on which the model is fitted.
+
+        Parameters
+        ----------
+        kind : {"raw", "whitened", "loo"}
+            The response minus the trend; the same, decorrelated and scaled to unit variance; or
+            the response minus its prediction from all other rows, with the covariance held fixed.
+
+        Returns
+        -------
+        Series
+            On the index of the training table, with NaN for dropped rows.
+        """
+        residuals = self._checked_residuals(kind)
+        values = np.full(len(self._schema.index), np.nan)
+        values[self._rows.positions] = residuals
+        return pd.Series(values, self._schema.index, name=kind)
+
+    def moran(
+        self, residuals: str = "raw", weights: Any = "inverse_distance", **options: Any
+    ) -> Any:
+        """Test the residuals for spatial autocorrelation.
+
+        The raw residuals of a spatial model hold its field, so they are meant to be correlated.
+        Test the whitened ones to see whether the covariance has captured the pattern.
+
+        Parameters
+        ----------
+        residuals : {"raw", "whitened", "loo"}
+        weights : "inverse_distance", int or libpysal graph
+        **options
+            As for `spatreg.moran`.
+
+        Returns
+        -------
+        Moran
+        """
+        from spatreg.diagnostics.moran import moran_test
+
+        values, locator = self._checked_residuals(residuals), self._locator("Moran's I")
+        points, rows = locator.points(self._schema.training), self._rows
+        used = ~np.isnan(values) & ~np.isnan(points).any(axis=1)
+        basis = self._residual_basis(residuals)
+        if basis is not None and not used.all():
+            basis = np.linalg.qr(basis[used])[0]
+        return moran_test(
+            values[used],
+            points[used],
+            locator.space,
+            index=rows.index[used],
+            positions=rows.positions[used],
+            size=len(self._schema.index),
+            basis=basis,
+            weights=weights,
+            **options,
+        )
+
+    def plot_residuals(self, kind: str = "raw", ax: Any = None) -> Any:
+        """Plot residuals against fitted values, against normal quantiles, and on a map.
+
+        Parameters
+        ----------
+        kind : {"raw", "whitened", "loo"}
+        ax : sequence of matplotlib axes, optional
+
+        Returns
+        -------
+        The axes.
+        """
+        from spatreg import plots
+
+        values, locator = self._checked_residuals(kind), self._schema.locator
+        fitted = self._response - self._residuals("loo" if kind == "loo" else "raw")
+        xy = None if locator is None else locator.coordinates(self._schema.training)
+        names = ("x", "y") if locator is None else locator.names
+        return plots.residual_diagnostics(xy, fitted, values, names=names, ax=ax)
+
+    def plot_field(self, ax: Any = None) -> Any:
+        """Map the response, the fitted surface and what is left, side by side.
+
+        Parameters
+        ----------
+        ax : three matplotlib axes, optional
+
+        Returns
+        -------
+        The axes.
+        """
+        from spatreg import plots
+
+        locator, fitted = self._locator("A field map"), self._surface()
+        return plots.field_maps(
+            locator.coordinates(self._schema.training),
+            self._response,
+            fitted,
+            self._response - fitted,
+            label=self._schema.responses[0],
+            names=locator.names,
+            ax=ax,
+        )
+
+    @property
+    def _response(self) -> Array:
+        """The response on the scale on which the model is fitted."""
+        return self._rows.y
+
+    def _surface(self) -> Array:
+        """Return the trend and the spatial part together, at the training rows."""
+        return self._forecast(self._rows, Request(noise=False)).centre

@@ -1,0 +1,132 @@
+"""From a model's covariance arguments to a structure, with the checks before and after a fit."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov import Covariance
+from spatreg.cov._distance_family import RANGE_BOUNDS
+from spatreg.cov.kernels import InnerProduct, SameGroup
+from spatreg.cov.sites import COORDS
+from spatreg.cov.structure import Structure, Term, field_terms
+from spatreg.data.columns import named_rows
+from spatreg.data.schema import Needs, Rows
+from spatreg.errors import InputError, check_number, listing, warn
+
+#: A range beyond this many extents of the data cannot be told from an infinite one.
+_RUNAWAY = 10.0
+
+
+def as_names(columns: Any) -> list[Hashable]:
+    """Return a list of columns for none, one or several."""
+    if columns is None:
+        return []
+    return (
+        list(columns)
+        if isinstance(columns, Iterable) and not isinstance(columns, str)
+        else [columns]
+    )
+
+
+def error_terms(
+    covariance: Covariance | None, random: Any = (), by: Any = None, ridge: Any = ()
+) -> list[Term]:
+    """Return the terms of the field, then one for each random factor, then that of the ridge."""
+    if len(as_names(by)) > 1:
+        raise InputError(f"by takes one column, not {listing(by)}. Join them into one label.")
+    if len(set(factors := as_names(random))) < len(factors):
+        raise InputError(f"random names a column twice: {listing(factors)}.")
+    terms = [] if covariance is None else field_terms(covariance, *as_names(by))
+    terms += [Term(None, (SameGroup(name),)) for name in factors]
+    return terms + [Term(None, (InnerProduct(),))] * bool(as_names(ridge))
+
+
+def needs_of(terms: Sequence[Term], nugget: Any, ridge: Any = ()) -> Needs:
+    """Check the nugget, and return the columns that the terms read."""
+    if nugget is not None:
+        check_number("nugget", nugget, 0, closed="[")
+    keys: list[Any] = list(dict.fromkeys(k.key for term in terms for k in term.kernels))
+    numbers = {key: key[1] for key in keys if key[:1] == ("on",)}
+    if as_names(ridge):
+        numbers[InnerProduct().key] = as_names(ridge)
+    return Needs(COORDS in keys, numbers, {key: key[1] for key in keys if key[:1] == ("group",)})
+
+
+def checked_structure(terms: Sequence[Term], nugget: float | None, rows: Rows) -> Structure:
+    """Return the structure for these rows, or say why they cannot support it."""
+    if len(rows) == 1 and (nugget is None or any(term.variance is None for term in terms)):
+        raise InputError("Too few rows: 1 sample cannot give a covariance. Add rows.")
+    for term in terms:
+        for kernel in term.kernels:
+            _check_kernel(kernel, term, rows.sites.blocks[kernel.key])
+    if nugget == 0:
+        if all(term.variance == 0 for term in terms):
+            raise InputError("With no nugget and no psill there is no variance. Leave one as None.")
+        _, first, site = np.unique(
+            rows.sites.stacked(), axis=0, return_index=True, return_inverse=True
+        )
+        if len(first) < len(rows):
+            shared = site.ravel() == np.argmax(np.bincount(site.ravel()) > 1)
+            raise InputError(
+                f"With nugget=0 no two rows may share a site, but {named_rows(rows.index, shared)} "
+                "do. Let the nugget be estimated (nugget=None), average the repeats, or tell "
+                "separate fields apart with by."
+            )
+    return Structure(terms, nugget, rows.sites)
+
+
+def _check_kernel(kernel: Any, term: Term, block: Array) -> None:
+    alone, constant = len(term.kernels) == 1, bool((block == block[0]).all())
+    if isinstance(kernel, SameGroup) and alone and constant:
+        raise InputError(
+            f"The random factor {kernel.column!r} has one level, so its variance cannot be "
+            "estimated. Take it out of random."
+        )
+    if isinstance(kernel, SameGroup) and alone and block.max() + 1 == len(block):
+        raise InputError(
+            f"The random factor {kernel.column!r} has a level for each row, so it is the nugget "
+            "under another name. Take it out of random."
+        )
+    if isinstance(kernel, InnerProduct) and constant:
+        raise InputError("Every column of ridge is constant. Name columns that vary.")
+    if constant and None in kernel.shape_parameters().values():
+        where = "lie at one site" if kernel.key == COORDS else f"have the same {kernel.on!r}"
+        raise InputError(
+            f"All rows {where}, so {kernel!r} cannot be estimated. Check the columns, or use OLS."
+        )
+    if getattr(kernel, "anisotropic", False) and block.shape[1] < 2:
+        raise InputError(f"{kernel!r} needs two coordinates. Leave anisotropy out along a line.")
+
+
+def review(structure: Structure, theta: Array, converged: bool = True, exact: bool = False) -> None:
+    """Warn of what a user should know about estimated parameters."""
+    if exact and structure.size:
+        warn(
+            "The trend fits the response exactly, as it does a constant one. There is no "
+            "covariance to estimate, and all standard errors are about zero."
+        )
+    if not converged:
+        warn(
+            "The search for the covariance parameters did not converge. Try a simpler covariance, "
+            "or fix some of its parameters."
+        )
+    for index in structure.named("range"):
+        extents = float(np.exp(theta[index] - structure.high[index])) * RANGE_BOUNDS[1]
+        if extents > _RUNAWAY and structure.unpack(theta)[structure.owners[index][0]][0] > 0:
+            warn(
+                f"The range ran toward its bound of {RANGE_BOUNDS[1]:,.0f} times the extent of the "
+                f"data, and stopped at {extents:,.0f} times. The variogram has no sill here, often "
+                "because of a trend that the formula lacks. Predictions and contrasts are usable; "
+                "the psill, the range and the intercept are not."
+            )
+
+
+def warn_if_singular(jittered: bool) -> None:
+    """Warn that the factorisation had to add to the diagonal."""
+    if jittered:
+        warn(
+            "The covariance is nearly singular, so a trace of a nugget was added and predictions "
+            "may overshoot. Use a nugget above 0, or a less smooth family."
+        )

@@ -1,0 +1,144 @@
+"""Totals and means over a population of units, and over its domains."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from spatreg._types import Array
+from spatreg.data.columns import (
+    aligned,
+    as_numbers,
+    column,
+    level_codes,
+    levels_of,
+    named_rows,
+)
+from spatreg.data.schema import Rows
+from spatreg.errors import InputError, check_choice, check_level, suggestion
+from spatreg.models.base import Model
+
+
+class Sums(NamedTuple):
+    """The sums that a model is asked for.
+
+    Attributes
+    ----------
+    matrix : sparse array of shape (totals, units)
+    plain : bool
+        Whether this is the one unweighted sum of all units.
+    level : float
+    random_state : int, Generator or None
+    """
+
+    matrix: Any
+    plain: bool
+    level: float
+    random_state: Any
+
+
+class Totals(Model):
+    """A model that can sum its predictions. It adds `_totals`."""
+
+    def _totals(self, rows: Rows, sums: Sums) -> Array:
+        """Return the sums of new observations, laid out as by `Forecast.columns`."""
+        raise NotImplementedError
+
+    def predict_total(
+        self,
+        X: Any,
+        stat: str = "total",
+        weights: Any = None,
+        by: Any = None,
+        include_sample: bool = False,
+        level: float = 0.95,
+        random_state: Any = 0,
+    ) -> pd.DataFrame:
+        """Predict the total or the mean of the response over the rows of `X`.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+            The units that were not sampled. Every row must be complete.
+        stat : {"total", "mean"}
+        weights : str or array-like, optional
+            A column, such as each unit's area, or one value for each row.
+        by : str or array-like, optional
+            A column of domains, such as districts, or one label for each row.
+        include_sample : bool, default False
+            Whether the population also holds the training rows, at their observed values. They
+            then need the columns `weights` and `by` too.
+        level : float, default 0.95
+        random_state : int, Generator or None, default 0
+            Seeds the draws behind the errors of a transformed response.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, se, lower, upper``, in one row or one for each domain.
+        """
+        check_choice("stat", stat, ("total", "mean"))
+        check_level(level)
+        table, rows = self._complete_rows(X, "A total")
+        tables = {"X": table} | (
+            {"the training data": self._schema.training} if include_sample else {}
+        )
+        if not (size := sum(map(len, tables.values()))):
+            raise InputError("X has no rows, so there is nothing to sum.")
+        area, domain, index = np.ones(size), np.zeros(size, np.intp), pd.Index([stat])
+        if weights is not None:
+            area = _areas(_per_unit(weights, tables, "weights"))
+        if by is not None:
+            labels = _per_unit(by, tables, "by")
+            index = pd.Index(levels_of(labels), name=labels.name)
+            domain = level_codes(labels, index.tolist())
+        matrix = csr_array((area, (domain, np.arange(size))), (len(index), size))
+        sums = Sums(matrix[:, : len(table)], weights is None and by is None, level, random_state)
+        values = np.zeros((len(index), *self._rows.y.shape[1:], 4))
+        if len(table):
+            values += self._totals(rows, sums)
+        if include_sample:
+            values += (matrix[:, len(table) :] @ self._rows.y)[..., None] * [1, 0, 1, 1]
+        if stat == "mean":
+            if not (sizes := matrix.sum(axis=1)).all():
+                raise InputError(
+                    f"The weights of {index[sizes.argmin()]!r} are all 0. Drop its rows."
+                )
+            values = (values.T / sizes).T
+        return self._tabulate(values, index, "estimate")
+
+
+def _per_unit(given: Any, tables: dict[str, pd.DataFrame], argument: str) -> pd.Series:
+    """Return a complete column that runs over all the tables."""
+    if np.ndim(given) == 0:
+        for name, table in tables.items():
+            if given not in table.columns:
+                raise InputError(
+                    f"{argument} names {given!r}, but {name} has no such column. "
+                    f"{suggestion(given, table.columns)}"
+                )
+        values = pd.concat([column(table, given) for table in tables.values() if len(table)])
+    elif len(tables) > 1:
+        raise InputError(f"With include_sample, {argument} must name a column of both tables.")
+    elif np.ndim(given) > 1 or (isinstance(given, list) and len(given) != len(tables["X"])):
+        raise InputError(f"{argument} must name one column, or give one value for each row of X.")
+    else:
+        values = pd.Series(aligned(given, tables["X"], argument)).set_axis(tables["X"].index)
+        values = values.rename(values.name or argument)
+    if (absent := values.isna().to_numpy()).any():
+        raise InputError(
+            f"{values.name!r} is missing in {named_rows(values.index, absent)}, and a total needs "
+            "every row. Fill it in, or drop the rows."
+        )
+    return values
+
+
+def _areas(values: pd.Series) -> Array:
+    area = as_numbers(values)
+    if (area < 0).any():
+        raise InputError(
+            f"The weights {values.name!r} are negative in {named_rows(values.index, area < 0)}. "
+            "Give areas or counts."
+        )
+    return area

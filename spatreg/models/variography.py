@@ -1,0 +1,105 @@
+"""The empirical variogram that suits a model's covariance, and the fit of one to the other."""
+
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov import AR1
+from spatreg.cov._base import Family
+from spatreg.cov.sites import COORDS, Pairs, Sites
+from spatreg.cov.structure import Structure
+from spatreg.data.schema import Schema
+from spatreg.diagnostics.variogram import (
+    Variogram,
+    bins_table,
+    checked_bins,
+    spatial_axis,
+    with_directions,
+)
+from spatreg.distances import Space
+from spatreg.errors import InputError, counted
+from spatreg.solvers.trend import Trend
+from spatreg.solvers.variogram import Axis, fit_variogram
+
+#: From more rows than this, a variogram uses a random subset of that size.
+_MOST_ROWS = 20_000
+_DIRECTIONS = 4
+
+
+class Variography:
+    """Bins the residuals along each block that the field reads, by direction if it has one."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        structure: Structure,
+        sites: Sites,
+        trend: Trend,
+        cutoff: float | None,
+        n_bins: int,
+    ) -> None:
+        fields = [
+            t for t, term in enumerate(structure.terms) if isinstance(term.kernels[0], Family)
+        ]
+        if not fields:
+            raise InputError("The model has no spatial field. Use sr.variogram for its residuals.")
+        self._structure, self._fields, self._sites, values = (
+            structure,
+            fields,
+            sites,
+            trend.residuals,
+        )
+        self._kernels: list[Any] = [k for t in fields for k in structure.terms[t].kernels]
+        self._keys = list(dict.fromkeys(k.key for k in self._kernels if isinstance(k, Family)))
+        if len(values) > _MOST_ROWS:
+            order = np.lexsort([values, *sites.stacked().T])
+            chosen = np.random.default_rng(0).choice(order, _MOST_ROWS, replace=False)
+            sites, values = sites.take(chosen), values[chosen]
+        self._axes = []
+        for key in self._keys:
+            space = schema.locator.space if schema.locator and key == COORDS else Space()
+            axis = spatial_axis(sites.blocks[key], space, None if self._axes else cutoff, n_bins)
+            if any(getattr(k, "anisotropic", False) for k in self._kernels if k.key == key):
+                axis = with_directions(axis, _DIRECTIONS)
+            self._axes.append(axis)
+        groups = {kernel.key for kernel in self._kernels} - set(self._keys)
+        within = [Axis(sites.blocks[key], 0.5, 1) for key in groups]
+        bins = checked_bins(values, self._axes + within)
+        self._bins = bins._replace(distance=bins.distance[:, : len(self._axes)])
+
+    def fit(self) -> Array:
+        """Return θ by least squares, with weights pairs / distance²."""
+        bins, size = self._bins, self._structure.size
+        if len(bins.pairs) < size:
+            raise InputError(
+                f"The variogram has {counted(len(bins.pairs), 'bin')} with pairs, too few for "
+                f"{counted(size, 'parameter')}. Add rows, raise cutoff or n_bins, or fix some."
+            )
+        squared = ((bins.distance / [axis.cutoff for axis in self._axes]) ** 2).sum(axis=1)
+        squared[squared == 0] = (0.5 / self._axes[0].n_bins) ** 2
+        lags = self._lags(bins.distance, bins.direction)
+        return fit_variogram(self._structure, lags, bins.gamma, bins.pairs / squared)
+
+    def result(self, theta: Array) -> Variogram:
+        """Return the table, with the curves of θ along the first axis."""
+        field, places = self._structure.part(self._fields)
+        distance, curves = np.zeros((200, len(self._axes))), {}
+        distance[:, 0] = np.linspace(0, self._axes[0].cutoff, len(distance))
+        for angle in self._axes[0].directions or [None]:
+            lags = self._lags(distance, np.full(distance.shape, angle or 0.0))
+            covariance = field.evaluate(theta[places], Pairs(lags.take([0]), lags))[0][0]
+            gamma = self._structure.nugget(theta) + covariance[0] - covariance
+            curves["fitted" if angle is None else f"{angle:g}°"] = (distance[:, 0].copy(), gamma)
+        further = [", ".join(map(str, key[1])) if key else "spatial" for key in self._keys[1:]]  # type: ignore[index]
+        return Variogram(bins_table(self._bins, self._axes, further), curves)
+
+    def _lags(self, distance: Array, direction: Array) -> Sites:
+        """Return sites at these distances and directions from the origin."""
+        blocks = {k: np.zeros((len(distance), b.shape[1])) for k, b in self._sites.blocks.items()}
+        for key, lag, angle in zip(self._keys, distance.T, np.radians(direction.T), strict=False):
+            stepped = any(isinstance(k, AR1) for k in self._kernels if k.key == key)
+            lag = np.round(lag) if stepped else lag
+            offsets = np.column_stack([lag * np.cos(angle), lag * np.sin(angle)])
+            blocks[key][:, :2] = offsets[:, : blocks[key].shape[1]]
+        return Sites(blocks)

@@ -1,0 +1,119 @@
+"""Predictions for held-out rows in closed form, with the covariance fixed and β re-estimated."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigvalsh
+
+from spatreg._types import Array
+from spatreg.solvers.factor import Lazy
+from spatreg.solvers.kriging import Kriged
+from spatreg.solvers.linalg import matmul, squared_norms
+from spatreg.solvers.system import System
+
+#: With less than this share of the information on some contrast, a fold cannot estimate it.
+_LOST = 1e-8
+
+
+class Fold(NamedTuple):
+    """The test rows of one fold under each predictor, and what the fold takes from y′Py."""
+
+    blup: Kriged
+    same_field: Kriged
+    new_field: Kriged
+    quadratic: float
+
+
+class Holdout(Lazy):
+    """The errors of held-out rows B are (P_BB)⁻¹(Py)_B, with covariance (P_BB)⁻¹."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @cached_property
+    def _prior(self) -> Array:
+        system = self.system
+        return system.structure.variances(system.theta, system.sites, noise=True)[0]
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The diagonal of P; NaN for a row without which the trend cannot be estimated."""
+        precision = self.system.factor.precision_diagonal()
+        diagonal = precision - squared_norms(self.system.spread)
+        return np.where(diagonal > _LOST * precision, diagonal, np.nan)
+
+    @cached_property
+    def _singly(self) -> Array:
+        system = self.system
+        x, spread = system.solution.standard, system.spread
+        leverage = (x * spread).sum(axis=1)
+        errors = system.weights / self.diagonal
+        reach = leverage / self.diagonal
+        everything = np.arange(len(x))
+        parts = (errors, 1 / self.diagonal, leverage * errors, leverage * reach, reach)
+        return np.vstack([self._moments(everything, *parts), errors * system.weights])
+
+    def errors(self, trend_only: bool) -> Array:
+        """Return each row's response minus its prediction, or its trend, from all the others."""
+        return self.system.trend.y - self._singly[3 if trend_only else 0]
+
+    def fold(self, left_out: Array, test: Array) -> Fold | None:
+        """Predict `test` without the sorted rows `left_out`, which include it.
+
+        Returns None if the other rows cannot estimate the whole trend.
+        """
+        if len(left_out) == 1:
+            column = self._singly[:, test]
+            return None if np.isnan(column[0, 0]) else _fold(column, column[-1, 0])
+        system = self.system
+        precision, spread = system.factor.precision(left_out), system.spread[left_out]
+        try:
+            block = cho_factor(precision - matmul(spread, spread.T), check_finite=False)
+        except np.linalg.LinAlgError:
+            return None
+        gain = cho_solve(block, spread, check_finite=False)
+        if gain.size and np.vdot(spread, gain) > 1 / _LOST:
+            inflation = eigvalsh(matmul(spread.T, gain))[-1]
+            if inflation > 1 / _LOST:
+                return None
+        places = np.searchsorted(left_out, test)
+        errors = cho_solve(block, system.weights[left_out], check_finite=False)
+        units = np.zeros((len(left_out), len(test)))
+        units[places, np.arange(len(test))] = 1.0
+        variance = cho_solve(block, units, check_finite=False)[places, np.arange(len(test))]
+        x = system.solution.standard[test]
+        shift = x @ (spread.T @ errors)
+        extra = (matmul(x, matmul(spread.T, gain)) * x).sum(axis=1)
+        reach = (x * gain[places]).sum(axis=1)
+        moments = self._moments(test, errors[places], variance, shift, extra, reach)
+        return _fold(moments, errors @ system.weights[left_out])
+
+    def _moments(
+        self, rows: Array, errors: Array, variance: Array, shift: Array, extra: Array, reach: Array
+    ) -> Array:
+        """Stack what the predictors need.
+
+        Without the fold, the trend at a row moves by −`shift` and its variance grows by `extra`;
+        `reach` is x′Cg.
+        """
+        solution, prior = self.system.solution, self._prior[rows]
+        y = self.system.trend.y[rows]
+        uncertain = squared_norms(solution.standard[rows]) + extra
+        return np.array(
+            [
+                *(y - errors, variance, variance - 2 * reach),
+                *(y - solution.residuals[rows] - shift, prior - uncertain),
+                *(np.maximum(prior - uncertain + 2 * reach, 0), prior + uncertain),
+            ]
+        )
+
+
+def _fold(moments: Array, quadratic: float) -> Fold:
+    nothing = moments[0, :0]
+    return Fold(
+        Kriged(moments[0], moments[1], moments[2], nothing),
+        Kriged(moments[3], moments[5], moments[4], nothing),
+        Kriged(moments[3], moments[6], moments[4], nothing),
+        float(quadratic),
+    )

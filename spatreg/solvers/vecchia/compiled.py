@@ -1,0 +1,169 @@
+"""The inner loops, compiled once and cached on disk.
+
+A batch of small symmetric matrices is stored with shape (pairs, batch): pair (i, j ≤ i) stands at
+i(i + 1)/2 + j, and the innermost loops run along the batch, where they use vector instructions.
+The last row of each matrix is the one to be predicted, and the others are its neighbours.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from spatreg._types import Array
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder is writable, so there can be no cache.
+        return numba.njit(**options)(function)
+
+
+@_compiled
+def offsets(values: Array) -> Array:
+    """Return the differences between the rows of each set."""
+    size, batch = values.shape
+    result = np.empty((size * (size + 1) // 2, batch))
+    for i in range(size):
+        for j in range(i + 1):
+            out, first, second = result[i * (i + 1) // 2 + j], values[i], values[j]
+            for b in range(batch):
+                out[b] = first[b] - second[b]
+    return result
+
+
+@_compiled
+def distances(values: Array) -> Array:
+    """Return the distances between the rows of each set, from shape (axes, rows, batch)."""
+    axes, size, batch = values.shape
+    result = np.zeros((size * (size + 1) // 2, batch))
+    for i in range(size):
+        for j in range(i):
+            out = result[i * (i + 1) // 2 + j]
+            for axis in range(axes):
+                first, second = values[axis, i], values[axis, j]
+                for b in range(batch):
+                    out[b] += (first[b] - second[b]) ** 2
+            for b in range(batch):
+                out[b] = np.sqrt(out[b])
+    return result
+
+
+@_compiled
+def factorise(packed: Array, present: Array) -> None:
+    """Overwrite covariances with Cholesky factors that hold reciprocals on the diagonal.
+
+    An absent neighbour gets a reciprocal of zero, which takes it out of every solution. The last
+    entry is left as the conditional variance.
+    """
+    size, batch = present.shape[0] + 1, packed.shape[1]
+    for i in range(size):
+        row = i * (i + 1) // 2
+        for j in range(i + 1):
+            other, out = j * (j + 1) // 2, packed[row + j]
+            for k in range(0, j - 1, 2):
+                a0, b0 = packed[row + k], packed[other + k]
+                a1, b1 = packed[row + k + 1], packed[other + k + 1]
+                for b in range(batch):
+                    out[b] -= a0[b] * b0[b] + a1[b] * b1[b]
+            if j % 2:
+                a0, b0 = packed[row + j - 1], packed[other + j - 1]
+                for b in range(batch):
+                    out[b] -= a0[b] * b0[b]
+            if j < i:
+                reciprocal = packed[other + j]
+                for b in range(batch):
+                    out[b] *= reciprocal[b]
+            elif i < size - 1:
+                for b in range(batch):
+                    out[b] = 1 / np.sqrt(out[b]) if present[i, b] else 0.0
+
+
+@_compiled
+def forward(factor: Array, v: Array) -> Array:
+    """Return L⁻¹v."""
+    result = v.copy()
+    for i in range(len(v)):
+        row, out = i * (i + 1) // 2, result[i]
+        for j in range(i):
+            entry, done = factor[row + j], result[j]
+            for b in range(len(out)):
+                out[b] -= entry[b] * done[b]
+        for b in range(len(out)):
+            out[b] *= factor[row + i, b]
+    return result
+
+
+@_compiled
+def backward(factor: Array, v: Array) -> Array:
+    """Return L⁻ᵀv."""
+    result = v.copy()
+    for i in range(len(v) - 1, -1, -1):
+        row, done = i * (i + 1) // 2, result[i]
+        for b in range(len(done)):
+            done[b] *= factor[row + i, b]
+        for j in range(i):
+            entry, out = factor[row + j], result[j]
+            for b in range(len(out)):
+                out[b] -= entry[b] * done[b]
+    return result
+
+
+@_compiled
+def multiply(packed: Array, v: Array) -> Array:
+    """Return the products of symmetric matrices with vectors."""
+    result = np.zeros(v.shape)
+    for i in range(len(v)):
+        row, out, own = i * (i + 1) // 2, result[i], v[i]
+        for j in range(i):
+            entry, mirror, other = packed[row + j], result[j], v[j]
+            for b in range(len(out)):
+                out[b] += entry[b] * other[b]
+            for b in range(len(out)):
+                mirror[b] += entry[b] * own[b]
+        for b in range(len(out)):
+            out[b] += packed[row + i, b] * own[b]
+    return result
+
+
+@_compiled
+def combine(weights: Array, rows: Array, known: Array) -> Array:
+    """Return weighted sums of the rows of `known`, from weights of shape (sets, rows, batch)."""
+    sets, size, batch = weights.shape
+    result = np.zeros((sets, batch, known.shape[1]))
+    for b in range(batch):
+        for j in range(size):
+            source = known[rows[j, b]]
+            for s in range(sets):
+                weight = weights[s, j, b]
+                for k in range(len(source)):
+                    result[s, b, k] += weight * source[k]
+    return result
+
+
+@_compiled
+def sweep(order: Array, parents: Array, weights: Array, v: Array, transpose: bool) -> Array:
+    """Return (I − B)⁻¹v or its transposed form, where B holds each row's weights on its parents."""
+    result = v.copy()
+    for step in range(len(order)):
+        row = order[-1 - step] if transpose else order[step]
+        for j in range(parents.shape[1]):
+            target, source = (parents[row, j], row) if transpose else (row, parents[row, j])
+            for k in range(v.shape[1]):
+                result[target, k] += weights[row, j] * result[source, k]
+    return result
+
+
+@_compiled
+def earlier(found: Array, ranks: Array, wanted: int) -> tuple[Array, Array]:
+    """Keep the first `wanted` neighbours that rank before each row; -1 pads. Also count them."""
+    result, counts = np.full((len(found), wanted), -1, np.int32), np.zeros(len(found), np.int32)
+    for i in range(len(found)):
+        for other in found[i]:
+            if other < ranks[i] and counts[i] < wanted:
+                result[i, counts[i]] = other
+                counts[i] += 1
+    return result, counts

@@ -1,0 +1,218 @@
+"""The sparse factor: Σ⁻¹ = (I − B)′D⁻¹(I − B), where B holds each row's weights on its parents."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
+from scipy.spatial import KDTree
+
+from spatreg._types import Array
+from spatreg.cov.sites import Sites
+from spatreg.cov.structure import Structure
+from spatreg.distances import row_blocks
+from spatreg.solvers.borrowing import Borrowed, Lender, Want
+from spatreg.solvers.exact import JITTER
+from spatreg.solvers.factor import Factor
+from spatreg.solvers.linalg import threaded
+from spatreg.solvers.metric import Metric
+from spatreg.solvers.vecchia import compiled
+from spatreg.solvers.vecchia.graph import Graph, untied
+from spatreg.solvers.vecchia.regression import Regression, regress, summed_over_batches
+
+
+class VecchiaFactor(Factor):
+    """W = D^(-1/2)·(I − B)."""
+
+    def __init__(
+        self, structure: Structure, theta: Array, sites: Sites, graph: Graph, jitter: float = JITTER
+    ) -> None:
+        super().__init__(structure, theta, sites)
+        self.graph, self.neighbors, self._jitter = graph, graph.parents.shape[1], jitter
+        weights, variances, _ = self._regress(gradient=False)
+        self._weights, self._variances = weights[0], variances.T
+        if not (self._variances > 0).all():
+            raise np.linalg.LinAlgError("The covariance is not positive definite.")
+        self.log_det = float(np.log(self._variances).sum())
+        prior = structure.variances(theta, sites.take(slice(1)), noise=True)[0][0]
+        self.jittered = bool(self._variances.min() < 100 * jitter * prior)
+
+    def _regress(self, gradient: bool) -> tuple[Array, Array, Array]:
+        """Return the weights and variances, or else their derivatives and the information."""
+        layers = slice(1, None) if gradient else slice(1)
+        count = self.structure.size if gradient else 1
+        weights, variances = np.empty((count, self.n, self.neighbors)), np.empty((count, self.n))
+
+        def work(rows: Array) -> Any:
+            near, own = self.graph.parents[rows].T.copy(), self.sites.take(rows)
+            fit = regress(
+                self.structure, self.theta, self.sites, near, own, gradient, jitter=self._jitter
+            )
+            weights[:, rows] = fit.weights[layers].swapaxes(1, 2)
+            variances[:, rows] = fit.variances[layers]
+            return (fit.fisher() if gradient else 0.0,)
+
+        return weights, variances, summed_over_batches(work, self.graph.visit, self.neighbors)[0]
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array, Array]:
+        return self._regress(gradient=True)
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.maximum(self.graph.parents, 0).ravel()
+
+    def _sparse(self, weights: Array) -> Any:
+        kind = np.int32 if weights.size < 2**31 else np.int64
+        starts = np.arange(self.n + 1, dtype=kind) * self.neighbors
+        return csr_array((weights.ravel(), self._columns, starts), (self.n, self.n))
+
+    def _sweep(self, v: Array, transpose: bool = False) -> Array:
+        order, parents = self.graph.order, self.graph.parents
+        return compiled.sweep(order, parents, self._weights, np.ascontiguousarray(v), transpose)
+
+    def whiten(self, v: Array) -> Array:
+        """Subtract from each row what its parents predict."""
+        return (v - self._sparse(self._weights) @ v) / np.sqrt(self._variances)
+
+    def adjoint(self, z: Array) -> Array:
+        """Apply the transpose of `whiten`."""
+        scaled = z / np.sqrt(self._variances)
+        return scaled - self._sparse(self._weights).T @ scaled
+
+    def colour(self, z: Array) -> Array:
+        """Return W⁻¹z, which turns independent draws into correlated ones."""
+        return self._sweep(z * np.sqrt(self._variances))
+
+    def quadratic(self, v: Array) -> Array:
+        """Return v′Σv for each column."""
+        return (self._variances * self._sweep(v, transpose=True) ** 2).sum(axis=0)
+
+    def push(self, v: Array) -> Array:
+        """Differentiate Σ = (I − B)⁻¹D(I − B)⁻ᵀ."""
+        back = self._sweep(v, transpose=True)
+        product = self._sweep(self._variances * back)
+        result = np.empty((self.structure.size, *v.shape))
+        for out, weights, variances in zip(result, *self._slopes[:2], strict=True):
+            slope = self._sparse(weights)
+            inner = self._variances * self._sweep(slope.T @ back, transpose=True)
+            out[:] = self._sweep(slope @ product + variances[:, None] * back + inner)
+        return result
+
+    def fisher(self) -> Array:
+        """Sum the information of the rows."""
+        return self._slopes[2]
+
+    @cached_property
+    def _by_column(self) -> Any:
+        scale = diags_array(1 / np.sqrt(self._variances[:, 0]))
+        return (scale @ (eye_array(self.n) - self._sparse(self._weights))).tocsc()
+
+    def precision_diagonal(self) -> Array:
+        """Sum the squares in each column of W."""
+        return self._by_column.power(2).sum(axis=0)
+
+    def precision(self, rows: Array) -> Array:
+        """Multiply some columns of W."""
+        columns = self._by_column[:, rows]
+        return (columns.T @ columns).toarray()
+
+    def lender(self, known: Array) -> Lender:
+        """Return a lender that uses only the rows nearest to each target."""
+        return NearLender(self, known)
+
+    @cached_property
+    def _searches(self) -> list[tuple[Metric, KDTree]]:
+        searches, ordered = [], self.sites.take(self.graph.order)
+        for term in range(len(self.structure.terms)):
+            part, places = self.structure.part([term])
+            same = part.keys == self.structure.keys
+            metric = Metric(part, self.theta[places], self.sites)
+            metric = metric if same else Metric(self.structure, self.theta, self.sites)
+            searches.append((metric, KDTree(untied(metric(ordered)))))
+        return searches
+
+    def nearest(self, sites: Sites) -> Array:
+        """Return the rows nearest to each target in the metric of any term; -1 pads."""
+        count = min(2 * self.neighbors, self.n)
+        found = [
+            tree.query(metric(sites), k=range(1, count + 1))[1] for metric, tree in self._searches
+        ]
+        ranks = np.sort(np.hstack(found), axis=1)
+        ranks[:, 1:][ranks[:, 1:] == ranks[:, :-1]] = self.n
+        ranks = np.sort(ranks, axis=1)[:, : (ranks < self.n).sum(axis=1).max()]
+        return np.where(ranks < self.n, self.graph.order[ranks % self.n], -1).astype(np.int32)
+
+
+class NearLender(Lender):
+    """Kriges each target from the rows nearest to it."""
+
+    factor: VecchiaFactor
+
+    def points(self, sites: Sites, want: Want, twins: Array | None = None) -> Borrowed:
+        """Borrow for single sites."""
+        factor, known = self.factor, np.ascontiguousarray(self.known)
+        result = Borrowed.zeros(len(sites), known.shape[1], factor.structure.size * want.slopes)
+        if want.terms is not None and not want.terms:
+            return result
+
+        def keep(rows: Array, near: Array, fit: Regression) -> None:
+            values = compiled.combine(fit.weights, near, known)
+            prior, slopes = factor.structure.variances(factor.theta, sites.take(rows), noise=False)
+            result.values[rows], result.explained[rows] = values[0], prior - fit.variances[0]
+            if want.slopes:
+                result.value_slopes[:, rows] = values[1:]
+                result.explained_slopes[:, rows] = slopes - fit.variances[1:]
+
+        self._each_batch(sites, want.slopes, keep)
+        if twins is not None:
+            shared = np.flatnonzero(twins >= 0)
+            result.values[shared] = known[twins[shared]]
+            result.explained[shared] = factor.structure.variances(
+                factor.theta, sites.take(shared), noise=True
+            )[0]
+        return result
+
+    def summed_weights(self, sites: Sites, sums: Any, twins: Array | None = None) -> Array:
+        """Return the weights on the data, a row for each row of the sparse matrix `sums`."""
+        summed = np.zeros((sums.shape[0], self.factor.n))
+        for block in row_blocks(len(sites), 1, 1 << 15):
+            parts: dict[int, Any] = {}
+
+            def keep(rows: Array, near: Array, fit: Regression, parts: Any = parts) -> None:
+                starts, columns = (
+                    np.arange(len(rows) + 1) * len(near),
+                    np.maximum(near.T, 0).ravel(),
+                )
+                shape = (len(rows), self.factor.n)
+                parts[rows[0]] = csr_array((fit.weights[0].T.ravel(), columns, starts), shape)
+
+            self._each_batch(sites.take(block), False, keep)
+            weights, share = vstack([parts[start] for start in sorted(parts)]), sums[:, block]
+            if twins is not None:
+                shared = np.flatnonzero(twins[block] >= 0)
+                np.add.at(summed.T, twins[block][shared], share[:, shared].toarray().T)
+                share = share @ diags_array((twins[block] < 0).astype(float))
+            summed += share @ weights
+        return summed
+
+    def _each_batch(
+        self, sites: Sites, gradient: bool, keep: Callable[[Array, Array, Regression], None]
+    ) -> None:
+        factor = self.factor
+        factor._searches  # noqa: B018  Built once, before the threads start.
+
+        def task(block: slice) -> None:
+            found = factor.nearest(sites.take(block))
+
+            def work(rows: Array) -> None:
+                near, own = found[rows - block.start].T.copy(), sites.take(rows)
+                fit = regress(
+                    factor.structure, factor.theta, factor.sites, near, own, gradient, False
+                )
+                keep(rows, near, fit)
+
+            summed_over_batches(work, np.arange(block.start, block.stop), found.shape[1])
+
+        threaded(task, row_blocks(len(sites), 1, 1024))

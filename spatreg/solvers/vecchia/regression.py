@@ -1,0 +1,110 @@
+"""The regression of each row on its neighbours, with its derivatives in θ."""
+
+from collections.abc import Callable, Hashable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov.sites import Pairs, Sites
+from spatreg.cov.structure import Structure
+from spatreg.distances import row_blocks
+from spatreg.solvers.exact import JITTER
+from spatreg.solvers.linalg import threaded
+from spatreg.solvers.vecchia import compiled
+
+_BATCH_CELLS = 1 << 15
+_TASK_BATCHES = 16
+
+
+class Regression(NamedTuple):
+    """Arrays whose last axis runs over a batch of rows.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (1 + parameters, neighbours, batch)
+        The weights on the neighbours, then their derivatives.
+    variances : ndarray of shape (1 + parameters, batch)
+        The variance that is left, then its derivatives.
+    white : ndarray of shape (parameters, neighbours, batch)
+        The derivatives of the weights, in coordinates in which the neighbours are white.
+    """
+
+    weights: Array
+    variances: Array
+    white: Array
+
+    def fisher(self) -> Array:
+        """Return the information that these rows hold on θ."""
+        white = (self.white / np.sqrt(self.variances[0])).reshape(len(self.white), -1)
+        relative = self.variances[1:] / self.variances[0]
+        return white @ white.T + 0.5 * (relative @ relative.T)
+
+
+class _Within(Pairs):
+    """The pairs within each of a batch of small sets, packed as `compiled` wants them."""
+
+    def __init__(self, sets: Sites) -> None:
+        super().__init__(sets, sets)
+
+    def offset(self, key: Hashable, axis: int) -> Array:
+        return compiled.offsets(np.ascontiguousarray(self.a.blocks[key][..., axis]))
+
+    def distance(self, key: Hashable) -> Array:
+        return self._keep(
+            "distance", key, lambda a, _: compiled.distances(a.transpose(2, 0, 1).copy())
+        )
+
+
+def regress(
+    structure: Structure,
+    theta: Array,
+    data: Sites,
+    near: Array,
+    targets: Sites,
+    gradient: bool,
+    noise: bool = True,
+    jitter: float = JITTER,
+) -> Regression:
+    """Regress targets on the rows `near` of the data, of shape (neighbours, batch); -1 pads."""
+    size = len(near)
+    sets = {
+        k: np.concatenate([data.blocks[k][near], own[None]]) for k, own in targets.blocks.items()
+    }
+    packed, slopes = structure.evaluate(theta, _Within(Sites(sets)), gradient)
+    noisy = np.r_[np.ones(size), noise][:, None]
+    diagonal = np.cumsum(np.arange(size + 1) + 1) - 1
+    packed[diagonal] += noisy * (jitter * packed[diagonal] + structure.nugget(theta))
+    compiled.factorise(packed, near >= 0)
+
+    count = structure.size * gradient
+    weights = np.empty((1 + count, size, near.shape[1]))
+    variances, white = np.empty((1 + count, near.shape[1])), np.empty(weights[1:].shape)
+    weights[0], variances[0] = compiled.backward(packed, packed[-size - 1 : -1]), packed[-1]
+    contrast = np.vstack([-weights[0], np.ones(near.shape[1])])
+    for a in range(count):
+        pushed = compiled.multiply(slopes[a], contrast) if a < len(slopes) else noisy * contrast
+        white[a] = compiled.forward(packed, pushed[:-1])
+        weights[1 + a] = compiled.backward(packed, white[a])
+        variances[1 + a] = np.einsum("jb,jb->b", pushed, contrast)
+    return Regression(weights, variances, white)
+
+
+def summed_over_batches(
+    work: Callable[[Array], tuple[Any, ...] | None], rows: Array, neighbors: int
+) -> tuple[Any, ...]:
+    """Add up what `work` returns for cache-sized batches, in an order that no thread changes."""
+    pairs = (neighbors + 1) * (neighbors + 2) // 2
+    width = max(8, _BATCH_CELLS // pairs // 8 * 8)
+
+    def task(block: slice) -> tuple[Any, ...]:
+        starts = range(block.start, block.stop, width)
+        return reduce(_add, (work(rows[start : start + width]) or () for start in starts))
+
+    tasks = row_blocks(len(rows), 1, width * max(_TASK_BATCHES, len(rows) // width // 256))
+    return reduce(_add, threaded(task, tasks))
+
+
+def _add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(a + b for a, b in zip(first, second, strict=True))

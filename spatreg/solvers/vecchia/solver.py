@@ -1,0 +1,112 @@
+"""The Vecchia likelihood: one pass gives its value, its gradient and the Fisher information."""
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from spatreg._types import Array
+from spatreg.cov.sites import Sites
+from spatreg.cov.structure import Structure
+from spatreg.solvers.factor import Factor, Solver
+from spatreg.solvers.likelihood import Likelihood, Moments
+from spatreg.solvers.metric import Metric
+from spatreg.solvers.trend import Trend
+from spatreg.solvers.vecchia import compiled
+from spatreg.solvers.vecchia.factor import VecchiaFactor
+from spatreg.solvers.vecchia.graph import Graph, conditioning_graph, shuffled
+from spatreg.solvers.vecchia.regression import regress, summed_over_batches
+
+#: The search for a start uses the conditionals of about this many rows.
+_SKETCH_ROWS = 3000
+
+
+class Vecchia(Solver):
+    """Conditions each row on `neighbors` earlier ones. `y` orders the rows that share a site."""
+
+    name = "vecchia"
+    pair_budget = 1e8
+    largest_block = 500
+
+    def __init__(self, structure: Structure, sites: Sites, y: Array, neighbors: int) -> None:
+        super().__init__(structure, sites)
+        self.neighbors = neighbors
+        self._graph: Graph | None = None
+        self._order = shuffled(np.column_stack([sites.stacked(), y]))
+
+    def graph(self, theta: Array) -> Graph:
+        """Return the neighbours in the metric of θ."""
+        if self._graph is not None:
+            return self._graph
+        graph = self._search(theta)
+        kernels = [kernel for term in self.structure.terms for kernel in term.kernels]
+        if len(self.structure.keys) == 1 and not any(map(_stretched, kernels)):
+            self._graph = graph
+        return graph
+
+    def _search(self, theta: Array, step: int = 1) -> Graph:
+        points = Metric(self.structure, theta, self.sites)(self.sites)
+        return conditioning_graph(points, self._order, self.neighbors, step)
+
+    def factor(self, theta: Array) -> Factor:
+        """Return the sparse factor."""
+        return VecchiaFactor(self.structure, theta, self.sites, self.graph(theta))
+
+    def likelihood(self, trend: Trend, reml: bool, theta: Array) -> Likelihood:
+        """Return the likelihood, with neighbours chosen in the metric of θ."""
+        known = np.column_stack([trend.basis, trend.residuals])
+        return VecchiaLikelihood(self.structure, self.sites, self.graph(theta), known, reml)
+
+    def sketch(self, trend: Trend) -> Likelihood | None:
+        """Use the conditionals of a random subset of the residuals."""
+        if trend.n <= 600:
+            return None
+        step, guess = max(1, trend.n // _SKETCH_ROWS), self.structure.first_guess()
+        graph = self._search(guess, step) if step > 1 else self.graph(guess)
+        known = trend.residuals[:, None].copy()
+        return VecchiaLikelihood(self.structure, self.sites, graph, known, False)
+
+
+def _stretched(kernel: object) -> bool:
+    return getattr(kernel, "anisotropic", False)
+
+
+class VecchiaLikelihood:
+    """The likelihood of the last column of `known` around the span of the others."""
+
+    def __init__(
+        self, structure: Structure, sites: Sites, graph: Graph, known: Array, reml: bool
+    ) -> None:
+        self._structure, self._sites, self._graph = structure, sites, graph
+        self._known, self._reml = np.ascontiguousarray(known), reml
+
+    def moments(self, theta: Array, gradient: bool) -> Moments:
+        """Sum cross-products of the whitened columns and of their derivatives, then solve."""
+        graph = self._graph
+        logs, grams, fisher = summed_over_batches(
+            lambda rows: self._sums(theta, rows, gradient), graph.visit, graph.parents.shape[1]
+        )
+        gram, slopes = grams[0], grams[1:] + grams[1:].swapaxes(1, 2)
+        root = np.linalg.cholesky(gram[:-1, :-1])
+        inverse = cho_solve((root, True), np.eye(len(root))) if len(root) else root
+        contrast = np.r_[-inverse @ gram[:-1, -1], 1.0]
+        quadratic = contrast @ gram @ contrast
+        log_det = logs[0] + self._reml * 2 * np.log(root.diagonal()).sum()
+        dof = len(graph.visit) - self._reml * len(root)
+        if not gradient:
+            return Moments(dof, log_det, quadratic)
+        traces = logs[1:] + self._reml * np.einsum("ij,aij->a", inverse, slopes[:, :-1, :-1])
+        information = fisher * (quadratic / dof if self._structure.scalable else 1.0)
+        return Moments(dof, log_det, quadratic, traces, -slopes @ contrast @ contrast, information)
+
+    def _sums(self, theta: Array, rows: Array, gradient: bool) -> tuple[Array, Array, Array]:
+        near = self._graph.parents[rows].T.copy()
+        fit = regress(self._structure, theta, self._sites, near, self._sites.take(rows), gradient)
+        variance = fit.variances[0]
+        if not (variance > 0).all():
+            raise np.linalg.LinAlgError("The covariance is not positive definite.")
+        relative = fit.variances[1:] / variance
+        white = -compiled.combine(fit.weights, near, self._known)
+        white[0] += self._known[rows]
+        white /= np.sqrt(variance)[:, None]
+        white[1:] -= 0.5 * relative[..., None] * white[0]
+        logs = np.r_[np.log(variance).sum(), relative.sum(axis=1)]
+        return logs, white.swapaxes(1, 2) @ white[0], fit.fisher() if gradient else np.zeros(0)
