@@ -2,6 +2,7 @@
 
 from spatreg.plots.dependence import correlogram, variogram
 from spatreg.plots.fits import observed_predicted, penalty_path, residual_diagnostics
+from spatreg.plots.folds import plot_applicability, plot_distance_match, plot_fold, plot_folds
 from spatreg.plots.maps import field_maps, prediction_map, value_map
 from spatreg.plots.ranking import calibration, comparison
 
@@ -12,6 +13,10 @@ __all__ = [
     "field_maps",
     "observed_predicted",
     "penalty_path",
+    "plot_applicability",
+    "plot_distance_match",
+    "plot_fold",
+    "plot_folds",
     "prediction_map",
     "residual_diagnostics",
     "value_map",

@@ -1,0 +1,114 @@
+"""Several models under one or several designs of folds."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from spatreg import plots
+from spatreg.errors import InputError, check_choice, suggestion
+from spatreg.evaluation.ranking import Ranking
+
+
+class Comparison:
+    """What `compare` returns.
+
+    Under a dict of designs, `table` gains an outer index level, and `results` and `failures` an
+    outer key. ``comparison[design]`` is the comparison under one of them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row a model, best first: the scores, and ``rmse_diff, rmse_diff_se`` against the best. A
+        model that failed comes last, with no scores.
+    results : dict
+        The `CrossValidation` of each model that finished.
+    failures : dict
+        What stopped each of the others.
+    best : str
+        The model with the least RMSE; under several designs, in the first.
+    warnings : list of str
+    """
+
+    def __init__(
+        self, rankings: dict[Any, Ranking], settings: dict[str, Any], warnings: list[str]
+    ) -> None:
+        self._rankings, self._settings, self.warnings = rankings, settings, warnings
+        self.best = next((r.best for r in rankings.values() if r.results), None)
+        self.results: dict[Any, Any]
+        self.failures: dict[Any, Any]
+        if (only := rankings.get(None)) is not None:
+            self.table, self.results, self.failures = only.table, only.results, only.failures
+        else:
+            self.table = pd.concat({d: r.table for d, r in rankings.items()}, names=["design"])
+            self.results = {design: r.results for design, r in rankings.items()}
+            self.failures = {design: r.failures for design, r in rankings.items() if r.failures}
+
+    def __getitem__(self, design: Any) -> "Comparison":
+        if None in self._rankings:
+            raise InputError("This comparison has one design. For a model, use .results[name].")
+        if design not in self._rankings:
+            raise InputError(f"There is no design {design!r}. {suggestion(design, self._rankings)}")
+        return Comparison({None: self._rankings[design]}, self._settings, self.warnings)
+
+    def plot(self, kind: str = "rmse", ax: Any = None) -> Any:
+        """Draw the ranking, or how well each model's intervals cover.
+
+        Parameters
+        ----------
+        kind : {"rmse", "calibration"}
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        check_choice("kind", kind, ("rmse", "calibration"))
+        if kind == "calibration":
+            curves = {
+                name if design is None else f"{name}, {design}": result.calibration()
+                for design, ranking in self._rankings.items()
+                for name, result in ranking.results.items()
+            }
+            drawn = {
+                name: curve.to_numpy() for name, curve in curves.items() if curve.notna().any()
+            }
+            return plots.calibration(next(iter(curves.values()), pd.Series()).index, drawn, ax=ax)
+        first = next(iter(self._rankings.values()))
+        tables = {d: r.table.reindex(first.table.index) for d, r in self._rankings.items()}
+        rmse, se = ({d: t[c] for d, t in tables.items()} for c in ("rmse", "rmse_diff_se"))
+        return plots.comparison(
+            list(first.table.index), rmse.get(None, rmse), se.get(None, se), ax=ax
+        )
+
+    def to_html(self, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
+        """Write a report: one page that needs no other file, no script and no network.
+
+        Parameters
+        ----------
+        path : str or path
+            The file appears whole or not at all.
+        title : str, optional
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        from spatreg.data.output import whole_file
+        from spatreg.evaluation.report import page
+
+        with whole_file(path) as draft:
+            sections = {
+                design: (ranking, self if design is None else self[design])
+                for design, ranking in self._rankings.items()
+            }
+            text = page(sections, self._settings, self.warnings, title)
+            draft.write_text(text, encoding="utf-8", errors="replace")
+        return Path(path)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            ("" if design is None else f"[{design}] ") + ranking.text(self._settings["level"])
+            for design, ranking in self._rankings.items()
+        )

@@ -1,0 +1,44 @@
+"""The standard error of a difference between models whose errors are spatially correlated."""
+
+import math
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.distances import distinct_sites, principal_axis
+
+_MOST_BLOCKS = 25
+
+
+def spatial_blocks(points: Array) -> Array:
+    """Return each point's block: about √sites compact blocks, with equally many sites in each."""
+    sites, site = distinct_sites(points)
+    count = min(max(round(math.sqrt(len(sites))), 5), _MOST_BLOCKS, len(sites))
+    block = np.empty(len(sites), dtype=np.intp)
+    for number, members in enumerate(_cut(sites, np.arange(len(sites)), count)):
+        block[members] = number
+    return block[site]
+
+
+def rmse_difference_se(first: Array, second: Array, weights: Array, blocks: Array) -> float:
+    """Return the se of the difference of two models' RMSE, by leaving out one block at a time."""
+    sums = np.array([np.bincount(blocks, weights * v) for v in (first**2, second**2, 1.0)])
+    sums = sums[:, sums[2] > 0]
+    count = sums.shape[1]
+    if count < 2:
+        return np.nan
+    rest = np.maximum(sums.sum(axis=1, keepdims=True) - sums, 0)
+    differences = np.sqrt(rest[0] / rest[2]) - np.sqrt(rest[1] / rest[2])
+    return float(math.sqrt(count - 1) * differences.std())
+
+
+def _cut(sites: Array, members: Array, count: int) -> list[Array]:
+    """Halve a set of sites across its longest direction, and so on, into `count` parts."""
+    if count == 1:
+        return [members]
+    centred = sites[members] - sites[members].mean(axis=0)
+    along = centred @ principal_axis(centred)
+    members = members[np.argsort(np.round(along / np.ptp(along), 8), kind="stable")]
+    half = count // 2
+    cut = len(members) * half // count
+    return _cut(sites, members[:cut], half) + _cut(sites, members[cut:], count - half)

@@ -1,0 +1,86 @@
+"""Models ranked under one design of folds."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Array
+from spatreg.evaluation.noise import rmse_difference_se, spatial_blocks
+from spatreg.evaluation.setting import Setting
+from spatreg.evaluation.validation import SCORES, CrossValidation, brief
+
+SHOWN = ["rmse", "rmse_diff", "rmse_diff_se", "mae", "bias", "r2", "coverage", "width", "crps"]
+
+
+class Ranking:
+    """The results and failures of all models on the same records.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row a model, best first. A model that failed comes last, with no scores.
+    best : str or None
+        None if every model failed.
+    """
+
+    def __init__(
+        self, setting: Setting, results: dict[Any, CrossValidation], failures: dict[Any, str]
+    ) -> None:
+        self.setting, self.failures = setting, failures
+        self.results = dict(sorted(results.items(), key=lambda item: item[1].scores["rmse"]))
+        self.best = next(iter(self.results), None)
+        blocks, rows = _blocks(setting), []
+        for result in self.results.values():
+            best = self.results[self.best]
+            se = rmse_difference_se(result.residuals, best.residuals, setting.weights, blocks)
+            rows.append([*result.scores, result.scores["rmse"] - best.scores["rmse"], se])
+        columns = [*SCORES, "rmse_diff", "rmse_diff_se"]
+        index = pd.Index([*self.results, *failures], name="model", tupleize_cols=False)
+        self.table = pd.DataFrame(rows + [[np.nan] * len(columns)] * len(failures), index, columns)
+
+    @property
+    def within_noise(self) -> list[Any]:
+        """The other models that are no more than two standard errors behind the best."""
+        close = ~(self.table["rmse_diff"] > 2 * self.table["rmse_diff_se"])
+        return [name for name in self.results if name != self.best and close[name]]
+
+    def verdict(self) -> str:
+        """Say which model is best, and whether that may be chance."""
+        if len(self.results) < 2:
+            return "Only one model was scored." if self.results else "No model was scored."
+        if not (close := self.within_noise):
+            return f"Best: {self.best}, by more than two standard errors."
+        return f"Best: {self.best}. Within noise of it: {', '.join(map(str, close))}."
+
+    def fitting(self) -> str:
+        """Say which models were refitted, and which were in closed form."""
+        ways: dict[str, list[str]] = {}
+        for name, result in self.results.items():
+            ways.setdefault(result.how, []).append(str(name))
+        if len(ways) == 1:
+            return f"Models {next(iter(ways))}"
+        return "; ".join(f"{', '.join(names)} {how}" for how, names in ways.items())
+
+    def text(self, level: float) -> str:
+        """Lay the ranking out for a terminal."""
+        table = self.table[[*SHOWN, "moran_i"]].rename_axis(None)
+        return "\n".join(
+            [
+                self.setting.describe(),
+                f"{self.fitting()}; {100 * level:g}% intervals",
+                table.to_string(float_format=brief, na_rep="-"),
+                self.verdict(),
+                *self.setting.notes,
+                *(f"{name} failed: {reason}" for name, reason in self.failures.items()),
+            ]
+        )
+
+
+def _blocks(setting: Setting) -> Array:
+    """Return the block of each record. With no locations to go by, each row is a block."""
+    if setting.locator is not None:
+        blocks = spatial_blocks(setting.locator.space.embed(setting.located("A block")[1]))
+        if blocks.any():
+            return blocks
+    return setting.rows

@@ -1,0 +1,218 @@
+"""`cross_validate` and `compare`."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spatreg.errors import FitWarning, InputError, check_choice, check_level
+from spatreg.evaluation.comparison import Comparison
+from spatreg.evaluation.ranking import Ranking
+from spatreg.evaluation.setting import Setting
+from spatreg.evaluation.validation import CrossValidation
+from spatreg.models.base import Request
+from spatreg.models.held_out import Journal, hold_out
+from spatreg.models.protocol import Place
+from spatreg.models.trial import Trial
+
+
+def cross_validate(
+    model: Any,
+    data: Any,
+    y: Any = None,
+    *,
+    cv: Any,
+    coords: Any = None,
+    crs: Any = None,
+    target: Any = None,
+    level: float = 0.95,
+    refit: bool = True,
+    method: str = "predict",
+    weighting: Any = None,
+    response: str | None = None,
+    groups: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> CrossValidation:
+    """Score a model on rows that it was not fitted to.
+
+    Parameters
+    ----------
+    model : regressor
+        One of this library's, a search over one, or any of scikit-learn's, which needs `y` and
+        takes every other column as a predictor. It is copied, and stays as it is.
+    data : DataFrame, GeoDataFrame or array
+        Incomplete rows are dropped with one warning.
+    y : array-like or str, optional
+        The response or its column, if no formula names it.
+    cv : splitter, name, int or list of (train, test) positions
+        The names are ``"random"``, ``"block"``, ``"loo"``, ``"lolo"``, ``"knndm"`` and ``"nndm"``.
+    coords, crs : optional
+        For the model and the splitter, where they have none. By default the model's, the
+        splitter's or the geometry's.
+    target : table of points, polygon or raster, optional
+        Where the map will be predicted.
+    level : float, default 0.95
+        That of the intervals.
+    refit : bool, default True
+        False estimates the covariance once, from all rows, and gets every fold in closed form.
+        Models with no closed form are refitted regardless.
+    method : {"predict", "predict_trend"}
+        The second scores the fixed part alone, as for a new field.
+    weighting : "target", "uniform", array-like or str, optional
+        Each row's share of the target; equal weights; or the weights or their column. By default
+        rows count equally, but under a design that leaves out locations, locations do.
+    response : str, optional
+        Which to score of a model's several responses.
+    groups : array-like or str, optional
+        For a scikit-learn splitter that needs them.
+    n_jobs : int, optional
+        How many folds are fitted at a time, as in joblib.
+    progress : bool, default False
+
+    Returns
+    -------
+    CrossValidation
+        With ``predictions``, ``scores`` and ``fold_scores``.
+    """
+    if isinstance(cv, Mapping):
+        raise InputError("cross_validate takes one design. For several, use compare.")
+    name = _name_of(model)
+    comparison = compare(
+        {name: model},
+        data,
+        y,
+        cv=cv,
+        coords=coords,
+        crs=crs,
+        target=target,
+        level=level,
+        refit=refit,
+        method=method,
+        weighting=weighting,
+        response=response,
+        groups=groups,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    return comparison.results[name]
+
+
+def compare(
+    models: Any,
+    data: Any,
+    y: Any = None,
+    *,
+    cv: Any,
+    coords: Any = None,
+    crs: Any = None,
+    target: Any = None,
+    level: float = 0.95,
+    refit: bool = True,
+    method: str = "predict",
+    weighting: Any = None,
+    response: str | None = None,
+    groups: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Comparison:
+    """Rank models by their error on the same folds and the same rows.
+
+    A model that fails in any fold is reported and not ranked. If all fail, the first error is
+    raised.
+
+    Parameters
+    ----------
+    models : dict or list of regressors
+        By name; a list takes the names of their classes. They must share one response.
+    cv : design, or dict of designs
+        As for `cross_validate`, or several by name.
+    data, y, coords, crs, target, level, refit, method, weighting, response, groups
+        As for `cross_validate`.
+    n_jobs, progress
+        As for `cross_validate`.
+
+    Returns
+    -------
+    Comparison
+        With ``table``, ``results``, ``best``, ``plot()`` and ``to_html(path)``.
+    """
+    check_level(level)
+    check_choice("method", method, ("predict", "predict_trend"))
+    if refit not in (True, False):
+        raise InputError(f"refit must be True or False, not {refit!r}.")
+    named, designs, journal = _named(models), _designs(cv), Journal()
+    place = Place(coords, crs, target)
+    trial = journal.run(partial(Trial, named, data, y, place, designs.values(), response, groups))
+    _check_method(trial, method)
+    plans = {design: journal.run(partial(trial.plan, each)) for design, each in designs.items()}
+    settings = {d: journal.run(partial(Setting.of, trial, p, weighting)) for d, p in plans.items()}
+    request = Request(se=True, df=True, trend=method == "predict_trend")
+    run = partial(hold_out, refit=refit, n_jobs=n_jobs, progress=progress)
+    rankings, errors = {}, {}
+    for design, plan in plans.items():
+        finished, failures = {}, {}
+        for name, candidate in trial.candidates.items():
+            label = str(name) if design is None else f"{name} ({design})"
+            held = run(candidate, plan, request, journal, label)
+            if isinstance(held, Exception):
+                errors[label], failures[name] = held, _reason(held)
+            else:
+                finished[name] = held
+        setting = settings[design]
+        if (lost := np.isnan([held.prediction for held in finished.values()]).any(axis=0)).any():
+            setting = journal.run(partial(Setting.of, trial, plan, weighting, lost))
+        results = {
+            name: CrossValidation(name, setting, held, level, journal.messages)
+            for name, held in finished.items()
+        }
+        rankings[design] = Ranking(setting, results, failures)
+    if len(errors) == len(named) * len(designs):
+        raise next(iter(errors.values()))
+    for label, error in errors.items():
+        journal.note(FitWarning(f"{label} failed and is not ranked: {_reason(error)}"))
+    estimators = {name: candidate.estimator for name, candidate in trial.candidates.items()}
+    record = {"models": estimators, "level": level, "refit": refit, "method": method}
+    return Comparison(rankings, record, journal.messages)
+
+
+def _name_of(model: Any) -> str:
+    return type(model).__name__
+
+
+def _named(models: Any) -> dict[Any, Any]:
+    if hasattr(models, "fit") or isinstance(models, str) or not isinstance(models, Iterable):
+        raise InputError("models must be a dict or a list. For one model, use cross_validate.")
+    if not isinstance(models, Mapping):
+        seen: Counter[str] = Counter()
+        listed, models = models, {}
+        for model in listed:
+            seen[name := _name_of(model)] += 1
+            models[name if seen[name] == 1 else f"{name} {seen[name]}"] = model
+    if not models:
+        raise InputError("models is empty. Give at least one, as in {'ols': sr.OLS(formula)}.")
+    return dict(models)
+
+
+def _designs(cv: Any) -> dict[Any, Any]:
+    """Return the designs by name; a lone design has the name None."""
+    if not isinstance(cv, Mapping):
+        return {None: cv}
+    if not cv or None in cv:
+        raise InputError("A dict of designs needs names, as in cv={'blocks': 'block'}.")
+    return dict(cv)
+
+
+def _check_method(trial: Trial, method: str) -> None:
+    for name, candidate in trial.candidates.items():
+        if method != "predict" and not candidate.offers(method):
+            raise InputError(
+                f"Model {name!r} has no trend to predict. Leave it out, or use method='predict'."
+            )
+
+
+def _reason(error: Exception) -> str:
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return " ".join([f"{kind}{error}", *(f"({note})" for note in getattr(error, "__notes__", ()))])

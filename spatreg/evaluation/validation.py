@@ -1,0 +1,240 @@
+"""The cross-validated predictions of one model, and their scores."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatreg import metrics, plots
+from spatreg._types import Array
+from spatreg.diagnostics.moran import Moran, moran_test
+from spatreg.errors import InputError, check_choice, check_level, counted
+from spatreg.evaluation.setting import Setting
+from spatreg.metrics._intervals import crps_losses, quantile_losses
+from spatreg.models.forecast import Forecast
+from spatreg.models.held_out import HeldOut
+
+SCORES = ("rmse", "mae", "bias", "r2", "nrmse", "srb", "coverage", "width", "crps", "moran_i")
+_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_QUANTILES = 100
+#: Moran's I costs a pass over all pairs, so the score takes at most so many locations.
+_MOST_SITES = 20_000
+
+
+class CrossValidation:
+    """What `cross_validate` returns.
+
+    Attributes
+    ----------
+    predictions : DataFrame
+        ``row, fold, observed, prediction, se, lower, upper`` for each time that a row was tested,
+        sorted by ``row``, which is its position in the data.
+    scores : Series
+        ``rmse, mae, bias, r2, nrmse, srb, coverage, width, crps, moran_i``, pooled over all
+        predictions. Those that need an se or locations are NaN without them.
+    weights : ndarray
+        The weight of each prediction in the scores. They sum to one.
+    refit : bool
+        Whether any fold was fitted anew; `how` says it in words.
+    dropped, unseen : ndarray
+        The positions of incomplete rows, and of rows with a level that their fold's training rows
+        lacked.
+    notes : tuple of str
+        What the design decided.
+    warnings : list of str
+    """
+
+    def __init__(
+        self, name: Any, setting: Setting, held: HeldOut, level: float, warnings: list[str]
+    ) -> None:
+        self.name, self.level, self.warnings = name, level, warnings
+        self.setting, self._held = setting, held
+        self.weights, self.notes, self.refit = setting.weights, setting.notes, held.refitted > 0
+        self.dropped, self.unseen = setting.dropped, setting.unseen
+        self._prediction = held.prediction[setting.order]
+        self._limits = self._limits_at(level)
+        self.predictions = pd.DataFrame(
+            {
+                "row": setting.positions[setting.rows],
+                "fold": setting.folds,
+                "observed": setting.observed,
+                "prediction": self._prediction,
+                "se": self._read(lambda forecast: forecast.se),
+                "lower": self._limits[0],
+                "upper": self._limits[1],
+            }
+        )
+        self.scores = pd.Series(self._score(np.arange(len(setting.rows))), name=name)
+
+    @property
+    def how(self) -> str:
+        """Whether the folds were refitted or in closed form."""
+        refitted, folds = self._held.refitted, self.setting.n_folds
+        if refitted == folds:
+            return "refitted in each fold"
+        return "in closed form" + (f", but for {counted(refitted, 'refitted fold')}" * self.refit)
+
+    @property
+    def residuals(self) -> Array:
+        """Observed minus predicted, for each row of `predictions`."""
+        return self.setting.observed - self._prediction
+
+    @cached_property
+    def fold_scores(self) -> pd.DataFrame:
+        """The scores within each fold, and its number of rows ``n``."""
+        folds = pd.Series(self.setting.folds).groupby(self.setting.folds).indices
+        scores = [{"n": len(records), **self._score(records)} for records in folds.values()]
+        return pd.DataFrame(scores, pd.Index(list(folds), name="fold"))
+
+    @cached_property
+    def marginal_moran_i(self) -> float:
+        """Moran's I of the response itself, to set beside the ``moran_i`` of the residuals."""
+        return self._moran_score(self.setting.observed, np.arange(len(self.weights)))
+
+    def moran(self, of: str = "residuals", **options: Any) -> Moran:
+        """Test for spatial pattern. A row that was tested several times counts by its mean.
+
+        Parameters
+        ----------
+        of : {"residuals", "observed"}
+        **options
+            As for `spatreg.moran`.
+
+        Returns
+        -------
+        Moran
+        """
+        check_choice("of", of, ("residuals", "observed"))
+        setting = self.setting
+        values = self.residuals if of == "residuals" else setting.observed
+        rows, means, points = self._by_row(values, np.arange(len(values)))
+        return moran_test(
+            means,
+            points,
+            setting.located("Moran's I")[0].space,
+            index=setting.table.index[rows],
+            positions=setting.positions[rows],
+            size=len(setting.positions) + len(setting.dropped),
+            **options,
+        )
+
+    def calibration(self, levels: Sequence[float] = _LEVELS) -> pd.Series:
+        """Return the coverage that the intervals achieve at each nominal level.
+
+        Parameters
+        ----------
+        levels : sequence of float
+
+        Returns
+        -------
+        Series
+        """
+        achieved = pd.Series(np.nan, pd.Index(levels, name="nominal"), name="coverage")
+        for i, level in enumerate(levels if self._held.has_se else ()):
+            check_level(level)
+            limits = self._limits_at(level)
+            achieved.iloc[i] = metrics.coverage(self.setting.observed, *limits, self.weights)
+        return achieved
+
+    def plot(self, kind: str = "predictions", ax: Any = None) -> Any:
+        """Draw the held-out predictions.
+
+        Parameters
+        ----------
+        kind : {"predictions", "calibration", "residuals"}
+            Observed against predicted, achieved against nominal coverage, or a map of residuals.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        check_choice("kind", kind, ("predictions", "calibration", "residuals"))
+        setting = self.setting
+        if kind == "calibration":
+            achieved = self.calibration()
+            return plots.calibration(achieved.index, achieved.to_numpy(), ax=ax)
+        if kind == "predictions":
+            label = setting.response
+            return plots.observed_predicted(setting.observed, self._prediction, label=label, ax=ax)
+        locator, xy = setting.located("A map of residuals")
+        label = "observed − predicted"
+        return plots.value_map(
+            xy, self.residuals, label=label, names=locator.names, diverging=True, ax=ax
+        )
+
+    def __repr__(self) -> str:
+        head = f"{self.setting.describe()}\n{self.name} {self.how}; {100 * self.level:g}% intervals"
+        table = self.scores.to_frame("").T.to_string(index=False, float_format=brief, na_rep="-")
+        return "\n".join([head, table, *self.notes])
+
+    def _read(self, read: Any) -> Array:
+        """Read a column from the forecasts; NaN if the model has no se."""
+        if not self._held.has_se:
+            return np.full(len(self.weights), np.nan)
+        return self._held.collect(read)[self.setting.order]
+
+    def _limits_at(self, level: float) -> tuple[Array, Array]:
+        return (
+            self._read(lambda forecast: forecast.quantile((1 - level) / 2)),
+            self._read(lambda forecast: forecast.quantile((1 + level) / 2)),
+        )
+
+    @cached_property
+    def _crps(self) -> Array:
+        ends = np.cumsum([len(forecast.centre) for forecast in self._held.forecasts])
+        observed = np.full(ends[-1], np.nan)
+        observed[self.setting.order] = self.setting.observed
+        parts = iter(np.split(observed, ends))
+        return self._read(lambda forecast: _crps_of(forecast, next(parts)))
+
+    def _score(self, records: Array) -> dict[str, float]:
+        scores = dict.fromkeys(SCORES, np.nan)
+        y, w = self.setting.observed[records], self.weights[records]
+        if not w.any():
+            return scores
+        for name in SCORES[:6]:
+            scores[name] = getattr(metrics, name)(y, self._prediction[records], w)
+        lower, upper = (limit[records] for limit in self._limits)
+        if not np.isnan([lower, upper]).any():
+            scores["coverage"] = metrics.coverage(y, lower, upper, w)
+            scores["width"] = metrics.width(lower, upper, w)
+            scores["crps"] = float(np.average(self._crps[records], weights=w))
+        scores["moran_i"] = self._moran_score(self.residuals, records)
+        return scores
+
+    def _by_row(self, values: Array, records: Array) -> tuple[Array, Array, Array]:
+        """Return the distinct rows among some records, their mean values and their points."""
+        locator, xy = self.setting.located("Moran's I")
+        rows, first, row = np.unique(self.setting.rows[records], True, True)
+        means = np.bincount(row, values[records]) / np.bincount(row)
+        return rows, means, locator.space.embed(xy[records[first]])
+
+    def _moran_score(self, values: Array, records: Array) -> float:
+        if self.setting.locator is None or len(records) < 4:
+            return np.nan
+        _, means, points = self._by_row(values, records)
+        if len(points) > _MOST_SITES:
+            site = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+            drawn = np.random.default_rng(0).permutation(site.max() + 1)[site] < _MOST_SITES
+            means, points = means[drawn], points[drawn]
+        try:
+            return moran_test(means, points, self.setting.locator.space).statistic
+        except InputError:  # equal values, or a single location
+            return np.nan
+
+
+def brief(number: float) -> str:
+    """Write a score with three significant digits, and in full from 1,000 to a million."""
+    return f"{number:.0f}" if 99.95 <= abs(number) < 1e6 or number == 0 else f"{number:#.3g}"
+
+
+def _crps_of(forecast: Forecast, observed: Array) -> Array:
+    """Use the closed form for a normal or t distribution, and otherwise average over quantiles."""
+    heavy = forecast.df is not None and (forecast.df <= 1).any()
+    if forecast.transform is None and forecast.errors is None and not heavy:
+        return crps_losses(observed - forecast.centre, forecast.se, forecast.df)
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    return sum(quantile_losses(observed, forecast.quantile(s), s) for s in shares) / len(shares)
