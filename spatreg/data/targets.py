@@ -40,7 +40,8 @@ def read_target(
     else:
         table = _table(target, locator)
         coordinates = locator.coordinates(table)
-        if (lacking := np.isnan(coordinates).any(axis=1)).any() and not lacking.all():
+        lacking = np.isnan(coordinates.sum(axis=1))
+        if lacking.any() and not lacking.all():
             warn(f"The target has no location in {named_rows(table.index, lacking)}; left out.")
         table, coordinates = table[~lacking], coordinates[~lacking]
     if len(coordinates) == 0:
@@ -130,7 +131,8 @@ def _cover(shapes: Any, locator: Locator, size: int) -> Array:
         points = shapely.get_coordinates(shapes.to_numpy())
     elif dimension == 1:
         lines = shapely.multilinestrings(shapely.get_parts(shapes.to_numpy()))
-        along = shapely.line_interpolate_point(lines, (np.arange(size) + 0.5) / size, True)
+        shares = (np.arange(size) + 0.5) / size
+        along = shapely.line_interpolate_point(lines, shares, normalized=True)
         points = shapely.get_coordinates(along)
     else:
         area = shapely.union_all(shapely.make_valid(shapes.to_numpy()))

@@ -25,7 +25,8 @@ class Combined(Distance):
     def __init__(
         self, distances: Sequence[Distance], weights: Sequence[float] | None = None
     ) -> None:
-        if not isinstance(distances, list | tuple) or not distances or None in distances:
+        listed = isinstance(distances, list | tuple) and len(distances) > 0
+        if not listed or any(distance is None for distance in distances):
             raise InputError("Combined takes a list of distances, as in Combined([road, time]).")
         for distance in distances:
             check_distance(distance)

@@ -75,7 +75,7 @@ class Network(Distance):
         return self._space.flat(self._space.embed(coordinates))
 
     def _snap(self, table: Any, coordinates: Array | None, crs: Any) -> Array:
-        """Return the nearest street to each point, and the share of it that lies before the spot."""
+        """Return the nearest street to each point, and the share of it before the spot."""
         import shapely
 
         if coordinates is None or coordinates.ndim != 2 or coordinates.shape[1] != 2:
@@ -88,7 +88,9 @@ class Network(Distance):
             transformer = pyproj.Transformer.from_crs(crs, self.crs, always_xy=True)
             coordinates = np.column_stack(transformer.transform(*coordinates.T.copy()))
         points = shapely.points(np.nan_to_num(self._flat(coordinates), posinf=1e30))
-        (_, street), gaps = self._tree.query_nearest(points, None, True, all_matches=False)
+        (_, street), gaps = self._tree.query_nearest(
+            points, return_distance=True, all_matches=False
+        )
         if (far := gaps > self.max_snap).any():
             rows = table.index[far] if hasattr(table, "columns") else np.flatnonzero(far)
             raise InputError(

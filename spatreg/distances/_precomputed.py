@@ -120,7 +120,7 @@ class _Lookup(Ruler):
         return float(matrix.max(where=np.isfinite(matrix), initial=0.0))
 
     def _agrees(self, positions: Array, coordinates: Array | None) -> bool:
-        """Tell whether index labels shared with the data mean the same places, not a coincidence."""
+        """Tell whether index labels shared with the data are the same places, not chance."""
         shared, ours, theirs = np.intersect1d(self.places[:, 0], positions, return_indices=True)
         if self._coordinates is None or coordinates is None:
             return len(shared) < len(self.places)

@@ -1,5 +1,6 @@
 """A NetworkX graph or a table of lines as arrays of streets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +38,7 @@ class Streets:
 
 def read_streets(network: Any, weight: str, oneway: str | None, crs: Any) -> Streets:
     """Read either kind of network. Edges that follow one line in two directions become one."""
+    reader: Callable[..., Streets]
     if hasattr(network, "is_directed"):
         reader, crs = _from_graph, parse_crs(network.graph.get("crs") or crs)
         count = network.number_of_edges()

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.plots._style import GREY, color, dot_area, finish, legend, marker, one_axes
+from spatreg.plots._style import COLORS, GREY, color, dot_area, finish, legend, marker, one_axes
 from spatreg.plots.maps import map_axes, value_map
 
 _BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0)}
 _MOST_NAMED = 12
-_FAINT = "#c8c8c8"
+_FAINT = "#bdbdbd"
 
 
 def plot_folds(xy: Any, folds: Any, *, names: Sequence[str] = ("x", "y"), ax: Any = None) -> Any:
@@ -38,7 +38,8 @@ def plot_folds(xy: Any, folds: Any, *, names: Sequence[str] = ("x", "y"), ax: An
         ax.scatter(*xy[folds >= 0].T, area, [color(f) for f in folds[folds >= 0]], lw=0)
     else:
         for fold in numbers:
-            dots = ax.scatter(*xy[folds == fold].T, area, color(fold), marker=marker(fold), lw=0)
+            shade = color(fold) if len(numbers) <= len(COLORS) else f"C{fold}"
+            dots = ax.scatter(*xy[folds == fold].T, area, shade, marker=marker(fold), lw=0)
             entries[f"fold {fold}"] = dots
     map_axes(ax, xy, names)
     legend(ax, entries, **_BESIDE)
@@ -72,7 +73,8 @@ def plot_fold(
         ("test", test, color(1), "D"),
     ):
         if len(rows):
-            dots = ax.scatter(*xy[rows].T, area, shade, marker=shape, lw=0)
+            size = dot_area(len(rows)) if name == "test" else area
+            dots = ax.scatter(*xy[rows].T, size, shade, marker=shape, lw=0)
             entries[f"{name} ({len(rows):,})"] = dots
     map_axes(ax, xy, names)
     legend(ax, entries, **_BESIDE)

@@ -205,7 +205,11 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         Splitter
         """
         theirs = given.get("coords")
-        if not (self.coords is None or theirs is None or _names(self.coords) == _names(theirs)):
+        if not (
+            self.coords is None
+            or theirs is None
+            or column_names(self.coords) == column_names(theirs)
+        ):
             given["crs"] = None
         heir = copy.copy(self)
         for name, value in given.items():
@@ -215,7 +219,7 @@ class Splitter(BaseCrossValidator, BaseEstimator):
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__ = vars(self).copy()
         return twin
 
     def __sklearn_clone__(self) -> Self:
@@ -282,7 +286,8 @@ def label_ranks(table: pd.DataFrame) -> Array:
         return np.arange(len(table))
 
 
-def _names(coords: Any) -> list[Any]:
+def column_names(coords: Any) -> list[Any]:
+    """Return one name or several as a list."""
     return np.ravel(np.asarray(coords, dtype=object)).tolist()
 
 

@@ -23,6 +23,7 @@ from spatreg.distances import (
     row_blocks,
 )
 from spatreg.errors import InputError, check_choice, counted, warn
+from spatreg.splits.base import column_names
 
 #: Two distances that differ by less than this share are equal, whatever the units.
 TIE = 1e-9
@@ -149,7 +150,7 @@ def untied(sites: Array) -> Array:
 def _located(table: pd.DataFrame, coords: Any) -> bool:
     if geometry_of(table) is not None:
         return True
-    names = [] if coords is None else np.ravel(np.asarray(coords, dtype=object))
+    names = [] if coords is None else column_names(coords)
     return len(names) > 0 and all(isinstance(n, int) or n in table.columns for n in names)
 
 
@@ -180,11 +181,11 @@ def _in_feature_space(table: pd.DataFrame, target: Any, coords: Any, features: A
         rows = rows.set_axis(table.columns, axis=1)
     names = _shared(table, rows, coords) if features is None else features
     ours, theirs = feature_points(table, rows, find_columns(table, names, "features"))
-    if (lacking := np.isnan(ours).any(axis=1)).any():
+    if (lacking := np.isnan(ours.sum(axis=1))).any():
         raise InputError(
             f"A feature is missing in {named_rows(table.index, lacking)}. Drop those rows first."
         )
-    if (lacking := np.isnan(theirs).any(axis=1)).all():
+    if (lacking := np.isnan(theirs.sum(axis=1))).all():
         raise InputError("Every row of the target lacks a feature. Check features.")
     if lacking.any():
         warn(f"The target lacks a feature in {named_rows(rows.index, lacking)}; left out.")

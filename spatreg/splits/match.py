@@ -104,7 +104,10 @@ def distance_match(
     table, splitter = table_of(data), resolve_cv(cv, coords=coords, crs=crs, target=target)
     measured = getattr(splitter, "dead_zone", splitter)
     given = {"coords": coords, "crs": crs, "target": target, "distance": distance}
-    where = {k: getattr(measured, k, None) if v is None else v for k, v in given.items()}
+    where: dict[str, Any] = {
+        name: getattr(measured, name, None) if value is None else value
+        for name, value in given.items()
+    }
     if distance is None and hasattr(measured, "space"):
         where |= {"space": measured.space, "features": measured.features}
     layout = lay_out(table, "distance_match", **where)

@@ -99,15 +99,17 @@ def _by_quantile(choices: list[Array], target: Array) -> Array:
     stops = np.cumsum([len(row) for row in choices])
     at, farthest = np.append(0, stops[:-1]), neighbors[stops - 1]
     radii, nearest, waiting = np.empty(n), neighbors[at], np.ones(n, dtype=bool)
-    for quantile in target[np.arange(n) * len(target) // n]:
-        # A site that can lose no more neighbours is settled where it stands.
-        floor = min(quantile, farthest.min()) * (1 - TIE)
-        behind = np.flatnonzero(nearest < floor)
-        while len(behind):
-            at[behind] += 1
-            nearest[behind] = neighbors[at[behind]]
-            behind = behind[nearest[behind] < floor]
-        site = np.argmax(waiting & (nearest <= nearest.min() * (1 + TIE)))
+    for floor in target[np.arange(n) * len(target) // n] * (1 - TIE):
+        site = farthest.argmin()
+        if farthest[site] < floor:  # it cannot get that far, and goes as far as it may
+            nearest[site] = farthest[site]
+        else:
+            behind = np.flatnonzero(nearest < floor)
+            while len(behind):
+                at[behind] += 1
+                nearest[behind] = neighbors[at[behind]]
+                behind = behind[nearest[behind] < floor]
+            site = np.argmax(waiting & (nearest <= nearest.min() * (1 + TIE)))
         radii[site], waiting[site] = nearest[site], False
         nearest[site] = farthest[site] = np.inf
     return radii

@@ -65,7 +65,7 @@ def _least(scores: Array) -> int:
 
 def _scores(layout: Layout, folds: Folds, radii: Array) -> Array:
     """Return W at each of some rising radii; infinity if it leaves a fold with no training site."""
-    held_out = [_held_out(layout, *map(layout.sites_of, pair), radii) for pair in folds]
+    held_out = [_held_out(layout, layout.sites_of(a), layout.sites_of(b), radii) for a, b in folds]
     usable = min(distances.shape[1] for distances in held_out)
     pooled = np.vstack([distances[:, :usable] for distances in held_out])
     scores = np.full(len(radii), np.inf)
