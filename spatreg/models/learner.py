@@ -1,0 +1,214 @@
+"""Any scikit-learn regressor behind the common interface, with optional residual kriging."""
+
+import numbers
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone, is_classifier
+
+from spatreg._types import Array
+from spatreg.cov._families import as_covariance
+from spatreg.data.schema import Needs, Rows
+from spatreg.errors import InputError
+from spatreg.models.base import Request
+from spatreg.models.forecast import Forecast
+from spatreg.models.knn_distances import in_tie_order
+from spatreg.models.residuals import Residuals
+from spatreg.models.side_field import fit_field
+from spatreg.models.spatial import error_terms, needs_of
+from spatreg.solvers.borrowing import Want
+from spatreg.solvers.kriging import Blup
+from spatreg.solvers.linalg import blas_threads
+from spatreg.splits.base import Folds, Pair, label_ranks
+from spatreg.splits.loop import map_folds
+from spatreg.splits.resolve import make_folds, resolve_cv
+
+_FOLDS = 5
+#: LightGBM and XGBoost refuse these in the name of a column.
+_RESERVED = re.compile(r'[\[\]<>{}":,]')
+
+
+class Learner(Residuals):
+    """A scikit-learn regressor that takes a formula, and has standard errors and intervals.
+
+    The standard error is the out-of-fold RMSE, or with `krige` that of the kriged residual.
+
+    Parameters
+    ----------
+    estimator : regressor
+        It is cloned. It gets the formula's columns by name, with no intercept and a 0/1 column
+        for each level of a factor, and the rows in the order of the table's index.
+    formula, coords, crs, missing : optional
+        As for `OLS`. Coordinates are predictors only if the formula names them.
+    krige : bool, default False
+        Whether to add the ordinary kriging of the out-of-fold residuals to each prediction.
+    cv : splitter, name or int, optional
+        The folds behind those residuals; by default five random ones.
+    target : optional
+        Where the map will be predicted, for a splitter that needs it.
+    covariance, nugget : optional
+        As for `SLM`; for `krige`.
+    n_jobs : int, optional
+    progress : bool, default False
+
+    Attributes
+    ----------
+    estimator_ : regressor
+        Fitted to all rows.
+    cv_rmse_ : float
+        The estimator's out-of-fold RMSE, before any kriging.
+    covariance_, nugget_, converged_ : Covariance, float and bool
+        With `krige`: the REML fit to the residuals.
+    """
+
+    _residual_kinds = ("raw", "out_of_fold")
+
+    def __init__(
+        self,
+        estimator: Any,
+        formula: str | None = None,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        missing: str = "drop",
+        krige: bool = False,
+        cv: Any = None,
+        target: Any = None,
+        covariance: Any = "exponential",
+        nugget: float | None = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.estimator, self.formula = estimator, formula
+        self.coords, self.crs, self.missing = coords, crs, missing
+        self.krige, self.cv, self.target = krige, cv, target
+        self.covariance, self.nugget = covariance, nugget
+        self.n_jobs, self.progress = n_jobs, progress
+
+    def predict_trend(self, X: Any) -> Array:
+        """Predict with the estimator alone, as for a new field.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._forecast_table(X, Request(trend=True)).prediction
+
+    def _needs(self) -> Needs:
+        _check_regressor(self.estimator)
+        if not isinstance(self.krige, bool | np.bool_):
+            raise InputError(f"krige must be True or False, not {self.krige!r}.")
+        needs = needs_of(error_terms(as_covariance(self.covariance)), self.nugget)
+        return Needs(self.krige and needs.located, needs.numbers if self.krige else {}, {}, True)
+
+    def _fit(self, rows: Rows) -> None:
+        for name in ("covariance_", "nugget_", "converged_"):
+            vars(self).pop(name, None)
+        if len(rows) == 1:
+            raise InputError("Too few rows: 1 sample cannot give an out-of-fold error. Add rows.")
+        if rows.x.shape[1] == 0:
+            raise InputError("Learner needs a predictor. Name some in the formula, or use SLM.")
+        folds, features = self._folds(rows), self._features(rows.x)
+        job = clone(self.estimator), features, rows.y, label_ranks(self._schema.training)
+        self.estimator_ = _fitted(*job, np.arange(len(rows)))
+        outcomes = map_folds(partial(_fold_errors, *job), folds, self.n_jobs, self.progress)
+        tested, errors = map(np.concatenate, zip(*(o.result() for o in outcomes), strict=True))
+        weights = None if folds.weights is None else folds.weights[tested]
+        self.cv_rmse_ = float(np.sqrt(np.average(errors**2, weights=weights)))
+        counts = np.bincount(tested, minlength=len(rows))
+        self._errors = np.bincount(tested, errors, len(rows)) / np.where(counts, counts, np.nan)
+        self._field: Blup | None = None
+        if self.krige:
+            known = np.flatnonzero(counts)
+            ones, errors = np.ones((len(known), 1)), self._errors[known]
+            system, self.covariance_, self.converged_ = fit_field(
+                rows.take(known), ones, errors, self.covariance, self.nugget
+            )
+            self._field, self.nugget_ = Blup(system), system.nugget
+
+    def _folds(self, rows: Rows) -> Folds:
+        cv = min(_FOLDS, len(rows)) if self.cv is None else self.cv
+        table, locator = self._schema.training, self._schema.locator
+        if isinstance(cv, str | numbers.Integral):
+            # Random folds follow the index, and this one follows the rows' own values.
+            table = table.set_axis(np.argsort(in_tie_order(rows)))
+        splitter = resolve_cv(
+            cv,
+            coords=None if locator is None else locator.columns,
+            crs=self.crs,
+            target=self.target,
+            features=self._schema.design.variables,
+        )
+        return make_folds(splitter, table, rows.y)
+
+    def _features(self, x: Array) -> Any:
+        if not self._schema.named:
+            return x
+        return pd.DataFrame(x, columns=[_RESERVED.sub("_", n) for n in self._schema.design.names])
+
+    def _forecast(self, rows: Rows, request: Request) -> Forecast:
+        centre = _predicted(self.estimator_, self._features(rows.x))
+        if self._field is None or request.trend:
+            if request.se and not request.noise:
+                raise InputError(
+                    "Out-of-fold errors say nothing about the noise-free surface. Use "
+                    "kind='observation', or krige=True."
+                )
+            return Forecast(centre, np.full(len(rows), self.cv_rmse_) if request.se else None)
+        system = self._field.system
+        want = Want(request.se, request.df and system.estimated, request.noise)
+        with blas_threads(max(system.trend.n, len(rows) // 25)):
+            kriged = self._field.predict(np.ones((len(rows), 1)), rows.sites, want)
+            df = system.df(kriged.variance, kriged.slopes) if want.slopes else None
+        return Forecast(
+            centre + kriged.centre, np.sqrt(kriged.variance) if request.se else None, df
+        )
+
+    def _residuals(self, kind: str) -> Array:
+        if kind == "out_of_fold":
+            return self._errors
+        return self._rows.y - self._forecast(self._rows, Request(trend=True)).centre
+
+
+def _check_regressor(estimator: Any) -> None:
+    if isinstance(estimator, type):
+        name = estimator.__name__
+        raise InputError(f"The estimator is the class {name}. Call it, as in {name}(...).")
+    if not all(hasattr(estimator, method) for method in ("fit", "predict", "get_params")):
+        raise InputError(
+            f"Learner takes a scikit-learn regressor first and the formula second, not "
+            f"{estimator!r}. Write Learner(RandomForestRegressor(), 'y ~ a + b')."
+        )
+    if hasattr(estimator, "__sklearn_tags__") and is_classifier(estimator):
+        raise InputError(f"{type(estimator).__name__} is a classifier. Use a regressor.")
+
+
+def _fitted(estimator: Any, features: Any, y: Array, ranks: Array, rows: Array) -> Any:
+    """Fit a clone to some rows, in the order of their ranks."""
+    rows = rows[np.argsort(ranks[rows], kind="stable")]
+    return clone(estimator).fit(getattr(features, "iloc", features)[rows], y[rows])
+
+
+def _fold_errors(estimator: Any, features: Any, y: Array, ranks: Array, fold: Pair) -> Pair:
+    """Return the test rows of a fold, and their responses minus their predictions."""
+    train, test = fold
+    fitted = _fitted(estimator, features, y, ranks, train)
+    return test, y[test] - _predicted(fitted, getattr(features, "iloc", features)[test])
+
+
+def _predicted(estimator: Any, features: Any) -> Array:
+    if len(features) == 0:
+        return np.zeros(0)
+    values = np.asarray(estimator.predict(features), dtype=float).reshape(len(features))
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{type(estimator).__name__} predicted values that are not finite. Check its settings."
+        )
+    return values
