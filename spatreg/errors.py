@@ -1,6 +1,7 @@
 """The exception, the warning, and the checks that word their messages."""
 
 import difflib
+import importlib
 import math
 import numbers
 import os
@@ -18,6 +19,10 @@ class InputError(ValueError):
     """Input that spatreg cannot use. The message names the cause and the way out."""
 
 
+class MissingExtraError(InputError, ImportError):
+    """An optional package is needed. The message has the command that installs it."""
+
+
 class FitWarning(UserWarning):
     """A result was produced, but there is something to know before relying on it."""
 
@@ -28,6 +33,16 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs the package {module}. Install it with: pip install 'spatreg[{extra}]'"
+        ) from error
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

@@ -18,7 +18,7 @@ from spatreg.diagnostics.variogram import (
     with_directions,
 )
 from spatreg.distances import Space
-from spatreg.errors import InputError, counted
+from spatreg.errors import InputError, counted, warn
 from spatreg.solvers.trend import Trend
 from spatreg.solvers.variogram import Axis, fit_variogram
 
@@ -72,8 +72,8 @@ class Variography:
         """Return θ by least squares, with weights pairs / distance²."""
         bins, size = self._bins, self._structure.size
         if len(bins.pairs) < size:
-            raise InputError(
-                f"The variogram has {counted(len(bins.pairs), 'bin')} with pairs, too few for "
+            warn(
+                f"The variogram has {counted(len(bins.pairs), 'bin')} with pairs, too few to settle "
                 f"{counted(size, 'parameter')}. Add rows, raise cutoff or n_bins, or fix some."
             )
         squared = ((bins.distance / [axis.cutoff for axis in self._axes]) ** 2).sum(axis=1)

@@ -19,7 +19,6 @@ class Metric:
     """
 
     def __init__(self, structure: Structure, theta: Array, sites: Sites) -> None:
-        sample = sites.take(_outermost(sites))
         self._origin = {key: block.min(axis=0) for key, block in sites.blocks.items()}
         self._groups: set[Hashable] = set()
         self._steepest: dict[Hashable, tuple[tuple[float, float], Any, dict[str, float]]] = {}
@@ -28,7 +27,7 @@ class Metric:
                 if isinstance(kernel, SameGroup):
                     self._groups.add(kernel.key)
                     continue
-                size = extent(kernel.metric(sample.blocks[kernel.key], shape))
+                size = extent(kernel.metric(sites.blocks[kernel.key], shape))
                 rise = (variance * size, size)
                 if kernel.key not in self._steepest or rise > self._steepest[kernel.key][0]:
                     self._steepest[kernel.key] = (rise, kernel, shape)
@@ -41,10 +40,3 @@ class Metric:
             for key, (_, kernel, shape) in self._steepest.items()
         ]
         return np.hstack(parts + [self._apart * sites.blocks[key] for key in self._groups])
-
-
-def _outermost(sites: Sites) -> Array:
-    """Return the rows at which some column is least or greatest, in an order of their own."""
-    columns = sites.stacked()
-    rows = np.flatnonzero(((columns == columns.min(0)) | (columns == columns.max(0))).any(axis=1))
-    return rows[np.unique(columns[rows], axis=0, return_index=True)[1]]

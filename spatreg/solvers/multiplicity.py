@@ -15,7 +15,7 @@ from spatreg._types import Array
 from spatreg.distances import row_blocks
 
 _WIDEST = 40.0
-_NODES = 12
+_NODES = 20
 
 
 @cache

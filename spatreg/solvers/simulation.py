@@ -29,7 +29,7 @@ def sequential_factor(structure: Structure, theta: Array, sites: Sites) -> Any:
     from spatreg.solvers.vecchia.graph import conditioning_graph, shuffled
 
     points = Metric(structure, theta, sites)(sites)
-    graph = conditioning_graph(points, shuffled(sites.stacked()), _NEIGHBORS)
+    graph = conditioning_graph(points, shuffled(sites), _NEIGHBORS)
     return VecchiaFactor(structure, theta, sites, graph, _STEADYING)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatreg._types import Array
+from spatreg.cov.sites import Sites
 from spatreg.distances import row_blocks
 from spatreg.solvers.linalg import threaded
 from spatreg.solvers.vecchia import compiled
@@ -32,9 +33,11 @@ class Graph(NamedTuple):
     visit: Array
 
 
-def shuffled(keys: Array) -> Array:
-    """Return a random order of the rows that depends only on how their keys sort."""
-    return np.lexsort(keys.T[::-1])[np.random.default_rng(0).permutation(len(keys))]
+def shuffled(sites: Sites, *last_keys: Array) -> Array:
+    """Return a random order that does not depend on the rows' own, nor on origin or rotation."""
+    radii = [np.linalg.norm(block - block.mean(axis=0), axis=1) for block in sites.blocks.values()]
+    keys = [*(np.round(r / (r.max() or 1.0), 9) for r in radii), *sites.stacked().T, *last_keys]
+    return np.lexsort(keys[::-1])[np.random.default_rng(0).permutation(len(sites))]
 
 
 def untied(points: Array) -> Array:

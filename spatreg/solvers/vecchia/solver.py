@@ -30,7 +30,7 @@ class Vecchia(Solver):
         super().__init__(structure, sites)
         self.neighbors = neighbors
         self._graph: Graph | None = None
-        self._order = shuffled(np.column_stack([sites.stacked(), y]))
+        self._order = shuffled(sites, y)
 
     def graph(self, theta: Array) -> Graph:
         """Return the neighbours in the metric of θ."""
