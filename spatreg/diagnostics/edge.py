@@ -17,9 +17,11 @@ from spatreg.data.locations import Locator
 from spatreg.data.schema import complete_positions
 from spatreg.diagnostics.located import read_values
 from spatreg.errors import InputError, check_choice, check_number
-from spatreg.solvers.exact import ExactLikelihood
+from spatreg.solvers.choice import choose_solver
+from spatreg.solvers.inference import KenwardRoger
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.reml import estimate
+from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 #: Lines of plots count as a lattice with some lines missing if they fill this share of it.
@@ -103,7 +105,7 @@ def edge_effect(
 ) -> EdgeEffect:
     """Test residuals for an effect that fades from the border of the field as 1 / ring.
 
-    The likelihood-ratio test allows for a gradient and an exponential random field, either of
+    The Kenward-Roger test allows for a gradient and an exponential random field, either of
     which would otherwise pass for an edge effect.
 
     Parameters
@@ -130,7 +132,7 @@ def edge_effect(
     values, ring = values[kept], ring[kept]
     if ring.min() > 1 or ring.max() == 1:
         raise InputError("An edge effect needs plots both on the border and inside it.")
-    statistic, df = _likelihood_ratio(values, ring, xy[kept], field[kept])
+    statistic, df = _ring_test(values, ring, xy[kept], field[kept])
     p = float(fdtrc(1, df, statistic))
     rings = pd.Series(values).groupby(pd.Index(ring.astype(int), name="ring"))
     difference = float(values[ring == 1].mean() - values[ring > 1].mean())
@@ -189,22 +191,20 @@ def _check_grid(cells: Array) -> None:
         )
 
 
-def _likelihood_ratio(values: Array, ring: Array, xy: Array, field: Array) -> tuple[float, float]:
-    """Return the test of 1 / ring as an F and its denominator degrees of freedom."""
+def _ring_test(values: Array, ring: Array, xy: Array, field: Array) -> tuple[float, float]:
+    """Return Kenward and Roger's F for 1 / ring, and its denominator degrees of freedom."""
     member = field[:, None] == np.unique(field)
     planes = np.hstack([member * along[:, None] for along in (np.ones(len(xy)), *(xy - xy[0]).T)])
-    trends = Trend(planes, values), Trend(np.column_stack([planes, 1 / ring]), values)
+    x = np.column_stack([planes, 1 / ring])
+    trend = Trend(x, values)
+    if trend.dof < 5 or x.shape[1] - 1 in trend.aliased:
+        raise InputError(f"{len(values)} plots are too few to tell an edge effect from a gradient.")
+    if trend.exact:
+        return (0.0 if Trend(planes, values).exact else np.inf), trend.dof
     sites = Sites({COORDS: xy, SameGroup("field").key: field[:, None].astype(float)})
     structure = Structure(field_terms(Exponential(), "field"), None, sites)
-    df = trends[1].dof - structure.size + 1
-    if df < 3 or trends[1].p == trends[0].p:
-        raise InputError(f"{len(values)} plots are too few to tell an edge effect from a gradient.")
-    if trends[1].exact:
-        return (0.0 if trends[0].exact else np.inf), df
-    logliks = []
     with blas_threads(len(values)):
-        for trend in trends:
-            theta = estimate(structure, sites, trend, reml=False).theta
-            likelihood = ExactLikelihood(structure, sites, trend.basis, trend.residuals, False)
-            logliks.append(likelihood.moments(theta, gradient=False).loglik())
-    return df * float(np.expm1(2 * max(logliks[1] - logliks[0], 0) / len(values))), df
+        solver = choose_solver(structure, sites, values)
+        system = System(solver, estimate(solver, trend).theta, trend, estimated=True)
+        statistic, _, df = KenwardRoger(system).f_test(np.eye(x.shape[1])[-1:])
+    return statistic, df

@@ -86,7 +86,7 @@ def read_located(values: Any, locations: Any, coords: Any, crs: Any, user: str) 
                 )
         locator = Locator.learn(table, coords, crs, user)
         points, space = locator.points(table), locator.space
-        gaps["coordinates"] = np.isnan(points).any(axis=1)
+        gaps["coordinates"] = np.isnan(points.sum(axis=1))
     own_index = not indexed and isinstance(values, pd.DataFrame | pd.Series)
     labels = values.index if own_index else table.index
     kept = complete_positions(labels, {name: rows for name, rows in gaps.items() if rows.any()})

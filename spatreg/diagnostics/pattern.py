@@ -76,7 +76,7 @@ def correlogram(
     if points is None or not np.ptp(points, axis=0).any():
         raise InputError("A correlogram needs rows at more than one location.")
     if cutoff is None:
-        cutoff = float(found.space.travelled(np.linalg.norm(np.ptp(points, axis=0)))) / 3
+        cutoff = found.space.travelled(np.linalg.norm([np.ptp(points, axis=0)], axis=1))[0] / 3
     check_number("cutoff", cutoff, 0)
     degrees, products, lengths = _bin_sums(z, points, found.space, cutoff / n_bins, n_bins)
     s0 = degrees.sum(axis=0)

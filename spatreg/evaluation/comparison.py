@@ -7,8 +7,11 @@ from typing import Any
 import pandas as pd
 
 from spatreg import plots
+from spatreg.data.output import whole_file
 from spatreg.errors import InputError, check_choice, suggestion
 from spatreg.evaluation.ranking import Ranking
+from spatreg.evaluation.report import page
+from spatreg.evaluation.validation import LEVELS
 
 
 class Comparison:
@@ -32,9 +35,9 @@ class Comparison:
     """
 
     def __init__(
-        self, rankings: dict[Any, Ranking], settings: dict[str, Any], warnings: list[str]
+        self, rankings: dict[Any, Ranking], record: dict[str, Any], warnings: list[str]
     ) -> None:
-        self._rankings, self._settings, self.warnings = rankings, settings, warnings
+        self._rankings, self._record, self.warnings = rankings, record, warnings
         self.best = next((r.best for r in rankings.values() if r.results), None)
         self.results: dict[Any, Any]
         self.failures: dict[Any, Any]
@@ -50,7 +53,7 @@ class Comparison:
             raise InputError("This comparison has one design. For a model, use .results[name].")
         if design not in self._rankings:
             raise InputError(f"There is no design {design!r}. {suggestion(design, self._rankings)}")
-        return Comparison({None: self._rankings[design]}, self._settings, self.warnings)
+        return Comparison({None: self._rankings[design]}, self._record, self.warnings)
 
     def plot(self, kind: str = "rmse", ax: Any = None) -> Any:
         """Draw the ranking, or how well each model's intervals cover.
@@ -67,14 +70,11 @@ class Comparison:
         check_choice("kind", kind, ("rmse", "calibration"))
         if kind == "calibration":
             curves = {
-                name if design is None else f"{name}, {design}": result.calibration()
+                name if design is None else f"{name}, {design}": curve
                 for design, ranking in self._rankings.items()
-                for name, result in ranking.results.items()
+                for name, curve in ranking.calibration().items()
             }
-            drawn = {
-                name: curve.to_numpy() for name, curve in curves.items() if curve.notna().any()
-            }
-            return plots.calibration(next(iter(curves.values()), pd.Series()).index, drawn, ax=ax)
+            return plots.calibration(LEVELS, curves, ax=ax)
         first = next(iter(self._rankings.values()))
         tables = {d: r.table.reindex(first.table.index) for d, r in self._rankings.items()}
         rmse, se = ({d: t[c] for d, t in tables.items()} for c in ("rmse", "rmse_diff_se"))
@@ -95,20 +95,13 @@ class Comparison:
         -------
         pathlib.Path
         """
-        from spatreg.data.output import whole_file
-        from spatreg.evaluation.report import page
-
         with whole_file(path) as draft:
-            sections = {
-                design: (ranking, self if design is None else self[design])
-                for design, ranking in self._rankings.items()
-            }
-            text = page(sections, self._settings, self.warnings, title)
+            text = page(self._rankings, self._record, self.warnings, title)
             draft.write_text(text, encoding="utf-8", errors="replace")
         return Path(path)
 
     def __repr__(self) -> str:
         return "\n\n".join(
-            ("" if design is None else f"[{design}] ") + ranking.text(self._settings["level"])
+            ("" if design is None else f"[{design}] ") + ranking.text(self._record["level"])
             for design, ranking in self._rankings.items()
         )

@@ -45,6 +45,11 @@ class Ranking:
         close = ~(self.table["rmse_diff"] > 2 * self.table["rmse_diff_se"])
         return [name for name in self.results if name != self.best and close[name]]
 
+    def calibration(self) -> dict[Any, Array]:
+        """Return the coverage at the usual levels, of each model that has intervals."""
+        curves = {name: result.calibration().to_numpy() for name, result in self.results.items()}
+        return {name: curve for name, curve in curves.items() if not np.isnan(curve).all()}
+
     def verdict(self) -> str:
         """Say which model is best, and whether that may be chance."""
         if len(self.results) < 2:

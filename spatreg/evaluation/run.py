@@ -162,7 +162,8 @@ def compare(
             else:
                 finished[name] = held
         setting = settings[design]
-        if (lost := np.isnan([held.prediction for held in finished.values()]).any(axis=0)).any():
+        lost = np.isnan(np.sum([held.prediction for held in finished.values()], axis=0))
+        if lost.any():
             setting = journal.run(partial(Setting.of, trial, plan, weighting, lost))
         results = {
             name: CrossValidation(name, setting, held, level, journal.messages)

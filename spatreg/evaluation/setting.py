@@ -12,6 +12,7 @@ from spatreg.data.locations import Locator
 from spatreg.data.targets import target_points
 from spatreg.distances import NeighborIndex, distinct_sites
 from spatreg.errors import InputError, counted, suggestion, warn
+from spatreg.models.protocol import Place
 from spatreg.models.trial import Plan, Trial
 
 
@@ -23,8 +24,10 @@ class Setting:
     ----------
     table : DataFrame
         The complete rows.
+    labels : pandas.Index
+        The index of the user's table.
     positions : ndarray
-        Where they stand in the user's table.
+        Where the complete rows stand in it.
     dropped, unseen : ndarray
         The positions there of incomplete rows, and of rows with a level that a fold lacked.
     rows, folds, observed, weights : ndarray
@@ -38,6 +41,7 @@ class Setting:
     """
 
     table: pd.DataFrame
+    labels: pd.Index
     positions: Array
     dropped: Array
     unseen: Array
@@ -51,7 +55,7 @@ class Setting:
     splitter: Any
     groups: Any
     notes: tuple[str, ...]
-    target: Any
+    place: Place
     locator: Locator | None
     coordinates: Array | None
 
@@ -66,7 +70,7 @@ class Setting:
             order, unseen = order[~lost[order]], np.union1d(unseen, rows[lost])
             warn(
                 f"Not scored for any model: {counted(lost.sum(), 'row')} that a fold's training "
-                "rows cannot estimate, as when they lack a cell of an interaction "
+                "rows cannot estimate, as when a predictor is constant in them "
                 f"({named_rows(trial.table.index, rows[lost])})."
             )
         weights, words = _weights(trial, plan, rows[order], weighting)
@@ -74,6 +78,7 @@ class Setting:
             raise InputError("Every row that is tested has the weight 0. Check weighting.")
         return cls(
             table=trial.table,
+            labels=trial.whole.index,
             positions=trial.kept,
             dropped=np.delete(np.arange(len(trial.whole)), trial.kept),
             unseen=trial.kept[unseen],
@@ -87,7 +92,7 @@ class Setting:
             splitter=plan.splitter,
             groups=trial.groups,
             notes=plan.folds.notes,
-            target=trial.place.target,
+            place=trial.place,
             locator=locator,
             coordinates=None if locator is None else locator.coordinates(trial.table),
         )
@@ -106,7 +111,7 @@ class Setting:
     def describe(self) -> str:
         """Say in one line what was scored."""
         scored, name = len(np.unique(self.rows)), type(self.splitter).__name__
-        rows = counted(len(self.positions) + len(self.dropped), "row")
+        rows = counted(len(self.labels), "row")
         rows = rows if rows.startswith(f"{scored:,} ") else f"{scored:,} of {rows}"
         weighted = f", {self.weighting}" if self.weighting else ""
         return f"{self.response} on {rows}, {counted(self.n_folds, 'fold')} of {name}{weighted}"

@@ -17,10 +17,10 @@ from spatreg.models.forecast import Forecast
 from spatreg.models.held_out import HeldOut
 
 SCORES = ("rmse", "mae", "bias", "r2", "nrmse", "srb", "coverage", "width", "crps", "moran_i")
-_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _QUANTILES = 100
 #: Moran's I costs a pass over all pairs, so the score takes at most so many locations.
-_MOST_SITES = 20_000
+MOST_SITES = 20_000
 
 
 class CrossValidation:
@@ -116,11 +116,11 @@ class CrossValidation:
             setting.located("Moran's I")[0].space,
             index=setting.table.index[rows],
             positions=setting.positions[rows],
-            size=len(setting.positions) + len(setting.dropped),
+            size=len(setting.labels),
             **options,
         )
 
-    def calibration(self, levels: Sequence[float] = _LEVELS) -> pd.Series:
+    def calibration(self, levels: Sequence[float] = LEVELS) -> pd.Series:
         """Return the coverage that the intervals achieve at each nominal level.
 
         Parameters
@@ -216,9 +216,9 @@ class CrossValidation:
         if self.setting.locator is None or len(records) < 4:
             return np.nan
         _, means, points = self._by_row(values, records)
-        if len(points) > _MOST_SITES:
+        if len(points) > MOST_SITES:
             site = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-            drawn = np.random.default_rng(0).permutation(site.max() + 1)[site] < _MOST_SITES
+            drawn = np.random.default_rng(0).permutation(site.max() + 1)[site] < MOST_SITES
             means, points = means[drawn], points[drawn]
         try:
             return moran_test(means, points, self.setting.locator.space).statistic
@@ -236,5 +236,7 @@ def _crps_of(forecast: Forecast, observed: Array) -> Array:
     heavy = forecast.df is not None and (forecast.df <= 1).any()
     if forecast.transform is None and forecast.errors is None and not heavy:
         return crps_losses(observed - forecast.centre, forecast.se, forecast.df)
-    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-    return sum(quantile_losses(observed, forecast.quantile(s), s) for s in shares) / len(shares)
+    total = np.zeros(len(observed))
+    for share in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:
+        total += quantile_losses(observed, forecast.quantile(share), share)
+    return total / _QUANTILES

@@ -98,10 +98,12 @@ class Calibrated(Model):
         self
         """
         for name in ("n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         journal, label = Journal(), type(self.model).__name__
         journal.run(lambda: self._new_schema(X).observe(X, y))
         trial = journal.run(lambda: Trial({label: self.model}, X, y, self._place(), [self.cv]))
+        if len(trial.kept) < 2:
+            raise InputError("Calibrated has 1 sample, and none to hold out. Give more rows.")
         candidate, plan = trial.candidates[label], journal.run(lambda: trial.plan(self._cv(trial)))
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "progress": self.progress}
         held = hold_out(

@@ -106,14 +106,12 @@ def hold_out(
     numbers = [fold for fold, test in enumerate(plan.tests) if len(test)]
     outcomes: dict[int, Outcome] = {}
     if not refit and candidate.has_closed_form:
-        whole = _attempt(candidate.fit)
-        for warning in whole.warnings:
+        closed = _attempt(partial(_closed_forms, candidate, plan, numbers, request, progress))
+        for warning in {_NUMBERS.sub("#", str(w)): w for w in closed.warnings}.values():
             journal.note(warning, f"{label}: ")
-        if whole.error is not None:
-            return whole.error
-        work = partial(candidate.closed_form, whole.value, request)
-        done = zip(numbers, map_folds(work, plan.pairs(numbers), 1, progress), strict=True)
-        outcomes = {fold: o for fold, o in done if o.value is not None or o.error is not None}
+        if closed.error is not None:
+            return closed.error
+        outcomes = closed.value
     if rest := [fold for fold in numbers if fold not in outcomes]:
         refitted = map_folds(
             partial(candidate.refitted, request), plan.pairs(rest), n_jobs, progress
@@ -129,6 +127,21 @@ def hold_out(
     forecasts = _joined([outcomes[fold].value for fold in numbers])
     held = HeldOut(np.concatenate(tests), folds, forecasts, len(rest))
     return _shortcoming(held, tolerant=not isinstance(candidate.estimator, Foreign)) or held
+
+
+def _closed_forms(
+    candidate: Candidate, plan: Plan, numbers: list[int], request: Request, progress: bool
+) -> dict[int, Outcome]:
+    """Fit once and predict the folds that allow it, in a loop as bare as leave-one-out needs."""
+    fitted, outcomes, folds = candidate.fit(), {}, numbers
+    if progress:
+        from tqdm.auto import tqdm
+
+        folds = tqdm(numbers, unit="fold")
+    for fold in folds:
+        if (forecast := candidate.closed_form(fitted, request, plan.pair(fold))) is not None:
+            outcomes[fold] = Outcome(forecast)
+    return outcomes
 
 
 def _shortcoming(held: HeldOut, tolerant: bool) -> InputError | None:

@@ -93,7 +93,8 @@ class Foreign(Model):
             parts = estimator.predict(features, return_std=True)
         else:
             parts = [estimator.predict(features)]
-        forecast = Forecast(*(np.asarray(part, dtype=float).reshape(len(rows)) for part in parts))
+        centre, *scale = (np.asarray(part, dtype=float).reshape(len(rows)) for part in parts)
+        forecast = Forecast(centre, scale[0] if scale else None)
         return Forecast.gather([(rows, forecast)], len(table))
 
 
@@ -227,12 +228,16 @@ class Candidate:
         )
 
     def factor_codes(self) -> dict[Any, Array]:
-        """Return the level of each row, which must be complete, in each fixed factor."""
+        """Return the level of each row, which must be complete, in each factor and each cross."""
         if isinstance(self.estimator, Foreign):
             return {}
         table, design = self.schema.table(self.X), copy.deepcopy(self.schema.design)
         design.learn(table)
-        return {name: level_codes(table[name], levels) for name, levels in design.levels.items()}
+        codes = {name: level_codes(table[name], levels) for name, levels in design.levels.items()}
+        for term, variables in design.term_variables.items():
+            if len(crossed := [codes[name] for name in variables if name in design.levels]) > 1:
+                codes[term] = np.unique(crossed, axis=1, return_inverse=True)[1].ravel()
+        return codes
 
     def fit(self, rows: Array | None = None) -> Model:
         """Fit a copy to some rows, by default all."""
@@ -250,7 +255,8 @@ class Candidate:
     ) -> Forecast | None:
         """Predict a fold from the fit to all rows; None if it must be refitted."""
         train, test = fold
-        if np.bincount(train).max() > 1:
+        ascending = (train[1:] > train[:-1]).all()
+        if not ascending and np.bincount(train).max() > 1:
             return None
         forecast = fitted._held_out(train, test, request)
         return None if forecast is None else self._scored(forecast)

@@ -38,9 +38,13 @@ class Plan:
     tests: list[Array]
     unseen: Array
 
+    def pair(self, fold: int) -> Pair:
+        """Return the training rows of a fold, and its test rows that can be predicted."""
+        return self.folds.pair(fold)[0], self.tests[fold]
+
     def pairs(self, numbers: Sequence[int]) -> Folds:
-        """Return some of the folds, each with the test rows that can be predicted."""
-        return Folds(len(numbers), lambda i: (self.folds[numbers[i]][0], self.tests[numbers[i]]))
+        """Return `pair` for some of the folds, each made when it is asked for."""
+        return Folds(len(numbers), lambda i: self.pair(numbers[i]))
 
 
 class Trial:
@@ -90,7 +94,7 @@ class Trial:
         self.locator: Locator | None = None
         if self.place.coords is not None or geometry_of(self.whole) is not None:
             self.locator = Locator.learn(self.whole, self.place.coords, self.place.crs, "cv")
-            if (lost := np.isnan(self.locator.coordinates(self.whole)).any(axis=1)).any():
+            if (lost := np.isnan(self.locator.coordinates(self.whole).sum(axis=1))).any():
                 gaps["coordinates"] = lost | gaps.get("coordinates", False)
         strict = any(model.missing == "raise" for model in models)
         self.kept = complete_positions(self.whole.index, gaps, "raise" if strict else "drop")
@@ -116,7 +120,8 @@ class Trial:
         if isinstance(splitter, GivenFolds | PredefinedSplit) and len(self.kept) < len(self.whole):
             splitter = resolve_cv(self._among_kept(splitter), **vars(self.place))
         folds = make_folds(splitter, self.table, self.observed, self.groups)
-        tests, unseen, culprits = [], np.zeros(len(self.kept), dtype=bool), {}
+        tests, unseen = [], np.zeros(len(self.kept), dtype=bool)
+        culprits: dict[Any, None] = {}
         for train, test in folds:
             for name, codes in self._codes.items():
                 known = np.bincount(codes[train], minlength=len(codes))[codes[test]] > 0

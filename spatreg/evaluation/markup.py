@@ -1,0 +1,71 @@
+"""HTML in which text is escaped unless this module has made it."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterable
+from typing import Any
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1.2rem; overflow-wrap: break-word }
+h1 { font-size: 1.7rem } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
+h3 { margin: 1.6rem 0 .4rem } .verdict { font-size: 1.15rem; font-weight: 600; margin-bottom: 0 }
+.aside, figcaption { color: #555; font-size: .88rem } .scroll { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .3rem .55rem; border-bottom: 1px solid #e2e2e2; text-align: left;
+  vertical-align: top }
+.numbers td, .numbers thead th + th { text-align: right; white-space: nowrap }
+.settings td { font: .85rem/1.7 ui-monospace, monospace; overflow-wrap: anywhere }
+.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)); gap: 1rem;
+  align-items: end }
+figure { margin: .6rem 0; break-inside: avoid; text-align: center }
+img { width: 100%; max-width: 32rem }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Markup(str):
+    """Text that is HTML already."""
+
+
+def tag(name: str, /, *children: Any, **attributes: str) -> Markup:
+    """Return an element. Write ``class_`` for the attribute ``class``."""
+    listed = "".join(f' {key.rstrip("_")}="{html.escape(v)}"' for key, v in attributes.items())
+    if name in ("img", "meta", "link"):
+        return Markup(f"<{name}{listed}>")
+    inner = "".join(c if isinstance(c, Markup) else html.escape(str(c)) for c in children)
+    return Markup(f"<{name}{listed}>{inner}</{name}>\n")
+
+
+def table(rows: Iterable[Iterable[Any]], header: Iterable[Any] = (), kind: str = "") -> Markup:
+    """Return a table whose first column names the rows."""
+    head = [tag("th", name) for name in header]
+    body = [tag("tr", tag("th", name), *(tag("td", c) for c in cells)) for name, *cells in rows]
+    parts = [tag("thead", tag("tr", *head))] if head else []
+    return tag("div", tag("table", *parts, tag("tbody", *body), class_=kind), class_="scroll")
+
+
+def figure(draw: Callable[..., Any], caption: str, height: float = 3.9) -> Markup:
+    """Return the picture that ``draw(ax=...)`` makes, embedded. No window or pyplot is involved."""
+    from matplotlib.figure import Figure
+
+    canvas, png = Figure((5.2, height), layout="constrained"), io.BytesIO()
+    draw(ax=canvas.subplots())
+    canvas.savefig(png, format="png", dpi=130, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    return tag("figure", tag("img", src=source, alt=caption), tag("figcaption", caption))
+
+
+def document(title: str, body: Iterable[Markup]) -> str:
+    """Return a whole page, which forbids itself scripts and requests."""
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy"}, content=_POLICY),
+        tag("link", rel="icon", href="data:,"),
+        tag("title", title),
+        tag("style", Markup(_STYLE)),
+    )
+    return "<!DOCTYPE html>\n" + tag("html", head, tag("body", tag("h1", title), *body), lang="en")
