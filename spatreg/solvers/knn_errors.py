@@ -19,8 +19,10 @@ from spatreg.solvers.variogram import Axis, Bins, empirical_variogram
 
 MOST_ITERATIONS = 30
 _BINS = 10
-#: The range stays within these multiples of the longest lag.
-_LOG_RANGES = np.log([1e-3, 1e3])
+#: The longest lag over the range stays within these bounds.
+_RATES = (1e-3, 1e3)
+_TRIAL_RATES = np.r_[_RATES[0], np.geomspace(0.3, 100, 15)]
+_TRIAL_SHARES = np.r_[0.01, 0.03, np.linspace(0.06, 1, 16)]
 _CELLS = 1 << 18
 
 
@@ -95,7 +97,8 @@ class IteratedVariogram:
 def fitted_range(bins: Bins) -> float:
     """Fit an exponential variogram with a nugget by Cressie's weights, and return its range.
 
-    The sill has a closed form, which leaves the field's share of it and the log of the range.
+    Its height at the longest lag has a closed form. That leaves the field's share of the height
+    and ln(1 + longest lag / range), in which the loss has no long valley as the range runs away.
     Zero stands for a variogram that no range fits better than a flat one.
     """
     apart = bins.distance[:, 0] > 0
@@ -105,30 +108,34 @@ def fitted_range(bins: Bins) -> float:
     unit, gamma = lags.max(), bins.gamma[apart] / bins.gamma.max()
     lags = lags / unit
 
-    def misfit(ratio: Array) -> Array:
+    def rise(rate: Any) -> Array:
+        return np.expm1(-rate * lags) / np.expm1(-rate)
+
+    def misfit(shape: Any) -> Array:
+        ratio = gamma / shape
         return ratio * ((ratio @ weights) / (ratio**2 @ weights))[..., None] - 1
 
     def loss(trial: Array) -> tuple[float, Array]:
-        scaled = lags * np.exp(-trial[1])
-        decay = np.exp(-scaled)
-        shape = 1 - trial[0] * decay
-        gap = misfit(gamma / shape)
-        pull = 2 * weights * gap * (gap + 1) * decay / shape
-        return weights @ gap**2, np.array([pull.sum(), trial[0] * (pull @ scaled)])
+        share, rate = trial[0], np.expm1(trial[1])
+        risen = rise(rate)
+        shape = 1 + share * (risen - 1)
+        gap = misfit(shape)
+        pull = -2 * weights * gap * (gap + 1) / shape
+        turn = (risen * np.exp(-rate) - lags * np.exp(-rate * lags)) / np.expm1(-rate)
+        return weights @ gap**2, np.array([pull @ (risen - 1), share * (1 + rate) * (pull @ turn)])
 
-    shares, logs = np.meshgrid(1 - np.linspace(0, 0.99, 16) ** 2, np.linspace(-4, 3, 15))
-    shapes = 1 - shares.reshape(-1, 1) * np.exp(-lags / np.exp(logs).reshape(-1, 1))
-    best = np.argmin(misfit(gamma / shapes) ** 2 @ weights)
+    shares, rates = (v.reshape(-1, 1) for v in np.meshgrid(_TRIAL_SHARES, _TRIAL_RATES))
+    best = np.argmin(misfit(1 + shares * (rise(rates) - 1)) ** 2 @ weights)
     fit = minimize(
         loss,
-        [shares.flat[best], logs.flat[best]],
+        [shares[best, 0], np.log1p(rates[best, 0])],
         jac=True,
         method="L-BFGS-B",
-        bounds=[(0, 1), _LOG_RANGES],
-        options={"ftol": 1e-15, "gtol": 1e-10},
+        bounds=[(0, 1), np.log1p(_RATES)],
+        options={"ftol": 1e-15, "gtol": 1e-9},
     )
-    flat = misfit(gamma) ** 2 @ weights
-    return float(unit * np.exp(fit.x[1])) if fit.fun < flat - 1e-10 else 0.0
+    flat = misfit(1.0) ** 2 @ weights
+    return float(unit / np.expm1(fit.x[1])) if fit.fun < flat - 1e-10 else 0.0
 
 
 class ModelError:
