@@ -34,7 +34,7 @@ def river_city(
     *,
     blocks: int = 24,
     bridges: int = 2,
-    reach: float = 60.0,
+    reach: float = 30.0,
     noise: float = 0.3,
     random_state: Any = 0,
 ) -> City:
@@ -53,7 +53,7 @@ def river_city(
     blocks : int, default 24
         The number of blocks along each side.
     bridges : int, default 2
-    reach : float, default 60
+    reach : float, default 30
         In seconds.
     noise : float, default 0.3
         The standard deviation of the independent part of a price.

@@ -13,6 +13,8 @@ from spatreg.splits.base import Folds, Splitter, check_enough, generator
 from spatreg.splits.layout import TIE, untied
 
 _BLOCKS_PER_FOLD = 4
+# Beyond this many clusters, a careful start costs far more than k-means itself.
+_MANY_CLUSTERS = 100
 
 
 class BlockKFold(Splitter):
@@ -76,7 +78,8 @@ def kmeans(points: Array, count: int, rng: np.random.Generator, starts: int = 10
     """Return the cluster of each point, numbered from 0 with no gap."""
     from sklearn.cluster import KMeans
 
-    search = KMeans(count, n_init=starts, random_state=int(rng.integers(2**31)))
+    init = "k-means++" if count <= _MANY_CLUSTERS else "random"
+    search = KMeans(count, init=init, n_init=starts, random_state=int(rng.integers(2**31)))
     return pd.factorize(search.fit_predict(points))[0]
 
 

@@ -6,7 +6,7 @@ from spatreg._types import Array
 from spatreg.distances import row_blocks
 from spatreg.splits.base import Folds
 from spatreg.splits.layout import TIE, Layout
-from spatreg.splits.wasserstein import wasserstein
+from spatreg.splits.wasserstein import Mismatch
 
 _STEPS = 40
 # Mean distances are taken over at most this many sites, spread evenly from the centre outwards.
@@ -69,7 +69,7 @@ def _scores(layout: Layout, folds: Folds, radii: Array) -> Array:
     usable = min(distances.shape[1] for distances in held_out)
     pooled = np.vstack([distances[:, :usable] for distances in held_out])
     scores = np.full(len(radii), np.inf)
-    scores[:usable] = [wasserstein(sample, layout.target_distances) for sample in pooled.T]
+    scores[:usable] = list(map(Mismatch(layout.target_distances, len(pooled)), pooled.T))
     return scores
 
 

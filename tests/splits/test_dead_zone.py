@@ -131,3 +131,13 @@ def test_random_removal_drops_as_many_rows_but_not_the_near_ones():
 def test_bad_zones_are_refused(cv, message):
     with pytest.raises(sr.InputError, match=message):
         cv.inherit(coords=XY).split(clumps())
+
+
+def test_a_matrix_survives_the_rows_that_cross_validation_drops():
+    data = clumps(40).assign(z=np.where(np.arange(40) == 4, np.nan, np.arange(40.0)))
+    predictions = []
+    for distance in (None, Precomputed(apart(data, data))):
+        cv = sr.DeadZone("loo", 0.05, distance, coords=XY)
+        with pytest.warns(sr.FitWarning, match="Dropped 1 of 40"):
+            predictions.append(sr.cross_validate(sr.OLS("z ~ 1"), data, cv=cv).predictions)
+    np.testing.assert_array_equal(predictions[0].prediction, predictions[1].prediction)
