@@ -1,0 +1,167 @@
+"""Columns that span smooth surfaces, learnt on some points and evaluated at any others."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
+from scipy.special import xlogy
+
+from spatreg._types import Array
+from spatreg.distances import Space, distinct_sites, extent, row_blocks
+from spatreg.errors import InputError, counted
+from spatreg.solvers.linalg import matmul
+
+#: Of more distinct sites than this, a fixed random sample serves as the knots.
+MOST_KNOTS = 2000
+_TIE = 1e-7
+
+
+class Basis(ABC):
+    """A surface as a few free columns, which no penalty shrinks, and many that one does."""
+
+    @abstractmethod
+    def columns(self, points: Array) -> Array:
+        """Return the penalised columns."""
+
+    def free(self, points: Array) -> Array:
+        """Return the unpenalised columns, without a constant."""
+        return np.zeros((len(points), 0))
+
+
+class ThinPlate(Basis):
+    """The thin-plate regression spline of Wood (2003), in one to three dimensions.
+
+    The free columns span a plane. The others are the leading eigenvectors of the spline's kernel
+    among the knots, scaled so that the bending energy is the sum of their squared coefficients.
+    The plane is projected out of the kernel first, which makes the basis free of units.
+
+    Parameters
+    ----------
+    points : ndarray of shape (n, d)
+    size : int
+        The number of functions, with the constant and the plane. It is at most the number of
+        sites, and grows rather than part eigenvectors that are tied, as on a square grid.
+    space : Space, optional
+        That of the points. A region of a sphere is laid flat.
+    """
+
+    def __init__(self, points: Array, size: int = 30, space: Space | None = None) -> None:
+        sites = _knots(points, "A thin-plate surface")
+        self._centre = sites.mean(axis=0)
+        self._axes = _spanned_axes(sites, space) / extent(sites)
+        self._knots = self.free(sites)
+        plane = np.linalg.qr(self._plane(self._knots))[0]
+        kernel = self._kernel(self._knots)
+        bent = kernel - plane @ (plane.T @ kernel)
+        bent -= (bent @ plane) @ plane.T
+        count = min(size, len(sites)) - plane.shape[1]
+        floor = 1e-13 * np.linalg.norm(kernel)
+        values, vectors = _leading(bent, self._knots, count, floor)
+        self._weights = vectors / np.sqrt(values)
+        self._tilt = np.linalg.lstsq(self._plane(self._knots), matmul(kernel, self._weights))[0]
+
+    def free(self, points: Array) -> Array:
+        """Return centred coordinates, along the directions in which the sites vary."""
+        return (points - self._centre) @ self._axes
+
+    def columns(self, points: Array) -> Array:
+        """Return the penalised columns, smoothest first."""
+        flat = self.free(points)
+        result = -self._plane(flat) @ self._tilt
+        for rows in row_blocks(len(flat), len(self._knots)):
+            result[rows] += matmul(self._kernel(flat[rows]), self._weights)
+        return result
+
+    @staticmethod
+    def _plane(flat: Array) -> Array:
+        return np.column_stack([np.ones(len(flat)), flat])
+
+    def _kernel(self, flat: Array) -> Array:
+        r = cdist(flat, self._knots)
+        if flat.shape[1] == 2:
+            return xlogy(r * r, r)
+        return r**3 if flat.shape[1] == 1 else -r
+
+
+class Eigenvectors(Basis):
+    """The Moran eigenvectors of Murakami and Griffith (2015): maps with positive autocorrelation.
+
+    Attributes
+    ----------
+    values : ndarray
+        The positive eigenvalues of the doubly centred proximity matrix, largest first.
+    range : float
+        The longest edge of the sites' minimum spanning tree.
+    """
+
+    def __init__(self, points: Array) -> None:
+        self._knots = _knots(points, "An eigenvector filter")
+        distances = cdist(self._knots, self._knots)
+        # SciPy takes a tiny entry for a missing edge, and a shift leaves the tree as it is.
+        tree = minimum_spanning_tree(1 + distances / distances.max())
+        self.range = float(distances[tree.nonzero()].max())
+        proximity = np.exp(-distances / self.range) - np.eye(len(distances))
+        means = proximity.mean(axis=0)
+        centred = proximity - means - means[:, None] + means.mean()
+        self.values, vectors = _leading(centred, self._knots, len(centred), 1e-8)
+        self._weights = vectors / (self.values + 1)
+        self._offset = means @ self._weights
+
+    def columns(self, points: Array) -> Array:
+        """Return the eigenvectors, which are orthonormal and centred on the knots."""
+        result = np.empty((len(points), len(self.values)))
+        for rows in row_blocks(len(points), len(self._knots)):
+            proximity = np.exp(-cdist(points[rows], self._knots) / self.range)
+            result[rows] = matmul(proximity, self._weights) - self._offset
+        return result
+
+
+def _knots(points: Array, user: str) -> Array:
+    sites = distinct_sites(points)[0]
+    if len(sites) == 1:
+        raise InputError(
+            f"{user} needs several sites, and has {counted(len(points), 'sample')} at one site. "
+            "Check the coordinates, or use OLS."
+        )
+    if len(sites) > MOST_KNOTS:
+        return sites[np.random.default_rng(0).choice(len(sites), MOST_KNOTS, replace=False)]
+    return sites
+
+
+def _spanned_axes(sites: Array, space: Space | None) -> Array:
+    """Return orthonormal directions in which the sites vary: their own axes, if they fill them."""
+    axes = np.eye(sites.shape[1])
+    if space is not None and space.geographic:
+        near = (sites[:, 2] > 0.7 * np.linalg.norm(sites, axis=1)).all()
+        axes = axes[:, :2] if near else axes
+    _, spread, turn = np.linalg.svd((sites - sites.mean(axis=0)) @ axes, full_matrices=False)
+    kept = spread > 1e-7 * spread[0]
+    return axes if kept.sum() == axes.shape[1] else axes @ turn[kept].T
+
+
+def _leading(matrix: Array, sites: Array, count: int, floor: float) -> tuple[Array, Array]:
+    """Return the `count` largest eigenvalues above `floor`, any tied with them, and the vectors."""
+    n = len(matrix)
+    if count < 1:
+        return np.zeros(0), np.zeros((n, 0))
+    if 5 * count < n:
+        values, vectors = eigh(matrix, subset_by_index=(max(n - count - 5, 0), n - 1))
+    else:
+        values, vectors = eigh(matrix, driver="evd")
+    least = max(floor, values[-count] * (1 - _TIE))
+    kept = np.flatnonzero(values > least)[::-1]
+    return values[kept], _settled(values[kept], vectors[:, kept], sites)
+
+
+def _settled(values: Array, vectors: Array, sites: Array) -> Array:
+    """Fix what rounding would decide: each vector's sign, and the rotation of tied vectors."""
+    along = (sites - sites.mean(axis=0)) / extent(sites)
+    probe = np.exp(along @ np.array([3.0, 1.1, 0.4])[: sites.shape[1]])
+    starts = np.flatnonzero(values[1:] < values[:-1] * (1 - _TIE)) + 1
+    for tied in np.split(np.arange(len(values)), starts):
+        if len(tied) > 1:
+            part = vectors[:, tied]
+            vectors[:, tied] = part @ np.linalg.eigh(part.T @ (probe[:, None] * part))[1]
+    return vectors * np.where(probe @ vectors**3 < 0, -1.0, 1.0)
