@@ -1,4 +1,4 @@
-"""How well is daily ozone predicted at a place with no station?
+"""Score predictions of daily ozone at a place with no station.
 
 Random folds keep a station's other days in training, so they score the filling of gaps. Leaving
 out whole stations scores interpolation, and a dead zone scores prediction far from any station.

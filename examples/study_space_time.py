@@ -1,4 +1,4 @@
-"""Which folds estimate the error at a site with no monitor? After Watson et al.
+"""Which folds estimate the error at a site with no monitor? After Watson et al. (2020).
 
 Each run draws ten days on a grid of 400 sites, and sets the cross-validated RMSE at the monitors
 beside the true RMSE at the other sites where a monitor could have been: those off the border.

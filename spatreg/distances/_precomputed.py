@@ -1,5 +1,6 @@
 """Distances that the user has already computed."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -32,23 +33,21 @@ class Precomputed(Distance):
     needs_coordinates = False
 
     def __init__(self, matrix: Any, ids: Any = None, id_column: Any = None) -> None:
-        import pandas as pd
-
-        labelled = isinstance(matrix, pd.DataFrame)
-        if labelled and matrix.index.is_unique and set(matrix.index) == set(matrix.columns):
-            matrix = matrix.loc[:, matrix.index]
-        if labelled and ids is None and not matrix.index.equals(pd.RangeIndex(len(matrix))):
-            ids = matrix.index
+        if hasattr(matrix, "columns") and hasattr(matrix, "index"):
+            if matrix.index.is_unique and set(matrix.index) == set(matrix.columns):
+                matrix = matrix.loc[:, matrix.index]
+            if ids is None and list(matrix.index) != list(range(len(matrix))):
+                ids = matrix.index
         self.matrix, self.id_column = _checked(matrix), id_column
         self._anonymous = ids is None and id_column is None
-        self.ids = pd.Index(range(len(self.matrix)) if ids is None else ids)
+        self.ids = list(range(len(self.matrix)) if ids is None else ids)
         if len(self.ids) != len(self.matrix):
             raise InputError(
                 f"The distance matrix has {counted(len(self.matrix), 'row')}, but there are "
                 f"{len(self.ids):,} ids. Give one id for each row."
             )
-        if not self.ids.is_unique:
-            twice = self.ids[self.ids.duplicated()].unique()
+        self._row_of = {name: row for row, name in enumerate(self.ids)}
+        if twice := [name for name, count in Counter(self.ids).items() if count > 1]:
             raise InputError(f"ids must be distinct, but repeat {listing(twice)}.")
 
     def __repr__(self) -> str:
@@ -60,37 +59,35 @@ class Precomputed(Distance):
         return _Lookup(self, self._positions(table), coordinates)
 
     def _positions(self, table: Any) -> Array:
-        import pandas as pd
-
-        table = table if isinstance(table, pd.DataFrame | pd.Series) else pd.DataFrame(table)
-        labels = table.index if self.id_column is None else pd.Index(self._id_values(table))
-        positions = self.ids.get_indexer(labels)
-        if self._anonymous:
-            matched = positions.min(initial=0) >= 0
-            if len(table) == len(self.ids):
-                return positions if matched and labels.is_unique else np.arange(len(table))
-            if not matched or np.array_equal(positions, np.arange(len(table))):
-                raise InputError(
-                    f"The distance matrix is {len(self.ids):,} x {len(self.ids):,}, but the table "
-                    f"has {counted(len(table), 'row')}. Give a matrix of that size, or match rows "
-                    "by id, as in Precomputed(matrix, ids=data.index)."
-                )
-        if (positions < 0).any():
+        labels, in_order = list(self._labels(table)), np.arange(len(table))
+        positions = np.array([self._row_of.get(label, -1) for label in labels], dtype=np.intp)
+        unknown = list(dict.fromkeys(labels[row] for row in np.flatnonzero(positions < 0)))
+        if self._anonymous and len(table) == len(self.ids):
+            return positions if np.array_equal(np.sort(positions), in_order) else in_order
+        if self._anonymous and (unknown or np.array_equal(positions, in_order)):
+            raise InputError(
+                f"The distance matrix is {len(self.ids):,} x {len(self.ids):,}, but the table has "
+                f"{counted(len(table), 'row')}. Give a matrix of that size, or match rows by id, "
+                "as in Precomputed(matrix, ids=data.index)."
+            )
+        if unknown:
             where = "the index" if self.id_column is None else f"column {self.id_column!r}"
             raise InputError(
-                f"The distance matrix has no id {listing(labels[positions < 0].unique())}, found "
-                f"in {where}. Its ids are {listing(self.ids, 3)}. Check ids and id_column."
+                f"The distance matrix has no id {listing(unknown)}, found in {where}. Its ids are "
+                f"{listing(self.ids, 3)}. Check ids and id_column."
             )
         return positions
 
-    def _id_values(self, table: Any) -> Any:
-        if self.id_column in table.columns:
-            return table[self.id_column]
-        if isinstance(self.id_column, int) and abs(self.id_column) < table.shape[1]:
-            return table.iloc[:, self.id_column]
+    def _labels(self, table: Any) -> Any:
+        name, columns = self.id_column, getattr(table, "columns", ())
+        if name is None:
+            return table.index if hasattr(table, "iloc") else range(len(table))
+        if name in columns:
+            return table[name]
+        if isinstance(name, int) and -table.shape[1] <= name < table.shape[1]:
+            return getattr(table, "iloc", table)[:, name]
         raise InputError(
-            f"id_column is {self.id_column!r}, but the table has no such column. "
-            f"{suggestion(self.id_column, table.columns)}"
+            f"id_column is {name!r}, but the table has no such column. {suggestion(name, columns)}"
         )
 
 

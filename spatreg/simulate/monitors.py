@@ -20,7 +20,7 @@ def space_time(
     noise: float = 0.1,
     random_state: Any = 0,
 ) -> pd.DataFrame:
-    """Draw the space-time simulation of Watson et al.
+    """Draw the space-time simulation of Watson et al. (2020).
 
     Six covariates and the error are independent fields of unit variance, with Gaussian
     correlations in space and in time. The mean of ``z`` is

@@ -62,7 +62,7 @@ class LeaveOneOut(Splitter):
 
 
 class LeaveLocationOut(Splitter):
-    """Folds of whole locations, which score predictions at a new site (Watson et al.).
+    """Folds of whole locations, which score predictions at a new site (Watson et al. 2020).
 
     Pooled scores weight each location equally, however many rows it has.
 
@@ -99,7 +99,7 @@ class LeaveLocationOut(Splitter):
 
 
 class LocationBootstrap(Splitter):
-    """Draw locations with replacement, and test on those that the draw missed (Watson et al.).
+    """Draw locations with replacement, and test on those that the draw missed (Watson et al. 2020).
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ _ESTIMANDS = ("interpolation", "imputation", "extrapolation", "replication", "fo
 
 
 class SpaceTimeSplit(Splitter):
-    """The folds that estimate one kind of space-time prediction error (after Watson et al.).
+    """The folds that estimate one kind of space-time prediction error (after Watson et al. 2020).
 
     Parameters
     ----------

@@ -57,7 +57,9 @@ def test_the_river_parts_the_city_but_for_its_bridges():
 def test_near_prices_are_alike_on_one_bank_and_not_across_the_river():
     alike, across = [], []
     for seed in range(6):
-        houses = sr.simulate.river_city(150, blocks=10, bridges=1, random_state=seed).houses
+        houses = sr.simulate.river_city(
+            150, blocks=10, bridges=1, reach=60, random_state=seed
+        ).houses
         price, north = houses.price.to_numpy(), (houses.bank == "north").to_numpy()
         squares, same = np.subtract.outer(price, price) ** 2 / 2, north[:, None] == north
         near = np.abs(apart(houses, houses) - 300) < 100
