@@ -4,6 +4,7 @@ from . import distances as distances
 from . import metrics as metrics
 from . import plots as plots
 from . import simulate as simulate
+from .data.files import read_table as read_table
 from .diagnostics.applicability import applicability as applicability
 from .diagnostics.edge import edge_distance as edge_distance
 from .diagnostics.edge import edge_effect as edge_effect
@@ -16,6 +17,7 @@ from .errors import InputError as InputError
 from .evaluation import compare as compare
 from .evaluation import cross_validate as cross_validate
 from .evaluation import residual_moran as residual_moran
+from .evaluation.variances import variance_match as variance_match
 from .models.additive import AdditiveModel as AdditiveModel
 from .models.calibrated import Calibrated as Calibrated
 from .models.eigen_filter import EigenFilter as EigenFilter
@@ -28,6 +30,7 @@ from .models.knn import KNN as KNN
 from .models.kriging import Kriging as Kriging
 from .models.learner import Learner as Learner
 from .models.ols import OLS as OLS
+from .models.raster import predict_raster as predict_raster
 from .models.sar import SAR as SAR
 from .models.selection import aic_table as aic_table
 from .models.selection import likelihood_ratio as likelihood_ratio

@@ -129,16 +129,39 @@ def _centres(geometry: Any, crs: Any) -> Array:
     values = shapely.bounds(centres)[:, :2]
     if crs is None or geometry.crs is None or crs == geometry.crs:
         return values
+    return _transformed(values, geometry.crs, crs)
+
+
+def reprojected(coordinates: Array, crs: Any, locator: Locator) -> Array:
+    """Return the coordinates of a polygon's or raster's points in the training data's system."""
+    if locator.bounds.shape[1] != 2:
+        raise InputError(
+            f"A polygon or raster needs two coordinates, not {listing(locator.names)}. Give a "
+            "table of points."
+        )
+    if crs is None or crs == locator.space.crs:
+        return coordinates
+    if locator.space.crs is None:
+        locator.check_near(coordinates, crs)
+        return coordinates
+    return _transformed(coordinates, crs, locator.space.crs)
+
+
+def _transformed(coordinates: Array, source: Any, crs: Any) -> Array:
     import pyproj
 
-    transformer = pyproj.Transformer.from_crs(geometry.crs, crs, always_xy=True)
-    moved = np.column_stack(transformer.transform(values[:, 0].copy(), values[:, 1].copy()))
-    moved[np.isnan(values).any(axis=1)] = np.nan
-    if (lost := np.isinf(moved).any(axis=1)).any():
-        raise InputError(
-            f"The geometry of {named_rows(geometry.index, lost)} cannot be reprojected from "
-            f"{geometry.crs.name} to {crs.name}. Check the crs of both tables."
-        )
+    lost = InputError(
+        f"The locations cannot be reprojected from {source.name} to {crs.name}. Check the crs of "
+        "both."
+    )
+    try:
+        transformer = pyproj.Transformer.from_crs(source, crs, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise lost from error
+    moved = np.column_stack(transformer.transform(*coordinates.T.copy()))
+    moved[np.isnan(coordinates).any(axis=1)] = np.nan
+    if np.isinf(moved).any():
+        raise lost
     return moved
 
 

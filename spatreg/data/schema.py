@@ -129,6 +129,11 @@ class Schema:
         self.responses: list[str] = []
         self.group_levels: dict[Hashable, list[Any]] = {}
 
+    @property
+    def variables(self) -> list[Hashable]:
+        """The columns that a prediction reads, apart from the coordinates."""
+        return list(dict.fromkeys([*self.design.variables, *self._extra]))
+
     def table(self, data: Any) -> pd.DataFrame:
         """Return new data as a table. An array is matched to the training columns by position."""
         table = as_table(data)
@@ -177,7 +182,7 @@ class Schema:
 
     def incomplete(self, table: pd.DataFrame) -> dict[str, Array]:
         """Return, for each column with gaps that the model reads, which rows lack it."""
-        names = list(dict.fromkeys([*self.design.variables, *self._extra]))
+        names = self.variables
         if len(names) > 20 and table.columns.is_unique and set(names) <= set(table.columns):
             names = [name for name, gap in table[names].isna().any().items() if gap]
         gaps = {str(name): np.asarray(column(table, name).array.isna()) for name in names}

@@ -1,5 +1,7 @@
 """The one interface of all models. A model adds `_fit` and `_forecast`."""
 
+import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -32,12 +34,28 @@ class Request:
         Whether the target is a new observation, rather than the noise-free surface.
     trend : bool
         Whether to predict the fixed part alone, as for a new field.
+    progress : bool
+        Whether to show a bar over the chunks of the table.
     """
 
     se: bool = False
     df: bool = False
     noise: bool = True
     trend: bool = False
+    progress: bool = False
+
+
+def with_progress(items: Sequence[Any], progress: bool, unit: str) -> Iterable[Any]:
+    """Return the items, behind a progress bar if one is wanted."""
+    if not progress:
+        return items
+    from tqdm.auto import tqdm
+
+    return tqdm(items, unit=unit)
+
+
+def _predict_partition(table: pd.DataFrame, model: "Model", arguments: Any) -> pd.DataFrame:
+    return model.predict_interval(table, *arguments)
 
 
 class Model(RegressorMixin, BaseEstimator):
@@ -106,19 +124,26 @@ class Model(RegressorMixin, BaseEstimator):
         return (forecast.prediction, forecast.se) if return_std else forecast.prediction
 
     def predict_interval(
-        self, X: Any, level: float = 0.95, kind: str = "observation", quantile: str = "t"
+        self,
+        X: Any,
+        level: float = 0.95,
+        kind: str = "observation",
+        quantile: str = "t",
+        progress: bool = False,
     ) -> pd.DataFrame:
         """Predict new rows, with standard errors and intervals.
 
         Parameters
         ----------
-        X : DataFrame, GeoDataFrame or array
+        X : DataFrame, GeoDataFrame, array or Dask DataFrame
+            For a Dask DataFrame the result is one too, and nothing is computed yet.
         level : float, default 0.95
         kind : {"observation", "mean"}
             Whether the interval is for a new observation, or for the noise-free surface. For a
             model that predicts only the trend, ``"mean"`` is the trend.
         quantile : {"t", "normal"}
             Student's t, which allows for the estimated variances, or the classical interval.
+        progress : bool, default False
 
         Returns
         -------
@@ -129,7 +154,13 @@ class Model(RegressorMixin, BaseEstimator):
         check_level(level)
         check_choice("kind", kind, ("observation", "mean"))
         check_choice("quantile", quantile, ("t", "normal"))
-        request = Request(se=True, df=quantile == "t", noise=kind == "observation")
+        if hasattr(type(X), "map_partitions"):
+            from dask import delayed
+
+            arguments, model = (level, kind, quantile), delayed(copy.copy(self), traverse=False)
+            meta = self.predict_interval(X._meta, *arguments)
+            return X.map_partitions(_predict_partition, model, arguments, meta=meta)
+        request = Request(True, quantile == "t", kind == "observation", progress=progress)
         forecast = self._forecast_table(X, request)
         return self._tabulate(forecast.columns(level), self._schema.table(X).index, "prediction")
 
@@ -201,7 +232,8 @@ class Model(RegressorMixin, BaseEstimator):
         table = self._schema.table(X)
         width = sum(block.shape[1] for block in (self._rows.x, *self._rows.sites.blocks.values()))
         parts = []
-        for chunk in list(row_blocks(len(table), width + 20, _CHUNK_CELLS)) or [slice(0, 0)]:
+        chunks = list(row_blocks(len(table), width + 50, _CHUNK_CELLS)) or [slice(0, 0)]
+        for chunk in with_progress(chunks, request.progress, "chunk"):
             whole = chunk.stop - chunk.start == len(table)
             rows = self._schema.read(table if whole else table.iloc[chunk])
             parts.append((chunk.start + rows.positions, self._forecast(rows, request)))

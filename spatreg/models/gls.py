@@ -56,6 +56,8 @@ class GLS(Components):
         and with `random` or `ridge`, which Vecchia cannot serve.
     neighbors : int, default 30
         The rows on which Vecchia conditions each row. A prediction uses twice as many.
+    progress : bool, default False
+        Whether to count the evaluations of the likelihood on a progress bar.
 
     Attributes
     ----------
@@ -89,6 +91,7 @@ class GLS(Components):
         ridge: Any = (),
         solver: str = "auto",
         neighbors: int = 30,
+        progress: bool = False,
     ) -> None:
         self.formula = formula
         self.coords = coords
@@ -102,6 +105,7 @@ class GLS(Components):
         self.ridge = ridge
         self.solver = solver
         self.neighbors = neighbors
+        self.progress = progress
 
     def _candidates(self, planar: bool = False) -> list[Covariance | None]:
         if self.covariance != "auto":
@@ -136,7 +140,7 @@ class GLS(Components):
             fits, best = [], None
             for covariance, structure in zip(candidates, structures, strict=True):
                 solver = choose_solver(structure, rows.sites, y, self.solver, self.neighbors)
-                theta, converged = estimate(solver, trend, self._reml)
+                theta, converged = estimate(solver, trend, self._reml, self.progress)
                 system = System(solver, theta, trend, estimated=True)
                 loglik = system.loglik(self._reml)
                 fitted = covariance and structure.describe(covariance, theta)
@@ -178,7 +182,7 @@ class SLM(GLS, FieldModel):
     ----------
     formula, coords, crs, missing, covariance, nugget, method : optional
         As for `GLS`.
-    random, by, ridge, solver, neighbors : optional
+    random, by, ridge, solver, neighbors, progress : optional
         As for `GLS`.
     response_transform : {"log", "log1p", "sqrt"}, optional
         Fit on this scale and answer in the response's units: with an unbiased mean, transformed
@@ -203,11 +207,12 @@ class SLM(GLS, FieldModel):
         solver: str = "auto",
         neighbors: int = 30,
         response_transform: str | None = None,
+        progress: bool = False,
     ) -> None:
         super().__init__(formula, coords=coords, crs=crs, missing=missing, covariance=covariance)
         self.nugget, self.method, self.solver, self.neighbors = nugget, method, solver, neighbors
         self.random, self.by, self.ridge = random, by, ridge
-        self.response_transform = response_transform
+        self.response_transform, self.progress = response_transform, progress
 
     def _fitted_scale(self, rows: Rows) -> Array:
         check_choice("response_transform", self.response_transform, (None, *TRANSFORMS))

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatreg.errors import InputError, listing, warn
 from spatreg.models.ols import OLS
+from spatreg.solvers.trend import Trend
 
 
 class LikelihoodRatio(NamedTuple):
@@ -66,11 +67,9 @@ def likelihood_ratio(null: Any, alternative: Any) -> LikelihoodRatio:
             "Compare them with aic_table."
         )
     small, large = (null, alternative)[:: 1 if table.index[0] == "null" else -1]
-    inside = large._trend.basis @ (large._trend.basis.T @ small._trend.basis)
-    if (
-        small._rows.index.equals(large._rows.index)
-        and np.abs(small._trend.basis - inside).max(initial=0) > 1e-6
-    ):
+    inner, outer = _fixed(small).basis, _fixed(large).basis
+    outside = np.abs(inner - outer @ (outer.T @ inner)).max(initial=0)
+    if small._rows.index.equals(large._rows.index) and outside > 1e-6:
         raise InputError("The smaller formula is not part of the larger one. Use aic_table.")
     statistic = 2 * float(np.diff(table["loglik"])[0])
     if statistic < -1e-2:
@@ -78,6 +77,11 @@ def likelihood_ratio(null: Any, alternative: Any) -> LikelihoodRatio:
     p = float(chdtrc(df, max(statistic, 0.0)))
     on_bound = df == 1 and _variances(large) == _variances(small) + 1 and statistic > 1e-8
     return LikelihoodRatio(max(statistic, 0.0), df, p / 2 if on_bound else p)
+
+
+def _fixed(model: Any) -> Trend:
+    """Return all the fixed effects, which may be more than the formula's."""
+    return model._system.trend if hasattr(model, "_system") else model._trend
 
 
 def _variances(model: Any) -> int:
@@ -101,7 +105,7 @@ def _likelihoods(models: dict[Any, Any]) -> pd.DataFrame:
             "all with method='ml'."
         )
     for name, model in others:
-        a, b = lead._trend, model._trend
+        a, b = _fixed(lead), _fixed(model)
         if a.n != b.n or not np.allclose(np.sort(a.y), np.sort(b.y), rtol=1e-9, atol=0):
             raise InputError(
                 f"{first!r} and {name!r} were fitted to different responses or rows. Drop the "

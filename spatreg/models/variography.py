@@ -73,8 +73,8 @@ class Variography:
         bins, size = self._bins, self._structure.size
         if len(bins.pairs) < size:
             warn(
-                f"The variogram has {counted(len(bins.pairs), 'bin')} with pairs, too few to settle "
-                f"{counted(size, 'parameter')}. Add rows, raise cutoff or n_bins, or fix some."
+                f"The variogram has {counted(len(bins.pairs), 'bin')} with pairs, too few for "
+                f"{counted(size, 'parameter')}. Raise cutoff or n_bins, or fix some."
             )
         squared = ((bins.distance / [axis.cutoff for axis in self._axes]) ** 2).sum(axis=1)
         squared[squared == 0] = (0.5 / self._axes[0].n_bins) ** 2

@@ -1,5 +1,6 @@
 """The climb to one mode of a likelihood: average-information steps in a trust region."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,17 @@ class Surface:
     """A likelihood in coordinates in which one unit is a large step for every parameter.
 
     Where no variance is fixed, each evaluation also moves to the best overall scale, which has a
-    closed form.
+    closed form. `tick` is called for each evaluation.
     """
 
-    def __init__(self, likelihood: Likelihood, structure: Structure, variance: float) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        structure: Structure,
+        variance: float,
+        tick: Callable[[], object] | None = None,
+    ) -> None:
+        self._tick = tick
         self.likelihood, self.structure, self.variance = likelihood, structure, variance
         self._variances = np.flatnonzero(structure.is_variance)
         self._soft = _SOFT * variance * structure.units
@@ -56,6 +64,8 @@ class Surface:
     def at(self, position: Array, gradient: bool = True) -> Point:
         """Evaluate the likelihood; it is −∞ where the covariance does not factor."""
         theta = self.theta(position)
+        if self._tick is not None:
+            self._tick()
         try:
             moments = self.likelihood.moments(theta, gradient)
         except np.linalg.LinAlgError:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _WEAK = 6.0
 #: A walk along a range turns back when it is this far below the best mode.
 _DESCENT = 6.0
 _MOST_TRIALS = 64
+_NOWHERE = Point(np.zeros(0), -np.inf)
 
 
 class Estimate(NamedTuple):
@@ -30,27 +31,38 @@ class Estimate(NamedTuple):
     converged: bool
 
 
-def estimate(solver: Solver, trend: Trend, reml: bool = True) -> Estimate:
+def estimate(solver: Solver, trend: Trend, reml: bool = True, progress: bool = False) -> Estimate:
     """Maximise the REML or ML likelihood over the free parameters of the solver's structure."""
     structure = solver.structure
     if structure.size == 0:
         return Estimate(np.zeros(0), True)
     if trend.exact and structure.scalable:
         return Estimate(vanishing(structure, trend), True)
-    variance = trend.variance or 1.0
     if not structure.terms:
-        return Estimate(np.array([variance * (1 if reml else trend.dof / trend.n)]), True)
+        return Estimate(np.array([trend.variance * (1 if reml else trend.dof / trend.n)]), True)
     solver.check_size()
-    start = structure.first_guess()
+    if not progress:
+        return _search(solver, trend, reml, None)
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="likelihood", unit=" evaluations") as bar:
+        return _search(solver, trend, reml, bar.update)
+
+
+def _search(
+    solver: Solver, trend: Trend, reml: bool, tick: Callable[[], object] | None
+) -> Estimate:
+    structure, variance = solver.structure, trend.variance or 1.0
+    start, first = structure.first_guess(), _NOWHERE
     if sketch := solver.sketch(trend):
-        rough = Surface(sketch, structure, variance)
+        rough = Surface(sketch, structure, variance, tick)
         first = _turned(rough, _first_mode(rough, tolerance=0.05), tolerance=0.05)
-        start = rough.theta(first.position) if first.loglik > -np.inf else start
-    surface = Surface(solver.likelihood(trend, reml, start), structure, variance)
-    if sketch and first.loglik > -np.inf:
-        best = climb(surface, first.position, _LARGE_TOLERANCE * max(1.0, trend.n / 10_000))
-    else:
+        start = start if first is _NOWHERE else rough.theta(first.position)
+    surface = Surface(solver.likelihood(trend, reml, start), structure, variance, tick)
+    if first is _NOWHERE:
         best = _turned(surface, _first_mode(surface))
+    else:
+        best = climb(surface, first.position, _LARGE_TOLERANCE * max(1.0, trend.n / 10_000))
     if best.loglik == -np.inf:
         raise InputError(
             "The covariance is singular for every trial value. Let the nugget be estimated "
@@ -83,8 +95,7 @@ def vanishing(structure: Structure, trend: Trend) -> Array:
 
 def _first_mode(surface: Surface, **options: float) -> Point:
     several = len(surface.structure.named("range")) > 1
-    nowhere = Point(np.zeros(0), -np.inf)
-    return _highest(surface, _trials(surface, (0.3,)), nowhere, 3 if several else 1, **options)
+    return _highest(surface, _trials(surface, (0.3,)), _NOWHERE, 3 if several else 1, **options)
 
 
 def _highest(

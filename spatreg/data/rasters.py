@@ -1,0 +1,209 @@
+"""Aligned raster bands as tables of cells, and tables of results as bands."""
+
+import os
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Array
+from spatreg.data.locations import reprojected
+from spatreg.data.schema import Schema
+from spatreg.distances import parse_crs, row_blocks
+from spatreg.errors import InputError, listing, require, suggestion
+
+_WINDOW_CELLS = 1 << 18
+
+
+class Stack:
+    """The bands that a fitted model reads. Open files are closed with `exits`."""
+
+    def __init__(
+        self, source: Any, bands: Sequence[str] | None, schema: Schema, exits: ExitStack
+    ) -> None:
+        self._schema, self._exits = schema, exits
+        self.datasets: list[Any] = []
+        self._constants: dict[Hashable, Any] = {}
+        offered = (
+            self._named(source) if isinstance(source, Mapping) else self._listed(source, bands)
+        )
+        if not self.datasets:
+            raise InputError("source holds no raster. Give at least one, for the grid of the map.")
+        self.grid = self.datasets[0]
+        for other in self.datasets[1:]:
+            _check_aligned(self.grid, other)
+        self._crs = parse_crs(self.grid.crs.to_wkt() if self.grid.crs else None)
+        if schema.locator is not None and schema.locator.space.crs is None:
+            across, down = np.mgrid[0:1:50j, 0:1:50j].reshape(2, -1)
+            spread = cell_points(self.grid, across * self.grid.width, down * self.grid.height)
+            reprojected(
+                spread, self._crs, schema.locator
+            )  # Checks the whole grid, not each window.
+            self._crs = None
+        coords = (schema.locator and schema.locator.columns) or ()
+        self._bands = {}
+        for name in schema.variables:
+            if str(name) in offered and name not in coords[:2]:
+                self._bands[name] = offered[str(name)]
+            elif name not in (*coords[:2], *self._constants):
+                raise InputError(
+                    f"The model reads {name!r}, but no band has that name. "
+                    f"{suggestion(name, offered) if offered else ''} Name the bands in order with "
+                    "bands=[...], or pass a dict from names to files. For the cells' own "
+                    "coordinates, give the model coords."
+                )
+
+    def _open(self, source: Any) -> Any:
+        rasterio = require("rasterio", "raster")
+        if not hasattr(source, "read_masks"):
+            try:
+                source = self._exits.enter_context(rasterio.open(os.fspath(source)))
+            except (rasterio.errors.RasterioIOError, TypeError) as error:
+                raise InputError(f"{source!r} cannot be read as a raster: {error}") from error
+        self.datasets.append(source)
+        return source
+
+    def _listed(self, source: Any, names: Sequence[str] | None) -> dict[str, tuple[Any, int]]:
+        """Name bands as given, or by their description, or a lone one by its file."""
+        datasets = [
+            self._open(s) for s in (source if isinstance(source, list | tuple) else [source])
+        ]
+        found = [(dataset, band) for dataset in datasets for band in dataset.indexes]
+        if names is None:
+            names = [
+                dataset.descriptions[band - 1]
+                or (Path(dataset.name).stem if dataset.count == 1 else f"band {i + 1}")
+                for i, (dataset, band) in enumerate(found)
+            ]
+        names = [names] if isinstance(names, str) else [str(name) for name in names]
+        if len(names) != len(found):
+            raise InputError(
+                f"bands has {len(names)} names, and the source has {len(found)} bands."
+            )
+        wanted = [name for name in names if name in map(str, self._schema.variables)]
+        if len(set(wanted)) < len(wanted):
+            raise InputError(f"Two bands share a name: {listing(wanted)}. Name them with bands=.")
+        return dict(zip(names, found, strict=True))
+
+    def _named(self, source: Mapping[Any, Any]) -> dict[str, tuple[Any, int]]:
+        offered = {}
+        for name, entry in source.items():
+            file, band = entry if isinstance(entry, tuple) else (entry, None)
+            if not (isinstance(file, str | os.PathLike) or hasattr(file, "read_masks")):
+                self._constants[name] = entry
+                continue
+            dataset = self._open(file)
+            if band is None and dataset.count > 1 and name in dataset.descriptions:
+                band = dataset.descriptions.index(name) + 1
+            if band not in dataset.indexes and (band, dataset.count) != (None, 1):
+                raise InputError(
+                    f"{dataset.name!r} has {dataset.count} bands. Say which one holds {name!r}, as "
+                    "in (file, 1)."
+                )
+            offered[str(name)] = (dataset, band or 1)
+        return offered
+
+    def windows(self) -> Iterator[Any]:
+        """Yield strips of whole rows."""
+        for rows in row_blocks(self.grid.height, self.grid.width, _WINDOW_CELLS):
+            yield (rows.start, rows.stop), (0, self.grid.width)
+
+    def read(self, window: Any) -> tuple[Array, pd.DataFrame]:
+        """Return which cells of a window are valid in all bands, and those cells as a table."""
+        bands = self._bands or {None: (self.grid, 1)}
+        values = {name: _read(dataset, band, window) for name, (dataset, band) in bands.items()}
+        valid = np.isfinite(list(values.values())).all(axis=0)
+        rows, columns = np.nonzero(valid)
+        rows += window[0][0]
+        index = pd.Index(rows * self.grid.width + columns, name="cell")
+        cells = {name: self._coded(name, values[name][valid]) for name in self._bands}
+        table = pd.DataFrame(cells | self._constants, index)
+        if (locator := self._schema.locator) is None:
+            return valid, table
+        xy = reprojected(cell_points(self.grid, columns + 0.5, rows + 0.5), self._crs, locator)
+        if locator.columns is not None:
+            table[list(locator.columns)] = xy
+            return valid, table
+        import geopandas
+
+        points = geopandas.points_from_xy(*xy.T)
+        return valid, geopandas.GeoDataFrame(table, geometry=points, crs=locator.space.crs)
+
+    def _coded(self, name: Hashable, values: Array) -> Any:
+        """Turn the codes in a band into a factor's levels, such as 2 into "2"."""
+        schema = self._schema
+        groups = {column: schema.group_levels[key] for key, column in schema.groups.items()}
+        levels = schema.design.levels.get(name, groups.get(name))
+        if levels is None:
+            return values
+        by_code = dict(zip(pd.to_numeric(levels, errors="coerce").tolist(), levels, strict=True))
+        if np.isnan(list(by_code)).all():
+            raise InputError(
+                f"A band holds numbers, but the levels of {name!r} are {listing(levels)}. Fit the "
+                "model with the raster's codes as levels."
+            )
+        codes, place = np.unique(values, return_inverse=True)
+        return pd.Categorical.from_codes(
+            place, [by_code.get(code, code) for code in codes.tolist()]
+        )
+
+    def profile(self, count: int) -> dict[str, Any]:
+        """Return how to create a GeoTIFF of `count` bands on this grid, with its nodata."""
+        grid = next(iter(self._bands.values()), (self.grid,))[0]
+        nodata = np.nan if grid.nodata is None else grid.nodata
+        with np.errstate(over="ignore"):
+            narrow = (
+                "float64" not in grid.dtypes and not abs(float(np.float32(nodata)) - nodata) > 0
+            )
+        return {
+            **{name: getattr(self.grid, name) for name in ("width", "height", "crs", "transform")},
+            **{"driver": "GTiff", "count": count, "nodata": nodata, "bigtiff": "if_safer"},
+            **{"dtype": "float32" if narrow else "float64", "compress": "deflate", "zlevel": 1},
+        }
+
+
+def write_window(output: Any, window: Any, valid: Array, values: Array) -> None:
+    """Write a row of results for each valid cell. A result never passes for nodata."""
+    nodata, values = output.nodata, values.astype(output.dtypes[0])
+    gap = max(1e-5 * abs(nodata), 1e-30)
+    with np.errstate(over="ignore"):
+        values[np.abs(values - nodata) < gap] = nodata - np.copysign(gap, nodata)
+    image = np.full((output.count, *valid.shape), nodata, values.dtype)
+    image[:, valid] = np.where(np.isnan(values), nodata, values).T
+    output.write(image, window=window)
+
+
+def _read(dataset: Any, band: int, window: Any) -> Array:
+    try:
+        stored = dataset.read(band, window=window, masked=True).astype(float).filled(np.nan)
+    except OSError as error:
+        raise InputError(
+            f"Rows {window[0][0]} to {window[0][1] - 1} of {dataset.name!r} cannot be read. The "
+            "file may be cut short; copy it again."
+        ) from error
+    return stored * dataset.scales[band - 1] + dataset.offsets[band - 1]
+
+
+def _check_aligned(first: Any, other: Any) -> None:
+    corners = np.array([[0, first.width, 0], [0, 0, first.height]])
+    drift = np.abs(cell_points(first, *corners) - cell_points(other, *corners)).max()
+    differences = {
+        "size": (first.shape, other.shape) if first.shape != other.shape else None,
+        "crs": (first.crs, other.crs) if first.crs != other.crs else None,
+        "bounds": (first.bounds[:], other.bounds[:]) if drift > 1e-3 * min(first.res) else None,
+    }
+    for what, pair in differences.items():
+        if pair is not None:
+            raise InputError(
+                f"{first.name!r} and {other.name!r} do not align: they differ in {what}, {pair[0]} "
+                f"against {pair[1]}. Warp them onto one grid first, as with rio warp --like."
+            )
+
+
+def cell_points(dataset: Any, columns: Array, rows: Array) -> Array:
+    """Return the coordinates of places that are counted in cells from a raster's corner."""
+    a, b, c, d, e, f = dataset.transform[:6]
+    return np.column_stack([a * columns + b * rows + c, d * columns + e * rows + f])
