@@ -152,7 +152,7 @@ def errors_study(options):
 
 
 def lognormal_run(n, rng):
-    """The log of z is a trend in three covariates, an exponential field, and noise."""
+    """Draw log z as a trend in three covariates, an exponential field and noise, and total z."""
     axis = np.linspace(-1, 1, 20)
     cells = pd.DataFrame({"x": np.tile(axis, 20), "y": np.repeat(axis, 20)})
     cells[["a", "b", "c"]] = rng.standard_normal((400, 3))

@@ -194,7 +194,7 @@ class KNN(Totals, Residuals):
 
     def _fit(self, rows: Rows) -> None:
         for name in ("selection_", "covariance_", "nugget_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         distances, sizes = self._distances(), self._sizes(len(rows))
         if sizes[-1] > len(rows) or len(rows) == 1:
             raise InputError(

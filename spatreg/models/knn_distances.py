@@ -25,9 +25,16 @@ _WHITENED = ("mahalanobis", "msn", "gnn")
 
 
 def in_tie_order(rows: Rows) -> Array:
-    """Return the order of the rows by response, then by site, then by predictors."""
-    keys = np.column_stack([rows.y, rows.sites.stacked(), rows.x])
-    return np.lexsort(keys.T[::-1])
+    """Return the order of the rows by response, then by predictors, then by site."""
+    y = rows.y.reshape(len(rows), -1)
+    x = rows.x[:, varying(rows.x)][:, _column_order(rows.x, y)]
+    return np.lexsort(np.column_stack([y, x, rows.sites.stacked()]).T[::-1])
+
+
+def _column_order(x: Array, y: Array) -> Array:
+    """Order the columns that vary by their correlations with the responses, not by position."""
+    x, y = ((values - values.mean(axis=0)) @ normalizing(values) for values in (x, y))
+    return np.lexsort([np.arange(x.shape[1]), *np.round(y.T @ x / len(x), 8)[::-1]])
 
 
 def check_predictors(x: Array, design: Design, distances: list[str]) -> None:
@@ -50,9 +57,9 @@ def check_predictors(x: Array, design: Design, distances: list[str]) -> None:
         idle = trend.aliased - 1
     # The columns of a factor sum to 1 by design, which is no fault of the data.
     factors = [t for t, read in design.term_variables.items() if set(read) & set(design.levels)]
-    if idle := sorted(set(idle).difference(*(design.terms[term] for term in factors))):
+    if named := sorted(set(idle).difference(*(design.terms[term] for term in factors))):
         warn(
-            f"Dropped {listing(design.names[column] for column in idle)} from the distance as "
+            f"Dropped {listing(design.names[column] for column in named)} from the distance as "
             "aliased: constant, or a combination of other predictors."
         )
 
@@ -96,12 +103,12 @@ class ForestSearch(Search):
     """One minus the share of trees with a common leaf, over one random forest a response."""
 
     def __init__(self, x: Array, y: Array, trees: int, random_state: Any) -> None:
-        self._centre, scaling = x.mean(axis=0), normalizing(x)
         # Trees work in single precision and draw columns by position, so the predictors are
         # centred, scaled, and put in an order of their own.
-        relevance = np.abs(y[:, 0] @ ((x - self._centre) @ scaling))
-        self._scaling = scaling[:, np.argsort(-relevance, kind="stable")]
-        self._x, self._y = self._features(x), (y - y.mean(axis=0)) @ normalizing(y)
+        self._centre, self._scaling = x.mean(axis=0), normalizing(x)[:, _column_order(x, y)]
+        self._x = self._features(x)
+        # Sums of multiples of 2⁻²⁰ are exact, so rounding never picks among equally good splits.
+        self._y = np.round((y - y.mean(axis=0)) @ normalizing(y) * 2**20) / 2**20
         if isinstance(random_state, np.random.Generator | np.random.RandomState | None):
             random_state = int(np.random.default_rng(random_state).integers(1 << 31))
         self._size, self._seed = trees, random_state

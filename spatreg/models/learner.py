@@ -110,7 +110,7 @@ class Learner(Residuals):
 
     def _fit(self, rows: Rows) -> None:
         for name in ("covariance_", "nugget_", "converged_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if len(rows) == 1:
             raise InputError("Too few rows: 1 sample cannot give an out-of-fold error. Add rows.")
         if rows.x.shape[1] == 0:

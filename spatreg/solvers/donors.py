@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.distances import NeighborIndex, row_blocks
+from spatreg.distances import row_blocks
 from spatreg.solvers.linalg import squared_norms
 from spatreg.solvers.ordination import Ordination
+from spatreg.solvers.scan import neighbor_search, smallest
 
 _CACHE_CELLS = 1 << 17
 
@@ -35,8 +36,8 @@ class Donors(NamedTuple):
         """Average the donors' rows of a matrix."""
         total = np.zeros((len(self.plots), values.shape[1]))
         for weights, plots in zip(self.weights(inverse).T, self.plots.T, strict=True):
-            total += weights[:, None] * values[plots]
-        return total
+            total += weights[:, None] * values[plots] if inverse else values[plots]
+        return total if inverse else total / self.plots.shape[1]
 
 
 class Search(ABC):
@@ -57,7 +58,7 @@ class LinearSearch(Search):
     def __init__(self, x: Array, projection: Array) -> None:
         self._centre, self._projection = x.mean(axis=0), projection
         self._points = (x - self._centre) @ projection
-        self._index = NeighborIndex(self._points, np.arange(len(x))[:, None])
+        self._index = neighbor_search(self._points)
 
     def nearest(self, x: Array, k: int) -> Donors:
         """Return the donors of new rows."""
@@ -89,18 +90,12 @@ class OrdinationSearch(LinearSearch):
 def nearest_of(
     distances: Callable[[slice], Array], targets: int, plots: int, k: int, skip_own: bool = False
 ) -> Donors:
-    """Pick donors from a matrix of distances that is made a few rows at a time.
-
-    Distances that agree to nine digits of a row's largest are tied.
-    """
+    """Pick donors from a matrix of distances that is made a few rows at a time."""
     found = Donors(np.empty((targets, k)), np.empty((targets, k), dtype=np.intp))
     for rows in row_blocks(targets, plots, _CACHE_CELLS):
         block = distances(rows)
-        step = 1e-9 * np.maximum(block.max(axis=1, keepdims=True), 1e-100)
-        keys = np.rint(block / step).astype(np.int64) * plots + np.arange(plots)
         if skip_own:
-            np.fill_diagonal(keys[:, rows], np.iinfo(np.int64).max)
-        keys.partition(k - 1, axis=1)
-        found.plots[rows] = np.sort(keys[:, :k], axis=1) % plots
+            np.fill_diagonal(block[:, rows], np.inf)
+        found.plots[rows] = smallest(block, k)
         found.distances[rows] = np.take_along_axis(block, found.plots[rows], axis=1)
     return found
