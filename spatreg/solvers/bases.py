@@ -11,7 +11,8 @@ from scipy.special import xlogy
 from spatreg._types import Array
 from spatreg.distances import Space, distinct_sites, extent, row_blocks
 from spatreg.errors import InputError, counted
-from spatreg.solvers.linalg import matmul
+from spatreg.solvers.linalg import matmul, squared_norms
+from spatreg.solvers.trend import Trend
 
 #: Of more distinct sites than this, a fixed random sample serves as the knots.
 MOST_KNOTS = 2000
@@ -48,9 +49,9 @@ class ThinPlate(Basis):
     """
 
     def __init__(self, points: Array, size: int = 30, space: Space | None = None) -> None:
-        sites = _knots(points, "A thin-plate surface")
+        sites = knots_of(points, "A thin-plate surface")
         self._centre = sites.mean(axis=0)
-        self._axes = _spanned_axes(sites, space) / extent(sites)
+        self._axes = spanned_axes(sites, space) / extent(sites)
         self._knots = self.free(sites)
         plane = np.linalg.qr(self._plane(self._knots))[0]
         kernel = self._kernel(self._knots)
@@ -97,7 +98,7 @@ class Eigenvectors(Basis):
     """
 
     def __init__(self, points: Array) -> None:
-        self._knots = _knots(points, "An eigenvector filter")
+        self._knots = knots_of(points, "An eigenvector filter")
         distances = cdist(self._knots, self._knots)
         # SciPy takes a tiny entry for a missing edge, and a shift leaves the tree as it is.
         tree = minimum_spanning_tree(1 + distances / distances.max())
@@ -118,7 +119,43 @@ class Eigenvectors(Basis):
         return result
 
 
-def _knots(points: Array, user: str) -> Array:
+class Unpenalized(Basis):
+    """Some columns of another basis, set free."""
+
+    def __init__(self, basis: Basis, chosen: Array) -> None:
+        self._basis, self._chosen = basis, chosen
+
+    def free(self, points: Array) -> Array:
+        """Return the chosen columns."""
+        return self._basis.columns(points)[:, self._chosen]
+
+    def columns(self, points: Array) -> Array:
+        """Return none."""
+        return np.zeros((len(points), 0))
+
+
+def forward_selection(trend: Trend, candidates: Array) -> Array:
+    """Return the columns that join a trend, the best at each step, while adjusted R² rises."""
+    candidates = candidates - candidates.mean(axis=0)
+    rest = candidates - trend.basis @ (trend.basis.T @ candidates)
+    least, residuals = 1e-10 * squared_norms(candidates.T), trend.residuals
+    negligible = 1e-24 * float(trend.y @ trend.y)
+    chosen: list[int] = []
+    while len(chosen) < min(len(least), trend.dof - 2):
+        sizes = squared_norms(rest.T)
+        gains = (residuals @ rest) ** 2 / np.where(sizes > least, sizes, np.inf)
+        best = int(gains.argmax())
+        if gains[best] <= max(residuals @ residuals / (trend.dof - len(chosen)), negligible):
+            break
+        unit = rest[:, best] / np.sqrt(sizes[best])
+        residuals = residuals - unit * (unit @ residuals)
+        rest -= np.outer(unit, unit @ rest)
+        chosen.append(best)
+    return np.array(chosen, dtype=np.intp)
+
+
+def knots_of(points: Array, user: str) -> Array:
+    """Return the distinct sites, or a sample of them that the order of the rows does not sway."""
     sites = distinct_sites(points)[0]
     if len(sites) == 1:
         raise InputError(
@@ -130,7 +167,7 @@ def _knots(points: Array, user: str) -> Array:
     return sites
 
 
-def _spanned_axes(sites: Array, space: Space | None) -> Array:
+def spanned_axes(sites: Array, space: Space | None) -> Array:
     """Return orthonormal directions in which the sites vary: their own axes, if they fill them."""
     axes = np.eye(sites.shape[1])
     if space is not None and space.geographic:

@@ -1,0 +1,109 @@
+"""Measure how often each method finds an effect that is not there, and one that is.
+
+The univariate studies of Hawinkel et al. (2022), on 100 plots: a regressor and an outcome that
+each have a spatial pattern, or a treatment that is laid out as a checkerboard.
+
+No estimate of a covariance, a surface or a filter changes when a multiple of the regressor is
+added to the outcome. So one fit without an effect also gives the test with one.
+"""
+
+import argparse
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import stdtr
+
+import spatreg as sr
+
+PATTERNS = ("none", "linear", "edge", "gaussian")
+SQUARES = (9, 6, 3)
+F, XY, PLOTS = "z ~ f", ("x", "y"), 100
+METHODS = {
+    "OLS": sr.OLS(F),
+    "GLS": sr.GLS(F, coords=XY, covariance="gaussian"),
+    "GLS + ring": sr.GLS(F + " + C(ring)", coords=XY, covariance="gaussian"),
+    "GAM": sr.GAM(F, coords=XY),
+    "GAM, df 5": sr.GAM(F, coords=XY, df=5),
+    "random filter": sr.EigenFilter(F, coords=XY),
+    "forward filter": sr.EigenFilter(F, coords=XY, selection="forward"),
+    "SAR": sr.SAR(F, coords=XY),
+}
+ROWS_AND_COLUMNS = {"OLS + rows, columns": sr.OLS(F + " + C(x) + C(y)")}
+# The patterns of a run share their noise. A method whose fixed terms span a pattern therefore
+# gives the very same test with it as without it, and need not be fitted twice.
+SPANNED = {"GLS + ring": "edge", "GAM": "linear", "GAM, df 5": "linear"}
+
+
+def fitted(name, model, data):
+    """Return the estimate, its se and their df; for GLS also as nlme and the paper test it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sr.FitWarning)  # a gradient drives the range to its bound
+        model.fit(data)
+    tests = {name: "kenward-roger"} | ({"GLS, n − p df": "residual"} if name == "GLS" else {})
+    rows = {label: model.summary(test).coefficients.loc["f"] for label, test in tests.items()}
+    return [(label, r["estimate"], r["se"], r["df"], model.converged_) for label, r in rows.items()]
+
+
+def patterns(plots, size, seed):
+    return {p: sr.simulate.field_pattern(plots, p, size=size, random_state=seed) for p in PATTERNS}
+
+
+def one_run(design, seed, run):
+    """Return every method's result in every setting, on one draw of plots and noise."""
+    sites, first, second, last = ([seed, run, part] for part in range(4))
+    if design == "observational":
+        plots = sr.simulate.field_trial(PLOTS, random_state=sites).data
+        methods, size, regressors = METHODS, 15, patterns(plots, 15, second)
+    else:
+        boards = {
+            s: sr.simulate.checkerboard_trial(s, n=PLOTS, random_state=sites) for s in SQUARES
+        }
+        plots, methods, size = boards[SQUARES[0]], METHODS | ROWS_AND_COLUMNS, 18
+        regressors = {square: board["treatment"] for square, board in boards.items()}
+    plots, outcomes = plots[["x", "y", "ring"]], patterns(plots, size, first)
+    effect, done, results = np.random.default_rng(last).normal(0, 0.5), {}, []
+    for setting in itertools.product(outcomes, regressors):
+        data = plots.assign(z=outcomes[setting[0]], f=regressors[setting[1]])
+        for name, model in methods.items():
+            key = name, *("none" if part == SPANNED.get(name) else part for part in setting)
+            if key not in done:
+                done[key] = fitted(name, model, data)
+            results += [(*setting, effect, *result) for result in done[key]]
+    return results
+
+
+def show(title, table):
+    print(f"\n{title}\n")
+    print("| " + " | ".join([*table.index.names, *table.columns]) + " |")
+    print("|" + "---|" * (table.index.nlevels + table.shape[1]))
+    for labels, row in table.iterrows():
+        print("| " + " | ".join([*map(str, labels), *(f"{100 * v:.1f}" for v in row)]) + " |")
+
+
+def report(design, runs):
+    setting = ["outcome", "regressor" if design == "observational" else "square"]
+    columns = [*setting, "effect", "method", "estimate", "se", "df", "converged"]
+    r = pd.DataFrame(itertools.chain.from_iterable(runs), columns=columns)
+    for title, effect in (("Type I error", 0.0), ("Power", r["effect"])):
+        r["found"] = 2 * stdtr(r["df"], -np.abs(r["estimate"] + effect) / r["se"]) < 0.05
+        rates = r.pivot_table("found", setting, "method", sort=False)
+        show(f"{title} at the 5% level, in percent", rates)
+    at_five, at_fifty = (100 * np.sqrt(p * (1 - p) / len(runs)) for p in (0.05, 0.5))
+    print(f"\n{len(runs):,} runs. The Monte Carlo error is {at_five:.1f} points at 5%", end="")
+    print(f" and {at_fifty:.1f} at 50%. {(~r['converged']).sum()} of {len(r):,} tests", end="")
+    print(" come from a fit that did not converge.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    designs = ("observational", "checkerboard")
+    parser.add_argument("--design", choices=designs, default=designs[0])
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    work = (delayed(one_run)(args.design, args.seed, run) for run in range(args.runs))
+    report(args.design, Parallel(args.jobs)(work))

@@ -1,0 +1,113 @@
+"""Linear terms and a filter of Moran eigenvectors."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov.sites import COORDS
+from spatreg.data.schema import Needs, Rows
+from spatreg.errors import check_choice, warn
+from spatreg.models.base import Request
+from spatreg.models.forecast import Forecast
+from spatreg.models.surface import SurfaceModel
+from spatreg.solvers.bases import Basis, Eigenvectors, Unpenalized, forward_selection
+from spatreg.solvers.low_rank import RandomColumns
+from spatreg.solvers.system import System
+from spatreg.solvers.trend import Trend
+
+_SELECTED = (
+    "The p-values are too small and the intervals too narrow: they ignore that the eigenvectors "
+    "were chosen on these data. Use selection='random' or GLS for tests."
+)
+
+
+class EigenFilter(SurfaceModel):
+    """Linear terms and eigenvectors of the sites' proximity, after Murakami and Griffith (2015).
+
+    `predict` includes the filter, and `predict_trend` leaves it out.
+
+    Parameters
+    ----------
+    formula, coords, crs, missing : optional
+        As for `OLS`. `coords` may be left out for a GeoDataFrame.
+    selection : {"random", "forward"}
+        ``"random"`` keeps every vector, with a random coefficient whose variance follows a power
+        of its eigenvalue; REML estimates the power. ``"forward"`` adds vectors to least squares
+        while adjusted R² rises. Its p-values are too small, since they ignore that choice.
+
+    Attributes
+    ----------
+    eigenvalues_ : ndarray
+        Those of the candidate vectors, largest first.
+    selected_ : ndarray
+        The positions among them of the vectors in the model, in the order of entry.
+    exponent_ : float
+        The power; NaN if there is none to estimate.
+    edf_ : float
+        The effective degrees of freedom of the filter.
+    nugget_ : float
+    loglik_, aic_ : float
+        By REML for ``"random"``, and by ML for ``"forward"``.
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        missing: str = "drop",
+        selection: str = "random",
+    ) -> None:
+        self.formula = formula
+        self.coords = coords
+        self.crs = crs
+        self.missing = missing
+        self.selection = selection
+
+    def _needs(self) -> Needs:
+        check_choice("selection", self.selection, ("random", "forward"))
+        return super()._needs()
+
+    def _bases(self, rows: Rows, trend: Trend) -> Mapping[Hashable, Basis]:
+        points, self._reml = rows.sites.blocks[COORDS], self.selection == "random"
+        vectors = Eigenvectors(points)
+        self.eigenvalues_, self.selected_ = vectors.values, np.arange(len(vectors.values))
+        if not len(vectors.values):
+            warn(
+                "No pattern on these few sites has positive autocorrelation, so the filter is "
+                "empty and the fit is that of OLS."
+            )
+        if self._reml:
+            return {COORDS: vectors}
+        self.selected_ = forward_selection(trend, vectors.columns(points))
+        return {COORDS: Unpenalized(vectors, self.selected_)}
+
+    def _kernel(self, key: Hashable) -> RandomColumns:
+        return RandomColumns(key, self.eigenvalues_)
+
+    def _fit(self, rows: Rows) -> None:
+        super()._fit(rows)
+        system, trend = self._system, self._system.trend
+        found = system.structure.named("exponent") if system.theta[0] > 0 else []
+        self.exponent_ = float(np.exp(system.theta[found[0]])) if found else np.nan
+        if not self._reml:
+            plain = System(system.solver, system.theta * trend.dof / trend.n, trend, False)
+            self.loglik_ = plain.loglik(reml=False)
+            self.aic_ = 2 * (trend.p + 1 - self.loglik_)
+
+    def _held_out(self, train: Array, test: Array, request: Request) -> Forecast | None:
+        """Refuse the closed form for a selection, which has seen the held-out rows."""
+        return super()._held_out(train, test, request) if self._reml else None
+
+    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
+        facts, notes = super()._facts(test)
+        own = {"Eigenvectors": f"{len(self.selected_)} of {len(self.eigenvalues_)}"}
+        if not np.isnan(self.exponent_):
+            own["Exponent"] = f"{self.exponent_:.3g}"
+        if self._reml:
+            return own | facts, notes
+        return own | facts | {"Tests": "classical"}, [*notes, _SELECTED]
