@@ -20,6 +20,7 @@ from spatreg.models.knn_distances import (
     DISTANCES,
     ForestSearch,
     check_predictors,
+    check_ties,
     in_tie_order,
     linear_search,
 )
@@ -213,6 +214,7 @@ class KNN(Totals, Residuals):
             self.selection_ = _ranking(widest, sizes)
             self.distance_, k, _ = self.selection_.iloc[0]
             self._imputer = widest[self.distance_].narrowed(int(k))
+        check_ties(rows.x, self._imputer.k)
         self._error = self._fit_error()
         self.k_, self.converged_ = self._imputer.k, self._error.converged
 
@@ -232,7 +234,7 @@ class KNN(Totals, Residuals):
         return error
 
     def _nearest(self, x: Array) -> Donors:
-        found = Donors(np.empty((len(x), self.k_)), np.empty((len(x), self.k_), dtype=np.intp))
+        found = Donors.blank(len(x), self.k_)
         for rows in row_blocks(len(x), 1, _SEARCH_ROWS):
             found.distances[rows], found.plots[rows] = self._imputer.search.nearest(
                 x[rows], self.k_

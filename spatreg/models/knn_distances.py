@@ -10,7 +10,7 @@ from spatreg.data.columns import named_rows
 from spatreg.data.design import Design
 from spatreg.data.schema import Rows
 from spatreg.errors import InputError, counted, listing, warn
-from spatreg.solvers.donors import Donors, LinearSearch, OrdinationSearch, Search, nearest_of
+from spatreg.solvers.donors import Donors, LinearSearch, OrdinationSearch, Search, most_shared
 from spatreg.solvers.ordination import (
     CanonicalCorrelation,
     CanonicalCorrespondence,
@@ -61,6 +61,17 @@ def check_predictors(x: Array, design: Design, distances: list[str]) -> None:
         warn(
             f"Dropped {listing(design.names[column] for column in named)} from the distance as "
             "aliased: constant, or a combination of other predictors."
+        )
+
+
+def check_ties(x: Array, k: int) -> None:
+    """Warn if most plots are in groups with the same predictors, much larger than `k`."""
+    counts = np.unique(x, axis=0, return_counts=True)[1]
+    if (tied := counts[counts > 2 * k].sum()) > len(x) / 2:
+        warn(
+            f"{tied:,} of {len(x):,} plots lie in groups of more than {2 * k} with the same "
+            "predictors. Ties go to the smaller response, so predictions will be too low. Add a "
+            "continuous predictor, raise k, or use OLS."
         )
 
 
@@ -117,7 +128,7 @@ class ForestSearch(Search):
 
     def nearest(self, x: Array, k: int) -> Donors:
         """Return the donors of new rows."""
-        return _most_shared(_leaves(self._trees, self._features(x)), self._members, k, False)
+        return most_shared(_leaves(self._trees, self._features(x)), self._members, k)
 
     def others(self, k: int) -> Donors:
         """Return the donors of each plot, from trees whose bootstrap sample did not hold it.
@@ -126,7 +137,7 @@ class ForestSearch(Search):
         """
         trees, unseen = self._grow(round(np.e * self._size))
         members = _leaves(trees, self._x).T.tocsr()
-        return _most_shared(_leaves(trees, self._x, unseen), members, k, True)
+        return most_shared(_leaves(trees, self._x, unseen), members, k, skip_own=True)
 
     def _features(self, x: Array) -> Array:
         return ((x - self._centre) @ self._scaling).astype(np.float32)
@@ -147,15 +158,6 @@ def _leaves(trees: list[Any], x: Array, used: Any = True) -> Any:
     """Return a sparse matrix that marks each row's leaf in each of the trees used for it."""
     starts = np.cumsum([0, *(tree.node_count for tree in trees)])
     leaves = np.column_stack([tree.apply(x) for tree in trees]) + starts[:-1]
-    marks = np.broadcast_to(used, leaves.shape).astype(np.int32).ravel()
+    marks = np.broadcast_to(used, leaves.shape).astype(np.int64).ravel()
     rows = np.arange(len(x) + 1) * len(trees)
     return csr_array((marks, leaves.ravel(), rows), (len(x), starts[-1]))
-
-
-def _most_shared(leaves: Any, members: Any, k: int, skip_own: bool) -> Donors:
-    trees = np.maximum(leaves.sum(axis=1), 1)[:, None]
-
-    def distances(rows: slice) -> Array:
-        return 1 - (leaves[rows] @ members).toarray() / trees[rows]
-
-    return nearest_of(distances, leaves.shape[0], members.shape[1], k, skip_own)

@@ -1,8 +1,7 @@
 """The search for the plots that lend their values to a target. Of tied plots the first wins."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +19,11 @@ class Donors(NamedTuple):
 
     distances: Array
     plots: Array
+
+    @classmethod
+    def blank(cls, targets: int, k: int) -> "Donors":
+        """Return arrays to be filled."""
+        return cls(np.empty((targets, k)), np.empty((targets, k), dtype=np.intp))
 
     def first(self, k: int) -> "Donors":
         """Keep the `k` nearest."""
@@ -78,24 +82,26 @@ class OrdinationSearch(LinearSearch):
 
     def others(self, k: int) -> Donors:
         """Return the donors of each plot, along the axes of a refit without it."""
-        scores = self._ordination.scores
-
-        def distances(rows: slice) -> Array:
+        scores, n = self._ordination.scores, len(self._points)
+        found = Donors.blank(n, k)
+        for rows in row_blocks(n, n, _CACHE_CELLS):
             axes = self._ordination.axes(rows)
-            return np.sqrt(squared_norms(scores @ axes - scores[rows, None] @ axes))
+            distances = np.sqrt(squared_norms(scores @ axes - scores[rows, None] @ axes))
+            np.fill_diagonal(distances[:, rows], np.inf)
+            found.plots[rows] = smallest(distances, k)
+            found.distances[rows] = np.take_along_axis(distances, found.plots[rows], axis=1)
+        return found
 
-        return nearest_of(distances, len(scores), len(scores), k, skip_own=True)
 
-
-def nearest_of(
-    distances: Callable[[slice], Array], targets: int, plots: int, k: int, skip_own: bool = False
-) -> Donors:
-    """Pick donors from a matrix of distances that is made a few rows at a time."""
-    found = Donors(np.empty((targets, k)), np.empty((targets, k), dtype=np.intp))
-    for rows in row_blocks(targets, plots, _CACHE_CELLS):
-        block = distances(rows)
+def most_shared(leaves: Any, members: Any, k: int, skip_own: bool = False) -> Donors:
+    """Return the plots that share most leaves, from sparse targets × leaves and leaves × plots."""
+    targets, n = leaves.shape[0], members.shape[1]
+    found, trees = Donors.blank(targets, k), np.maximum(leaves.sum(axis=1), 1)[:, None]
+    for rows in row_blocks(targets, n, 4 * _CACHE_CELLS):
+        keys = np.arange(n) - (leaves[rows] @ members * n).toarray()
         if skip_own:
-            np.fill_diagonal(block[:, rows], np.inf)
-        found.plots[rows] = smallest(block, k)
-        found.distances[rows] = np.take_along_axis(block, found.plots[rows], axis=1)
+            np.fill_diagonal(keys[:, rows], n)
+        keys.partition(k - 1, axis=1)
+        minus_shared, found.plots[rows] = np.divmod(np.sort(keys[:, :k], axis=1), n)
+        found.distances[rows] = 1 + minus_shared / trees[rows]
     return found

@@ -135,3 +135,9 @@ def test_bad_input(data, formula, options, message):
 def test_a_new_level_is_refused(data):
     with pytest.raises(sr.InputError, match="'g' has the level 'new'"):
         sr.KNN("z ~ a + g").fit(data).predict(data.assign(g="new"))
+
+
+def test_factors_alone_warn_that_ties_bias_the_predictions(data):
+    with pytest.warns(sr.FitWarning, match="too low"):
+        model = sr.KNN("z ~ g", k=2).fit(data)
+    assert model.predict(data[:1]) == pytest.approx(data.z[data.g == data.g[0]].nsmallest(2).mean())
