@@ -50,9 +50,9 @@ class Expansion:
         for key, (free, columns) in raw.items():
             self._centres[key] = free.mean(axis=0), columns.mean(axis=0)
             self._scales[key] = float(np.sqrt(columns.var(axis=0).sum()))
-            width, spanned = spanned.shape[1], np.hstack([spanned, free - free.mean(axis=0)])
-            kept = Trend(spanned, rows.y).kept if free.size else np.zeros(0, np.intp)
-            self.free[key] = kept[kept >= width] - width
+            centred = free - free.mean(axis=0)
+            self.free[key] = _new_columns(spanned, centred)
+            spanned = np.hstack([spanned, centred[:, self.free[key]]])
         self.rows = self._assembled(rows, raw, surface=True)
 
     def __call__(self, rows: Rows, surface: bool = True) -> Rows:
@@ -213,6 +213,17 @@ class SurfaceModel(LinearModel, Totals):
             "Log-likelihood": f"{self.loglik_:.3f} by {method} (AIC {self.aic_:.2f})",
         }
         return facts, ["The fit did not converge."] * (not self.converged_)
+
+
+def _new_columns(old: Array, more: Array) -> Array:
+    """Return which of `more` clearly add to `old`, so that they can alias none of its columns."""
+    if more.size == 0:
+        return np.zeros(0, dtype=np.intp)
+    trend = Trend(np.hstack([old, more]), np.zeros(len(old)))
+    late = trend.kept >= old.shape[1]
+    kept = trend.kept[late] - old.shape[1]
+    left = np.abs((trend.basis[:, late] * more[:, kept]).sum(axis=0))
+    return kept[left > 1e-5 * np.linalg.norm(more[:, kept], axis=0)]
 
 
 def _solver(structure: Structure, sites: Sites) -> Solver:

@@ -28,8 +28,8 @@ from spatreg.solvers.reml import estimate
 from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
-#: The columns alone give a singular covariance, so the nugget keeps this share of the variance.
-_LEAST_NUGGET = 1e-9
+#: Where the columns fit every row, the nugget keeps this share of the variance.
+_LEAST_NUGGET = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,14 +129,16 @@ class LowRankLikelihood:
     """The exact likelihood of the rotated rows, and that of the others, which are zero."""
 
     def __init__(self, structure: Structure, sites: Sites, trend: Trend, reml: bool) -> None:
-        upper = np.linalg.qr(np.column_stack([sites.stacked(), trend.basis, trend.residuals]), "r")
+        columns = np.column_stack([sites.stacked(), trend.basis, trend.residuals])
+        upper = qr(columns, mode="r", check_finite=False)[0][: columns.shape[1]]
         basis, y = upper[:, -1 - trend.p : -1], upper[:, -1].copy()
         self._inner = ExactLikelihood(structure, _split(upper, sites), basis, y, reml)
-        self._outside, self._floor = trend.n - len(upper), _LEAST_NUGGET * trend.variance
+        self._outside = trend.n - len(upper)
 
     def moments(self, theta: Array, gradient: bool) -> Moments:
         """Evaluate it at θ, whose last entry is the nugget."""
-        theta = np.append(theta[:-1], max(theta[-1], self._floor))
+        if theta[-1] <= 0:
+            raise np.linalg.LinAlgError("The columns alone give a singular covariance.")
         inner = self._inner.moments(theta, gradient)
         if gradient:
             inner.traces[-1] += self._outside / theta[-1]
