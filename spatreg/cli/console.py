@@ -1,5 +1,7 @@
 """What goes to standard error: each warning once, and one line for bad input."""
 
+import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,22 +11,84 @@ import click
 
 from spatreg.errors import FitWarning, InputError
 
+_FLAGS = (
+    "bands|coords|covariance|crs|decimal|distance|encoding|footer|header|k|layer|level|method|"
+    "n_splits|neighbors|nugget|radius|random|response|se|sep|sheet|solver|target|text|weighting"
+)
+#: The library's messages name its arguments. These put the command's options in their place.
+_REWORDED = {
+    r"\bdayfirst=True": "--day-first",
+    r"\bdayfirst=False": "--month-first",
+    r"\bfill=True": "--fill",
+    r"\bresponse_transform=": "--transform ",
+    r"\bmissing=(?!'drop')": "--missing ",
+    r"\bcoords=\('([^']*)', '([^']*)'\)": r"--coords \1,\2",
+    r"\bbands=\[\.\.\.\], or pass a dict from names to files": "--bands, or give --at NAME=FILE",
+    rf"(?<![\w(`]|(?<=,) )({_FLAGS})=(?=[.,]( |$))": r"--\1",
+    rf"(?<![\w(`])(?<!, )({_FLAGS})=": r"--\1 ",
+    r"(--)?\bn_splits\b": "--n-splits",
+    r"\b(coords|text) names\b": r"--\1 names",
+    r"\b[Pp]ass a GeoDataFrame": "use a file with geometry",
+    r"\bas a GeoDataFrame": "as a file with geometry",
+    r"\bwith coords\b": "with --coords",
+    r"\bGLSElasticNet\b(?=,)": "the model gls-net",
+    r"set them to NaN\. Convert dates .*": "leave them empty, or name a factor with --factors.",
+}
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
 
 class Program(click.Group):
     """A group of commands that end in a result or in one plain line."""
 
     def invoke(self, ctx: click.Context) -> Any:
         """Run a subcommand."""
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             with _plain_warnings():
                 return super().invoke(ctx)
-        except InputError as error:
-            raise click.ClickException(" ".join(str(error).split())) from error
+        except click.exceptions.NoArgsIsHelpError:
+            raise
+        except click.UsageError as error:
+            raise click.UsageError(_one_line(error.format_message())) from error
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except Exception as error:
+            if ctx.params["traceback"]:
+                raise
+            raise click.ClickException(_explained(error)) from error
 
 
 def tell(message: str) -> None:
     """Say something that is no part of the result."""
-    click.echo(message, err=True)
+    click.echo(_one_line(message), err=True)
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that would steer a terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+
+
+def _one_line(message: Any) -> str:
+    return printable(" ".join(str(message).split()))
+
+
+def _reworded(message: Any) -> str:
+    text = _one_line(message)
+    for pattern, option in _REWORDED.items():
+        text = re.sub(pattern, option, text)
+    return text
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, InputError | ImportError | OSError):
+        return _reworded(error)
+    if isinstance(error, MemoryError):
+        return "The job does not fit in memory. Use fewer rows or predictors, or --solver vecchia."
+    return (
+        f"Unexpected {type(error).__name__}: {_one_line(error)} (To see where it arose, start the "
+        "command with 'spatreg --traceback'.)"
+    )
 
 
 @contextmanager
@@ -32,7 +96,7 @@ def _plain_warnings() -> Iterator[None]:
     seen: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if (text := " ".join(str(message).split())) not in seen:
+        if (text := _reworded(message)) not in seen:
             seen.add(text)
             tell(f"Warning: {text}")
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
+from spatreg.data import limits
 from spatreg.data.columns import (
     as_numbers,
     column,
@@ -18,11 +20,14 @@ from spatreg.data.columns import (
     named_rows,
     number_block,
 )
-from spatreg.data.formula import ALIAS, FUNCTIONS, Formula, check_finite
+from spatreg.data.expansion import check_size, parsed_terms
+from spatreg.data.formula import ALIAS, FUNCTIONS, Formula, check_finite, summands
 from spatreg.errors import InputError, listing
 
 INTERCEPT = "Intercept"
 _DECLARED = re.compile(rf"\bC\(\s*({ALIAS.pattern})\s*[,)]")
+#: Past so many plain columns, a formula's plain columns bypass the formula engine.
+_WIDE = 200
 
 
 class Design:
@@ -71,6 +76,7 @@ class Design:
 
     def matrix(self, table: pd.DataFrame) -> Array:
         """Return the matrix for complete rows."""
+        limits.check_matrix(len(table), len(self.names))
         x = np.zeros((len(table), len(self.names)))
         x[:, : not self._for_distance] = 1.0
         numeric = [name for name in self.variables if name not in self.levels]
@@ -95,6 +101,7 @@ class Design:
         for name in self.variables:
             if name in declared or (name not in plain and is_factor(column(table, name))):
                 self.levels[name] = levels_of(column(table, name))
+                limits.LEVELS.check(len(self.levels[name]), f"The factor {name!r} has")
 
     def _add_term(self, term: str, labels: list[str], variables: tuple[Hashable, ...]) -> None:
         self.terms[term] = list(range(len(self.names), len(self.names) + len(labels)))
@@ -116,24 +123,27 @@ class Design:
 class FormulaDesign(Design):
     """Any right-hand side, by way of formulaic."""
 
-    def __init__(self, formula: Formula, for_distance: bool) -> None:
-        self._formula, self._aliases = formula, formula.columns_in(formula.right)
+    def __init__(self, formula: Formula, right: str, for_distance: bool) -> None:
+        self._formula, self._right, self._aliases = formula, right, formula.columns_in(right)
         super().__init__(list(self._aliases), for_distance)
 
     def learn(self, table: pd.DataFrame) -> Array:
         """Settle factors, names and stateful transforms, and return the matrix."""
-        from formulaic import Formula as Terms
         from formulaic import ModelSpec
 
-        right = self._formula.right
+        right = self._right
         declared = " ".join(found[1] for found in _DECLARED.finditer(right))
         self._learn_levels(table, self._formula.columns_in(declared))
         self._as_text = {n for n in self.levels if table[n].dtype.kind not in "fiub"}
         try:
-            terms = Terms(f"{right} - 1" if self._for_distance else right)
+            terms = parsed_terms(f"{right} - 1" if self._for_distance else right)
+            counts = {self._aliases[name]: len(levels) for name, levels in self.levels.items()}
+            check_size(terms, counts, len(table))
             self._spec = ModelSpec(
                 terms, ensure_full_rank=not self._for_distance, na_action="ignore", output="numpy"
             )
+        except InputError:
+            raise
         except Exception as error:
             raise self._formula.failure(error) from error
         x, self._spec = self._evaluate(table)
@@ -191,9 +201,59 @@ class FormulaDesign(Design):
             )
 
 
+class WideDesign(Design):
+    """A few terms by way of formulaic, followed by very many plain columns."""
+
+    def __init__(self, terms: FormulaDesign, plain: Sequence[Hashable], for_distance: bool) -> None:
+        super().__init__([*terms.variables, *plain], for_distance)
+        self._terms, self._plain = terms, Design(plain, for_distance)
+
+    def learn(self, table: pd.DataFrame) -> Array:
+        """Settle both parts, and return the matrix."""
+        first, second = self._terms.learn(table), self._plain.learn(table)
+        if self._plain.levels and not self._for_distance and INTERCEPT not in self._terms.terms:
+            raise InputError(
+                f"With so many columns and no intercept, write the factor "
+                f"C({next(iter(self._plain.levels))}) in the formula."
+            )
+        for part in (self._terms, self._plain):
+            self.levels |= part.levels
+            for term, places in part.terms.items():
+                if part is self._terms or term != INTERCEPT:
+                    self._add_term(term, [part.names[i] for i in places], part.term_variables[term])
+        return self._joined(first, second)
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        """Return the matrix for complete rows."""
+        return self._joined(self._terms.matrix(table), self._plain.matrix(table))
+
+    def _joined(self, first: Array, second: Array) -> Array:
+        return np.hstack([first, second[:, int(not self._for_distance) :]])
+
+
 def design_for(formula: Formula, for_distance: bool) -> Design:
     """Return the simplest design that serves a formula."""
-    parts = [part.strip() for part in formula.right.split("+")]
+    parts = _without_removed([part.strip() for part in summands(formula.right)])
+    right = " + ".join(parts)
     if all(part == "1" or ALIAS.fullmatch(part) for part in parts):
-        return Design(list(formula.columns_in(formula.right)), for_distance)
-    return FormulaDesign(formula, for_distance)
+        return Design(list(formula.columns_in(right)), for_distance)
+    uses = Counter(found[0] for found in ALIAS.finditer(right))
+    plain = [part for part in parts if uses[part] == 1]
+    if len(plain) <= _WIDE:
+        return FormulaDesign(formula, right, for_distance)
+    others = " + ".join(part for part in parts if uses[part] != 1)
+    terms = FormulaDesign(formula, others, for_distance)
+    return WideDesign(terms, list(formula.columns_in(" ".join(plain))), for_distance)
+
+
+def _without_removed(parts: list[str]) -> list[str]:
+    """Carry out each ``- column`` that follows only plain columns, so that it is never read."""
+    kept: dict[str, None] = {}
+    for place, part in enumerate(parts):
+        first, *removed = (piece.strip() for piece in part.split("-"))
+        if not all(map(ALIAS.fullmatch, [first, *removed])):
+            return [*kept, *parts[place:]]
+        kept[first] = None
+        for alias in removed:
+            kept.pop(alias, None)
+    return list(kept) or ["1"]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
+from spatreg.data import limits
 from spatreg.data.columns import as_numbers, column, named_rows
 from spatreg.errors import InputError, suggestion
 
@@ -46,23 +47,24 @@ class Formula:
                 f"formula must be text such as 'y ~ x', not a {type(text).__name__}. The data go "
                 "to fit()."
             )
+        limits.FORMULA_LENGTH.check(len(text), "The formula has")
         self.text = text
         self._columns: list[Hashable] = []
+        self._aliases: dict[Hashable, str] = {}
         self._known = {str(name): name for name in table.columns}
-        spaced = [n for n in self._known if " " in n and re.fullmatch(r"\w[\w. ]*\w", n)]
-        pattern = "".join(rf"{re.escape(n)}(?![\w.])|" for n in sorted(spaced, key=len)[::-1])
-        aliased = re.sub(_TOKEN.format(spaced=pattern), self._replace, text)
+        aliased = _tokens(text, self._known).sub(self._replace, text)
         left, _, self.right = aliased.rpartition("~")
         if "~" in left or not self.right.strip():
             raise InputError(f"formula={text!r} is not of the form 'response ~ predictors'.")
-        self.responses = [part.strip() for part in _summands(left) if part.strip()]
+        self.responses = [part.strip() for part in summands(left) if part.strip()]
         if "\0" in self.right:
             taken = {*reserved, *self.columns_in(left)}
             others = [self._alias(name) for name in table.columns if name not in taken]
             everything = " + ".join(others) or "1"
-            alone = self.right.strip() == "\0"
-            self.right = self.right.replace("\0", everything if alone else f"({everything})")
-        del self._known
+            length = len(everything) * self.right.count("\0") // 10
+            limits.FORMULA_LENGTH.check(length, "With each '.' spelt out, the formula has over")
+            self.right = "+".join(_spelt_out(part, everything) for part in summands(self.right))
+        del self._known, self._aliases
 
     def columns_in(self, expression: str) -> dict[Hashable, str]:
         """Return the columns that an expression reads, each with its alias."""
@@ -103,10 +105,9 @@ class Formula:
             return "C(" if name in ("factor", "as.factor") else token[0]
         if name in self._known:
             return self._alias(self._known[name])
-        syntax = (keyword.iskeyword(name) and name != "yield") or _CONSTANTS.fullmatch(name)
-        if token["name"] and syntax:
+        if _is_syntax(token):
             return token[0]
-        if "~" not in token.string[token.end() :]:
+        if token.string.find("~", token.end()) < 0:
             raise InputError(
                 f"The formula names {name!r}, but the table has no such column. "
                 f"{suggestion(name, self._known)}"
@@ -114,9 +115,18 @@ class Formula:
         return self._alias(name)
 
     def _alias(self, name: Hashable) -> str:
-        if name not in self._columns:
+        if name not in self._aliases:
+            self._aliases[name] = f"_c{len(self._columns)}_"
             self._columns.append(name)
-        return f"_c{self._columns.index(name)}_"
+        return self._aliases[name]
+
+
+def names_in(text: str, columns: Collection[str]) -> list[str]:
+    """Return the column names that a formula uses, as it spells them, in whatever case."""
+    limits.FORMULA_LENGTH.check(len(text), "The formula has")
+    tokens = _tokens(text, columns, any_case=True).finditer(text)
+    used = (t for t in tokens if not t["use"] and not _is_syntax(t))
+    return list(filter(None, (t["ticked"] or t["quoted"] or t["name"] for t in used)))
 
 
 def check_finite(values: Array, label: str, index: pd.Index) -> None:
@@ -129,11 +139,32 @@ def check_finite(values: Array, label: str, index: pd.Index) -> None:
         )
 
 
-def _summands(expression: str) -> list[str]:
+def _tokens(text: str, columns: Collection[str], any_case: bool = False) -> re.Pattern[str]:
+    """Return the pattern of a formula's tokens, in which a name may hold spaces."""
+    words = set(re.findall(r"[\w.]+", text.casefold()))
+    spaced = [n for n in columns if " " in n and re.fullmatch(r"\w[\w. ]*\w", n)]
+    spaced = sorted((n for n in spaced if words.issuperset(n.casefold().split())), key=len)
+    case = "i" * any_case
+    names = "".join(rf"(?{case}:{re.escape(name)})(?![\w.])|" for name in reversed(spaced))
+    return re.compile(_TOKEN.format(spaced=names))
+
+
+def _is_syntax(token: re.Match[str]) -> bool:
+    name = token["name"] or ""
+    return (keyword.iskeyword(name) and name != "yield") or bool(_CONSTANTS.fullmatch(name))
+
+
+def _spelt_out(summand: str, everything: str) -> str:
+    """Put the other columns in place of the dot, in brackets where an operator binds to it."""
+    bare = re.fullmatch(r"\s*\0\s*(-[^\0]*)?", summand)
+    return summand.replace("\0", everything if bare else f"({everything})")
+
+
+def summands(expression: str) -> list[str]:
     """Split at each plus sign outside brackets."""
     parts, depth = [""], 0
     for character in expression:
-        depth += (character in "([") - (character in ")]")
+        depth += (character in "([{") - (character in ")]}")
         if character == "+" and depth == 0:
             parts.append("")
         else:

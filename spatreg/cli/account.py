@@ -1,0 +1,148 @@
+"""What ``spatreg fit`` says about a fitted model."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatreg.cli.console import tell
+from spatreg.cli.outputs import labelled, laid_out
+from spatreg.data.output import whole_file
+from spatreg.errors import InputError
+from spatreg.models.protocol import schema_of
+
+_FITTED = ["covariance", "nugget", "random_variances", "loglik", "aic", "converged", "rho", "edf"]
+_FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse"]
+#: Past these, Moran's I takes near neighbours only, and the F tests are left out.
+_MANY_ROWS, _MANY_TERMS = 10_000, 50
+
+
+class Account:
+    """A model's facts and tables.
+
+    Attributes
+    ----------
+    tables : dict
+        Each table with its title, by its key in JSON.
+    main : DataFrame
+        The one table for CSV: the last that was asked for, or else the first.
+    """
+
+    def __init__(self, name: str, model: Any, given: Mapping[str, Any]) -> None:
+        self._name, self._model, self._schema = name, model, schema_of(model)
+        self._test = {"test": given["test"]} if given["test"] else {}
+        self._level, self._summary = given["level"], None
+        self.tables: dict[str, tuple[str, pd.DataFrame]] = {}
+        self._add_coefficients()
+        self._add_residuals()
+        self.main = next(iter(self.tables.values()))[1]
+        if given["means"]:
+            self._add_means(given["means"], given["contrasts"], given["control"])
+            self.main = next(reversed(self.tables.values()))[1]
+
+    def text(self) -> str:
+        """Lay everything out for a terminal."""
+        tables = dict(self.tables)
+        if self._summary is not None:
+            head = str(self._summary)
+            del tables["coefficients"]
+        else:
+            facts = (f"{name}: {value}" for name, value in self._facts(rounded=True).items())
+            head = "\n".join(facts)
+        return "\n\n".join([head, *(f"{title}\n{laid_out(t)}" for title, t in tables.values())])
+
+    def content(self) -> dict[str, Any]:
+        """Return everything for JSON."""
+        return self._facts() | {key: table for key, (_, table) in self.tables.items()}
+
+    def _facts(self, rounded: bool = False) -> dict[str, Any]:
+        facts = {"model": self._name, "formula": self._model.formula}
+        facts |= {"rows": len(self._schema.training)}
+        for name in _FITTED:
+            if (value := getattr(self._model, f"{name}_", None)) is not None:
+                value = value.to_dict() if isinstance(value, pd.Series) else value
+                facts[name] = f"{value:.5g}" if rounded and isinstance(value, float) else value
+        if not rounded and hasattr(covariance := facts.get("covariance"), "psill"):
+            facts["covariance"] = _described(covariance)
+        return facts
+
+    def _add_coefficients(self) -> None:
+        model = self._model
+        if hasattr(model, "summary"):
+            self._summary = model.summary(level=self._level, **self._test)
+            self.tables["coefficients"] = "", labelled(self._summary.coefficients, "term")
+            if 1 < len(self._schema.design.terms) <= _MANY_TERMS:
+                with suppress(InputError):
+                    tests = labelled(model.anova(**self._test), "term")
+                    self.tables["anova"] = "F tests of the terms", tests
+        elif hasattr(model, "params_"):
+            kept = model.params_[model.params_ != 0].to_frame("estimate")
+            self.tables["coefficients"] = "Coefficients that are not zero", labelled(kept, "term")
+
+    def _add_residuals(self) -> None:
+        model, rows = self._model, []
+        few = len(self._schema.training) <= _MANY_ROWS
+        for kind in _kinds(self._name, few):
+            try:
+                residuals = np.asarray(model.residuals(kind))
+            except InputError:
+                continue
+            rows.append({"residuals": kind, "rmse": np.sqrt(np.nanmean(residuals**2))})
+            with suppress(InputError):
+                test = model.moran(kind, weights="inverse_distance" if few else 8)
+                rows[-1] |= {"moran_i": test.statistic, "z": test.z, "p": test.p}
+        title = "Residuals"
+        if any("moran_i" in row for row in rows):
+            title += ", with Moran's I: a small p means that spatial pattern is left"
+            if any(row["residuals"] == "whitened" for row in rows):
+                title += ".\nThe raw ones hold the fitted field; judge the covariance by the others"
+        self.tables["diagnostics"] = f"{title}.", pd.DataFrame(rows)
+
+    def _add_means(self, factors: list[str], contrasts: bool, control: str | None) -> None:
+        model, what = self._model, " and ".join(factors)
+        limits = f"with {100 * self._level:g}% limits"
+        factor = factors[0] if len(factors) == 1 else factors
+        if factors[0] in getattr(model, "random_variances_", ()):
+            means = model.random_effects(factors[0], self._level)
+            title = f"Predicted effects of {what} (heritability {model.heritability(what):.2f})"
+        else:
+            means = model.means(factor, level=self._level, **self._test)
+            title = f"Adjusted means of {what}"
+        ranked = means.sort_values("estimate", ascending=False, kind="stable")
+        self.tables["means"] = f"{title}, {limits}", labelled(ranked, "level")
+        if contrasts or control is not None:
+            levels = {str(level).removesuffix(".0"): level for level in means.index}
+            control = control and levels.get(control, control)
+            table = model.contrasts(factor, control, level=self._level, **self._test)
+            title = f"Differences, {limits}, adjusted after Tukey"
+            self.tables["contrasts"] = title, labelled(table, "contrast")
+
+
+def draw_residuals(model: Any, path: str) -> None:
+    """Save the plots of a model's residuals."""
+    from matplotlib.figure import Figure
+
+    panels = 2 if schema_of(model).locator is None else 3
+    figure = Figure(figsize=(4.2 * panels, 4), layout="constrained")
+    model.plot_residuals(ax=figure.subplots(1, panels))
+    with whole_file(path) as draft:
+        figure.savefig(draft, dpi=130)
+    tell(f"Drew the residuals in {path}")
+
+
+def _kinds(name: str, few: bool) -> list[str]:
+    """Return the kinds of residuals that differ for a model, and that are quick to get."""
+    if name == "knn":
+        return ["loo"]
+    whitened = ["whitened"] * (name != "ols")
+    return ["raw", *whitened, *["loo"] * few, "out_of_fold"]
+
+
+def _described(covariance: Any) -> dict[str, Any]:
+    if hasattr(covariance, "parts"):
+        own = {"parts": [_described(part) for part in covariance.parts]}
+    else:
+        own = {name: value for name, value in vars(covariance).items() if value is not None}
+    return {"family": type(covariance).__name__.lower(), **own}

@@ -1,0 +1,112 @@
+"""``spatreg compare``: rank models by cross-validation."""
+
+from typing import Any
+
+import click
+
+import spatreg as sr
+from spatreg.cli import options
+from spatreg.cli.console import tell
+from spatreg.cli.designs import build_designs
+from spatreg.cli.models import MODELS, build_models
+from spatreg.cli.options import LIST, option
+
+_EXAMPLES = """\b
+Examples:
+  spatreg compare soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y \\
+      --models ols,slm,kriging,knn,forest --cv knndm --target grid.csv \\
+      --report report.html
+  spatreg compare trial.xlsx --formula "yield ~ variety" --coords x,y \\
+      --models ols,slm,gam --cv random,block --format csv
+"""
+
+
+@click.command(cls=options.Command, epilog=_EXAMPLES, no_args_is_help=True)
+@options.data()
+@option(
+    "--models",
+    "--model",
+    "-m",
+    metavar="NAMES",
+    default=["ols,slm,kriging,knn"],
+    **LIST,
+    help=f"From {', '.join(MODELS)}.  [default: ols,slm,kriging,knn]",
+)
+@option("--report", metavar="PATH", help="Write a page of HTML to hand to a colleague.")
+@options.out("Write the ranking as {forms}.")
+@option("--predictions", metavar="PATH", help="Write every held-out prediction.")
+@options.level
+@option(
+    "--refit/--no-refit",
+    default=True,
+    help="--no-refit estimates each covariance once, which is much faster.",
+)
+@option("--trend", is_flag=True, help="Score the trend alone, as for a new field.")
+@option(
+    "--weighting",
+    "--weights",
+    "weights",
+    metavar="COLUMN|target",
+    help="Weight the rows in the scores.",
+)
+@options.seed_and_format
+@options.running
+@options.design
+@options.model_settings("--by", "--field-by")
+@options.reading
+def compare(**given: Any) -> None:
+    """Rank models by their error on held-out rows of FILE.
+
+    FILE is CSV, Excel, Parquet, GeoPackage, GeoJSON or a shapefile.
+    """
+    from spatreg.cli import inputs, outputs
+
+    tables = [given["out"], given["predictions"]]
+    inputs.check_outputs([given["report"], *tables], [given["file"], given["target"]])
+    inputs.check_forms(tables)
+    models, data = build_models(given["models"], given), inputs.read_data(given)
+    designs = build_designs(data, given)
+    result = sr.compare(
+        models,
+        data,
+        cv=designs if len(designs) > 1 else next(iter(designs.values())),
+        coords=tuple(given["coords"]) or None,
+        crs=given["crs"],
+        target=given["target"] and inputs.read_places(given["target"], data, given),
+        level=given["level"],
+        refit=given["refit"],
+        method="predict_trend" if given["trend"] else "predict",
+        weighting=given["weights"],
+        n_jobs=given["jobs"],
+        progress=outputs.wants_progress(given),
+    )
+    ranking = outputs.labelled(result.table, "model")
+    if given["report"]:
+        result.to_html(given["report"])
+        tell(f"Wrote the report to {given['report']}")
+    if given["out"]:
+        outputs.save(ranking, given["out"], given)
+    by_design = result.results if len(designs) > 1 else dict.fromkeys(designs, result.results)
+    if given["predictions"]:
+        outputs.save(_held_out(by_design, data, given["coords"]), given["predictions"], given)
+    if given["format"] != "table":
+        results = (each for named in by_design.values() for each in named.values())
+        for note in dict.fromkeys(note for each in results for note in each.notes):
+            tell(note)
+    outputs.show(given["format"], ranking, text=str(result))
+
+
+def _held_out(by_design: dict[str, dict[str, Any]], data: Any, coords: list[str]) -> Any:
+    """Return all predictions in one table, each with its line in the file and its coordinates."""
+    import pandas as pd
+
+    from spatreg.cli.outputs import beside
+
+    parts = []
+    for design, results in by_design.items():
+        for name, result in results.items():
+            rows = data.iloc[result.predictions["row"]]
+            keys = pd.DataFrame({"design": design, "model": name, "line": rows.index})
+            scores = keys.join(result.predictions.drop(columns="row"))
+            parts.append(beside(pd.DataFrame(rows[coords]).reset_index(drop=True), scores))
+    return pd.concat(parts, ignore_index=True)

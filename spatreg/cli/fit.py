@@ -1,0 +1,65 @@
+"""``spatreg fit``: one model's summary, diagnostics and adjusted means."""
+
+from typing import Any
+
+import click
+
+from spatreg.cli import options
+from spatreg.cli.models import build_models
+from spatreg.cli.options import LIST, option
+from spatreg.errors import InputError
+
+_EXAMPLES = """\b
+Examples:
+  spatreg fit soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y
+  spatreg fit trial.xlsx --formula "yield ~ variety" --coords x,y \\
+      --covariance "ar1(col) * ar1(row)" --random block --means variety
+"""
+
+
+@click.command(cls=options.Command, epilog=_EXAMPLES, no_args_is_help=True)
+@options.data()
+@options.model
+@option(
+    "--means",
+    metavar="FACTOR",
+    **LIST,
+    help="Its adjusted means, best first; or its predicted effects, if it is random.",
+)
+@option("--contrasts", is_flag=True, help="The differences between all those means, after Tukey.")
+@option("--control", metavar="LEVEL", help="The differences from this level only.")
+@options.out("Write the last table asked for, or else the coefficients, as {forms}.")
+@option("--plot", metavar="PATH", help="Draw the residuals, as .png, .pdf or .svg.")
+@options.level
+@option(
+    "--test",
+    type=click.Choice(["kenward-roger", "residual"]),
+    help="Whether tests allow for the estimated covariance, as they do by default.",
+)
+@options.seed_and_format
+@options.model_settings("--by", "--field-by")
+@options.reading
+def fit(**given: Any) -> None:
+    """Fit one model to FILE, and print its summary and diagnostics.
+
+    FILE is CSV, Excel, Parquet, GeoPackage, GeoJSON or a shapefile. With --format csv, the output
+    is the table that --out would write.
+    """
+    from spatreg.cli import inputs, outputs
+    from spatreg.cli.account import Account, draw_residuals
+
+    inputs.check_outputs([given["out"], given["plot"]], [given["file"]])
+    inputs.check_forms([given["out"]])
+    if given["plot"] and not given["plot"].lower().endswith((".png", ".pdf", ".svg")):
+        raise InputError("--plot must end in .png, .pdf or .svg.")
+    if (given["contrasts"] or given["control"]) and not given["means"]:
+        raise InputError("Name the factor whose levels are compared, as in --means variety.")
+    [(name, model)] = build_models([given["model"]], given).items()
+    if given["means"] and not hasattr(model, "means"):
+        raise InputError(f"The model {name} has no adjusted means. Use slm, gls or ols.")
+    account = Account(name, model.fit(inputs.read_data(given)), given)
+    if given["out"]:
+        outputs.save(account.main, given["out"], given)
+    if given["plot"]:
+        draw_residuals(model, given["plot"])
+    outputs.show(given["format"], account.main, account.text(), account.content())

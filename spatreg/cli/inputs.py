@@ -1,0 +1,122 @@
+"""The user's files as tables, with the column names as the command line spells them."""
+
+import os
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from spatreg.cli.designs import DESIGNS
+from spatreg.cli.models import covariance_columns
+from spatreg.data.files.options import Options
+from spatreg.data.files.reader import is_tiff, local_file, read_numbered
+from spatreg.data.files.workbook import cell_text
+from spatreg.data.files.writer import writer_for
+from spatreg.data.formula import names_in
+from spatreg.data.locations import Locator, geometry_of
+from spatreg.errors import InputError, listing
+
+_NAMING = ("coords", "text", "random", "by", "smooth", "location", "means", "domain", "weights")
+#: These describe how numbers and dates are spelt, so they hold for a second table too.
+_SHARED = ("decimal", "dayfirst", "missing")
+
+
+def read_data(given: Mapping[str, Any]) -> pd.DataFrame:
+    """Read FILE. Its index is the line in the file, so that messages point there."""
+    options = Options(**{field.name: given.get(field.name) for field in fields(Options)})
+    table = read_numbered(given["file"], options)
+    table = respelt(table, _names(given, table))
+    for name in given["text"]:
+        table[name] = _as_factor(table[name])
+    coords = given["coords"]
+    if geometry_of(table) is not None and len(coords) == 2 and not set(coords) & set(table):
+        table[coords] = Locator.learn(table, None, None, "spatreg").coordinates(table)
+    return table
+
+
+def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Any:
+    """Read a target or the rows to predict, to match FILE. A raster stays a path."""
+    if is_tiff(file := local_file(path)):
+        return file
+    try:
+        table = read_numbered(file, Options(**{name: given[name] for name in _SHARED}))
+    except InputError as error:
+        if not (given["encoding"] or given["sep"]):
+            raise
+        spelling = {name: given[name] for name in (*_SHARED, "encoding", "sep")}
+        try:
+            table = read_numbered(file, Options(**spelling))
+        except InputError:
+            raise error from None
+    table = respelt(table, _names(given, data))
+    table = respelt(table, data.columns, strict=False)
+    for name in data.select_dtypes(["object", "string", "category"]).columns.intersection(table):
+        if table[name].dtype.kind != "O":
+            table[name] = table[name].astype(object).map(cell_text, na_action="ignore")
+    return table
+
+
+def respelt(table: pd.DataFrame, names: Iterable[str], strict: bool = True) -> pd.DataFrame:
+    """Give columns the spelling of `names`, where only case or outer spaces differ."""
+    columns: dict[str, list[str]] = {}
+    for column in table.columns:
+        columns.setdefault(_folded(column), []).append(column)
+    wanted, renamed, copies = dict.fromkeys(names), {}, {}
+    for name in (name for name in wanted if name not in table.columns):
+        found = columns.get(_folded(name), [])
+        if len(found) > 1 and strict:
+            raise InputError(f"{name!r} could be the column {listing(found)}. Spell it exactly.")
+        if len(found) == 1 and (found[0] in wanted or found[0] in renamed):
+            copies |= {name: table[found[0]]} if strict else {}
+        elif len(found) == 1:
+            renamed[found[0]] = name
+    return table.rename(columns=renamed).assign(**copies) if renamed or copies else table
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    """Refuse, before any work, to write over an input or to where nothing can be written."""
+    sources = [local_file(path) for path in inputs if path is not None]
+    for shapes in [path for path in sources if path.suffix.lower() == ".shp"]:
+        sources += filter(Path.exists, map(shapes.with_suffix, (".dbf", ".shx", ".prj", ".cpg")))
+    seen = set()
+    for name in (name for name in outputs if name is not None):
+        path = Path(os.path.realpath(os.path.expanduser(name)))
+        if path.exists() and any(map(path.samefile, sources)):
+            raise InputError(f"{name!r} is an input, and is never replaced. Write to another file.")
+        if path in seen:
+            raise InputError(f"Two results would both go to {name!r}. Name a file for each.")
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(
+                f"Cannot write {name!r}. Name a file in a folder that you may write to."
+            )
+        seen.add(path)
+
+
+def check_forms(tables: Iterable[str | None]) -> None:
+    """Refuse, before any work, a name for a table that does not tell its form."""
+    for name in tables:
+        if name is not None:
+            writer_for(name)
+
+
+def _names(given: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
+    """Return every column name on the command line."""
+    names = names_in(given["formula"] or "", list(table.columns))
+    for value in filter(None, map(given.get, _NAMING)):
+        names += [value] if isinstance(value, str) else value
+    folds = [name for name in given.get("cv", ()) if name.lower() not in DESIGNS]
+    return [*names, *covariance_columns(given.get("covariance")), *folds]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+def _as_factor(values: pd.Series) -> pd.Categorical:
+    """Return labels as a factor, with whole numbers in their own order."""
+    levels = values.dropna().unique().tolist()
+    numbered = all(level.isdecimal() for level in levels)
+    return pd.Categorical(values, sorted(levels, key=int if numbered else str))

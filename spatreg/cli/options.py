@@ -1,0 +1,191 @@
+"""The options that subcommands share, and a help page that lists them in sections."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import click
+
+from spatreg.cli.designs import DESIGNS
+from spatreg.cli.models import MODELS
+
+Decorator = Callable[[Any], Any]
+
+
+class Option(click.Option):
+    """An option that belongs to a section of the help page."""
+
+    def __init__(self, *names: Any, section: str = "Options", **settings: Any) -> None:
+        super().__init__(*names, **settings)
+        self.section = section
+
+
+class Command(click.Command):
+    """A command whose help page has sections."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List the options by section."""
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "section", "Options"), []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
+def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str]:
+    return [part.strip() for value in values for part in value.split(",") if part.strip()]
+
+
+def _seed(ctx: click.Context, parameter: click.Parameter, seed: int) -> int:
+    return click.IntRange(0, 2**32 - 1).convert(seed, parameter, ctx)
+
+
+def _all(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+option = partial(click.option, cls=Option)
+#: For an option that takes several words, with commas between them or by being repeated.
+LIST: dict[str, Any] = {"multiple": True, "callback": _split}
+_model = partial(option, section="Model")
+_folds = partial(option, section="Folds")
+_reader = partial(option, section="Reading FILE, where it is ambiguous")
+
+seed_and_format = _all(
+    option(
+        "--format",
+        type=click.Choice(["table", "csv", "json"], case_sensitive=False),
+        default="table",
+        help="The form of standard output.  [default: table]",
+    ),
+    option(
+        "--seed",
+        type=int,
+        callback=_seed,
+        metavar="N",
+        default=0,
+        help="Seeds all that is random.  [default: 0]",
+    ),
+)
+level = option(
+    "--level", type=float, default=0.95, show_default=True, metavar="P", help="Of the intervals."
+)
+running = _all(
+    option("--jobs", "--n-jobs", "-j", type=int, metavar="N", help="Processes; -1 for all cores."),
+    option("--progress/--no-progress", default=None, help="[default: only in a terminal]"),
+)
+model = option(
+    "--model",
+    "-m",
+    default="slm",
+    show_default=True,
+    metavar="NAME",
+    help=f"One of {', '.join(MODELS)}.",
+)
+
+
+def data(formula_help: str | None = None) -> Decorator:
+    """Return the file, its formula and its locations. With a help text, the formula is optional."""
+    usual = (
+        'Such as "log(zinc) ~ sqrt(dist) + soil". It is code: take it only from those you trust.'
+    )
+    return _all(
+        click.argument("file"),
+        option("--formula", "-f", required=formula_help is None, help=formula_help or usual),
+        option("--coords", metavar="X,Y", **LIST, help="The coordinates, if FILE has no geometry."),
+        option(
+            "--crs",
+            help="Their reference system. With EPSG:4326 they are longitude,latitude, and lengths "
+            "are in km.",
+        ),
+        option(
+            "--factors",
+            "--text",
+            "text",
+            metavar="COLUMNS",
+            **LIST,
+            help="Columns of labels, even if they look like numbers or dates.",
+        ),
+    )
+
+
+def out(what: str) -> Decorator:
+    """Return the option for a file of results."""
+    forms = ".csv, .tsv, .xlsx, .parquet or .json"
+    return option("--out", "-o", metavar="PATH", help=what.format(forms=forms))
+
+
+def model_settings(*by: str) -> Decorator:
+    """Return the models' own options. `by` spells the one for independent fields."""
+    return _all(
+        _model(
+            "--covariance",
+            help="exponential, spherical, gaussian, matern, cubic, cauchy, wave, auto or none. "
+            'Also "ar1(col) * ar1(row)", "matern(smoothness=1.5)" or "exponential(anisotropic)".',
+        ),
+        _model("--nugget", type=float, metavar="VARIANCE", help="Hold the nugget fixed."),
+        _model("--random", metavar="COLUMNS", **LIST, help="Factors with random effects."),
+        _model(*by, "by", metavar="COLUMN", help="An independent field for each of its levels."),
+        _model(
+            "--transform",
+            "--response-transform",
+            "response_transform",
+            type=click.Choice(["log", "log1p", "sqrt"]),
+            help="slm: fit on this scale, and answer in the response's units.",
+        ),
+        _model("--method", type=click.Choice(["reml", "ml"]), help="[default: reml]"),
+        _model("--solver", type=click.Choice(["auto", "exact", "vecchia"]), help="[default: auto]"),
+        _model("--neighbors", type=int, metavar="N", help="For Vecchia, or for local kriging."),
+        _model("--k", "-k", metavar="N|auto", help="knn: the number of donors.  [default: 5]"),
+        _model(
+            "--distance",
+            metavar="NAME",
+            help="knn: normalized, raw, mahalanobis, msn, gnn, forest or auto.",
+        ),
+        _model("--se", type=click.Choice(["loo", "itervar", "geo"]), help="knn: its errors."),
+        _model("--smooth", metavar="COLUMNS", **LIST, help="additive: covariates with a spline."),
+    )
+
+
+design = _all(
+    _folds(
+        "--cv",
+        metavar="NAME",
+        **LIST,
+        help=f"{', '.join(DESIGNS)}, or a column of FILE that holds folds.  [default: knndm with "
+        "a target, else block]",
+    ),
+    _folds(
+        "--target",
+        metavar="PATH",
+        help="Where the map will be made: points, polygons or a GeoTIFF.",
+    ),
+    _folds("--n-splits", "--folds", type=int, metavar="N", help="[default: 10; for block, 5]"),
+    _folds("--block-size", type=float, metavar="WIDTH", help="block: square blocks this wide."),
+    _folds("--location", metavar="COLUMN", help="lolo: what names each row's location."),
+    _folds(
+        "--radius",
+        metavar="LENGTH|match",
+        help="A dead zone: train on no row this near to a test row.",
+    ),
+)
+
+reading = _all(
+    _reader("--sheet", metavar="NAME", help="Of a workbook."),
+    _reader("--layer", metavar="NAME", help="Of a GeoPackage."),
+    _reader("--sep", "--delimiter", metavar="CHAR", help="One character, tab or space."),
+    _reader("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    _reader("--encoding", metavar="NAME", help="Such as cp1250."),
+    _reader("--header", type=int, metavar="LINE", help="The line of names, from 1; 0 for none."),
+    _reader("--footer", type=int, metavar="N", help="Rows to leave out at the end."),
+    _reader("--fill", is_flag=True, help="Short lines end in missing values."),
+    _reader("--missing", "--na", metavar="MARK", multiple=True, help="Also missing, as -9999."),
+    _reader("--day-first/--month-first", "dayfirst", default=None, help="In 03/06/1987."),
+)

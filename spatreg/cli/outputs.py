@@ -1,0 +1,89 @@
+"""Results on standard output and in files."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from spatreg.cli.console import printable, tell
+from spatreg.data.files.writer import VECTOR, csv_text, json_text, write_table
+from spatreg.data.locations import geometry_of
+from spatreg.errors import counted, warn
+
+_FORMATS = {"p": "{:.2g}", "t": "{:.2f}", "z": "{:.2f}", "F": "{:.2f}", "df_resid": "{:.1f}"}
+
+
+def show(form: str, table: pd.DataFrame, text: str | None = None, content: Any = None) -> None:
+    """Print a table in the form asked for. `text` and `content` replace it as table and JSON."""
+    if form == "table":
+        click.echo(printable(laid_out(table) if text is None else text))
+    elif form == "csv":
+        click.echo(csv_text(table).encode(), nl=False)
+    else:
+        click.echo(json_text(table if content is None else content))
+
+
+def laid_out(table: pd.DataFrame) -> str:
+    """Return a table for a terminal, with labels to the left and numbers to the right."""
+    columns = []
+    for name, values in table.items():
+        spell = _FORMATS[name].format if name in _FORMATS else _number
+        spell = spell if values.dtype.kind == "f" else str
+        cells = [str(name), *("-" if pd.isna(v) else spell(v).replace("\n", " ") for v in values)]
+        width, side = max(map(len, cells)), ">" if values.dtype.kind in "fiu" else "<"
+        columns.append([f"{cell:{side}{width}}" for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def save(table: pd.DataFrame, path: str, given: Mapping[str, Any], crs: Any = None) -> None:
+    """Write a table, with points from its coordinates if the form needs them, and say so."""
+    coords = given["coords"]
+    located = geometry_of(table) is not None
+    if Path(path).suffix.lower() in VECTOR and not located and len(coords) > 1:  # noqa: SIM102
+        if set(coords) <= set(table.columns):
+            import geopandas
+
+            points = geopandas.points_from_xy(*(table[name].astype(float) for name in coords))
+            table = geopandas.GeoDataFrame(table, geometry=points, crs=crs or given["crs"])
+            if table.crs is None:
+                warn(f"{path} has no reference system. Declare that of the coordinates with --crs.")
+    write_table(table, path)
+    tell(f"Wrote {counted(len(table), 'row')} to {path}")
+
+
+def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """Return the user's columns followed by results for the same rows."""
+    results = flat(results)
+    for name in results.columns.intersection(table.columns):
+        other = f"{name}_input"
+        while other in table.columns:
+            other += "_"
+        warn(f"The input has a column {name!r} already. In the output it is named {other!r}.")
+        table = table.rename(columns={name: other})
+    return table.assign(**dict(results.items()))
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """Join two levels of column names, as several responses give."""
+    if table.columns.nlevels == 1:
+        return table
+    return table.set_axis(["_".join(parts) for parts in table.columns], axis=1)
+
+
+def labelled(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Return a table with its index as the first columns, under `name` if it has none."""
+    names = [each or name for each in table.index.names]
+    names = [f"{each}_level" if each in table.columns else each for each in names]
+    return flat(table).rename_axis(names).reset_index()
+
+
+def wants_progress(given: Mapping[str, Any]) -> bool:
+    """Tell whether to draw progress bars."""
+    return sys.stderr.isatty() if given["progress"] is None else given["progress"]
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.5g}"

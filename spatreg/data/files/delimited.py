@@ -1,0 +1,134 @@
+"""CSV and its kin: find the separator, and cut the text into cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from spatreg.data import limits
+from spatreg.data.files.encoding import as_utf8
+from spatreg.data.files.header import HEAD, Row, find_header
+from spatreg.data.files.layout import Cells
+from spatreg.data.files.numbers import is_number
+from spatreg.data.files.options import Options
+from spatreg.errors import InputError
+
+_DECLARED = re.compile(rb'"?sep=([ -~\t])"?[,;\t]*\n', re.IGNORECASE)
+_OTHER_FORMAT = re.compile(rb'\s*(<[?!]|<(html|table|OGR)|%PDF|\{\s*"|\[\s*[{\[])', re.IGNORECASE)
+
+
+def delimited_cells(data: bytes, options: Options) -> tuple[Cells, str]:
+    """Return the header with the cells below it, and the separator."""
+    data, sep = as_utf8(data, options.encoding), options.sep
+    if _OTHER_FORMAT.match(data):
+        raise InputError("This is a page or a document, not a table. Save the table as CSV.")
+    if declared := _DECLARED.match(data):
+        data, sep = data[declared.end() - 1 :], sep or declared[1].decode()
+    first = data[: data.find(b"\n") + 1 or None]
+    limits.COLUMNS.check(max(map(first.count, b",;\t")) + 1, "The first line has")
+    with _long_cells():
+        count = max(5, min(HEAD, 2_000_000 // (len(first) + 1))) + (options.header or 0)
+        sep = sep or _separator(data, count, options.header or 0)
+        head = _head(data, sep, count)
+        header = find_header(head, options)
+        if (cells := _regular(data, sep, header)) is not None:
+            return cells, sep
+        rows = (row for row in _rows(data, sep) if row.line > header.line)
+        return Cells.from_rows(header, rows, ragged=options.fill), sep
+
+
+@contextmanager
+def _long_cells() -> Iterator[None]:
+    before = csv.field_size_limit(1 << 30)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+def _rows(data: bytes, sep: str, check: bool = True) -> Iterator[Row]:
+    """Yield the rows that are not empty, each with the line on which it ends."""
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in map(bytes.decode, io.BytesIO(data)):
+            taken.append(line.strip() + "\n" if sep == " " else line)
+            yield taken[-1]
+        taken.append("")
+
+    reader = csv.reader(lines(), delimiter=sep, skipinitialspace=True)
+    for cells in reader:
+        if check and len(taken) > 1:
+            _check_quotes(taken, sep, reader.line_num + (not taken[-1]) - len(taken) + 1)
+        taken.clear()
+        if any(cells := [cell.strip() for cell in cells]):
+            yield Row(reader.line_num, cells)
+
+
+def _check_quotes(lines: list[str], sep: str, first: int) -> None:
+    """Refuse a row that spans lines only because a quotation mark was left open."""
+    try:
+        next(csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True))
+    except csv.Error as error:
+        raise InputError(
+            f"Line {first} opens a quotation mark that is not closed. Close or remove it."
+        ) from error
+
+
+def _head(data: bytes, sep: str, count: int, check: bool = True) -> list[Row]:
+    return list(islice(_rows(data, sep, check), count))
+
+
+def _separator(data: bytes, count: int, header: int) -> str:
+    """Return the separator that cuts the first rows most evenly, under a row of words."""
+    fits = {}
+    for sep in "\t;|, ":
+        if sep.encode() not in data or (sep == " " and fits):
+            continue
+        head = _head(data, sep, count, check=False)
+        rows = [row.cells for row in head if row.line >= header]
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda each: (widths[each], each), default=0)
+        if width > 1:
+            start = next(i for i, row in enumerate(rows) if len(row) == width)
+            numbers = np.mean([is_number(cell) for cell in rows[-1][:100]])
+            words = not any(map(is_number, rows[start][:100]))
+            one_column = start > 0 and all(is_number(sep.join(row)) for row in rows[start:])
+            if not one_column and (sep != " " or numbers):
+                fits[sep] = (widths[width] / (len(rows) - start) + words / 4, -start, numbers)
+    return max(fits, key=fits.__getitem__, default="\x1f")
+
+
+def _regular(data: bytes, sep: str, header: Row) -> Cells | None:
+    """Parse with Arrow, if each line below the header is one row of the header's width."""
+    start = 0
+    for _ in range(header.line):
+        start = data.find(b"\n", start) + 1 or len(data)
+    if sep == " " or start == len(data):
+        return None
+    if data.find(b'"', start) >= 0 and (data.count(b'"', start) % 2 or b' "' in data):
+        return None
+    lines = data.count(b"\n", start) + (not data.endswith(b"\n"))
+    limits.TABLE_CELLS.check(lines * len(header.cells), "The file has")
+    names = list(map(str, range(len(header.cells))))
+    with suppress(pa.ArrowInvalid):
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[start:]),
+            pyarrow.csv.ReadOptions(
+                column_names=names, block_size=min(max(1 << 22, 10_000 * len(names)), 1 << 30)
+            ),
+            pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        )
+        if table.num_rows == lines:
+            return Cells(header, table.columns, header.line + 1 + np.arange(lines))
+    return None

@@ -1,0 +1,211 @@
+"""Columns of text as numbers, dates, truth values or text."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spatreg._types import Array
+from spatreg.data.files.dates import as_dates, is_date
+from spatreg.data.files.numbers import (
+    MISSING,
+    NEARLY,
+    NO_NUMBER,
+    Spelling,
+    looks_like_ids,
+    matches,
+    plain_numbers,
+)
+from spatreg.data.files.options import Options
+from spatreg.errors import InputError, listing, suggestion, warn
+
+#: A column counts as numbers or dates with stray cells from this share upward.
+_MOSTLY = 0.75
+_NEARLY = re.compile(NEARLY)
+#: The apostrophe that keeps a spreadsheet from running text as a formula.
+GUARD = r"^'('*[-=+@])"
+_DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha)(?![a-z])", re.IGNORECASE)
+_TRUTHS = {"true", "false"}
+
+
+def typed_table(
+    columns: dict[str, Any], lines: Array, options: Options, doubt_points: bool = False
+) -> pd.DataFrame:
+    """Give each column its type. With `doubt_points`, 1.234 alone does not settle the mark."""
+    verbatim, markers = text_columns(columns, options), frozenset(options.missing)
+    typed: dict[str, Any] = {}
+    spelt: dict[str, Spelling] = {}
+    plain: dict[str, Any] = {}
+    for name, cells in columns.items():
+        if name in verbatim:
+            typed[name] = _text(_blanked(pc.utf8_trim_whitespace(cells), {"", *options.missing}))
+            continue
+        values = None if options.missing else plain_numbers(cells)
+        if values is None:
+            cells = pc.utf8_trim_whitespace(cells)
+            present = _blanked(cells, NO_NUMBER | markers)
+            values = plain_numbers(present)
+        if values is not None:
+            typed[name] = values
+            plain |= {name: cells} if values.dtype.kind == "f" else {}
+        elif _mostly(present, _nearly_number) and not looks_like_ids(present):
+            typed[name], spelt[name] = _blanked(cells, MISSING | markers), Spelling.of(present)
+        else:
+            words = _blanked(cells, MISSING | markers)
+            typed[name] = _dates_or_words(name, present, words, lines, options)
+    if spelt or options.decimal == "," or (doubt_points and options.decimal is None):
+        doubtful = _doubtful(plain, markers)
+        points = [name for name in plain if name not in doubtful]
+        spelt |= {name: each for name, each in doubtful.items() if each is not None}
+        for name, mark in _marks(spelt, points, options.decimal, doubt_points).items():
+            typed[name] = _numbers_or_words(name, spelt[name], mark, typed[name], lines)
+    _blank_codes(typed, options.missing)
+    _warn_of_serials(typed)
+    return pd.DataFrame(typed)
+
+
+def text_columns(names: Collection[str], options: Options) -> set[str]:
+    """Return the columns that the user wants kept as text."""
+    folded = {name.casefold(): name for name in names} if options.text else {}
+    for name in options.text:
+        if name.casefold() not in folded:
+            raise InputError(f"text names {name!r}, which is no column. {suggestion(name, names)}")
+    return {name if name in names else folded[name.casefold()] for name in options.text}
+
+
+def _blanked(cells: Any, markers: Collection[str]) -> Any:
+    absent = pc.is_in(cells, pa.array(list(markers), cells.type))
+    return pc.if_else(absent, pa.scalar(None, cells.type), cells)
+
+
+def _blank_codes(typed: dict[str, Any], missing: list[str]) -> None:
+    """Blank a code such as -9999 however it is spelt."""
+    codes = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+\.?\d*", word)]
+    for name, values in typed.items() if codes else ():
+        if isinstance(values, np.ndarray) and (coded := np.isin(values, codes)).any():
+            typed[name] = np.where(coded, np.nan, values)
+
+
+def _mostly(cells: Any, test: Callable[[str], Any]) -> bool:
+    """Tell from a sample whether a column is worth trying as some type."""
+    cells = cells.drop_null()
+    places = np.unique(np.linspace(0, len(cells) - 1, 50).astype(int)) if len(cells) else []
+    sample = cells.take(pa.array(places, pa.int64())).to_pylist()
+    return sum(bool(test(cell)) for cell in sample) > len(sample) / 2
+
+
+def _nearly_number(cell: str) -> bool:
+    return _NEARLY.match(cell) is not None and not is_date(cell)
+
+
+def _doubtful(plain: dict[str, Any], markers: frozenset[str]) -> dict[str, Spelling | None]:
+    """Return the columns of floats that would be numbers with a decimal comma too.
+
+    Those with no point at all mean the same either way, and get None.
+    """
+    doubtful = {}
+    for name, cells in plain.items():
+        if not any(re.search(r"\.(?!\d{3}$)\d", cell) for cell in cells[:20].to_pylist()):
+            spelling = Spelling.of(_blanked(cells, NO_NUMBER | markers))
+            if "," in spelling.marks:
+                doubtful[name] = spelling if spelling.example() else None
+    return doubtful
+
+
+def _marks(
+    spelt: dict[str, Spelling], points: list[str], decimal: str | None, doubt_points: bool
+) -> dict[str, str]:
+    """Return each column's decimal mark: the only one that fits it, or else the file's."""
+    marks = {}
+    for name, spelling in spelt.items():
+        point, comma = (spelling.fits[mark].sum() for mark in ".,")
+        if point != comma or not spelling.marks:
+            marks[name] = "," if comma > point else "."
+    shown = {mark: name for name, mark in marks.items() if spelt[name].marks}
+    shown |= {".": points[0]} if points else {}
+    if len(shown) > 1 and decimal is None:
+        warn(
+            f"Column {shown[',']!r} has decimal commas and {shown['.']!r} has decimal points; each "
+            f"was read its own way. If one holds labels, keep it as text={shown[',']!r}."
+        )
+    for name in [name for name in spelt if name not in marks]:
+        cell = spelt[name].example()
+        if cell is None or decimal is not None:
+            marks[name] = decimal or "."
+        elif len(shown) == 1:
+            marks[name] = next(iter(shown))
+            if marks[name] not in cell:
+                warn(
+                    f"In column {name!r}, {cell!r} was read as a whole number, going by the "
+                    f"decimal mark of {shown[marks[name]]!r}. decimal={marks[name]!r} confirms it."
+                )
+        elif "." in cell and not (doubt_points or shown):
+            marks[name] = "."
+        else:
+            raise InputError(
+                f"In column {name!r}, {cell!r} may have decimals or a mark between thousands. "
+                "Say which is the decimal mark: decimal='.' or decimal=','."
+            )
+    return marks
+
+
+def _numbers_or_words(name: str, spelling: Spelling, mark: str, words: Any, lines: Array) -> Any:
+    cells, fits = spelling.standard(mark), spelling.fits[mark]
+    if fits.all():
+        values = plain_numbers(cells)
+        return _text(spelling.cells) if values is None else values
+    present = len(cells) - cells.null_count
+    if (~matches(spelling.cells, NEARLY)).sum() > (1 - _MOSTLY) * present:
+        return _text(words)
+    _warn_of_strays(name, "numbers", spelling.cells, ~fits, lines)
+    return _text(cells)
+
+
+def _dates_or_words(name: str, present: Any, words: Any, lines: Array, options: Options) -> Any:
+    if _mostly(present, is_date):
+        dates = as_dates(present, name, options.dayfirst)
+        stray = dates.isna().to_numpy() & present.is_valid().to_numpy()
+        if not stray.any():
+            return dates
+        _warn_of_strays(name, "dates", present, stray, lines)
+    elif _mostly(words, lambda cell: cell.lower() in _TRUTHS):
+        lower = pc.utf8_lower(words)
+        if set(pc.unique(lower).drop_null().to_pylist()) <= _TRUTHS:
+            truths = pc.equal(lower, "true").to_pandas()
+            return truths.astype("boolean") if words.null_count else truths
+    return _text(words)
+
+
+def _warn_of_strays(name: str, kind: str, cells: Any, stray: Array, lines: Array) -> None:
+    first = int(stray.argmax())
+    cell, more = cells[first].as_py(), f" and {stray.sum() - 1:,} more" * int(stray.sum() > 1)
+    warn(
+        f"Column {name!r} seems to hold {kind}, but has {listing([cell[:40]])} in line "
+        f"{lines[first]}{more}, so it is text. Correct that, or say missing={cell[:40]!r} or "
+        f"text={name!r}."
+    )
+
+
+def _warn_of_serials(typed: dict[str, Any]) -> None:
+    for name in filter(_DATE_NAME.search, typed):
+        if isinstance(days := typed[name], np.ndarray) and ((days > 2e4) & (days < 6e4)).all():
+            date = np.datetime64("1899-12-30") + int(days[0])
+            warn(
+                f"Column {name!r} was read as numbers, but {days[0]:g} may be a spreadsheet's "
+                f"serial number for {date}. Format the cells as dates and save the file again."
+            )
+
+
+def _text(cells: Any) -> pd.Series:
+    if pc.any(pc.starts_with(cells, "'")).as_py():
+        cells = pc.replace_substring_regex(cells, GUARD, r"\1")
+    if pc.all(pc.string_is_ascii(cells)).as_py() is False:
+        distinct = pc.unique(cells)
+        composed = [cell and unicodedata.normalize("NFC", cell) for cell in distinct.to_pylist()]
+        cells = pa.array(composed, cells.type).take(pc.index_in(cells, distinct))
+    return cells.to_pandas()

@@ -1,0 +1,115 @@
+"""One sheet of a workbook as the text that its cells stand for."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from itertools import islice
+from typing import IO, Any
+
+from spatreg.data import limits
+from spatreg.data.files.header import HEAD, Row, find_header
+from spatreg.data.files.layout import Cells
+from spatreg.data.files.options import Options, chosen
+from spatreg.errors import InputError
+
+_LAST_ROW = 1 << 20
+
+
+def xlsx_cells(file: IO[bytes], options: Options) -> Cells:
+    """Read an Office Open XML workbook. A formula counts by its saved result, and is never run."""
+    from openpyxl import load_workbook
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        with closing(load_workbook(file, read_only=True, keep_links=False)) as book:
+            sheets = {sheet.title: sheet for sheet in book.worksheets}
+            shown = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
+            name = _sheet(list(sheets), shown, lambda n: _values(sheets[n]), options)
+            formulas: list[tuple[int, int]] = []
+            rows = list(_rows(_values(sheets[name], formulas)))
+        if formulas:
+            with closing(load_workbook(file, read_only=True, data_only=True)) as book:
+                rows = list(_rows(_values(book[name], computed=set(formulas))))
+    return _cells(rows, options)
+
+
+def other_cells(file: IO[bytes], options: Options) -> Cells:
+    """Read an .xls, .xlsb or OpenDocument workbook."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    def values(name: str) -> list[Any]:
+        return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+    try:
+        book = CalamineWorkbook.from_filelike(file)
+        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        rows = list(_rows(values(_sheet(book.sheet_names, shown, values, options))))
+    except BaseException as error:  # a panic in the Rust parser is no Exception
+        if type(error).__name__ == "PanicException":
+            raise ValueError(str(error)) from error
+        raise
+    return _cells(rows, options)
+
+
+def cell_text(value: Any) -> str:
+    """Write a typed value so that it reads back as the same."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float):
+        text = str(int(value)) if value.is_integer() and abs(value) < 1e15 else str(value)
+        return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))  # not a thousand
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value).replace("\r\n", "\n").strip()
+
+
+def _sheet(names: list[str], shown: list[str], values: Callable, options: Options) -> str:
+    """Choose a sheet, passing over those that hold only notes."""
+
+    def has_table(name: str) -> bool:
+        head = islice(_rows(values(name)), HEAD)
+        return sum(sum(map(bool, row.cells)) > 1 for row in head) > 1
+
+    search = options.sheet is None and len(shown) > 1
+    tables = list(filter(has_table, shown)) if search else []
+    return chosen(options.sheet, names, tables or shown[:1], "sheet")
+
+
+def _values(
+    sheet: Any, formulas: list[tuple[int, int]] | None = None, computed: Any = ()
+) -> Iterator[list[Any]]:
+    """Yield each row. Note where `formulas` are, and require a result for those `computed`."""
+    sheet.reset_dimensions()
+    for row in islice(sheet.iter_rows(), _LAST_ROW):
+        values = [cell.value for cell in row]
+        for place, cell in enumerate(row):
+            if cell.data_type == "f" and formulas is not None:
+                formulas.append((cell.row, cell.column))
+            elif type(cell.value) is int and re.fullmatch("00+", cell.number_format):
+                values[place] = str(cell.value).zfill(len(cell.number_format))
+            elif computed and cell.value is None and cell.data_type == "n":  # noqa: SIM102
+                if hasattr(cell, "row") and (cell.row, cell.column) in computed:
+                    raise InputError(
+                        f"Cell {cell.coordinate} has a formula with no saved result. Open the "
+                        "workbook in a spreadsheet program and save it, or store the cell as text."
+                    )
+        yield values
+
+
+def _rows(sheet: Iterable[list[Any]]) -> Iterator[Row]:
+    filled = widest = 0
+    for line, values in enumerate(sheet, 1):
+        filled, widest = filled + bool(values), max(widest, len(values))
+        limits.SHEET_CELLS.check(filled * widest, "The sheet spans")
+        if any(cells := list(map(cell_text, values))):
+            yield Row(line, cells)
+
+
+def _cells(rows: list[Row], options: Options) -> Cells:
+    margin = min((next(i for i, c in enumerate(r.cells) if c) for r in rows), default=0)
+    rows = [Row(row.line, row.cells[margin:]) for row in rows]
+    header = find_header(rows[: HEAD + (options.header or 0)], options)
+    body = (row for row in rows if row.line > header.line)
+    return Cells.from_rows(header, body, ragged=True)
