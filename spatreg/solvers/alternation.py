@@ -1,0 +1,271 @@
+"""The GLS elastic net along a path of penalties: coefficients and covariance, fitted in turn.
+
+The penalty alpha stands beside residuals that are weighted by a correlation matrix R. As features
+enter, the nugget's share falls and R⁻¹ grows, which weakens the penalty and lets more features in.
+A path in alpha can therefore leap from a few features to all of them, at another place in each
+fold. The path here runs over a *strength*: the penalty beside R scaled to a (REML) determinant of
+one. Both steps then lower one objective, and each fit is also the fit at some alpha.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.solvers.ascent import Surface, climb
+from spatreg.solvers.factor import Solver
+from spatreg.solvers.penalized import Descent, Penalty, Whitened
+from spatreg.solvers.reml import estimate
+from spatreg.solvers.system import System
+from spatreg.solvers.trend import Trend
+
+#: A path of more features than rows ends when this share of the sum of squares is left.
+_SATURATED = 1e-3
+#: It also ends when the nugget has shrunk to this share, and the field has taken its place.
+_COLLAPSED = 1e-3
+#: Where alpha goes with the nugget, the nugget keeps this share of the residual variance.
+_LEAST_NUGGET = 1e-9
+
+
+class Effort(NamedTuple):
+    """When to stop: at a change of the fit in units of the sd of y, or after so many rounds."""
+
+    tolerance: float
+    rounds: int
+    exact: bool
+
+
+_ALONG_PATH = Effort(3e-3, 10, exact=False)
+
+
+class Fit(NamedTuple):
+    """The elastic net at one penalty. Its `system` has the unpenalised trend and the covariance."""
+
+    strength: float
+    alpha: float
+    coef: Array
+    system: System
+    converged: bool
+    rounds: int = 1
+    collapsed: bool = False
+
+    def light(self) -> "Fit":
+        """Return the fit without its factorisation, which is made again if it is needed."""
+        system = self.system
+        return self._replace(system=System(system.solver, system.theta, system.trend, False))
+
+
+class Alternation:
+    """Fits one set of rows.
+
+    Parameters
+    ----------
+    solver : Solver
+    free : ndarray of shape (n, q)
+        The unpenalised columns.
+    features : ndarray of shape (n, p)
+        The penalised ones, already scaled.
+    y : ndarray
+    mix : Penalty
+        The penalty at an alpha of one, beside half the mean squared residual.
+    descend : callable
+    nugget_scale : bool
+        Whether alpha goes with a covariance scaled to a unit nugget, rather than a unit diagonal.
+    theta : ndarray, optional
+        The covariance to start from; by default the REML estimate with no feature.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        free: Array,
+        features: Array,
+        y: Array,
+        mix: Penalty,
+        descend: Descent,
+        nugget_scale: bool = False,
+        theta: Array | None = None,
+    ) -> None:
+        self._solver, self._structure, self._nugget_scale = solver, solver.structure, nugget_scale
+        self._free, self._features, self._mix, self._descend = free, features, mix, descend
+        self.trend = Trend(free, y)
+        self._wide = features.shape[1] >= self.trend.dof
+        theta, found = estimate(solver, self.trend) if theta is None else (theta, True)
+        self._start = self._system(theta, self.trend)
+        self.empty = Fit(math.inf, math.inf, np.zeros(features.shape[1]), self._start, found)
+
+    def strengths(self, count: int) -> Array:
+        """Return falling strengths, from the least that selects nothing."""
+        problem, (lasso, ridge) = self._whitened(self._start), self._mix
+        pull = problem.pulls(problem.y).max(initial=0.0) / self.trend.n
+        if self.trend.exact or pull <= 1e-12 * problem.y.std():
+            return np.ones(1)
+        # At this strength the ridge part alone shrinks a typical direction by half.
+        halving = max(1.0, self._features.shape[1] / self.trend.n) / ridge if ridge else math.inf
+        highest = min(pull / lasso if lasso else math.inf, 1e3 * halving)
+        return np.geomspace(highest, min(highest, halving) * (1e-2 if self._wide else 1e-4), count)
+
+    def path(self, strengths: Array) -> Iterator[Fit]:
+        """Yield each fit from the one before, and end early if the features leave no noise."""
+        fit, least = self.empty, _SATURATED * _loss(self._start)
+        for strength in strengths:
+            fit = self._alternate(fit._replace(strength=float(strength)), _ALONG_PATH)
+            if fit.collapsed and strength < strengths[0]:
+                return
+            yield fit
+            if self._wide and _loss(fit.system) < least:
+                return
+
+    def settle(self, start: Fit, effort: Effort) -> Fit:
+        """Bring a step of the path to convergence, or hold its covariance if that collapses."""
+        fit = self._alternate(start, effort)
+        return self._held(start.alpha, start) if fit.collapsed else fit
+
+    def settle_at(self, alpha: float, above: Sequence[Fit], effort: Effort) -> Fit:
+        """Fit at a given alpha, from the steps of the path that lie above it.
+
+        Below some alpha there may be no fit but a collapsed one. The covariance is then held at
+        the step that came nearest.
+        """
+        fit = self._alternate(above[-1] if above else self.empty, effort, alpha)
+        if fit.collapsed:
+            return self._held(alpha, min(above, key=lambda step: step.alpha, default=self.empty))
+        last = self.solve_at(alpha, fit)
+        return last._replace(converged=fit.converged and last.converged, rounds=fit.rounds)
+
+    def solve_at(self, alpha: float, start: Fit) -> Fit:
+        """Return the fit at a given alpha and the covariance of `start`."""
+        strength = alpha / self._ratio(start.system)
+        return Fit(strength, alpha, *self._penalized(start.system, strength, start.coef, True))
+
+    def _held(self, alpha: float, start: Fit) -> Fit:
+        return self.solve_at(alpha, start)._replace(converged=False, collapsed=True)
+
+    def _alternate(self, start: Fit, effort: Effort, alpha: float | None = None) -> Fit:
+        """Work at the strength of `start`, or at `alpha`, whose strength moves with R."""
+        strength, coef, system, climbed = start.strength, start.coef, start.system, start.converged
+        least, follow = effort.tolerance * self.trend.y.std(), _Follower(strength)
+        for done in range(effort.rounds):
+            if done:
+                system, climbed = self._reestimated(system, effort, afresh=done == 1)
+            if self._collapsed(system):
+                return start._replace(converged=False, collapsed=True)
+            if alpha is not None:
+                strength = follow(alpha / self._ratio(system))
+            before = system.solution.residuals
+            coef, system, solved = self._penalized(system, strength, coef, effort.exact)
+            still = done > 0 and (system.solution.residuals - before).std() <= least
+            if still := still or self._rigid(system):
+                break
+        converged = bool(still and solved and climbed)
+        return Fit(strength, strength * self._ratio(system), coef, system, converged, done + 1)
+
+    def _collapsed(self, system: System) -> bool:
+        """Tell whether many features have driven the nugget out, so that the field interpolates."""
+        crowded = 2 * self._features.shape[1] >= self.trend.dof
+        lost = system.nugget <= _COLLAPSED * self._start.nugget
+        return crowded and lost and _gain(system) > 100 * _gain(self._start)
+
+    def _system(self, theta: Array, trend: Trend) -> System:
+        if self._nugget_scale:
+            theta = np.append(theta[:-1], max(theta[-1], _LEAST_NUGGET * trend.variance))
+        return System(self._solver, theta, trend, estimated=False)
+
+    def _rigid(self, system: System) -> bool:
+        """Tell whether there is no covariance to estimate."""
+        return self._structure.size == 0 or system.trend.exact
+
+    def _whitened(self, system: System) -> Whitened:
+        return Whitened(_with_trend(system, self.trend), self._features, _typical(system))
+
+    def _penalized(
+        self, system: System, strength: float, coef: Array, exact: bool
+    ) -> tuple[Array, System, bool]:
+        """Take the step in the coefficients, and return the system of what they leave."""
+        if self.trend.exact:
+            return coef, system, True
+        penalty = Penalty(*(self.trend.n * strength * weight for weight in self._mix))
+        coef, solved = self._whitened(system).minimize(penalty, coef, self._descend, exact)
+        active = np.flatnonzero(coef)
+        rest = Trend(self._free, self.trend.y - self._features[:, active] @ coef[active])
+        return coef, _with_trend(system, rest), solved
+
+    def _reestimated(self, system: System, effort: Effort, afresh: bool) -> tuple[System, bool]:
+        """Take the step in the covariance: REML on the residuals, from the last estimate."""
+        trend, theta = system.trend, system.theta
+        if not self._structure.terms:
+            return self._system(estimate(self._solver, trend).theta, trend), True
+        likelihood = self._solver.likelihood(trend, True, theta)
+        surface = Surface(likelihood, self._structure, trend.variance)
+        gain = effort.tolerance * (1e-4 if effort.exact else 1.0)
+        best = climb(surface, surface.position(theta), gain)
+        for start in self._restarts(system) if afresh else ():
+            if (mode := climb(surface, surface.position(start), gain)).loglik > best.loglik + 1e-6:
+                best = mode
+        # A climb does not check its last small step, which may hop across the mode for ever.
+        if (
+            effort.exact
+            and (here := surface.at(surface.position(theta), gradient=False)).loglik
+            > best.loglik - gain
+        ):
+            best = best._replace(position=here.position)
+        return self._system(surface.theta(best.position), trend), best.converged
+
+    def _restarts(self, system: System) -> list[Array]:
+        """Return trial ranges for a field that has vanished: it has no slope toward its range."""
+        structure, starts = self._structure, []
+        if structure.fixed_nugget is None and _gain(system) < 1.001:
+            for trial in range(max(len(p.starts) for p in structure.parameters)):
+                theta = np.array(
+                    [
+                        p.to_working(p.starts[trial % len(p.starts)]) if p.starts else 0.0
+                        for p in structure.parameters
+                    ]
+                )
+                theta[-1] = system.trend.variance
+                starts.append(theta)
+        return starts
+
+    def _ratio(self, system: System) -> float:
+        """Return alpha over the strength."""
+        return system.nugget / _typical(system) if self._nugget_scale else _gain(system)
+
+
+class _Follower:
+    """Follows a moving aim on the log scale, ever more gently while it swings to and fro."""
+
+    def __init__(self, value: float) -> None:
+        self._value, self._pace, self._missed = value, 1.0, 0.0
+
+    def __call__(self, aim: float) -> float:
+        miss = math.log(aim / self._value) if aim and 0 < self._value < math.inf else 0.0
+        swung = miss * self._missed < -0.5 * self._missed**2
+        self._pace = max(self._pace / 2, 0.05) if swung else min(1.1 * self._pace, 1.0)
+        self._value, self._missed = aim * math.exp((self._pace - 1) * miss), miss
+        return self._value
+
+
+def _gain(system: System) -> float:
+    """Return by how much whitening inflates typical residuals: 1 if they are independent."""
+    sills = sum(variance for variance, _ in system.structure.unpack(system.theta))
+    return (sills + system.nugget) / _typical(system)
+
+
+def _typical(system: System) -> float:
+    """Return the geometric mean of the eigenvalues of Σ, once the trend is projected out."""
+    log_det = system.factor.log_det + system.solution.log_det - system.trend.log_det
+    return math.exp(log_det / system.trend.dof)
+
+
+def _loss(system: System) -> float:
+    white = system.solution.white_residuals
+    return _typical(system) * float(white @ white)
+
+
+def _with_trend(system: System, trend: Trend) -> System:
+    """Return the system of another response, on the same factorisation."""
+    other = System(system.solver, system.theta, trend, estimated=False)
+    other.factor = system.factor
+    return other
