@@ -111,36 +111,35 @@ class DistanceFamily(Family):
     ) -> tuple[Array, list[Array]]:
         """Return the correlations, and their derivatives in the working scale of `wrt`."""
         if self.anisotropic:
-            along, across = self._axes(pairs, shape)
-            squared = along**2 + across**2
-            for axis in range(2, pairs.a.blocks[self.key].shape[-1]):
-                squared += pairs.offset(self.key, axis) ** 2
-            u = np.sqrt(squared) / shape["range"]
+            a, b = (self._axes(sites.blocks[self.key], shape) for sites in (pairs.a, pairs.b))
+            along, across, *others = map(pairs.apart, a, b)
+            sideways = np.square(across)
+            squared = sum(map(np.square, others), np.square(along) + sideways)
+            u = np.sqrt(squared)
         else:
             u = pairs.distance(self.key) * (1 / shape["range"])
         rho = self._rho(u, shape)
         if not wrt:
             return rho, []
         slopes = {"range": self._stretch(u, rho, shape)}
-        if self.anisotropic:
-            per_area = slopes["range"] / np.maximum(squared, 1e-300)
-            slopes["ratio"] = per_area * across**2
-            slopes["angle"] = per_area * along * across * (1 / shape["ratio"] - shape["ratio"])
+        if self.anisotropic:  # In place, because these lines are the hot spot of large fits.
+            squared += 1e-300
+            per_area = np.divide(slopes["range"], squared, out=squared)
+            slopes["ratio"] = np.multiply(sideways, per_area, out=sideways)
+            for factor in (across, per_area, 1 / shape["ratio"] - shape["ratio"]):
+                along *= factor
+            slopes["angle"] = along
         return rho, [slopes[n] if n in slopes else self._extra(u, rho, shape) for n in wrt]
 
     def metric(self, block: Array, shape: Mapping[str, float]) -> Array:
         """Return points whose Euclidean distances are u."""
-        scaled = block / shape["range"]
+        return np.stack(self._axes(block, shape), axis=-1)
+
+    def _axes(self, block: Array, shape: Mapping[str, float]) -> list[Array]:
+        """Return the coordinates in ranges: along the long axis, across it, and any others."""
+        axes = [block[..., axis] / shape["range"] for axis in range(block.shape[-1])]
         if self.anisotropic:
-            scaled[:, 0], scaled[:, 1] = _turn(scaled[:, 0], scaled[:, 1], shape)
-        return scaled
-
-    def _axes(self, pairs: Pairs, shape: Mapping[str, float]) -> tuple[Array, Array]:
-        return _turn(pairs.offset(self.key, 0), pairs.offset(self.key, 1), shape)
-
-
-def _turn(x: Array, y: Array, shape: Mapping[str, float]) -> tuple[Array, Array]:
-    """Return the components along the long axis, and across it in units of the long axis."""
-    angle = math.radians(shape["angle"])
-    cos, sin = math.cos(angle), math.sin(angle)
-    return cos * x + sin * y, (cos * y - sin * x) / shape["ratio"]
+            angle, (x, y) = math.radians(shape["angle"]), axes[:2]
+            cos, sin = math.cos(angle), math.sin(angle)
+            axes[:2] = cos * x + sin * y, (cos * y - sin * x) / shape["ratio"]
+        return axes

@@ -59,7 +59,11 @@ class Pairs:
 
     def offset(self, key: Hashable, axis: int) -> Array:
         """Return the signed differences along one column of a block."""
-        return self.a.blocks[key][..., :, None, axis] - self.b.blocks[key][..., None, :, axis]
+        return self.apart(self.a.blocks[key][..., axis], self.b.blocks[key][..., axis])
+
+    def apart(self, first: Array, second: Array) -> Array:
+        """Return the differences between values for the rows of `a` and for those of `b`."""
+        return first[..., :, None] - second[..., None, :]
 
     def distance(self, key: Hashable) -> Array:
         """Return the Euclidean distances in one block."""

@@ -1,7 +1,9 @@
 """Columns of a user's table as checked arrays. The table itself is never changed."""
 
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from spatreg.errors import InputError, listing, suggestion
 
 #: A text column counts as numbers with stray cells from this share of numbers upward.
 _MOSTLY = 0.75
+_FETCHED: ContextVar[dict[Hashable, tuple[pd.DataFrame, pd.Series]]] = ContextVar("fetched")
 
 
 class _CellError(InputError, TypeError):
@@ -60,13 +63,27 @@ def find_columns(table: pd.DataFrame, names: Any, argument: str) -> tuple[Hashab
     return tuple(found)
 
 
+@contextmanager
+def fetching_once() -> Iterator[None]:
+    """Let `column` remember its answers: in a small fit, pandas' lookups rival the algebra."""
+    token = _FETCHED.set({})
+    try:
+        yield
+    finally:
+        _FETCHED.reset(token)
+
+
 def column(table: pd.DataFrame, name: Hashable) -> pd.Series:
     """Return one column, which must be there exactly once."""
+    fetched = _FETCHED.get({})
+    if (id(table), name) in fetched:
+        return fetched[id(table), name][1]
     if name not in table.columns:
         raise InputError(f"The table has no column {name!r}. {suggestion(name, table.columns)}")
     values = table[name]
     if values.ndim > 1:
         raise InputError(f"The table has several columns named {name!r}. Rename or drop one.")
+    fetched[id(table), name] = table, values  # Holding the table keeps its id from being reused.
     return values
 
 
@@ -87,7 +104,7 @@ def as_numbers(values: pd.Series) -> Array:
     elif kind not in "fiub":
         values = _parsed(values)
     if isinstance(values.dtype, np.dtype):
-        result = values.to_numpy(dtype=float)
+        result = np.asarray(values.values, dtype=float)
     else:
         result = values.to_numpy(dtype=float, na_value=np.nan)
     if (infinite := np.isinf(result)).any():

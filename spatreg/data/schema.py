@@ -14,6 +14,7 @@ from spatreg.data.columns import (
     as_numbers,
     as_table,
     column,
+    fetching_once,
     find_columns,
     level_codes,
     levels_of,
@@ -185,7 +186,7 @@ class Schema:
         names = self.variables
         if len(names) > 20 and table.columns.is_unique and set(names) <= set(table.columns):
             names = [name for name, gap in table[names].isna().any().items() if gap]
-        gaps = {str(name): np.asarray(column(table, name).array.isna()) for name in names}
+        gaps = {str(name): pd.isna(column(table, name).values) for name in names}
         if self.needs.located and self.locator is not None:
             gaps["coordinates"] = np.isnan(self.locator.coordinates(table)).any(axis=1)
         return {name: rows for name, rows in gaps.items() if rows.any()}
@@ -207,6 +208,7 @@ class Schema:
         x = self.design.learn(kept)
         return Rows(x, self.sites(kept), positions, kept.index, values[positions])
 
+    @fetching_once()
     def read(self, table: pd.DataFrame) -> Rows:
         """Read the complete rows of a new table, as `table` returned it."""
         positions = np.arange(len(table))

@@ -12,7 +12,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
-from spatreg.data.columns import aligned, named_rows
+from spatreg.data.columns import aligned, fetching_once, named_rows
 from spatreg.data.locations import Locator
 from spatreg.data.schema import Needs, Rows, Schema, complete_positions
 from spatreg.distances import row_blocks
@@ -98,8 +98,9 @@ class Model(RegressorMixin, BaseEstimator):
         """
         vars(self).pop("n_features_in_", None)
         vars(self).pop("feature_names_in_", None)
-        self._schema = self._new_schema(X)
-        self._rows = self._schema.learn(X, y, self.missing)
+        with fetching_once():
+            self._schema = self._new_schema(X)
+            self._rows = self._schema.learn(X, y, self.missing)
         self._fit(self._rows)
         columns = self._schema.columns
         if self._schema.named and columns.inferred_type == "string":
@@ -239,6 +240,7 @@ class Model(RegressorMixin, BaseEstimator):
             parts.append((chunk.start + rows.positions, self._forecast(rows, request)))
         return Forecast.gather(parts, len(table))
 
+    @fetching_once()
     def _complete_rows(self, X: Any, purpose: str) -> tuple[pd.DataFrame, Rows]:
         """Read a table in which no row may be left out."""
         check_is_fitted(self)

@@ -53,15 +53,17 @@ def distances(values: Array) -> Array:
 
 
 @_compiled
-def factorise(packed: Array, present: Array) -> None:
-    """Overwrite covariances with Cholesky factors that hold reciprocals on the diagonal.
+def factorise(packed: Array, near: Array, nugget: float, jitter: float, noise: bool) -> None:
+    """Add the nugget, and overwrite with Cholesky factors that have reciprocals on the diagonal.
 
     An absent neighbour gets a reciprocal of zero, which takes it out of every solution. The last
-    entry is left as the conditional variance.
+    entry, which has the nugget only with `noise`, is left as the conditional variance.
     """
-    size, batch = present.shape[0] + 1, packed.shape[1]
+    size, batch = near.shape[0] + 1, packed.shape[1]
     for i in range(size):
         row = i * (i + 1) // 2
+        for b in range(batch if noise or i < size - 1 else 0):
+            packed[row + i, b] += nugget + jitter * packed[row + i, b]
         for j in range(i + 1):
             other, out = j * (j + 1) // 2, packed[row + j]
             for k in range(0, j - 1, 2):
@@ -79,7 +81,7 @@ def factorise(packed: Array, present: Array) -> None:
                     out[b] *= reciprocal[b]
             elif i < size - 1:
                 for b in range(batch):
-                    out[b] = 1 / np.sqrt(out[b]) if present[i, b] else 0.0
+                    out[b] = 1 / np.sqrt(out[b]) if near[i, b] >= 0 else 0.0
 
 
 @_compiled
@@ -130,18 +132,40 @@ def multiply(packed: Array, v: Array) -> Array:
 
 
 @_compiled
+def differentiate(factor: Array, weights: Array, slope: Array, noise: bool) -> tuple[Array, ...]:
+    """Return the derivatives of the weights, of the variance, and of the whitened weights.
+
+    An empty `slope` stands for the derivative in the nugget.
+    """
+    size, batch = weights.shape
+    contrast = np.ones((size + 1, batch))
+    for j in range(size):
+        for b in range(batch):
+            contrast[j, b] = -weights[j, b]
+    pushed = multiply(slope, contrast) if len(slope) else contrast
+    variance = np.zeros(batch)
+    for j in range(size + 1 if noise or len(slope) else size):
+        for b in range(batch):
+            variance[b] += pushed[j, b] * contrast[j, b]
+    white = forward(factor, pushed[:size])
+    return backward(factor, white), variance, white
+
+
+@_compiled
 def combine(weights: Array, rows: Array, known: Array) -> Array:
     """Return weighted sums of the rows of `known`, from weights of shape (sets, rows, batch)."""
     sets, size, batch = weights.shape
-    result = np.zeros((sets, batch, known.shape[1]))
-    for b in range(batch):
-        for j in range(size):
-            source = known[rows[j, b]]
-            for s in range(sets):
-                weight = weights[s, j, b]
-                for k in range(len(source)):
-                    result[s, b, k] += weight * source[k]
-    return result
+    result, gathered = np.zeros((sets, known.shape[1], batch)), np.empty((known.shape[1], batch))
+    for j in range(size):
+        for b in range(batch):
+            for k in range(known.shape[1]):
+                gathered[k, b] = known[rows[j, b], k]
+        for s in range(sets):
+            for k in range(known.shape[1]):
+                out, weight, source = result[s, k], weights[s, j], gathered[k]
+                for b in range(batch):
+                    out[b] += weight[b] * source[b]
+    return result.transpose(0, 2, 1)
 
 
 @_compiled

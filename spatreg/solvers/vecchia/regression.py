@@ -48,8 +48,8 @@ class _Within(Pairs):
     def __init__(self, sets: Sites) -> None:
         super().__init__(sets, sets)
 
-    def offset(self, key: Hashable, axis: int) -> Array:
-        return compiled.offsets(np.ascontiguousarray(self.a.blocks[key][..., axis]))
+    def apart(self, first: Array, second: Array) -> Array:
+        return compiled.offsets(np.ascontiguousarray(first))
 
     def distance(self, key: Hashable) -> Array:
         return self._keep(
@@ -70,24 +70,20 @@ def regress(
     """Regress targets on the rows `near` of the data, of shape (neighbours, batch); -1 pads."""
     size = len(near)
     sets = {
-        k: np.concatenate([data.blocks[k][near], own[None]]) for k, own in targets.blocks.items()
+        k: np.concatenate([data.blocks[k].take(near, axis=0), own[None]])
+        for k, own in targets.blocks.items()
     }
     packed, slopes = structure.evaluate(theta, _Within(Sites(sets)), gradient)
-    noisy = np.r_[np.ones(size), noise][:, None]
-    diagonal = np.cumsum(np.arange(size + 1) + 1) - 1
-    packed[diagonal] += noisy * (jitter * packed[diagonal] + structure.nugget(theta))
-    compiled.factorise(packed, near >= 0)
+    compiled.factorise(packed, near, structure.nugget(theta), jitter, noise)
 
     count = structure.size * gradient
     weights = np.empty((1 + count, size, near.shape[1]))
     variances, white = np.empty((1 + count, near.shape[1])), np.empty(weights[1:].shape)
     weights[0], variances[0] = compiled.backward(packed, packed[-size - 1 : -1]), packed[-1]
-    contrast = np.vstack([-weights[0], np.ones(near.shape[1])])
     for a in range(count):
-        pushed = compiled.multiply(slopes[a], contrast) if a < len(slopes) else noisy * contrast
-        white[a] = compiled.forward(packed, pushed[:-1])
-        weights[1 + a] = compiled.backward(packed, white[a])
-        variances[1 + a] = np.einsum("jb,jb->b", pushed, contrast)
+        slope = slopes[a] if a < len(slopes) else packed[:0]
+        results = compiled.differentiate(packed, weights[0], slope, noise)
+        weights[1 + a], variances[1 + a], white[a] = results
     return Regression(weights, variances, white)
 
 

@@ -108,5 +108,5 @@ class VecchiaLikelihood:
         white[0] += self._known[rows]
         white /= np.sqrt(variance)[:, None]
         white[1:] -= 0.5 * relative[..., None] * white[0]
-        logs = np.r_[np.log(variance).sum(), relative.sum(axis=1)]
+        logs = np.concatenate([np.log(variance)[None], relative]).sum(axis=1)
         return logs, white.swapaxes(1, 2) @ white[0], fit.fisher() if gradient else np.zeros(0)

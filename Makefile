@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCHMARKS := $(filter-out %/harness.py %/satellite.py,$(sort $(wildcard benchmarks/*.py)))
+
+.PHONY: demo test lint docs bench
+
+demo: $(VENV)/has-core
+	$(BIN)/spatreg demo
+
+# Each of the parallel test processes gets one thread.
+test: $(VENV)/has-dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build --strict
+
+# `make bench SATELLITE=heaton.csv.gz` adds the satellite data, which are not bundled.
+bench: $(VENV)/has-bench
+	@set -e; for script in $(BENCHMARKS); do $(BIN)/python $$script; done
+	@$(if $(SATELLITE),$(BIN)/python benchmarks/satellite.py $(SATELLITE))
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q --no-compile -e .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q --no-compile -e '.[$*]'
+	touch $@
