@@ -9,13 +9,14 @@ import pandas as pd
 
 from spatreg._types import Array
 from spatreg.data.columns import as_table, find_columns, named_rows
-from spatreg.data.locations import Locator, geometry_of
+from spatreg.data.locations import Locator, geometry_of, reprojected
+from spatreg.data.rasters import cell_points
 from spatreg.distances import parse_crs
-from spatreg.errors import InputError, check_count, listing, warn
+from spatreg.errors import InputError, check_count, listing, require, warn
 
 TARGET_SIZE = 5000
 _MOST_CELLS = 2_000_000
-_VECTOR_FILES = (".geojson", ".json", ".gpkg", ".shp", ".fgb")
+_RASTER_FILES = (".tif", ".tiff", ".asc", ".grd", ".img", ".jp2", ".nc", ".vrt")
 
 
 def target_points(target: Any, locator: Locator, size: int = TARGET_SIZE) -> Array:
@@ -34,7 +35,7 @@ def read_target(
     check_count("size", size)
     target, table = _opened(target), None
     if isinstance(target, str | os.PathLike) or is_raster(target):
-        coordinates = _reprojected(*_raster_cells(target, size), locator)
+        coordinates = reprojected(*_raster_cells(target, size), locator)
     elif (shapes := _shapes(target)) is not None:
         coordinates = _cover(shapes, locator, size)
     else:
@@ -63,19 +64,17 @@ def _empty() -> InputError:
 
 
 def _opened(target: Any) -> Any:
-    """Read a file of points or shapes. Any other path is left to be read as a raster."""
+    """Read a file of points or shapes. A raster is left as its path."""
     if target is None:
         raise InputError("A target is needed: the points, polygon or raster of the map.")
     if not isinstance(target, str | os.PathLike):
         return target
-    name = os.fspath(target)
-    if not os.path.exists(name) and not name.startswith("/vsimem/"):
-        raise InputError(f"The target {name!r} is not a file. Give a table, polygon or raster.")
-    if name.lower().endswith(_VECTOR_FILES):
-        import geopandas
+    if os.fspath(target).startswith("/vsimem/"):  # the name of an open raster in memory
+        return target
+    from spatreg.data.files.reader import is_tiff, local_file, read_table
 
-        return geopandas.read_file(name)
-    return pd.read_csv(name) if name.lower().endswith(".csv") else target
+    file = local_file(target)
+    return file if file.suffix.lower() in _RASTER_FILES or is_tiff(file) else read_table(file)
 
 
 def _table(target: Any, locator: Locator) -> pd.DataFrame:
@@ -138,7 +137,7 @@ def _cover(shapes: Any, locator: Locator, size: int) -> Array:
         area = shapely.union_all(shapely.make_valid(shapes.to_numpy()))
         degrees = crs is not None and crs.is_geographic and np.abs(area.bounds[1::2]).max() <= 90
         points = _globe_grid(area, size) if degrees else _grid(area, size)
-    return _reprojected(points, shapes.crs, locator)
+    return reprojected(points, shapes.crs, locator)
 
 
 def _grid(area: Any, size: int) -> Array:
@@ -177,12 +176,7 @@ def _globe_grid(area: Any, size: int) -> Array:
 
 def _raster_cells(source: Any, size: int) -> tuple[Array, Any]:
     """Return the centres of regularly spaced cells that are valid in every band, and their crs."""
-    try:
-        import rasterio
-    except ImportError as error:
-        raise ImportError(
-            "A raster as target needs rasterio. Install it with: pip install 'spatreg[raster]'"
-        ) from error
+    rasterio = require("rasterio", "raster")
     if not is_raster(source) or source.closed:
         name = source.name if is_raster(source) else os.fspath(source)
         try:
@@ -193,8 +187,7 @@ def _raster_cells(source: Any, size: int) -> tuple[Array, Any]:
     step = max(1, math.isqrt(source.width * source.height // size))
     while len(cells := _valid_cells(source, step)) < size / 2 and step > 1:
         step = max(1, int(step * max(math.sqrt(len(cells) / size), 0.25)))
-    a, b, c, d, e, f = source.transform[:6]
-    centres = (cells + 0.5) @ np.array([[a, d], [b, e]]) + (c, f)
+    centres = cell_points(source, *(cells.T + 0.5))
     return centres, parse_crs(source.crs.to_wkt()) if source.crs else None
 
 
@@ -206,33 +199,6 @@ def _valid_cells(dataset: Any, step: int) -> Array:
         valid = np.isfinite(values[:, 0, columns].astype(float).filled(np.nan)).all(axis=0)
         cells.append(np.column_stack([columns[valid], np.full(valid.sum(), row)]))
     return np.concatenate(cells)
-
-
-def _reprojected(points: Array, crs: Any, locator: Locator) -> Array:
-    if locator.bounds.shape[1] != 2:
-        raise InputError(
-            f"A polygon or raster as target needs two coordinates, not {listing(locator.names)}. "
-            "Give the target as a table of points."
-        )
-    if crs is None or crs == locator.space.crs:
-        return points
-    if locator.space.crs is None:
-        locator.check_near(points, crs)
-        return points
-    import pyproj
-
-    lost = InputError(
-        f"The target cannot be reprojected from {crs.name} to {locator.space.crs.name}. Check the "
-        "crs of both."
-    )
-    try:
-        transformer = pyproj.Transformer.from_crs(crs, locator.space.crs, always_xy=True)
-    except pyproj.exceptions.ProjError as error:
-        raise lost from error
-    moved = np.column_stack(transformer.transform(*points.T.copy()))
-    if not np.isfinite(moved).all():
-        raise lost
-    return moved
 
 
 def _check_system(coordinates: Array, locator: Locator) -> None:

@@ -81,7 +81,7 @@ def map_folds(
 
 
 def _attempt(work: Callable[[Any], Any], fold: Any, threads: int | None) -> Outcome:
-    with _PROCESS.running(threads) as caught, _numba_threads(threads):
+    with _PROCESS.running(threads) as caught:
         try:
             value, error = work(fold), None
         except Exception as failure:
@@ -155,19 +155,3 @@ def _thread_pools(modules: int) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
-
-
-@contextlib.contextmanager
-def _numba_threads(threads: int | None) -> Iterator[None]:
-    """Limit numba, whose count belongs to each thread, if it is in use."""
-    numba = sys.modules.get("numba")
-    if threads is None or not hasattr(numba, "set_num_threads"):
-        yield
-        return
-    assert numba is not None
-    before = numba.get_num_threads()
-    numba.set_num_threads(min(before, threads))
-    try:
-        yield
-    finally:
-        numba.set_num_threads(before)

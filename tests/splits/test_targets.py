@@ -25,7 +25,7 @@ def test_tables_arrays_files_and_reprojected_points_agree(dutch, grid, tmp_path)
     grid = grid[:50]
     expected = grid[list(XY)].to_numpy()
     points = geopandas.GeoSeries(shapely.points(expected), crs=28992)
-    grid.to_csv(tmp_path / "grid.csv")
+    grid.to_csv(tmp_path / "grid.csv", index=False)
     points.to_file(tmp_path / "grid.gpkg")
     for target in (
         grid[["y", "dist", "x"]],
@@ -120,7 +120,7 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
         (shapely.Polygon(), "target is empty"),
         (pd.DataFrame({"X": [1], "Y": [1]}), "For the target, coords names 'x'"),
         (np.ones((4, 3)), "must have the columns"),
-        ("nowhere.tif", "not a file"),
+        ("nowhere.tif", "no file"),
         (unit_grid(2) + 4e6, "another crs"),
         (geopandas.GeoSeries([shapely.Point(5e5, 4e6)], crs=32631), "have no crs"),
         (geopandas.GeoSeries([shapely.box(5e5, 4e6, 6e5, 5e6)], crs=32631), "have no crs"),
