@@ -5,6 +5,7 @@ from . import metrics as metrics
 from . import plots as plots
 from . import simulate as simulate
 from .data.files import read_table as read_table
+from .data.files import write_table as write_table
 from .diagnostics.applicability import applicability as applicability
 from .diagnostics.edge import edge_distance as edge_distance
 from .diagnostics.edge import edge_effect as edge_effect

@@ -70,7 +70,7 @@ class Components(CovarianceModel):
         return self._tabulate(forecast.columns(level), index, "estimate")
 
     def heritability(self, factor: Any = None) -> float:
-        """Return the generalised heritability of a random factor, after Cullis et al. (2006).
+        """Return Cullis's generalised heritability of a random factor.
 
         It is one minus the mean error variance of a difference between two BLUPs over twice the
         factor's variance.
