@@ -1,5 +1,6 @@
 """What the elastic nets share: the path, its tuning, and what is said about the chosen fit."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -148,7 +149,12 @@ class ElasticNetModel(Residuals):
             target=self.target,
             features=schema.design.variables,
         )
-        return make_folds(splitter, schema.training, rows.y)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* look like degrees")  # The model has said so.
+            folds = make_folds(splitter, schema.training, rows.y)
+        if folds.fallback:
+            warn(folds.notes[0])
+        return folds
 
     def _path(self, net: Net) -> list[Fit]:
         """Return the whole path, or with a given alpha the part that leads to its fit."""
