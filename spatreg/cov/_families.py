@@ -6,10 +6,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, kve
 
 from spatreg._types import Array
 from spatreg.cov._base import Covariance, Family
+from spatreg.cov._bessel import bessel_term
 from spatreg.cov._distance_family import DistanceFamily
 from spatreg.cov.kernels import Parameter
 from spatreg.cov.sites import Pairs
@@ -166,7 +166,7 @@ class Matern(DistanceFamily):
     Parameters
     ----------
     smoothness : float, optional
-        ν, at most 30. The values 0.5, 1.5 and 2.5 have closed forms and are much faster. An
+        ν, at most 30. The values 0.5, 1.5 and 2.5 have closed forms and are faster. An
         estimate stays within [0.1, 10]. The other parameters are those of `Exponential`.
     """
 
@@ -194,7 +194,7 @@ class Matern(DistanceFamily):
         eta = math.sqrt(2 * nu) * u
         if nu in (0.5, 1.5, 2.5):
             return _decay(eta) * (1 + (nu > 1) * eta + (nu > 2) * eta * eta / 3)
-        return _bessel_term(eta, nu, nu, nu, at_zero=1.0)
+        return bessel_term(eta, nu, nu, nu, at_zero=1.0)
 
     def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
         nu = shape["smoothness"]
@@ -205,7 +205,7 @@ class Matern(DistanceFamily):
             return rho * eta * eta / (1 + eta)
         if nu == 2.5:
             return rho * eta * eta * (1 + eta) / (3 + eta * (3 + eta))
-        return _bessel_term(eta, nu, nu + 1, nu - 1, at_zero=0.0)
+        return bessel_term(eta, nu, nu + 1, nu - 1, at_zero=0.0)
 
     def _extra(self, u: Array, rho: Array, shape: Shape) -> Array:
         # K has no closed derivative in its order, so this one is a central difference.
@@ -214,15 +214,6 @@ class Matern(DistanceFamily):
             self._rho(u, {"smoothness": shape["smoothness"] * math.exp(s)}) for s in (step, -step)
         )
         return (above - below) / (2 * step)
-
-
-def _bessel_term(eta: Array, nu: float, power: float, order: float, at_zero: float) -> Array:
-    """Return 2^(1−ν) η^power K_order(η) / Γ(ν), paying for each distinct η once."""
-    distinct, position = np.unique(eta, return_inverse=True)
-    x = np.clip(distinct, 10.0 ** (-250 / max(nu, 2.5)), _FAR)
-    values = np.exp((1 - nu) * math.log(2) - gammaln(nu) + power * np.log(x) - x) * kve(order, x)
-    values[distinct == 0] = at_zero
-    return values[position].reshape(eta.shape)
 
 
 @dataclass(frozen=True, repr=False)

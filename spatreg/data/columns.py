@@ -15,6 +15,7 @@ from spatreg.errors import InputError, listing, suggestion
 
 #: A text column counts as numbers with stray cells from this share of numbers upward.
 _MOSTLY = 0.75
+_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b"
 _FETCHED: ContextVar[dict[Hashable, tuple[pd.DataFrame, pd.Series]]] = ContextVar("fetched")
 
 
@@ -198,11 +199,24 @@ def _parsed(values: pd.Series) -> pd.Series:
             f"Column {values.name!r} holds a {type(odd[0]).__name__}, but each argument must be a "
             "string or a real number. Leave the column out."
         )
+    if (dated := cells.dropna().astype(str).str.match(_DATE)).any() and dated.mean() >= _MOSTLY:
+        return pd.Series(as_numbers(_dates(cells)), values.index, name=values.name)
     parsed = pd.to_numeric(cells, errors="coerce")
     if (stray := (parsed.isna() & cells.notna()).to_numpy()).any():
         raise InputError(
             f"Column {values.name!r} should hold numbers, but has {listing(cells[stray], 3)} in "
-            f"{named_rows(values.index, stray)}. Correct those cells or set them to NaN. Convert "
-            "dates with pandas.to_datetime, and declare a factor with .astype('category')."
+            f"{named_rows(values.index, stray)}. Correct those cells or set them to NaN, or "
+            "declare a factor with .astype('category')."
         )
     return parsed
+
+
+def _dates(cells: pd.Series) -> pd.Series:
+    """Read text as dates, which must start with the year."""
+    dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    if (unread := (dates.isna() & cells.notna()).to_numpy()).any():
+        raise InputError(
+            f"Column {cells.name!r} holds the ambiguous date {cells[unread].iloc[0]!r}. Write it "
+            "as 2020-03-04, or convert the column with pandas.to_datetime(..., format=...)."
+        )
+    return dates

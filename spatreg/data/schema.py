@@ -146,6 +146,14 @@ class Schema:
                     "data, in their order or by name."
                 )
             return table.set_axis(self.columns, axis=1)
+        axes = list((self.locator and self.locator.columns) or ())
+        if (
+            self.locator
+            and geometry_of(table) is not None
+            and set(axes) & set(self.design.variables)
+        ):
+            table = table.copy()
+            table[axes] = self.locator.coordinates(table)  # A drift in x and y is reprojected too.
         return table
 
     def observe(self, data: Any, y: Any) -> tuple[Array, list[str]]:

@@ -82,6 +82,10 @@ class Model(RegressorMixin, BaseEstimator):
         """Predict some training rows from others without a refit; None if there is no such way."""
         return None
 
+    def _each_held_out(self, request: Request) -> Forecast | None:
+        """As `_held_out` for every row from all the others, at once; None to go row by row."""
+        return None
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model.
 

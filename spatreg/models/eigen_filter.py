@@ -103,6 +103,9 @@ class EigenFilter(SurfaceModel):
         """Refuse the closed form for a selection, which has seen the held-out rows."""
         return super()._held_out(train, test, request) if self._reml else None
 
+    def _each_held_out(self, request: Request) -> Forecast | None:
+        return super()._each_held_out(request) if self._reml else None
+
     def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
         facts, notes = super()._facts(test)
         own = {"Eigenvectors": f"{len(self.selected_)} of {len(self.eigenvalues_)}"}

@@ -11,7 +11,7 @@ import numpy as np
 
 from spatreg._types import Array
 from spatreg.errors import FitWarning, InputError, counted
-from spatreg.models.base import Request
+from spatreg.models.base import Request, with_progress
 from spatreg.models.forecast import Forecast
 from spatreg.models.protocol import Candidate, Foreign
 from spatreg.models.trial import Plan
@@ -111,7 +111,8 @@ def hold_out(
             journal.note(warning, f"{label}: ")
         if closed.error is not None:
             return closed.error
-        outcomes = closed.value
+        if isinstance(outcomes := closed.value, HeldOut):
+            return outcomes
     if rest := [fold for fold in numbers if fold not in outcomes]:
         refitted = map_folds(
             partial(candidate.refitted, request), plan.pairs(rest), n_jobs, progress
@@ -131,14 +132,13 @@ def hold_out(
 
 def _closed_forms(
     candidate: Candidate, plan: Plan, numbers: list[int], request: Request, progress: bool
-) -> dict[int, Outcome]:
-    """Fit once and predict the folds that allow it, in a loop as bare as leave-one-out needs."""
-    fitted, outcomes, folds = candidate.fit(), {}, numbers
-    if progress:
-        from tqdm.auto import tqdm
-
-        folds = tqdm(numbers, unit="fold")
-    for fold in folds:
+) -> dict[int, Outcome] | HeldOut:
+    """Fit once and predict the folds that allow it; those of leave-one-out all at once."""
+    fitted, outcomes, rows = candidate.fit(), {}, np.concatenate(plan.tests)
+    if plan.leaves_one_out and (forecast := candidate.each_alone(fitted, request)) is not None:
+        in_fold_order = Forecast.gather([(np.argsort(rows), forecast)], len(rows))
+        return HeldOut(rows, np.array(numbers), [in_fold_order], 0)
+    for fold in with_progress(numbers, progress, "fold"):
         if (forecast := candidate.closed_form(fitted, request, plan.pair(fold))) is not None:
             outcomes[fold] = Outcome(forecast)
     return outcomes

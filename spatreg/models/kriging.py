@@ -159,6 +159,10 @@ class Kriging(CovarianceModel, FieldModel):
     def _held_out(self, train: Array, test: Array, request: Request) -> Forecast | None:
         return super()._held_out(train, test, request) if self.neighbors is None else None
 
+    def _each_held_out(self, request: Request) -> Forecast | None:
+        plain = self.neighbors is None and self._site is None
+        return super()._each_held_out(request) if plain else None
+
     def _left_out(self, train: Array, test: Array) -> Array | None:
         """Leave the closed form, which smooths, where a test row has a twin in training."""
         if self._site is not None:

@@ -124,6 +124,18 @@ class LinearModel(Effects, Residuals):
         kriged = fold.new_field if request.trend else fold.same_field if trend_only else fold.blup
         return self._from_fold(kriged, fold.quadratic, len(train), request)
 
+    def _each_held_out(self, request: Request) -> Forecast | None:
+        if (
+            request.trend
+            or not request.noise
+            or (carried_terms(self._system) and not self._borrows)
+        ):
+            return None
+        if (fold := self._holdout.singly(slice(None))) is None:
+            return None
+        kriged = fold.blup if self._borrows else fold.same_field
+        return self._from_fold(kriged, fold.quadratic, self._trend.n - 1, request)
+
     def _left_out(self, train: Array, test: Array) -> Array | None:
         """Return the rows outside `train`, if the closed form suits this fold."""
         outside = np.ones(self._trend.n, dtype=bool)
@@ -132,7 +144,7 @@ class LinearModel(Effects, Residuals):
         repeats = len(rows) + len(train) != len(outside) or not outside[test].all()
         return None if repeats or len(rows) > self._system.solver.largest_block else rows
 
-    def _from_fold(self, kriged: Kriged, quadratic: float, kept: int, request: Request) -> Forecast:
+    def _from_fold(self, kriged: Kriged, quadratic: Array, kept: int, request: Request) -> Forecast:
         return self._as_forecast(kriged, request)
 
     def _solved_anew(self, train: Array, test: Array, request: Request) -> Forecast:

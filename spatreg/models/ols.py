@@ -76,10 +76,10 @@ class OLS(FieldModel):
             checked_trend(rows.x, rows.y, self._schema.design.names)
         return _least_squares(rows, trend)
 
-    def _from_fold(self, kriged: Kriged, quadratic: float, kept: int, request: Request) -> Forecast:
+    def _from_fold(self, kriged: Kriged, quadratic: Array, kept: int, request: Request) -> Forecast:
         """Re-estimate the variance too, which makes the closed form equal to a refit."""
         dof = kept - self._trend.p
-        share = max(self._trend.dof - quadratic, 0.0) / dof if dof else np.nan
+        share = np.maximum(self._trend.dof - quadratic, 0.0) / (dof or np.nan)
         df = np.full(len(kriged.centre), float(dof)) if request.df else None
         return self._as_forecast(kriged._replace(variance=share * kriged.variance), request, df)
 

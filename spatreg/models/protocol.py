@@ -261,6 +261,10 @@ class Candidate:
         forecast = fitted._held_out(train, test, request)
         return None if forecast is None else self._scored(forecast)
 
+    def each_alone(self, fitted: Model, request: Request) -> Forecast | None:
+        """Predict every row from all the others; None if the model has no way to do it at once."""
+        return fitted._each_held_out(request)
+
     def _scored(self, forecast: Forecast) -> Forecast:
         if forecast.centre.ndim == 1:
             return forecast

@@ -31,12 +31,15 @@ class Plan:
         The test rows of each fold that every model can predict.
     unseen : ndarray
         The rows taken out of some fold, for a level that its training rows lack.
+    leaves_one_out : bool
+        Whether each row is tested once, alone, and predicted from all the others.
     """
 
     splitter: Any
     folds: Folds
     tests: list[Array]
     unseen: Array
+    leaves_one_out: bool
 
     def pair(self, fold: int) -> Pair:
         """Return the training rows of a fold, and its test rows that can be predicted."""
@@ -122,7 +125,9 @@ class Trial:
         folds = make_folds(splitter, self.table, self.observed, self.groups)
         tests, unseen = [], np.zeros(len(self.kept), dtype=bool)
         culprits: dict[Any, None] = {}
+        alone = len(folds) == len(self.kept)
         for train, test in folds:
+            alone = alone and len(train) + 1 == len(folds) and bool((train[1:] > train[:-1]).all())
             for name, codes in self._codes.items():
                 known = np.bincount(codes[train], minlength=len(codes))[codes[test]] > 0
                 if not known.all():
@@ -139,7 +144,8 @@ class Trial:
                 f"{listing(culprits)} that the fold's training rows lack "
                 f"({named_rows(self.table.index, unseen)})."
             )
-        return Plan(splitter, folds, tests, np.flatnonzero(unseen))
+        alone = alone and len(np.unique(np.concatenate(tests))) == len(folds)
+        return Plan(splitter, folds, tests, np.flatnonzero(unseen), alone)
 
     def _among_kept(self, splitter: Any) -> list[Pair]:
         """Carry folds that were made for the user's table over to its complete rows."""

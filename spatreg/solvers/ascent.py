@@ -111,7 +111,8 @@ def climb(surface: Surface, start: Array, tolerance: float = _TOLERANCE) -> Poin
             radius = min(2 * radius, 4.0)
         if achieved > 0:
             secant = (trial.position - point.position, point.slope - trial.slope)
-            secants = [*secants[-1:], secant] if gain < 1 and length < 0.7 else []
+            nearly_quadratic = length < (0.7 if gain < 1 else 0.3)
+            secants = [*secants[-1:], secant] if nearly_quadratic else []
             point = trial
     # No further step was possible. That is a mode unless the model still sees a way up.
     return point._replace(converged=surface.propose(point, 0.01)[1] < 1e-2)

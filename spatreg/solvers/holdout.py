@@ -1,7 +1,7 @@
 """Predictions for held-out rows in closed form, with the covariance fixed and β re-estimated."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigvalsh
@@ -22,7 +22,7 @@ class Fold(NamedTuple):
     blup: Kriged
     same_field: Kriged
     new_field: Kriged
-    quadratic: float
+    quadratic: Array
 
 
 class Holdout(Lazy):
@@ -58,14 +58,18 @@ class Holdout(Lazy):
         """Return each row's response minus its prediction, or its trend, from all the others."""
         return self.system.trend.y - self._singly[3 if trend_only else 0]
 
+    def singly(self, rows: Any) -> Fold | None:
+        """Predict each of some rows from all the others; None if any is needed for the trend."""
+        moments = self._singly[:, rows]
+        return None if np.isnan(moments[0]).any() else _fold(moments, moments[-1])
+
     def fold(self, left_out: Array, test: Array) -> Fold | None:
         """Predict `test` without the sorted rows `left_out`, which include it.
 
         Returns None if the other rows cannot estimate the whole trend.
         """
         if len(left_out) == 1:
-            column = self._singly[:, test]
-            return None if np.isnan(column[0, 0]) else _fold(column, column[-1, 0])
+            return self.singly(test)
         system = self.system
         precision, spread = system.factor.precision(left_out), system.spread[left_out]
         try:
@@ -109,11 +113,11 @@ class Holdout(Lazy):
         )
 
 
-def _fold(moments: Array, quadratic: float) -> Fold:
+def _fold(moments: Array, quadratic: Array) -> Fold:
     nothing = moments[0, :0]
     return Fold(
         Kriged(moments[0], moments[1], moments[2], nothing),
         Kriged(moments[3], moments[5], moments[4], nothing),
         Kriged(moments[3], moments[6], moments[4], nothing),
-        float(quadratic),
+        quadratic,
     )

@@ -31,6 +31,15 @@ def test_other_systems_are_reprojected(coords, points, cells, expected):
         assert_allclose(model.predict(table), expected, atol=1e-4)
 
 
+def test_a_drift_in_the_coordinates_is_reprojected_too(points, cells):
+    model, other = (
+        sr.Kriging("log(zinc) ~ x + y", coords=XY, **FIXED).fit(points),
+        cells.to_crs(32631),
+    )
+    for table in (other.assign(x=other.geometry.x, y=other.geometry.y), other[["geometry"]]):
+        assert_allclose(model.predict(table), model.predict(cells), atol=1e-4)
+
+
 def test_polygons_stand_at_their_centroids(points, cells, expected):
     model = sr.SLM(ZINC, **FIXED).fit(points)
     assert_allclose(model.predict(cells.set_geometry(cells.buffer(20))), expected)
@@ -82,12 +91,15 @@ def test_bad_coordinates(arguments, message, meuse):
 
 def test_dates_count_in_days():
     week = sr.datasets.load("ozone").query("date < '1987-06-08' and lon < -90")
-    week["day"] = week.date.dt.day
+    week["day"], week["text"] = week.date.dt.day, week.date.dt.strftime("%Y-%m-%d")
     fits = [
         sr.SLM("ozone ~ 1", coords=("lon", "lat"), crs=4326, covariance=covariance, nugget=20)
         .fit(week)
         .loglik_
-        for on in ("date", "day")
+        for on in ("date", "day", "text")
         for covariance in [sr.cov.Exponential(200, 300) * sr.cov.Exponential(range=2, on=on)]
     ]
-    assert_allclose(*fits)
+    assert_allclose(fits[1:], fits[0])
+    week["text"] = week.date.dt.strftime("%d/%m/%Y")
+    with pytest.raises(sr.InputError, match="ambiguous date '03/06/1987'"):
+        sr.SLM("ozone ~ 1", covariance=sr.cov.Exponential(on="text")).fit(week)

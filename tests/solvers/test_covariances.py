@@ -34,6 +34,13 @@ def test_correlations(covariance, expected):
     assert_allclose(covariance.correlation(covariance.practical_range), left)
 
 
+@pytest.mark.parametrize("nu", [0.1, 0.9, 3.3, 25.0])
+def test_the_table_of_the_matern_equals_its_bessel_function(nu):
+    distance, covariance = np.r_[0, np.geomspace(1e-12, 1e4, 19_999)], Matern(1, 1, smoothness=nu)
+    direct = np.concatenate([covariance.correlation(part) for part in np.split(distance, 4)])
+    assert_allclose(covariance.correlation(distance), direct, atol=1e-12, rtol=0)
+
+
 def test_sums_and_products():
     nested = Exponential(1, 2) + Gaussian(3, 4) + Wave()
     assert (len(nested.parts), nested.psill) == (3, None)
