@@ -37,7 +37,8 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (4.2, 3.8)) -> Any:
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(1, count, figsize=(size[0] * count, size[1]), layout="constrained")[1]
+        figure, ax = pyplot.subplots(1, count, figsize=(size[0] * count, size[1]))
+        figure.set_layout_engine("compressed", w_pad=0.15, h_pad=0.08)
     axes = np.ravel(np.asarray(ax, dtype=object))
     if len(axes) != count:
         raise InputError(f"This plot needs {count} axes, and ax has {len(axes)}.")
