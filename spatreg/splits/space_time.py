@@ -150,8 +150,6 @@ def read_times(table: pd.DataFrame, time: Hashable) -> Array:
         values = values.astype(object).infer_objects()
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
-    if pd.api.types.infer_dtype(values) == "string":
-        values = _from_text(values)
     times = as_numbers(values)
     if (missing := np.isnan(times)).any():
         raise InputError(
@@ -159,18 +157,6 @@ def read_times(table: pd.DataFrame, time: Hashable) -> Array:
             "those rows first."
         )
     return times
-
-
-def _from_text(values: pd.Series) -> pd.Series:
-    dates = pd.to_datetime(values, format="ISO8601", errors="coerce", utc=True)
-    if not (unread := dates.isna() & values.notna()).any():
-        return dates
-    if pd.to_numeric(values.dropna(), errors="coerce").notna().all():
-        return pd.to_numeric(values)
-    raise InputError(
-        f"Column {values.name!r} holds the ambiguous date {values[unread].iloc[0]!r}. Write dates "
-        "as 2020-03-04, or convert the column with pandas.to_datetime(..., format=...)."
-    )
 
 
 def _periods(times: Array, count: int) -> Array:
