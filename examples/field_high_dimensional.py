@@ -129,10 +129,8 @@ def report(records):
     by_p = scores[SCORES["new"]].droplevel("pattern").unstack("model", sort=False)
     print_table("New-field R² by the number of features", by_p, ["p"])
 
-    paired = (
-        scores
-        - scores.xs("plain", level="model").reindex(scores.index.droplevel("model")).to_numpy()
-    )
+    plain = scores.xs("plain", level="model").reindex(scores.index.droplevel("model"))
+    paired = scores - plain.to_numpy()
     patterned = paired.drop("plain", level="model").query("pattern != 'none'")
     print_table("Difference from the plain net, in fields with a pattern", patterned, ["model"])
 

@@ -41,7 +41,10 @@ _ALONG_PATH = Effort(3e-3, 10, exact=False)
 
 
 class Fit(NamedTuple):
-    """The elastic net at one penalty. Its `system` has the unpenalised trend and the covariance."""
+    """The elastic net at one penalty. Its `system` has the unpenalised trend and the covariance.
+
+    It is `collapsed` if the alternation drove the nugget out, so that the covariance was held.
+    """
 
     strength: float
     alpha: float
@@ -156,8 +159,8 @@ class Alternation:
                 strength = follow(alpha / self._ratio(system))
             before = system.solution.residuals
             coef, system, solved = self._penalized(system, strength, coef, effort.exact)
-            still = done > 0 and (system.solution.residuals - before).std() <= least
-            if still := still or self._rigid(system):
+            moved = (system.solution.residuals - before).std() if done else math.inf
+            if still := moved <= least or self._rigid(system):
                 break
         converged = bool(still and solved and climbed)
         return Fit(strength, strength * self._ratio(system), coef, system, converged, done + 1)
@@ -204,29 +207,22 @@ class Alternation:
         for start in self._restarts(system) if afresh else ():
             if (mode := climb(surface, surface.position(start), gain)).loglik > best.loglik + 1e-6:
                 best = mode
-        # A climb does not check its last small step, which may hop across the mode for ever.
-        if (
-            effort.exact
-            and (here := surface.at(surface.position(theta), gradient=False)).loglik
-            > best.loglik - gain
-        ):
-            best = best._replace(position=here.position)
+        if effort.exact:  # A climb's last step is unchecked, and may hop across the mode for ever.
+            here = surface.at(surface.position(theta), gradient=False)
+            if here.loglik > best.loglik - gain:
+                best = best._replace(position=here.position)
         return self._system(surface.theta(best.position), trend), best.converged
 
     def _restarts(self, system: System) -> list[Array]:
         """Return trial ranges for a field that has vanished: it has no slope toward its range."""
-        structure, starts = self._structure, []
-        if structure.fixed_nugget is None and _gain(system) < 1.001:
-            for trial in range(max(len(p.starts) for p in structure.parameters)):
-                theta = np.array(
-                    [
-                        p.to_working(p.starts[trial % len(p.starts)]) if p.starts else 0.0
-                        for p in structure.parameters
-                    ]
-                )
-                theta[-1] = system.trend.variance
-                starts.append(theta)
-        return starts
+        parameters = self._structure.parameters
+        if self._structure.fixed_nugget is not None or _gain(system) >= 1.001:
+            return []
+        trials = [[p.to_working(start) for start in p.starts] or [0.0] for p in parameters[:-1]]
+        return [
+            np.array([*(own[k % len(own)] for own in trials), system.trend.variance])
+            for k in range(max(len(p.starts) for p in parameters))
+        ]
 
     def _ratio(self, system: System) -> float:
         """Return alpha over the strength."""
