@@ -46,7 +46,7 @@ class Account:
         """Lay everything out for a terminal."""
         tables = dict(self.tables)
         if self._summary is not None:
-            head = str(self._summary)
+            head = str(self._summary).replace(" Check that with moran().", "")
             del tables["coefficients"]
         else:
             facts = (f"{name}: {value}" for name, value in self._facts(rounded=True).items())
@@ -97,7 +97,9 @@ class Account:
         if any("moran_i" in row for row in rows):
             title += ", with Moran's I: a small p means that spatial pattern is left"
             if any(row["residuals"] == "whitened" for row in rows):
-                title += ".\nThe raw ones hold the fitted field; judge the covariance by the others"
+                title += (
+                    ".\nThe raw ones hold the fitted field; the whitened ones test the covariance"
+                )
         self.tables["diagnostics"] = f"{title}.", pd.DataFrame(rows)
 
     def _add_means(self, factors: list[str], contrasts: bool, control: str | None) -> None:
@@ -115,8 +117,9 @@ class Account:
         if contrasts or control is not None:
             levels = {str(level).removesuffix(".0"): level for level in means.index}
             control = control and levels.get(control, control)
-            table = model.contrasts(factor, control, level=self._level, **self._test)
-            title = f"Differences, {limits}, adjusted after Tukey"
+            adjust = "tukey" if control is None else "holm"
+            table = model.contrasts(factor, control, adjust, level=self._level, **self._test)
+            title = f"Differences, {limits}, adjusted after {adjust.title()}"
             self.tables["contrasts"] = title, labelled(table, "contrast")
 
 

@@ -24,10 +24,10 @@ Examples:
     "--means",
     metavar="FACTOR",
     **LIST,
-    help="Its adjusted means, best first; or its predicted effects, if it is random.",
+    help="Its adjusted means, highest first; or its predicted effects, if it is random.",
 )
 @option("--contrasts", is_flag=True, help="The differences between all those means, after Tukey.")
-@option("--control", metavar="LEVEL", help="The differences from this level only.")
+@option("--control", metavar="LEVEL", help="The differences from this level only, after Holm.")
 @options.out("Write the last table asked for, or else the coefficients, as {forms}.")
 @option("--plot", metavar="PATH", help="Draw the residuals, as .png, .pdf or .svg.")
 @options.level

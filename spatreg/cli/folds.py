@@ -65,8 +65,8 @@ def _usable(data: Any, given: Mapping[str, Any]) -> Any:
     gaps = schema.incomplete(data)
     if formula.partition("~")[0].strip():
         values, names = schema.observe(data, None)
-        if (absent := np.isnan(values.reshape(len(data), -1)).any(axis=1)).any():
-            gaps[", ".join(names)] = absent
+        absent = np.isnan(values.T).reshape(-1, len(data))
+        gaps |= {name: rows for name, rows in zip(names, absent, strict=True) if rows.any()}
     return complete_positions(data.index, gaps)
 
 

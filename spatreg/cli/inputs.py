@@ -1,6 +1,7 @@
 """The user's files as tables, with the column names as the command line spells them."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
@@ -26,7 +27,7 @@ _SHARED = ("decimal", "dayfirst", "missing")
 
 def read_data(given: Mapping[str, Any]) -> pd.DataFrame:
     """Read FILE. Its index is the line in the file, so that messages point there."""
-    options = Options(**{field.name: given.get(field.name) for field in fields(Options)})
+    options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
     table = read_numbered(given["file"], options)
     table = respelt(table, _names(given, table))
     for name in given["text"]:
@@ -39,21 +40,23 @@ def read_data(given: Mapping[str, Any]) -> pd.DataFrame:
 
 def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Any:
     """Read a target or the rows to predict, to match FILE. A raster stays a path."""
+    path, part = _file_and_part(path)
     if is_tiff(file := local_file(path)):
         return file
+    shared = {name: given[name] for name in _SHARED}
     try:
-        table = read_numbered(file, Options(**{name: given[name] for name in _SHARED}))
+        table = read_numbered(file, Options(sheet=part, layer=part, **shared))
     except InputError as error:
         if not (given["encoding"] or given["sep"]):
-            raise
-        spelling = {name: given[name] for name in (*_SHARED, "encoding", "sep")}
-        try:
-            table = read_numbered(file, Options(**spelling))
-        except InputError:
-            raise error from None
+            advice = re.sub(r"\b(sheet|layer)='(.*)'", lambda m: repr(f"{path}#{m[2]}"), str(error))
+            raise InputError(advice) from error
+        written = {"encoding": given["encoding"], "sep": given["sep"]}
+        table = read_numbered(file, Options(sheet=part, layer=part, **shared, **written))
     table = respelt(table, _names(given, data))
     table = respelt(table, data.columns, strict=False)
-    for name in data.select_dtypes(["object", "string", "category"]).columns.intersection(table):
+    for name in data.select_dtypes(["object", "string", "category"]).columns.intersection(
+        table.columns
+    ):
         if table[name].dtype.kind != "O":
             table[name] = table[name].astype(object).map(cell_text, na_action="ignore")
     return table
@@ -64,7 +67,8 @@ def respelt(table: pd.DataFrame, names: Iterable[str], strict: bool = True) -> p
     columns: dict[str, list[str]] = {}
     for column in table.columns:
         columns.setdefault(_folded(column), []).append(column)
-    wanted, renamed, copies = dict.fromkeys(names), {}, {}
+    wanted, renamed = dict.fromkeys(names), {}
+    copies: dict[str, pd.Series] = {}
     for name in (name for name in wanted if name not in table.columns):
         found = columns.get(_folded(name), [])
         if len(found) > 1 and strict:
@@ -78,7 +82,7 @@ def respelt(table: pd.DataFrame, names: Iterable[str], strict: bool = True) -> p
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, to write over an input or to where nothing can be written."""
-    sources = [local_file(path) for path in inputs if path is not None]
+    sources = [local_file(_file_and_part(path)[0]) for path in inputs if path is not None]
     for shapes in [path for path in sources if path.suffix.lower() == ".shp"]:
         sources += filter(Path.exists, map(shapes.with_suffix, (".dbf", ".shx", ".prj", ".cpg")))
     seen = set()
@@ -100,6 +104,12 @@ def check_forms(tables: Iterable[str | None]) -> None:
     for name in tables:
         if name is not None:
             writer_for(name)
+
+
+def _file_and_part(word: str) -> tuple[str, str | None]:
+    """Split ``survey.gpkg#grid`` into the file and its layer or sheet."""
+    path, _, part = word.rpartition("#")
+    return (path, part) if os.path.isfile(path) and not os.path.exists(word) else (word, None)
 
 
 def _names(given: Mapping[str, Any], table: pd.DataFrame) -> list[str]:

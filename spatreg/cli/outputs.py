@@ -1,7 +1,7 @@
 """Results on standard output and in files."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +30,7 @@ def laid_out(table: pd.DataFrame) -> str:
     """Return a table for a terminal, with labels to the left and numbers to the right."""
     columns = []
     for name, values in table.items():
-        spell = _FORMATS[name].format if name in _FORMATS else _number
-        spell = spell if values.dtype.kind == "f" else str
+        spell = _speller(name, values)
         cells = [str(name), *("-" if pd.isna(v) else spell(v).replace("\n", " ") for v in values)]
         width, side = max(map(len, cells)), ">" if values.dtype.kind in "fiu" else "<"
         columns.append([f"{cell:{side}{width}}" for cell in cells])
@@ -83,6 +82,12 @@ def labelled(table: pd.DataFrame, name: str) -> pd.DataFrame:
 def wants_progress(given: Mapping[str, Any]) -> bool:
     """Tell whether to draw progress bars."""
     return sys.stderr.isatty() if given["progress"] is None else given["progress"]
+
+
+def _speller(name: Any, values: pd.Series) -> Callable[[Any], str]:
+    if values.dtype.kind != "f":
+        return str
+    return _FORMATS[name].format if name in _FORMATS else _number
 
 
 def _number(value: float) -> str:

@@ -24,7 +24,7 @@ Examples:
   spatreg predict plots.csv --formula "volume ~ height" --coords x,y \\
       --at stands.csv --total --weights area --by district
 """
-_totals = {"section": "Totals"}
+_totals: dict[str, Any] = {"section": "Totals"}
 
 
 @click.command(cls=options.Command, epilog=_EXAMPLES, no_args_is_help=True)
@@ -164,7 +164,7 @@ def _sums(model: Any, grid: Any, stats: list[str], given: Mapping[str, Any], nam
         )
     weights, area = given["weights"], 1.0
     if weights is not None and weights not in grid and pd.to_numeric(weights, "coerce") > 0:
-        weights, area = None, float(weights)
+        area, weights = float(weights), None
     parts = []
     for stat in stats:
         sums = model.predict_total(

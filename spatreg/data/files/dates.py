@@ -1,13 +1,13 @@
 """Dates in their common spellings. The order of day and month is never guessed."""
 
 import re
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spatreg.data.files.numbers import cast
 from spatreg.errors import InputError
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -42,11 +42,18 @@ def is_date(cell: str) -> bool:
     return _parts(cell) is not None
 
 
+def iso_dates(cells: Any) -> pd.Series | None:
+    """Return a column that is written as programs write dates, and None for any other."""
+    dates = cast(cells, pa.timestamp("us"))
+    if dates is None or not is_date(next(filter(None, cells[:64].to_pylist()), "")):
+        return None
+    return dates.to_pandas().copy()
+
+
 def as_dates(cells: Any, name: str, dayfirst: bool | None) -> pd.Series:
     """Return a column as dates, with NaT for each cell that is none."""
-    with suppress(pa.ArrowInvalid):
-        pc.cast(cells.drop_null()[:64], pa.timestamp("us"))
-        return pc.cast(cells, pa.timestamp("us")).to_pandas()
+    if (plain := iso_dates(cells)) is not None:
+        return plain
     distinct = pc.unique(cells)
     parts = [_parts(cell or "") for cell in distinct.to_pylist()]
     if dayfirst is None:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -88,9 +89,9 @@ def _head(data: bytes, sep: str, count: int, check: bool = True) -> list[Row]:
 
 def _separator(data: bytes, count: int, header: int) -> str:
     """Return the separator that cuts the first rows most evenly, under a row of words."""
-    fits = {}
+    fits: dict[str, tuple[Any, ...]] = {}
     for sep in "\t;|, ":
-        if sep.encode() not in data or (sep == " " and fits):
+        if data.find(sep.encode(), 0, 1 << 22) < 0 or (sep == " " and fits):
             continue
         head = _head(data, sep, count, check=False)
         rows = [row.cells for row in head if row.line >= header]
@@ -113,22 +114,35 @@ def _regular(data: bytes, sep: str, header: Row) -> Cells | None:
         start = data.find(b"\n", start) + 1 or len(data)
     if sep == " " or start == len(data):
         return None
-    if data.find(b'"', start) >= 0 and (data.count(b'"', start) % 2 or b' "' in data):
-        return None
-    lines = data.count(b"\n", start) + (not data.endswith(b"\n"))
-    limits.TABLE_CELLS.check(lines * len(header.cells), "The file has")
+    lines = None
+    if data.find(b'"', start) >= 0 or len(data) > limits.TABLE_CELLS.most:
+        if (lines := _plain_lines(data, start)) is None:
+            return None
+        limits.TABLE_CELLS.check(lines * len(header.cells), "The file has")
     names = list(map(str, range(len(header.cells))))
     with suppress(pa.ArrowInvalid):
         table = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(data)[start:]),
             pyarrow.csv.ReadOptions(
-                column_names=names, block_size=min(max(1 << 22, 10_000 * len(names)), 1 << 30)
+                column_names=names, block_size=min(max(1 << 20, 10_000 * len(names)), 1 << 30)
             ),
             pyarrow.csv.ParseOptions(delimiter=sep, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+                column_types=dict.fromkeys(names, pa.string()),
+                check_utf8=False,
+                null_values=[""],
+                strings_can_be_null=True,
             ),
         )
-        if table.num_rows == lines:
-            return Cells(header, table.columns, header.line + 1 + np.arange(lines))
+        if lines in (None, table.num_rows):
+            return Cells(header, table.columns, header.line + 1 + np.arange(table.num_rows))
     return None
+
+
+def _plain_lines(data: bytes, start: int) -> int | None:
+    """Count the lines from `start`, unless a quotation mark is unpaired or follows a space."""
+    body = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(body[start:] == ord('"')) + start
+    if len(quotes) % 2 or (body[quotes[::2] - 1] == ord(" ")).any():
+        return None
+    return int(np.count_nonzero(body[start:-1] == ord("\n"))) + 1

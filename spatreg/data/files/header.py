@@ -5,6 +5,8 @@ import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+
 from spatreg.data import limits
 from spatreg.data.files.numbers import NO_NUMBER, is_number
 from spatreg.data.files.options import Options
@@ -67,7 +69,7 @@ def _likeliest(head: list[Row]) -> Row:
         elif numeric and _named(cells) > typical / 2:
             worded.append(row)
     if worded:
-        return max(worded, key=lambda row: (_named(row.cells), row.cells[0][:1] != "#"))
+        return _best_worded(worded, max(map(len, body)))
     wide = (row for row in head if sum(map(bool, row.cells)) + (not row.cells[0]) > typical / 2)
     first = next(wide, head[0])
     above = [first.cells[i] for i in numeric if i < len(first.cells) and first.cells[i]]
@@ -79,6 +81,17 @@ def _likeliest(head: list[Row]) -> Row:
             "none, header=0."
         )
     return first
+
+
+def _best_worded(rows: list[Row], width: int) -> Row:
+    """Return the row that names most columns. Titles stand apart above it, and units below."""
+    gaps = np.cumsum(np.diff([row.line for row in rows], prepend=0) > 1)
+
+    def merit(place: int) -> tuple[int, ...]:
+        cells = rows[place].cells[:_JUDGED]
+        return not any(cells[width:]), _named(cells), cells[0][:1] != "#", gaps[place]
+
+    return rows[max(range(len(rows)), key=merit)]
 
 
 def _numeric_columns(body: list[list[str]]) -> list[int]:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spatreg._types import Array
-from spatreg.data.files.dates import as_dates, is_date
+from spatreg.data.files.dates import as_dates, is_date, iso_dates
 from spatreg.data.files.numbers import (
     MISSING,
     NEARLY,
     NO_NUMBER,
     Spelling,
+    decimal_marks,
     looks_like_ids,
     matches,
     plain_numbers,
@@ -26,6 +28,8 @@ from spatreg.errors import InputError, listing, suggestion, warn
 
 #: A column counts as numbers or dates with stray cells from this share upward.
 _MOSTLY = 0.75
+#: Long columns are worth a thread each; a wide table is worth copying into one block.
+_LONG, _NARROW = 50_000, 50
 _NEARLY = re.compile(NEARLY)
 #: The apostrophe that keeps a spreadsheet from running text as a formula.
 GUARD = r"^'('*[-=+@])"
@@ -38,35 +42,48 @@ def typed_table(
 ) -> pd.DataFrame:
     """Give each column its type. With `doubt_points`, 1.234 alone does not settle the mark."""
     verbatim, markers = text_columns(columns, options), frozenset(options.missing)
+    clean = {} if markers else _clean_columns(columns, len(lines))
     typed: dict[str, Any] = {}
     spelt: dict[str, Spelling] = {}
-    plain: dict[str, Any] = {}
+    floats: dict[str, Any] = {}
     for name, cells in columns.items():
         if name in verbatim:
-            typed[name] = _text(_blanked(pc.utf8_trim_whitespace(cells), {"", *options.missing}))
+            typed[name] = _text(_blanked(pc.utf8_trim_whitespace(cells), {"", *markers}))
             continue
-        values = None if options.missing else plain_numbers(cells)
-        if values is None:
+        if (values := clean.get(name)) is None:
             cells = pc.utf8_trim_whitespace(cells)
             present = _blanked(cells, NO_NUMBER | markers)
             values = plain_numbers(present)
         if values is not None:
             typed[name] = values
-            plain |= {name: cells} if values.dtype.kind == "f" else {}
-        elif _mostly(present, _nearly_number) and not looks_like_ids(present):
-            typed[name], spelt[name] = _blanked(cells, MISSING | markers), Spelling.of(present)
+            floats |= {name: cells} if values.dtype.kind == "f" else {}
+            continue
+        words = cells if present is cells else _blanked(cells, MISSING | markers)
+        if _mostly(present, _nearly_number) and not looks_like_ids(present):
+            typed[name], spelt[name] = words, Spelling.of(present)
         else:
-            words = _blanked(cells, MISSING | markers)
             typed[name] = _dates_or_words(name, present, words, lines, options)
     if spelt or options.decimal == "," or (doubt_points and options.decimal is None):
-        doubtful = _doubtful(plain, markers)
-        points = [name for name in plain if name not in doubtful]
+        doubtful = _doubtful(floats, markers)
+        points = [name for name in floats if name not in doubtful]
         spelt |= {name: each for name, each in doubtful.items() if each is not None}
-        for name, mark in _marks(spelt, points, options.decimal, doubt_points).items():
+        for name, mark in decimal_marks(spelt, points, options.decimal, doubt_points).items():
             typed[name] = _numbers_or_words(name, spelt[name], mark, typed[name], lines)
     _blank_codes(typed, options.missing)
     _warn_of_serials(typed)
-    return pd.DataFrame(typed)
+    return pd.DataFrame(typed, copy=len(typed) > _NARROW)
+
+
+def _clean_columns(columns: dict[str, Any], rows: int) -> dict[str, Any]:
+    """Convert the columns that need no tidying, side by side if they are long."""
+
+    def convert(cells: Any) -> Any:
+        values = plain_numbers(cells)
+        return iso_dates(cells) if values is None else values
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        converted = (pool.map if rows > _LONG else map)(convert, columns.values())
+        return dict(zip(columns, converted, strict=True))
 
 
 def text_columns(names: Collection[str], options: Options) -> set[str]:
@@ -80,6 +97,8 @@ def text_columns(names: Collection[str], options: Options) -> set[str]:
 
 def _blanked(cells: Any, markers: Collection[str]) -> Any:
     absent = pc.is_in(cells, pa.array(list(markers), cells.type))
+    if not pc.any(absent).as_py():
+        return cells
     return pc.if_else(absent, pa.scalar(None, cells.type), cells)
 
 
@@ -94,8 +113,8 @@ def _blank_codes(typed: dict[str, Any], missing: list[str]) -> None:
 def _mostly(cells: Any, test: Callable[[str], Any]) -> bool:
     """Tell from a sample whether a column is worth trying as some type."""
     cells = cells.drop_null()
-    places = np.unique(np.linspace(0, len(cells) - 1, 50).astype(int)) if len(cells) else []
-    sample = cells.take(pa.array(places, pa.int64())).to_pylist()
+    places = np.linspace(0, len(cells) - 1, min(len(cells), 50)).astype(np.int64)
+    sample = cells.take(places).to_pylist()
     return sum(bool(test(cell)) for cell in sample) > len(sample) / 2
 
 
@@ -103,55 +122,18 @@ def _nearly_number(cell: str) -> bool:
     return _NEARLY.match(cell) is not None and not is_date(cell)
 
 
-def _doubtful(plain: dict[str, Any], markers: frozenset[str]) -> dict[str, Spelling | None]:
+def _doubtful(floats: dict[str, Any], markers: frozenset[str]) -> dict[str, Spelling | None]:
     """Return the columns of floats that would be numbers with a decimal comma too.
 
     Those with no point at all mean the same either way, and get None.
     """
     doubtful = {}
-    for name, cells in plain.items():
-        if not any(re.search(r"\.(?!\d{3}$)\d", cell) for cell in cells[:20].to_pylist()):
+    for name, cells in floats.items():
+        if not any(re.search(r"\.(?!\d{3}$)\d", cell or "") for cell in cells[:20].to_pylist()):
             spelling = Spelling.of(_blanked(cells, NO_NUMBER | markers))
             if "," in spelling.marks:
                 doubtful[name] = spelling if spelling.example() else None
     return doubtful
-
-
-def _marks(
-    spelt: dict[str, Spelling], points: list[str], decimal: str | None, doubt_points: bool
-) -> dict[str, str]:
-    """Return each column's decimal mark: the only one that fits it, or else the file's."""
-    marks = {}
-    for name, spelling in spelt.items():
-        point, comma = (spelling.fits[mark].sum() for mark in ".,")
-        if point != comma or not spelling.marks:
-            marks[name] = "," if comma > point else "."
-    shown = {mark: name for name, mark in marks.items() if spelt[name].marks}
-    shown |= {".": points[0]} if points else {}
-    if len(shown) > 1 and decimal is None:
-        warn(
-            f"Column {shown[',']!r} has decimal commas and {shown['.']!r} has decimal points; each "
-            f"was read its own way. If one holds labels, keep it as text={shown[',']!r}."
-        )
-    for name in [name for name in spelt if name not in marks]:
-        cell = spelt[name].example()
-        if cell is None or decimal is not None:
-            marks[name] = decimal or "."
-        elif len(shown) == 1:
-            marks[name] = next(iter(shown))
-            if marks[name] not in cell:
-                warn(
-                    f"In column {name!r}, {cell!r} was read as a whole number, going by the "
-                    f"decimal mark of {shown[marks[name]]!r}. decimal={marks[name]!r} confirms it."
-                )
-        elif "." in cell and not (doubt_points or shown):
-            marks[name] = "."
-        else:
-            raise InputError(
-                f"In column {name!r}, {cell!r} may have decimals or a mark between thousands. "
-                "Say which is the decimal mark: decimal='.' or decimal=','."
-            )
-    return marks
 
 
 def _numbers_or_words(name: str, spelling: Spelling, mark: str, words: Any, lines: Array) -> Any:

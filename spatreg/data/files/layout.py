@@ -31,6 +31,7 @@ class Cells:
     ----------
     header : Row
     columns : list of Arrow arrays
+        An empty cell may be null.
     lines : ndarray
         Where each row stands in the file.
     widths : ndarray or None
@@ -58,7 +59,7 @@ class Cells:
 
     def row(self, position: int) -> list[str]:
         """Return the first cells of one row."""
-        return [column[position].as_py().strip() for column in self.columns[:200]]
+        return [(column[position].as_py() or "").strip() for column in self.columns[:200]]
 
     def without(self, rows: Any) -> Self:
         """Leave out rows by position."""
@@ -72,7 +73,7 @@ class Cells:
 
 def table_part(cells: Cells, options: Options) -> Cells:
     """Leave out empty rows and columns, repeated headers, units, totals and closing remarks."""
-    cells = cells.without(_rows_equal(cells, [""] * len(cells.columns)))
+    cells = cells.without(_fillers(cells))
     size = len(cells.lines)
     if options.footer is None:
         cells = cells.without(_totals(cells, _remarks(cells)))
@@ -80,8 +81,6 @@ def table_part(cells: Cells, options: Options) -> Cells:
         cells = cells.without(range(max(size - options.footer, 0), size))
     if options.header is None:
         cells = cells.without(_units(cells))
-    if len(cells.header.cells) > 1:
-        cells = cells.without(_rows_equal(cells, cells.header.cells))
     if not len(cells.lines):
         raise InputError(f"There are no rows below the names {listing(cells.header.cells, 3)}.")
     names = [*cells.header.cells, *[""] * (len(cells.columns) - len(cells.header.cells))]
@@ -92,16 +91,22 @@ def table_part(cells: Cells, options: Options) -> Cells:
 
 
 def _equal(column: Any, value: str) -> Array:
-    return pc.equal(pc.utf8_trim_whitespace(column), value).to_numpy()
+    return pc.equal(pc.utf8_trim_whitespace(column), value).fill_null(not value).to_numpy()
 
 
-def _rows_equal(cells: Cells, values: list[str]) -> Array:
-    rows = np.flatnonzero(_equal(cells.columns[0], values[0]))
-    for column, value in zip(cells.columns[1:], values[1:], strict=False):
-        if not len(rows):
-            break
-        rows = rows[_equal(column.take(rows), value)]
-    return rows
+def _fillers(cells: Cells) -> Array:
+    """Return the rows that are empty, or that repeat the header."""
+    names, first = cells.header.cells, pc.utf8_trim_whitespace(cells.columns[0])
+    starts = pa.array([None, "", *names[: len(names) > 1]], first.type)
+    suspects, found = np.flatnonzero(pc.is_in(first, starts).to_numpy()), []
+    for values in ([""] * len(cells.columns), names):
+        rows = suspects
+        for column, value in zip(cells.columns, values, strict=False):
+            if not len(rows):
+                break
+            rows = rows[_equal(column.take(rows), value)]
+        found.append(rows)
+    return np.concatenate(found)
 
 
 def _remarks(cells: Cells) -> int:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spatreg._types import Array
+from spatreg.errors import InputError, warn
 
 #: These stand for a missing value in any column.
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", ".", "*"})
@@ -35,20 +36,20 @@ def is_number(cell: str) -> bool:
 
 def plain_numbers(cells: Any) -> Array | None:
     """Return a column that is written as programs write numbers, and None for any other."""
-    floats = _cast(cells, pa.float64())
-    if floats is None:
+    numbers = cast(cells, pa.int64())
+    if numbers is not None and not numbers.null_count:
+        return None if looks_like_ids(cells) else np.require(numbers.to_numpy(), requirements="W")
+    if (numbers := cast(cells, pa.float64())) is None:
         return None
-    values = floats.to_numpy()
-    if (values == np.rint(values)).any() and _has_ids(cells, values):
-        return None
-    whole = None if floats.null_count or (values != np.rint(values)).any() else cells
-    integers = None if whole is None else _cast(whole, pa.int64())
-    return values if integers is None else integers.to_numpy()
+    values = np.require(numbers.to_numpy(), requirements="W")
+    whole = values == np.rint(values)
+    return None if whole.any() and _loses_digits(cells, values, whole) else values
 
 
 def looks_like_ids(cells: Any) -> bool:
     """Tell whether some cell is digits after a zero, as in 007."""
-    return bool(pc.any(pc.match_substring_regex(cells, "^0[0-9]+$")).as_py())
+    zeros = pc.unique(cells.filter(pc.starts_with(cells, "0")))
+    return bool(pc.any(pc.match_substring_regex(zeros, "^0([0-9]+$|[xX])")).as_py())
 
 
 @dataclass(frozen=True)
@@ -88,27 +89,62 @@ class Spelling:
         return pc.if_else(pa.array(self.fits[mark]), cells, self.cells)
 
 
+def decimal_marks(
+    spelt: dict[str, Spelling], points: list[str], decimal: str | None, doubt_points: bool
+) -> dict[str, str]:
+    """Return each column's decimal mark: the only one that fits it, or else the file's."""
+    marks = {}
+    for name, spelling in spelt.items():
+        point, comma = (spelling.fits[mark].sum() for mark in ".,")
+        if point != comma or not spelling.marks:
+            marks[name] = "," if comma > point else "."
+    shown = {mark: name for name, mark in marks.items() if spelt[name].marks}
+    shown |= {".": points[0]} if points else {}
+    if len(shown) > 1 and decimal is None:
+        warn(
+            f"Column {shown[',']!r} has decimal commas and {shown['.']!r} has decimal points; each "
+            f"was read its own way. If one holds labels, keep it as text={shown[',']!r}."
+        )
+    for name in [name for name in spelt if name not in marks]:
+        cell = spelt[name].example()
+        if cell is None or decimal is not None:
+            marks[name] = decimal or "."
+        elif len(shown) == 1:
+            marks[name] = next(iter(shown))
+            if marks[name] not in cell:
+                warn(
+                    f"In column {name!r}, {cell!r} was read as a whole number, going by the "
+                    f"decimal mark of {shown[marks[name]]!r}. decimal={marks[name]!r} confirms it."
+                )
+        elif "." in cell and not (doubt_points or shown):
+            marks[name] = "."
+        else:
+            raise InputError(
+                f"In column {name!r}, {cell!r} may have decimals or a mark between thousands. "
+                "Say which is the decimal mark: decimal='.' or decimal=','."
+            )
+    return marks
+
+
 def matches(cells: Any, pattern: str) -> Array:
     """Tell which cells match or are missing."""
     return pc.match_substring_regex(cells, pattern).fill_null(True).to_numpy()
 
 
-def _cast(cells: Any, kind: Any) -> Any:
+def cast(cells: Any, kind: Any) -> Any:
     """Cast, or return None. A failure costs much for each bad cell, so a few are tried first."""
     try:
-        if len(cells) > 16 * _PROBE:
+        if len(cells) > 2 * _PROBE:
             pc.cast(cells[:_PROBE], kind)
         return pc.cast(cells, kind)
     except pa.ArrowInvalid:
         return None
 
 
-def _has_ids(cells: Any, values: Array) -> bool:
-    """Tell whether digits would be lost: zeros in front, or more than a float can hold."""
-    digits = pc.ascii_is_decimal(cells).fill_null(False).to_numpy()
-    if not digits.any():
-        return False
-    if values[digits].max() > 2**53 - 1:
+def _loses_digits(cells: Any, values: Array, whole: Array) -> bool:
+    """Tell whether whole numbers are ids: with zeros in front, too long for a float, or as 12E3."""
+    written = cells.filter(whole)
+    if "E" in written[0].as_py() and matches(cells, "^[0-9]+E[0-9]+$").all():
         return True
-    zeros = pc.starts_with(cells, "0").fill_null(False).to_numpy()
-    return bool((digits & zeros & (pc.binary_length(cells).to_numpy() > 1)).any())
+    long = written.filter(values[whole] >= 2**53)
+    return looks_like_ids(written) or bool(pc.any(pc.ascii_is_decimal(long)).as_py())

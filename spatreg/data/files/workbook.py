@@ -10,6 +10,7 @@ from typing import IO, Any
 
 from spatreg.data import limits
 from spatreg.data.files.header import HEAD, Row, find_header
+from spatreg.data.files.kinds import GUARD
 from spatreg.data.files.layout import Cells
 from spatreg.data.files.options import Options, chosen
 from spatreg.errors import InputError
@@ -62,7 +63,8 @@ def cell_text(value: Any) -> str:
         return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))  # not a thousand
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    return str(value).replace("\r\n", "\n").strip()
+    text = str(value).replace("\r\n", "\n").strip()
+    return "'" + text if text[:1] == "'" and re.match(GUARD, text) else text
 
 
 def _sheet(names: list[str], shown: list[str], values: Callable, options: Options) -> str:
