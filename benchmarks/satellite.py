@@ -6,54 +6,80 @@ The data are not bundled. Give a CSV file with the columns lon, lat, temp and sp
 import argparse
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from harness import in_fresh_process, report
+from scipy.spatial import KDTree
 
 import spatreg as sr
-from spatreg.cov import Exponential, Gaussian, Matern
+from spatreg.cov import Exponential, Matern
 
-LONG = Exponential(anisotropic=True)
+warnings.filterwarnings("ignore", ".*look like degrees")  # Planar, as in the study.
+AXES, STRETCHED = ["lon", "lat"], Exponential(anisotropic=True)
+SLM = partial(sr.SLM, "temp ~ lon + lat", coords=AXES, solver="vecchia")
+#: Each nested covariance, and the number of random rows that it is estimated from.
 NESTED = {
-    "exponential": Exponential(anisotropic=True) + LONG,
-    "Gaussian": Gaussian(anisotropic=True) + LONG,
-    "Matérn 3/2": Matern(smoothness=1.5, anisotropic=True) + LONG,
+    "two exponentials": (STRETCHED + STRETCHED, None),
+    "two exponentials from 6,000 rows": (STRETCHED + STRETCHED, 6000),
+    "Matérn 3/2 and exponential": (Matern(smoothness=1.5, anisotropic=True) + STRETCHED, None),
 }
 
 
-def ours(train, test, covariance):
-    warnings.filterwarnings("ignore", ".*look like degrees")  # Planar, as in the study.
-    model = sr.SLM("temp ~ lon + lat", coords=("lon", "lat"), covariance=covariance).fit(train)
-    return *model.predict(test, return_std=True), model.aic_
+def read(path):
+    data = pd.read_csv(path)
+    return [data[data.split == part] for part in ("train", "test")]
 
 
-def peer(train, test, _):
+def ours(train, test):
+    return SLM(covariance=STRETCHED).fit(train).predict(test, return_std=True)
+
+
+def peer(train, test):
     import gpboost
 
-    sites, new = (table[["lon", "lat"]].to_numpy() for table in (train, test))
+    sites, new = (np.c_[np.ones(len(table)), table[AXES]] for table in (train, test))
     model = gpboost.GPModel(
-        gp_coords=sites, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
+        gp_coords=sites[:, 1:], cov_function="exponential", gp_approx="vecchia", num_neighbors=30
     )
-    model.fit(y=train.temp.to_numpy(), X=np.c_[np.ones(len(sites)), sites])
-    result = model.predict(
-        gp_coords_pred=new, X_pred=np.c_[np.ones(len(new)), new], predict_var=True
-    )
-    return result["mu"], np.sqrt(result["var"]), np.nan
+    model.fit(y=train.temp.to_numpy(), X=sites)
+    result = model.predict(gp_coords_pred=new[:, 1:], X_pred=new, predict_var=True)
+    return result["mu"], np.sqrt(result["var"])
 
 
-def run(path, method, covariance=None):
-    data = pd.read_csv(path)
-    train, test = (data[data.split == part] for part in ("train", "test"))
-    start = time.perf_counter()
-    prediction, se, aic = method(train, test, covariance)
+def scores(test, prediction, se):
     errors = prediction - test.temp
-    rmse, coverage = np.sqrt(np.mean(errors**2)), np.mean(abs(errors) < 1.96 * se)
-    return {"time": time.perf_counter() - start, "rmse": rmse, "coverage": coverage, "aic": aic}
+    return np.sqrt(np.mean(errors**2)), f"95% coverage {np.mean(abs(errors) < 1.96 * se):.3f}"
 
 
-def described(result):
-    return f"95% coverage {result['coverage']:.3f}, {result['time']:.0f} s"
+def timed(path, method):
+    (train, test), start = read(path), time.perf_counter()
+    return *scores(test, *method(train, test)), time.perf_counter() - start
+
+
+def gap_error(model, train, gaps):
+    """Cross-validate on the training rows, hiding those under mirror images of the clouds."""
+    corners, errors = train[AXES].agg(["min", "max"]).sum().to_numpy(), []
+    for flip in ([False, True], [True, True], [True, False]):
+        mirrored = KDTree(np.where(flip, corners - gaps, gaps))
+        hidden = mirrored.query(train[AXES])[0] < 0.005
+        held = train[hidden].sample(2000, random_state=0)
+        errors.append(model.fit(train[~hidden]).predict(held) - held.temp)
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+def nested(train, test):
+    results = {}
+    for name, (covariance, rows) in NESTED.items():
+        fitted = SLM(covariance=covariance).fit(train.sample(rows or len(train), random_state=0))
+        fixed = SLM(covariance=fitted.covariance_, nugget=fitted.nugget_)
+        held_out = gap_error(fixed, train, test[AXES].to_numpy())
+        results[name] = held_out, *scores(test, *fixed.fit(train).predict(test, return_std=True))
+    for name, (held_out, rmse, coverage) in results.items():
+        chosen = held_out == min(results.values())[0]
+        detail = f"{'chosen by its ' if chosen else ''}held-out RMSE {held_out:.3f}; {coverage}"
+        report(f"Satellite, {name}", rmse, "RMSE", 1.40 if chosen else None, detail=detail)
 
 
 if __name__ == "__main__":
@@ -62,25 +88,12 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", default=["single", "peer", "nested"])
     path, parts = vars(parser.parse_args()).values()
     if "single" in parts:
-        single, peak = in_fresh_process(run, path, ours, LONG)
-        report(
-            "Satellite, anisotropic exponential",
-            single["rmse"],
-            "RMSE",
-            1.46,
-            None,
-            described(single),
-        )
-        report("Its peak memory", peak, "GB", 1)
+        (rmse, coverage, mine), peak = in_fresh_process(timed, path, ours)
+        report("Satellite, anisotropic exponential", rmse, "RMSE", 1.46, detail=coverage)
+        report("Its peak memory", peak, "GB", 1, detail=f"{mine:.0f} s")
     if {"single", "peer"} <= set(parts):
-        theirs, _ = in_fresh_process(run, path, peer)
-        detail = f"GPBoost: RMSE {theirs['rmse']:.2f}, {described(theirs)}"
-        report("Its speed", theirs["time"] / single["time"], "× GPBoost", None, 10, detail)
+        (rmse, coverage, theirs), _ = in_fresh_process(timed, path, peer)
+        detail = f"GPBoost: {theirs:.0f} s, RMSE {rmse:.2f}, {coverage}"
+        report("Its speed", theirs / mine, "× GPBoost", at_least=10, detail=detail)
     if "nested" in parts:
-        fits = {name: run(path, ours, covariance) for name, covariance in NESTED.items()}
-        least = min(fit["aic"] for fit in fits.values())
-        for name, fit in fits.items():
-            chosen = fit["aic"] == least
-            detail = "least AIC" if chosen else f"AIC {fit['aic'] - least:,.0f} higher"
-            what, target = f"Satellite, {name} nested with exponential", 1.40 if chosen else None
-            report(what, fit["rmse"], "RMSE", target, detail=f"{detail}, {described(fit)}")
+        nested(*read(path))

@@ -18,6 +18,7 @@ PAGES = [
 ]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 SMALL = {
+    "field_high_dimensional": ["--runs", "2", "--steps", "3"],
     "ozone_lolo": ["--days", "3"],
     "study_known_maps": ["--runs", "2", "--trees", "3", "--subset", "5"],
 }
