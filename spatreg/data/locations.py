@@ -113,7 +113,7 @@ def locate(data: Any, coords: Any, crs: Any, user: str) -> tuple[Locator, Array]
     table = as_table(data)
     locator = Locator.learn(table, coords, crs, user)
     points = locator.points(table)
-    if (missing := np.isnan(points).any(axis=1)).any():
+    if (missing := np.isnan(points.sum(axis=1))).any():
         raise InputError(
             f"{user} needs a location for every row, and has none for "
             f"{named_rows(table.index, missing)}. Drop those rows first."

@@ -115,7 +115,7 @@ class Stack:
         """Return which cells of a window are valid in all bands, and those cells as a table."""
         bands = self._bands or {None: (self.grid, 1)}
         values = {name: _read(dataset, band, window) for name, (dataset, band) in bands.items()}
-        valid = np.isfinite(list(values.values())).all(axis=0)
+        valid = np.isfinite(sum(values.values()))
         rows, columns = np.nonzero(valid)
         rows += window[0][0]
         index = pd.Index(rows * self.grid.width + columns, name="cell")

@@ -283,7 +283,7 @@ def _argument(key: Hashable) -> str:
 
 
 def _check_agreement(values: Array, given: Array, names: list[str], index: pd.Index) -> None:
-    differs = np.ones(len(values), dtype=bool)
+    differs: Any = np.ones(len(values), dtype=bool)
     if given.size == values.size:
         given = given.reshape(values.shape)
         slack = 1e-9 * np.abs(np.nan_to_num(values)).max(axis=0)

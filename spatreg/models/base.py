@@ -100,8 +100,8 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        vars(self).pop("n_features_in_", None)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("n_features_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         with fetching_once():
             self._schema = self._new_schema(X)
             self._rows = self._schema.learn(X, y, self.missing)
@@ -185,7 +185,7 @@ class Model(RegressorMixin, BaseEstimator):
         predicted, table = self.predict(X), self._schema.table(X)
         observed, names = self._schema.observe(X, y)
         gaps = self._schema.incomplete(table)
-        if (absent := np.isnan(observed).reshape(len(table), -1).any(axis=1)).any():
+        if (absent := np.isnan(observed.reshape(len(table), -1).sum(axis=1))).any():
             gaps[", ".join(names)] = absent
         rows = complete_positions(table.index, gaps, self.missing)
         if sample_weight is not None:

@@ -121,7 +121,12 @@ class Calibrated(Model):
         return self
 
     def predict_interval(
-        self, X: Any, level: float = 0.95, kind: str = "observation", quantile: str = "t"
+        self,
+        X: Any,
+        level: float = 0.95,
+        kind: str = "observation",
+        quantile: str = "t",
+        progress: bool = False,
     ) -> pd.DataFrame:
         """Predict new rows, with calibrated standard errors and conformal intervals.
 
@@ -133,6 +138,7 @@ class Calibrated(Model):
             Held-out errors say nothing about the noise-free surface.
         quantile : {"t", "normal"}
             The default takes the quantile of the held-out errors; ``"normal"`` only their size.
+        progress : bool, default False
 
         Returns
         -------
@@ -151,7 +157,7 @@ class Calibrated(Model):
                 f"With {counted(count, 'held-out error')}, intervals can promise to cover only "
                 f"{count / (count + 1):.1%}. Lower the level, or use quantile='normal'."
             )
-        return super().predict_interval(X, level, kind, quantile)
+        return super().predict_interval(X, level, kind, quantile, progress)
 
     @available_if(lambda self: hasattr(self.model, "predict_trend"))
     def predict_trend(self, X: Any) -> Array:
@@ -202,7 +208,7 @@ class Calibrated(Model):
         check_is_fitted(self)
         if request.trend or not request.se:
             return forecast_of(self._fitted, X, request)
-        own = forecast_of(self._fitted, X, Request(se=self._scaled))
+        own = forecast_of(self._fitted, X, Request(se=self._scaled, progress=request.progress))
         unit = np.where(np.isnan(own.centre), np.nan, 1.0)
         if self._scaled and own.scale is not None:
             unit = own.scale

@@ -98,6 +98,7 @@ class FieldModel(LinearModel, Totals):
         transform, matrix = TRANSFORMS[self._transform], sums.matrix
         forecast = self._forecast_from(self._system, rows, Request(se=True))
         centre, rng = forecast.centre[:, None], np.random.default_rng(sums.random_state)
+        assert forecast.scale is not None
         slope = forecast.se / np.where(forecast.scale, forecast.scale, 1.0)
         df = self._linear_totals(rows, matrix.multiply(slope).tocsr()).df
         assert df is not None

@@ -111,7 +111,7 @@ class GLS(Components):
         if self.covariance != "auto":
             return [None if self.covariance is None else as_covariance(self.covariance)]
         return [
-            family(anisotropic=stretched, **({"smoothness": 1.5} if family is Matern else {}))  # type: ignore[arg-type]
+            family(anisotropic=stretched, **({"smoothness": 1.5} if family is Matern else {}))
             for stretched in (False, True)[: 1 + planar]
             for family in (Exponential, Gaussian, Spherical, Matern)
         ]

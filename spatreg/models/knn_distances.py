@@ -135,7 +135,7 @@ class ForestSearch(Search):
 
         About 1 tree in e qualifies, so e times as many are grown.
         """
-        trees, unseen = self._grow(round(np.e * self._size))
+        trees, unseen = self._grow(round(np.exp(1) * self._size))
         members = _leaves(trees, self._x).T.tocsr()
         return most_shared(_leaves(trees, self._x, unseen), members, k, skip_own=True)
 

@@ -56,7 +56,7 @@ class Variography:
             order = np.lexsort([values, *sites.stacked().T])
             chosen = np.random.default_rng(0).choice(order, _MOST_ROWS, replace=False)
             sites, values = sites.take(chosen), values[chosen]
-        self._axes = []
+        self._axes: list[Axis] = []
         for key in self._keys:
             space = schema.locator.space if schema.locator and key == COORDS else Space()
             axis = spatial_axis(sites.blocks[key], space, None if self._axes else cutoff, n_bins)
@@ -86,11 +86,11 @@ class Variography:
         field, places = self._structure.part(self._fields)
         distance, curves = np.zeros((200, len(self._axes))), {}
         distance[:, 0] = np.linspace(0, self._axes[0].cutoff, len(distance))
-        for angle in self._axes[0].directions or [None]:
-            lags = self._lags(distance, np.full(distance.shape, angle or 0.0))
+        for angle in [*self._axes[0].directions] or [np.nan]:
+            lags = self._lags(distance, np.full(distance.shape, np.nan_to_num(angle)))
             covariance = field.evaluate(theta[places], Pairs(lags.take([0]), lags))[0][0]
             gamma = self._structure.nugget(theta) + covariance[0] - covariance
-            curves["fitted" if angle is None else f"{angle:g}°"] = (distance[:, 0].copy(), gamma)
+            curves["fitted" if np.isnan(angle) else f"{angle:g}°"] = (distance[:, 0].copy(), gamma)
         further = [", ".join(map(str, key[1])) if key else "spatial" for key in self._keys[1:]]  # type: ignore[index]
         return Variogram(bins_table(self._bins, self._axes, further), curves)
 

@@ -94,7 +94,7 @@ class ExactLikelihood:
             log_det += 2 * np.log(root.diagonal()).sum()
         dof = len(white) - self._reml * trend.shape[1]
         if not gradient:
-            return Moments(dof, log_det, white @ white)
+            return Moments(dof, log_det, float(white @ white))
 
         weights = solve_lower(factor, white, transpose=True)
         pushed = self._push(panels, weights)
@@ -103,7 +103,7 @@ class ExactLikelihood:
         spread = solve_lower(factor, trend, transpose=True) if self._reml else None
         traces = self._traces(panels, lower_projection(factor, spread, overwrite=True))
         forms, information = pushed @ weights, 0.5 * (working.T @ working)
-        return Moments(dof, log_det, white @ white, traces, forms, information)
+        return Moments(dof, log_det, float(white @ white), traces, forms, information)
 
     def _push(self, panels: list[tuple[int, list[Array]]], weights: Array) -> Array:
         """Return Σₐ·weights for every parameter a, as rows."""

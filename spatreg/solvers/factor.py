@@ -138,7 +138,9 @@ class IndependentFactor(Factor):
         """Divide by the standard deviation."""
         return v / np.sqrt(self._variance)
 
-    adjoint = whiten
+    def adjoint(self, z: Array) -> Array:
+        """Whiten, since W is symmetric."""
+        return self.whiten(z)
 
     def push(self, v: Array) -> Array:
         """Return v, if the nugget is free."""
