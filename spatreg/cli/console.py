@@ -27,12 +27,16 @@ _REWORDED = {
     rf"(?<![\w(`]|(?<=,) )({_FLAGS})=(?=[.,]( |$))": r"--\1",
     rf"(?<![\w(`])(?<!, )({_FLAGS})=": r"--\1 ",
     r"(--)?\bn_splits\b": "--n-splits",
-    r"\b(coords|text) names\b": r"--\1 names",
-    r"\b[Pp]ass a GeoDataFrame": "use a file with geometry",
+    r"\b(coords|text|by|weights) names\b": r"--\1 names",
+    r"\b([Pp]ass) a GeoDataFrame": r"\1 a file with geometry",
     r"\bas a GeoDataFrame": "as a file with geometry",
     r"\bwith coords\b": "with --coords",
     r"\bGLSElasticNet\b(?=,)": "the model gls-net",
-    r"set them to NaN\. Convert dates .*": "leave them empty, or name a factor with --factors.",
+    r"set them to NaN\b.*": "leave them empty. A column of labels goes in --factors.",
+    r"\bbut X has\b": "but the grid has",
+    r"^\w+ requires y .* give a formula": "Give a formula",
+    r"\bgive the model coords\b": "give --coords",
+    r"^n_jobs \(or minus n_jobs\)": "--jobs, or minus --jobs,",
 }
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 

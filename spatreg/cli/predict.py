@@ -131,6 +131,8 @@ def _places(
 
     read = {name: read_places(path, data, given) for name, path in sources.items()}
     if all(isinstance(each, Path) for each in read.values()):
+        if given["domain"]:
+            raise InputError("--by needs a table as --at, with the column that names the domains.")
         if all(name == path for name, path in sources.items()):
             return None, list(read.values())
         return None, {(f.stem if n == sources[n] else n): f for n, f in read.items()}

@@ -29,6 +29,7 @@ _TOKEN = (
     r"""|(?<![\w.)\]])(?P<name>{spaced}\w[\w.\u0300-\u036f]*)(?P<use>\s*(?:\(|=(?!=)))?"""
 )
 ALIAS = re.compile(r"_c(\d+)_")
+_RANDOM = re.compile(r"\((\s*1\s*\|\s*(_c\d+_)\s*)\)")
 
 
 class Formula:
@@ -56,6 +57,11 @@ class Formula:
         left, _, self.right = aliased.rpartition("~")
         if "~" in left or not self.right.strip():
             raise InputError(f"formula={text!r} is not of the form 'response ~ predictors'.")
+        if grouped := _RANDOM.search(self.right):
+            raise InputError(
+                f"({self.label(grouped[1])}) has no meaning in a formula here. Leave it out, and "
+                f"give GLS or SLM random={self.label(grouped[2])!r}."
+            )
         self.responses = [part.strip() for part in summands(left) if part.strip()]
         if "\0" in self.right:
             taken = {*reserved, *self.columns_in(left)}

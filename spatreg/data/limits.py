@@ -33,7 +33,7 @@ LEVELS = Limit(20_000, "levels", "If it is an id, leave it out; if a measurement
 FORMULA_LENGTH = Limit(2_000_000, "characters", "Write '.' for all other columns.")
 TERMS = Limit(5_000, "terms", _SIMPLIFY)
 PRODUCTS = Limit(200_000, "products", _SIMPLIFY)
-INTERACTION = Limit(10, "variables", _SIMPLIFY)
+INTERACTION = Limit(8, "variables", _SIMPLIFY)
 BASIS = Limit(1_000, "columns", "Ask for fewer.")
 MATRIX_CELLS = Limit(2 * 10**9, "cells", "Use fewer terms, or factors with fewer levels.")
 

@@ -14,6 +14,9 @@ from pandas.testing import assert_frame_equal
 import spatreg as sr
 from spatreg.data.files import write_table
 
+# Drawn labels may differ by a mere space, which the reader rightly points out.
+pytestmark = pytest.mark.filterwarnings("ignore:.*count as two levels:spatreg.FitWarning")
+
 WORDS = st.text("abXYüé ,;|\"'=1.", max_size=6).map(lambda middle: f"v{middle}w")
 FLOATS = st.floats(-1e12, 1e12).map(lambda value: float(f"{value:.12g}"))
 KINDS = [

@@ -50,7 +50,7 @@ def test_a_sheet_with_cells_in_its_far_corner(tmp_path):
     [
         ("*".join(f"v{i}" for i in range(40)), "terms, and the limit is 5,000"),
         (".:.", "terms"),
-        ("(.)**9", "products"),
+        ("(.)**5", "products"),
         ("v0**99999999", "A power in the formula"),
         (":".join(f"v{i}" for i in range(11)), "One interaction"),
         ("poly(v0, 100000000)", "spline or polynomial"),

@@ -194,6 +194,12 @@ def test_ids_stay_text(cells, read):
     assert read("id,z\n" + "".join(f"{cell},1.5\n" for cell in cells)).id.tolist() == cells
 
 
+@pytest.mark.parametrize("slip", ["CODY 2", "Cody 2.", "Cody2"])
+def test_a_label_that_is_spelt_two_ways_is_pointed_out(slip, read):
+    with pytest.warns(sr.FitWarning, match=f"has '{slip}' in line 3 and 'Cody 2' elsewhere"):
+        assert read(f"v,z\nCody 2,1\n{slip},2\nCody 2,3\n").v[1] == slip
+
+
 def test_the_table_can_be_changed(read):
     table = read("a,b,c,d,e\n1,1.5,2020-01-01,p,TRUE\n2,2.5,2020-01-02,q,FALSE\n")
     for place in range(5):

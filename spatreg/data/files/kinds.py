@@ -28,7 +28,7 @@ from spatreg.errors import InputError, listing, suggestion, warn
 
 #: A column counts as numbers or dates with stray cells from this share upward.
 _MOSTLY = 0.75
-#: Long columns are worth a thread each; a wide table is worth copying into one block.
+#: Past these a table is no longer typed by hand, and is worth threads or one block of memory.
 _LONG, _NARROW = 50_000, 50
 _NEARLY = re.compile(NEARLY)
 #: The apostrophe that keeps a spreadsheet from running text as a formula.
@@ -63,6 +63,8 @@ def typed_table(
             typed[name], spelt[name] = words, Spelling.of(present)
         else:
             typed[name] = _dates_or_words(name, present, words, lines, options)
+            if len(lines) <= _LONG and len(columns) <= _NARROW and typed[name].dtype.kind == "O":
+                _warn_of_twins(name, typed[name], lines)
     if spelt or options.decimal == "," or (doubt_points and options.decimal is None):
         doubtful = _doubtful(floats, markers)
         points = [name for name in floats if name not in doubtful]
@@ -171,6 +173,21 @@ def _warn_of_strays(name: str, kind: str, cells: Any, stray: Array, lines: Array
         f"{lines[first]}{more}, so it is text. Correct that, or say missing={cell[:40]!r} or "
         f"text={name!r}."
     )
+
+
+def _warn_of_twins(name: str, labels: pd.Series, lines: Array) -> None:
+    """Point out a label that occurs once, and differs from a commoner one by a slip of typing."""
+    usual: dict[str, tuple[str, int]] = {}
+    for label, count in labels.value_counts().items():
+        key = unicodedata.normalize("NFKC", label).casefold().rstrip(".").replace(" ", "")
+        other, often = usual.setdefault(key, (label, count))
+        if count == 1 < often:
+            line = lines[(labels == label).to_numpy().argmax()]
+            warn(
+                f"Column {name!r} has {label!r} in line {line} and {other!r} elsewhere, which "
+                f"count as two levels. Correct that, or confirm it with text={name!r}."
+            )
+            return
 
 
 def _warn_of_serials(typed: dict[str, Any]) -> None:

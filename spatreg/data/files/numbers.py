@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spatreg._types import Array
-from spatreg.errors import InputError, warn
+from spatreg.errors import InputError, listing, warn
 
 #: These stand for a missing value in any column.
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", ".", "*"})
@@ -77,6 +77,11 @@ class Spelling:
         """The decimal marks under which the whole column is numbers."""
         return [mark for mark, fits in self.fits.items() if fits.all()]
 
+    def better_mark(self) -> str | None:
+        """Return the mark under which more cells are numbers; None if all are under both."""
+        point, comma = (self.fits[mark].sum() for mark in ".,")
+        return None if len(self.marks) == 2 else "," if comma > point else "."
+
     def example(self) -> str | None:
         """Return a cell that holds a point or a comma."""
         marked = self.cells.filter(pc.match_substring_regex(self.cells, "[.,]"))
@@ -92,12 +97,11 @@ class Spelling:
 def decimal_marks(
     spelt: dict[str, Spelling], points: list[str], decimal: str | None, doubt_points: bool
 ) -> dict[str, str]:
-    """Return each column's decimal mark: the only one that fits it, or else the file's."""
-    marks = {}
-    for name, spelling in spelt.items():
-        point, comma = (spelling.fits[mark].sum() for mark in ".,")
-        if point != comma or not spelling.marks:
-            marks[name] = "," if comma > point else "."
+    """Return each column's decimal mark: the only one that fits it, or else the file's.
+
+    `points` are other columns that plainly have decimal points.
+    """
+    marks = {name: mark for name, each in spelt.items() if (mark := each.better_mark())}
     shown = {mark: name for name, mark in marks.items() if spelt[name].marks}
     shown |= {".": points[0]} if points else {}
     if len(shown) > 1 and decimal is None:
@@ -105,25 +109,30 @@ def decimal_marks(
             f"Column {shown[',']!r} has decimal commas and {shown['.']!r} has decimal points; each "
             f"was read its own way. If one holds labels, keep it as text={shown[',']!r}."
         )
-    for name in [name for name in spelt if name not in marks]:
-        cell = spelt[name].example()
-        if cell is None or decimal is not None:
-            marks[name] = decimal or "."
-        elif len(shown) == 1:
-            marks[name] = next(iter(shown))
-            if marks[name] not in cell:
-                warn(
-                    f"In column {name!r}, {cell!r} was read as a whole number, going by the "
-                    f"decimal mark of {shown[marks[name]]!r}. decimal={marks[name]!r} confirms it."
-                )
-        elif "." in cell and not (doubt_points or shown):
-            marks[name] = "."
-        else:
+    undecided = [name for name in spelt if name not in marks]
+    examples = {name: cell for name in undecided if (cell := spelt[name].example())}
+    mark = decimal or _mark_of_file(examples, shown, doubt_points)
+    return marks | dict.fromkeys(undecided, mark)
+
+
+def _mark_of_file(examples: dict[str, str], shown: dict[str, str], doubt_points: bool) -> str:
+    """Return the mark for cells such as 1,234, from the marks that other columns have shown."""
+    if len(shown) == 1:
+        [(mark, witness)] = shown.items()
+        if grouped := [name for name, cell in examples.items() if mark not in cell]:
+            warn(
+                f"In column {listing(grouped)}, a cell such as {examples[grouped[0]]!r} was read "
+                f"as a whole number, going by the decimal mark of {witness!r}. decimal={mark!r} "
+                "confirms it."
+            )
+        return mark
+    for name, cell in examples.items():
+        if "," in cell or doubt_points or shown:
             raise InputError(
                 f"In column {name!r}, {cell!r} may have decimals or a mark between thousands. "
                 "Say which is the decimal mark: decimal='.' or decimal=','."
             )
-    return marks
+    return "."
 
 
 def matches(cells: Any, pattern: str) -> Array:
