@@ -286,6 +286,10 @@ def as_covariance(covariance: Any) -> Covariance:
     """Return the covariance that an argument stands for."""
     if isinstance(covariance, Covariance):
         return covariance
+    if isinstance(covariance, type) and covariance in FAMILIES.values():
+        return covariance()
+    if covariance == "auto":
+        raise InputError("covariance='auto' chooses by AIC, so only GLS and SLM take it. Name one.")
     if isinstance(covariance, str) and covariance in FAMILIES:
         return FAMILIES[covariance]()
     raise InputError(

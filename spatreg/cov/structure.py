@@ -195,5 +195,5 @@ def _unit(term: Term, sites: Sites) -> float:
     for kernel in term.kernels:
         if isinstance(kernel, InnerProduct):
             block = sites.blocks[kernel.key]
-            return len(block) / float(np.einsum("ij,ij->", block, block))
+            return 1 / float(block.var(axis=0).sum() or np.square(block).mean(axis=0).sum())
     return 1.0

@@ -167,6 +167,17 @@ def level_codes(values: pd.Series, levels: list[Any]) -> Array:
     return pd.Index(levels, dtype=object).get_indexer(values.astype(object))
 
 
+def crossed(table: pd.DataFrame, names: Iterable[Hashable]) -> Array:
+    """Return labels such as "north:B1" for the combinations of factors; None where one lacks."""
+    parts = [column(table, name) for name in names]
+    cells = zip(*(part.tolist() for part in parts), strict=True)
+    labels = [
+        ":".join(f"{c:.15g}" if isinstance(c, float) else str(c) for c in row) for row in cells
+    ]
+    complete = ~np.any([part.isna() for part in parts], axis=0)
+    return np.where(complete, np.array(labels, dtype=object), None)  # type: ignore[call-overload]
+
+
 def aligned(values: Any, table: pd.DataFrame, argument: str, indexed: bool = True) -> Any:
     """Put per-row values in the order of the table: by index if both have one, else as given."""
     if not isinstance(values, pd.Series | pd.DataFrame):

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
+from spatreg.cov.kernels import InnerProduct
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.columns import (
     aligned,
     as_numbers,
     as_table,
     column,
+    crossed,
     fetching_once,
     find_columns,
     level_codes,
@@ -21,10 +23,12 @@ from spatreg.data.columns import (
     named_rows,
     number_block,
 )
-from spatreg.data.design import Design, design_for
+from spatreg.data.design import INTERCEPT, Design, design_for
 from spatreg.data.formula import Formula
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.errors import InputError, check_choice, counted, listing, warn
+
+_FEATURES = InnerProduct().key
 
 
 @dataclass(frozen=True)
@@ -115,9 +119,19 @@ class Schema:
         if needs.located or coords is not None or geometry is not None:
             self.locator = Locator.learn(table, coords, crs, user)
         self.numbers = {k: find_columns(table, v, _argument(k)) for k, v in needs.numbers.items()}
-        self.groups = {k: find_columns(table, v, _argument(k))[0] for k, v in needs.groups.items()}
+        self._crossed = {
+            name: find_columns(table, name.split(":"), _argument(key))
+            for key, name in needs.groups.items()
+            if isinstance(name, str) and ":" in name and name not in table.columns
+        }
+        self.groups = {
+            key: name if name in self._crossed else find_columns(table, name, _argument(key))[0]
+            for key, name in needs.groups.items()
+        }
+        self._origins: dict[Hashable, Array] = {}
         self._extra = [*(n for ns in self.numbers.values() for n in ns), *self.groups.values()]
         reserved = {*self._extra, *((self.locator and self.locator.columns) or ())}
+        reserved.update(*self._crossed.values())
         if geometry is not None:
             reserved.add(geometry.name)
         self._formula = None if formula is None else Formula(formula, table, reserved)
@@ -145,7 +159,9 @@ class Schema:
                     f"{len(self.columns)} features as input. Give the columns of the training "
                     "data, in their order or by name."
                 )
-            return table.set_axis(self.columns, axis=1)
+            table = table.set_axis(self.columns, axis=1)
+        if self._crossed:
+            table = table.assign(**{n: crossed(table, parts) for n, parts in self._crossed.items()})
         axes = list((self.locator and self.locator.columns) or ())
         if (
             self.locator
@@ -214,6 +230,11 @@ class Schema:
         self.training = kept.copy()
         self.group_levels = {k: levels_of(column(kept, name)) for k, name in self.groups.items()}
         x = self.design.learn(kept)
+        if _FEATURES in self.numbers and INTERCEPT in self.design.terms:
+            # The intercept absorbs an offset, which would otherwise swamp the covariance.
+            block = number_block(kept, self.numbers[_FEATURES])
+            means = block.mean(axis=0)
+            self._origins[_FEATURES] = means * (np.abs(means) > 100 * block.std(axis=0))
         return Rows(x, self.sites(kept), positions, kept.index, values[positions])
 
     @fetching_once()
@@ -228,6 +249,8 @@ class Schema:
     def sites(self, table: pd.DataFrame) -> Sites:
         """Return what covariances read from complete rows. A new level gets a new code."""
         blocks = {key: number_block(table, names) for key, names in self.numbers.items()}
+        for key, origin in self._origins.items():
+            blocks[key] -= origin
         if self.needs.located and self.locator is not None:
             blocks = {COORDS: self.locator.points(table), **blocks}
         for key, name in self.groups.items():

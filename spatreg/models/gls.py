@@ -15,6 +15,7 @@ from spatreg.models.components import Components
 from spatreg.models.field import FieldModel
 from spatreg.models.linear import checked_trend
 from spatreg.models.spatial import (
+    check_not_fixed,
     checked_structure,
     error_terms,
     needs_of,
@@ -45,12 +46,14 @@ class GLS(Components):
         The variance of independent errors. None is estimated.
     method : {"reml", "ml"}
     random : str or sequence of str, optional
-        Factors whose effects are random, each with a variance of its own.
+        Factors whose effects are random, each with a variance of its own. ``"site:block"`` is a
+        factor of the combinations, as for blocks that are numbered alike at each site.
     by : str, optional
         A factor, such as the site of a trial, with an independent field for each level.
     ridge : sequence of str, optional
         Columns, possibly thousands, whose coefficients are random with one variance. They are
-        not rescaled. Their effects hold in a new field, so they count as part of the trend.
+        not rescaled, but one whose mean is over 100 sd is centred. Their effects hold in a new
+        field, so they count as part of the trend.
     solver : {"auto", "exact", "vecchia"}
         ``"auto"`` is exact up to 5,000 rows, for a separable covariance on a table with few gaps,
         and with `random` or `ridge`, which Vecchia cannot serve.
@@ -137,6 +140,7 @@ class GLS(Components):
         ]
         with blas_threads(len(rows)):
             trend = checked_trend(rows.x, y, self._schema.design.names, structures[0].size)
+            check_not_fixed(structures[0], rows, trend)
             fits, best = [], None
             for covariance, structure in zip(candidates, structures, strict=True):
                 solver = choose_solver(structure, rows.sites, y, self.solver, self.neighbors)

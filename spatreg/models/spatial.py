@@ -14,6 +14,7 @@ from spatreg.cov.structure import Structure, Term, field_terms
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import Needs, Rows
 from spatreg.errors import InputError, check_number, listing, warn
+from spatreg.solvers.trend import Trend
 
 #: A range beyond this many extents of the data cannot be told from an infinite one.
 _RUNAWAY = 10.0
@@ -51,7 +52,7 @@ def needs_of(terms: Sequence[Term], nugget: Any, ridge: Any = ()) -> Needs:
     numbers = {key: key[1] for key in keys if key[:1] == ("on",)}
     if as_names(ridge):
         numbers[InnerProduct().key] = as_names(ridge)
-    return Needs(COORDS in keys, numbers, {key: key[1] for key in keys if key[:1] == ("group",)})
+    return Needs(COORDS in keys, numbers, {key: key[1][0] for key in keys if key[:1] == ("group",)})
 
 
 def checked_structure(terms: Sequence[Term], nugget: float | None, rows: Rows) -> Structure:
@@ -98,6 +99,18 @@ def _check_kernel(kernel: Any, term: Term, block: Array) -> None:
         )
     if getattr(kernel, "anisotropic", False) and block.shape[1] < 2:
         raise InputError(f"{kernel!r} needs two coordinates. Leave anisotropy out along a line.")
+
+
+def check_not_fixed(structure: Structure, rows: Rows, trend: Trend) -> None:
+    """Refuse a random factor whose levels the trend fits already."""
+    for kernel in (term.kernels[0] for term in structure.terms):
+        if isinstance(kernel, SameGroup):
+            effects = np.sin(1 + rows.sites.blocks[kernel.key][:, 0] ** 2)
+            if np.abs(effects - trend.basis @ (effects @ trend.basis)).max() < 1e-9:
+                raise InputError(
+                    f"The formula already fits a mean for each level of {kernel.column!r}, so its "
+                    "variance cannot be estimated. Take it out of either random or the formula."
+                )
 
 
 def review(structure: Structure, theta: Array, converged: bool = True, exact: bool = False) -> None:

@@ -1,5 +1,6 @@
 """Totals and means over a population of units, and over its domains."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from spatreg.data.columns import (
     named_rows,
 )
 from spatreg.data.schema import Rows
-from spatreg.errors import InputError, check_choice, check_level, suggestion
+from spatreg.errors import InputError, check_choice, check_level, check_number, suggestion
 from spatreg.models.base import Model
 
 
@@ -62,10 +63,10 @@ class Totals(Model):
         X : DataFrame, GeoDataFrame or array
             The units that were not sampled. Every row must be complete.
         stat : {"total", "mean"}
-        weights : str or array-like, optional
-            A column, such as each unit's area, or one value for each row.
-        by : str or array-like, optional
-            A column of domains, such as districts, or one label for each row.
+        weights : str, float or array-like, optional
+            A column, such as each unit's area; one area for all; or one value for each row.
+        by : str, list of str or array-like, optional
+            A column of domains, such as districts; several; or one label for each row.
         include_sample : bool, default False
             Whether the population also holds the training rows, at their observed values. They
             then need the columns `weights` and `by` too.
@@ -87,12 +88,14 @@ class Totals(Model):
         if not (size := sum(map(len, tables.values()))):
             raise InputError("X has no rows, so there is nothing to sum.")
         area, domain, index = np.ones(size), np.zeros(size, np.intp), pd.Index([stat])
-        if weights is not None:
+        if isinstance(weights, numbers.Real) and weights not in table.columns:
+            check_number("weights", weights, 0)
+            area *= float(weights)
+        elif weights is not None:
             area = _areas(_per_unit(weights, tables, "weights"))
         if by is not None:
-            labels = _per_unit(by, tables, "by")
-            index = pd.Index(levels_of(labels), name=labels.name)
-            domain = level_codes(labels, index.tolist())
+            named = isinstance(by, list | tuple) and by and set(by) <= set(table.columns)
+            domain, index = _domains([_per_unit(b, tables, "by") for b in (by if named else [by])])
         matrix = csr_array((area, (domain, np.arange(size))), (len(index), size))
         sums = Sums(matrix[:, : len(table)], weights is None and by is None, level, random_state)
         values = np.zeros((len(index), *self._rows.y.shape[1:], 4))
@@ -132,6 +135,15 @@ def _per_unit(given: Any, tables: dict[str, pd.DataFrame], argument: str) -> pd.
             "every row. Fill it in, or drop the rows."
         )
     return values
+
+
+def _domains(factors: list[pd.Series]) -> tuple[Array, pd.Index]:
+    """Return each unit's domain, and the combinations of levels that occur."""
+    levels = [levels_of(factor) for factor in factors]
+    codes = [level_codes(*pair) for pair in zip(factors, levels, strict=True)]
+    found, domain = np.unique(codes, axis=1, return_inverse=True)
+    index = pd.MultiIndex(levels, found, names=[factor.name for factor in factors])
+    return domain.ravel(), index if len(factors) > 1 else index.get_level_values(0)
 
 
 def _areas(values: pd.Series) -> Array:

@@ -156,6 +156,27 @@ def test_a_random_factor_needs_two_levels(blocks):
         sr.GLS("z ~ variety", covariance=None, random="site").fit(blocks.assign(site="a"))
 
 
+def test_a_factor_is_either_fixed_or_random(blocks):
+    with pytest.raises(sr.InputError, match="already fits a mean for each level of 'block'"):
+        sr.GLS("z ~ block", covariance=None, random="block").fit(blocks)
+
+
+def test_blocks_within_sites(blocks):
+    blocks["site"] = np.where(blocks.variety < "v3", 1, 2)
+    nested = sr.SLM("z ~ variety", covariance=None, random="site:block").fit(blocks)
+    blocks["own"] = blocks.site.astype(str) + ":" + blocks.block
+    plain = sr.SLM("z ~ variety", covariance=None, random="own").fit(blocks)
+    assert_allclose(nested.predict(blocks.astype({"site": float})), plain.predict(blocks))
+    assert nested.random_effects().index[0] == "1:0"
+
+
+def test_the_origin_of_ridge_columns_does_not_matter():
+    data = survey()
+    tables = data, data.assign(a=data.a + 30), data.assign(a=data.a + 1e6)
+    first, *others = (sr.GLS("z ~ 1", coords=XY, ridge="a").fit(t).predict(t) for t in tables)
+    assert_allclose(others, [first, first], atol=1e-4)
+
+
 def test_likelihood_ratios_and_aic(meuse):
     ols, field = sr.OLS(ZINC).fit(meuse), sr.GLS(ZINC, coords=XY).fit(meuse)
     mixed = sr.GLS(ZINC, coords=XY, random="ffreq").fit(meuse)

@@ -159,6 +159,15 @@ def test_weights_are_aligned_by_index(data, units):
     assert_allclose(model.predict_total(units, weights=units.area.to_numpy()), expected)
 
 
+def test_several_domain_columns_and_one_area(data, units):
+    model, units = sr.OLS("z ~ a").fit(data), units.assign(east=units.x > 0.5)
+    table = model.predict_total(units, weights=0.5, by=["g", "east"])
+    assert_allclose(
+        2 * table.loc[("q", True)], model.predict_total(units.query("g == 'q' and east")).iloc[0]
+    )
+    assert len(table) == 8
+
+
 def test_a_log_refuses_zero(data):
     data = data.assign(z=np.r_[0, data.z[1:] ** 2])
     with pytest.raises(sr.InputError, match="zero or negative in row 0.*log1p"):
