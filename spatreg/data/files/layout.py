@@ -96,10 +96,12 @@ def _equal(column: Any, value: str) -> Array:
 
 def _fillers(cells: Cells) -> Array:
     """Return the rows that are empty, or that repeat the header."""
-    names, first = cells.header.cells, pc.utf8_trim_whitespace(cells.columns[0])
-    starts = pa.array([None, "", *names[: len(names) > 1]], first.type)
-    suspects, found = np.flatnonzero(pc.is_in(first, starts).to_numpy()), []
-    for values in ([""] * len(cells.columns), names):
+    names, first, found = cells.header.cells, cells.columns[0], []
+    blank_start = pc.less(first, "!")
+    suspects = np.flatnonzero(
+        pc.or_(blank_start, pc.starts_with(first, names[0] or " ")).fill_null(True)
+    )
+    for values in [[""] * len(cells.columns), *[names] * (len(names) > 1)]:
         rows = suspects
         for column, value in zip(cells.columns, values, strict=False):
             if not len(rows):
