@@ -19,6 +19,8 @@ import spatreg as sr
 
 XY, LEVEL = ("x", "y"), 0.9
 FORMULA = "z ~ x1 + x2 + x4 + x5 + x7 + x8"
+# A sample that is all 1 gives intervals of no width, whose coverage rounding must not decide.
+SLACK = 1e-9
 KINDS = ("gaussian", "poisson", "binary")
 
 
@@ -47,12 +49,12 @@ def assess(model, plots, rest, response, stat="total", ranks=False):
     return {
         "point error": np.mean(prediction - observed),
         "point square": np.mean((prediction - observed) ** 2),
-        "point cover": sr.metrics.coverage(observed, lower, upper),
-        "point normal": np.mean(np.abs(prediction - observed) <= z * se),
+        "point cover": sr.metrics.coverage(observed, lower - SLACK, upper + SLACK),
+        "point normal": np.mean(np.abs(prediction - observed) <= z * se + SLACK),
         "total error": total.estimate - truth,
         "total square": (total.estimate - truth) ** 2,
-        "total cover": total.lower <= truth <= total.upper,
-        "total normal": abs(total.estimate - truth) <= z * total.se,
+        "total cover": total.lower - SLACK <= truth <= total.upper + SLACK,
+        "total normal": abs(total.estimate - truth) <= z * total.se + SLACK,
         "correct": sr.metrics.share_correct(observed, prediction) if stat == "mean" else np.nan,
         "tau": sr.metrics.kendall_tau(observed, prediction, se) if ranks else np.nan,
         "converged": model.converged_,
