@@ -15,6 +15,7 @@ from spatreg.models.forecast import Forecast
 from spatreg.models.linear import LinearModel, check_estimable
 from spatreg.models.totals import Sums, Totals
 from spatreg.models.transforms import TRANSFORMS
+from spatreg.solvers.kriging import shared_trend_error
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.simulation import prediction_errors
 from spatreg.solvers.totals import error_variance
@@ -99,10 +100,8 @@ class FieldModel(LinearModel, Totals):
         forecast = self._forecast_from(self._system, rows, Request(se=True))
         centre, rng = forecast.centre[:, None], np.random.default_rng(sums.random_state)
         assert forecast.scale is not None
-        slope = forecast.se / np.where(forecast.scale, forecast.scale, 1.0)
-        df = self._linear_totals(rows, matrix.multiply(slope).tocsr()).df
-        assert df is not None
-        typical = min(float(np.median(df)), 1e9)
+        linear = matrix.multiply(transform.slope(forecast.centre, forecast.scale**2)).tocsr()
+        typical = min(float(np.median(self._linear_totals(rows, linear).df)), 1e9)  # type: ignore[arg-type]
         stretch = np.sqrt(typical / chdtri(typical, (rng.permutation(_DRAWS) + 0.5) / _DRAWS))
         plain, stretched, start = [], [], 0
         for errors in self._errors(rows, True, _DRAWS, rng):
@@ -110,6 +109,13 @@ class FieldModel(LinearModel, Totals):
             errors *= stretch[start : (start := start + errors.shape[1])]
             stretched.append(matrix @ transform.of_draw(centre + errors))
         limits = np.quantile(np.hstack(stretched), [(1 - sums.level) / 2, (1 + sums.level) / 2], 1)
-        return np.column_stack(
-            [matrix @ forecast.prediction, np.hstack(plain).std(axis=1), *limits]
-        )
+
+        # Draws around an estimated trend sum too high: its error is in their centre and again in
+        # their spread. To second order, only the part that all units have in common does no harm.
+        estimate, shift = matrix @ forecast.prediction, transform.shift * matrix.sum(axis=1)
+        drawn = matrix @ transform.mean(forecast.centre, forecast.scale**2) + shift
+        drawn[drawn == 0] = 1.0
+        common = transform.bend * shared_trend_error(self._system, rows.x, rows.sites, linear)
+        lowered = np.exp(common / drawn**2) * (estimate + shift) / drawn
+        se = lowered * np.hstack(plain).std(axis=1)
+        return np.column_stack([estimate, se, *(lowered * (limits + shift) - shift)])

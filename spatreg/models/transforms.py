@@ -13,6 +13,8 @@ class Log:
 
     shift: float
     domain: str
+    #: −y·g″(y)/g′(y) for the transform g, apart from its shift.
+    bend = 1.0
 
     def allows(self, y: Array) -> Array:
         """Tell which values can be transformed."""
@@ -32,6 +34,10 @@ class Log:
         """Return the prediction that has the expectation of the target."""
         return self.back(centre + shortfall / 2)
 
+    def slope(self, centre: Array, variance: Array) -> Array:
+        """Return the mean derivative of a draw in the response's units."""
+        return np.exp(centre + variance / 2)
+
     def se(self, centre: Array, shortfall: Array, variance: Array) -> Array:
         """Return the standard deviation of a log-normal around `mean`."""
         return np.exp(centre + shortfall / 2) * np.sqrt(np.expm1(variance))
@@ -40,7 +46,7 @@ class Log:
 class Root:
     """The square root."""
 
-    domain = "at least 0"
+    shift, domain, bend = 0.0, "at least 0", 0.5
 
     def allows(self, y: Array) -> Array:
         """Tell which values can be transformed."""
@@ -61,6 +67,10 @@ class Root:
     def mean(self, centre: Array, shortfall: Array) -> Array:
         """Return the prediction that has the expectation of the target, but never below zero."""
         return np.maximum(centre**2 + shortfall, 0)
+
+    def slope(self, centre: Array, variance: Array) -> Array:
+        """Return the mean derivative of a draw in the response's units."""
+        return 2 * centre
 
     def se(self, centre: Array, shortfall: Array, variance: Array) -> Array:
         """Return the standard deviation of the square of a normal variable."""

@@ -90,7 +90,7 @@ class Lender:
         return result
 
     def targets(self, cross: Array, slopes: dict[int, Array], want: Want) -> Borrowed:
-        """Borrow for targets given by their covariances with the data, and those's slopes."""
+        """Borrow for targets given by their covariances with the data, and the slopes of those."""
         size = self.factor.structure.size * want.slopes
         result = Borrowed.zeros(len(cross), self.known.shape[1], size)
         result.values[:] = matmul(cross, self._solved)

@@ -18,7 +18,7 @@ from spatreg.solvers.system import System
 
 
 class Kriged(NamedTuple):
-    """Predictions, with their error variances and those's derivatives in θ if they were wanted.
+    """Predictions, with their error variances and the slopes of those in θ, if they were wanted.
 
     `shortfall` is the variance of the target less that of the prediction.
     """
@@ -103,6 +103,13 @@ def predict_trend(system: System, x: Array, sites: Sites, want: Want, same_field
             slopes -= 2 * _bilinear(system, gap, field.values[:, :-1])
             slopes -= 2 * np.einsum("amp,mp->am", field.value_slopes[..., :-1], gap)
     return Kriged(trend.centre, np.maximum(variance, 0), trend.shortfall + prior, slopes)
+
+
+def shared_trend_error(system: System, x: Array, sites: Sites, sums: Any) -> Array:
+    """Return x′Cg for sums of sites: the covariance of each prediction with its overshoot."""
+    standard = (sums @ x) @ system.solution.scaling
+    gap = standard - sums @ system.lender.points(sites, Want()).values[:, :-1]
+    return (standard * gap).sum(axis=1)
 
 
 def _bilinear(system: System, left: Array, right: Array) -> Array:

@@ -128,11 +128,31 @@ def test_a_log_total_has_the_spread_of_a_log_normal_sum(data, units):
     )
     dense = Dense(data.assign(z=data.z / 3), (0.2, 0.3, 0.04))
     covariance = dense.errors(units)
-    means = np.exp(dense.weights(units) @ dense.y + np.diag(covariance) / 2)
-    total = model.predict_total(units).iloc[0]
+    means, total = model.predict(units), model.predict_total(units).iloc[0]
     assert_allclose(total["se"], np.sqrt(means @ np.expm1(covariance) @ means), rtol=0.06)
     assert_allclose(total["upper"] - total["lower"], 2 * 1.96 * total["se"], rtol=0.08)
     assert_allclose(total, model.predict_total(units[::-1]).iloc[0])
+
+
+def test_the_log_total_of_one_unit_has_that_units_limits(data, units):
+    model = sr.SLM("z ~ a", response_transform="log", **FIXED).fit(
+        data.assign(z=np.exp(data.z))[:12]
+    )
+    unit = units[:1].assign(a=3.0)
+    total, alone = model.predict_total(unit, level=0.8), model.predict_interval(unit, 0.8)
+    assert_allclose(np.log(total[["lower", "upper"]]), np.log(alone[["lower", "upper"]]), atol=0.15)
+
+
+def test_log_totals_miss_equally_on_both_sides_with_many_coefficients():
+    rng, runs = np.random.default_rng(0), 150
+    model = sr.SLM(covariance=None, nugget=0.5, response_transform="log")
+    below = 0
+    for _ in range(runs):
+        x, y = rng.normal(size=(80, 8)), np.exp(rng.normal(0, np.sqrt(0.5), 80))
+        below += (
+            y[30:].sum() < model.fit(x[:30], y[:30]).predict_total(x[30:], level=1e-3).lower.item()
+        )
+    assert abs(below / runs - 0.5) < 3 * 0.5 / np.sqrt(runs)
 
 
 @pytest.mark.parametrize(
