@@ -271,3 +271,20 @@ class Model(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
+
+
+class Trended(Model):
+    """A model with a part that holds in a new field. Its `_forecast` heeds `Request.trend`."""
+
+    def predict_trend(self, X: Any) -> Array:
+        """Predict from the predictors alone, without the spatial part, as for a new field.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._forecast_table(X, Request(trend=True)).prediction

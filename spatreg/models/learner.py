@@ -13,7 +13,7 @@ from spatreg._types import Array
 from spatreg.cov._families import as_covariance
 from spatreg.data.schema import Needs, Rows
 from spatreg.errors import InputError
-from spatreg.models.base import Request
+from spatreg.models.base import Request, Trended
 from spatreg.models.forecast import Forecast
 from spatreg.models.knn_distances import in_tie_order
 from spatreg.models.residuals import Residuals
@@ -31,7 +31,7 @@ _FOLDS = 5
 _RESERVED = re.compile(r'[\[\]<>{}":,]')
 
 
-class Learner(Residuals):
+class Learner(Residuals, Trended):
     """A scikit-learn regressor that takes a formula, and has standard errors and intervals.
 
     The standard error is the out-of-fold RMSE, or with `krige` that of the kriged residual.
@@ -87,19 +87,6 @@ class Learner(Residuals):
         self.krige, self.cv, self.target = krige, cv, target
         self.covariance, self.nugget = covariance, nugget
         self.n_jobs, self.progress = n_jobs, progress
-
-    def predict_trend(self, X: Any) -> Array:
-        """Predict with the estimator alone, as for a new field.
-
-        Parameters
-        ----------
-        X : DataFrame, GeoDataFrame or array
-
-        Returns
-        -------
-        ndarray
-        """
-        return self._forecast_table(X, Request(trend=True)).prediction
 
     def _needs(self) -> Needs:
         _check_regressor(self.estimator)

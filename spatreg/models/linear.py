@@ -1,7 +1,6 @@
 """What the models that rest on generalised least squares share."""
 
 from contextlib import nullcontext
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from spatreg._types import Array
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import Rows
 from spatreg.errors import InputError, check_choice, counted, listing, warn
-from spatreg.models.base import Request
+from spatreg.models.base import Request, Trended
 from spatreg.models.effects import KENWARD_ROGER, Effects
 from spatreg.models.forecast import Forecast
 from spatreg.models.residuals import Residuals
@@ -53,7 +52,7 @@ def check_estimable(trend: Trend, rows: Rows) -> None:
         )
 
 
-class LinearModel(Effects, Residuals):
+class LinearModel(Effects, Residuals, Trended):
     """A trend and a covariance. A subclass fits both and hands them to `_keep`."""
 
     #: Whether predictions borrow from the residuals of nearby rows, or are the trend alone.
@@ -72,19 +71,6 @@ class LinearModel(Effects, Residuals):
     def _system_of(self, train: Array) -> System:
         """Return the system of some training rows, with the covariance held fixed."""
         raise NotImplementedError
-
-    def predict_trend(self, X: Any) -> Array:
-        """Predict from the fixed part alone, as for a new field.
-
-        Parameters
-        ----------
-        X : DataFrame, GeoDataFrame or array
-
-        Returns
-        -------
-        ndarray
-        """
-        return self._forecast_table(X, Request(trend=True)).prediction
 
     def _forecast(self, rows: Rows, request: Request) -> Forecast:
         check_estimable(self._trend, rows)

@@ -22,7 +22,7 @@ from spatreg.errors import (
     suggestion,
     warn,
 )
-from spatreg.models.base import Request
+from spatreg.models.base import Request, Trended
 from spatreg.models.forecast import Forecast
 from spatreg.models.linear import check_estimable, checked_trend
 from spatreg.models.net_fit import Net, Recipe, Spatial
@@ -41,7 +41,7 @@ _FOLDS = 5
 _LARGE_SD = 100.0
 
 
-class ElasticNetModel(Residuals):
+class ElasticNetModel(Residuals, Trended):
     """An elastic net that is tuned by cross-validation. A subclass adds `_spatial`."""
 
     _residual_kinds = ("raw", "whitened", "loo", "cv")
@@ -187,19 +187,6 @@ class ElasticNetModel(Residuals):
                 "chosen": np.arange(len(fits)) == step,
             }
         )
-
-    def predict_trend(self, X: Any) -> Array:
-        """Predict from the features and the unpenalised terms alone, as for a new field.
-
-        Parameters
-        ----------
-        X : DataFrame, GeoDataFrame or array
-
-        Returns
-        -------
-        ndarray
-        """
-        return self._forecast_table(X, Request(trend=True)).prediction
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the coefficients along the path, beside the cross-validated error.

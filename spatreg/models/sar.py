@@ -16,7 +16,7 @@ from spatreg.data.schema import Needs, Rows, Schema
 from spatreg.diagnostics.graphs import isolated
 from spatreg.errors import InputError, check_choice, warn
 from spatreg.models.adjacency import Adjacency
-from spatreg.models.base import Request
+from spatreg.models.base import Request, Trended
 from spatreg.models.effects import KENWARD_ROGER, Effects
 from spatreg.models.forecast import Forecast
 from spatreg.models.linear import check_estimable, checked_trend
@@ -32,7 +32,7 @@ _SPILLOVER = (
 )
 
 
-class SAR(Effects, Residuals):
+class SAR(Effects, Residuals, Trended):
     """A simultaneous autoregressive model, by maximum likelihood on a sparse graph.
 
     A new row joins the graph with training rows as its neighbours, and is predicted from its trend
@@ -119,19 +119,6 @@ class SAR(Effects, Residuals):
         """The asymptotic standard error of `rho_`."""
         check_is_fitted(self)
         return self._fitted.rho_se
-
-    def predict_trend(self, X: Any) -> Array:
-        """Predict Xβ, as for a new field. In the lag model that lacks the neighbours' share, ρWy.
-
-        Parameters
-        ----------
-        X : DataFrame, GeoDataFrame or array
-
-        Returns
-        -------
-        ndarray
-        """
-        return self._forecast_table(X, Request(trend=True)).prediction
 
     def means(self, factor: Any, test: str = KENWARD_ROGER, level: float = 0.95) -> pd.DataFrame:
         """Estimate the mean of each level, adjusted for the other terms, as in `OLS.means`."""
