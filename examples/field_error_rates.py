@@ -51,7 +51,7 @@ def patterns(plots, size, seed):
     return {p: sr.simulate.field_pattern(plots, p, size=size, random_state=seed) for p in PATTERNS}
 
 
-def one_run(design, seed, run):
+def one_run(design, seed, run, only=None):
     """Return every method's result in every setting, on one draw of plots and noise."""
     sites, first, second, last = ([seed, run, part] for part in range(4))
     if design == "observational":
@@ -63,6 +63,7 @@ def one_run(design, seed, run):
         }
         plots, methods, size = boards[SQUARES[0]], METHODS | ROWS_AND_COLUMNS, 18
         regressors = {square: board["treatment"] for square, board in boards.items()}
+    methods = {name: model for name, model in methods.items() if not only or name in only}
     plots, outcomes = plots[["x", "y", "ring"]], patterns(plots, size, first)
     effect, done, results = np.random.default_rng(last).normal(0, 0.5), {}, []
     for setting in itertools.product(outcomes, regressors):
@@ -101,9 +102,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     designs = ("observational", "checkerboard")
     parser.add_argument("--design", choices=designs, default=designs[0])
+    parser.add_argument("--only", nargs="+", choices=METHODS, help="some of the methods")
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    work = (delayed(one_run)(args.design, args.seed, run) for run in range(args.runs))
+    work = (delayed(one_run)(args.design, args.seed, run, args.only) for run in range(args.runs))
     report(args.design, Parallel(args.jobs)(work))
