@@ -41,7 +41,7 @@ def test_code_blocks_run(page, capsys):
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
 def test_examples_run(script, capsys, monkeypatch):
-    is_study = re.search(r"--runs|\.runs\b", script.read_text("utf-8"))
+    is_study = re.search(r"--runs|study_parser", script.read_text("utf-8"))
     arguments = SMALL.get(script.stem, ["--runs", "2"] if is_study else [])
     monkeypatch.setattr(sys, "argv", [script.name, *arguments])
     monkeypatch.syspath_prepend(script.parent)
