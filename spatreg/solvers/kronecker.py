@@ -168,9 +168,13 @@ class KroneckerFactor(Factor):
     def precision(self, rows: Array) -> Array:
         """Return the full table's, less the gaps' share."""
         row, column = np.divmod(self._table.cells[rows], len(self._v))
-        white = (self._u[row][:, :, None] * self._v[column][:, None, :]).reshape(len(rows), -1)
-        white *= self._scale.T
-        return matmul(white, white.T) - matmul(self._gap_weights[rows], self._gap_weights[rows].T)
+        inverse, gaps = self._scale.reshape(len(self._u), -1) ** 2, self._gap_weights[rows]
+        present, place = np.unique(row, return_inverse=True)
+        result, second = -matmul(gaps, gaps.T), self._v[column]
+        for i, vector in enumerate(self._u[present]):
+            between = (vector * self._u[present]) @ inverse
+            result[place == i] += second[place == i] @ (between[place] * second).T
+        return result
 
 
 def _kron(left: Array, right: Array, z: Array) -> Array:
