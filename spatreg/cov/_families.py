@@ -22,8 +22,10 @@ _FAR = 230.0
 
 
 def _decay(exponent: Array) -> Array:
-    negated = np.minimum(exponent, _FAR)
-    return np.exp(np.negative(negated, out=negated), out=negated)
+    negated = np.negative(exponent)
+    if negated.min(initial=0.0) < -_FAR:
+        np.maximum(negated, -_FAR, out=negated)
+    return np.exp(negated, out=negated)
 
 
 class Exponential(DistanceFamily):

@@ -9,7 +9,7 @@ import numpy as np
 from spatreg._types import Array
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.distances import row_blocks
-from spatreg.solvers.linalg import matmul, squared_norms, threaded
+from spatreg.solvers.linalg import matmul, squared_norms
 
 if TYPE_CHECKING:
     from spatreg.solvers.factor import Factor
@@ -124,17 +124,14 @@ class Lender:
         structure, places = factor.structure.part(everything if want.terms is None else want.terms)
         if not structure.terms:
             return
-        for rows in row_blocks(len(sites), factor.n, 1 << 21):
+        for rows in row_blocks(len(sites), factor.n, 1 << 20):
             block = sites.take(rows)
             filled = np.empty((1 + want.slopes * len(places), len(block), factor.n))
-
-            def fill(part: slice, block: Sites = block, filled: Array = filled) -> None:
+            for part in row_blocks(len(block), factor.n, _CACHE_CELLS):
                 pairs = Pairs(block.take(part), factor.sites)
                 value, slopes = structure.evaluate(factor.theta[places], pairs, want.slopes)
                 for target, source in zip(filled, (value, *slopes), strict=True):
                     target[part] = source
-
-            threaded(fill, row_blocks(len(block), factor.n, _CACHE_CELLS))
             if twins is not None:
                 shared = np.flatnonzero(twins[rows] >= 0)
                 filled[0, shared, twins[rows][shared]] += factor.structure.nugget(factor.theta)

@@ -40,7 +40,7 @@ class DenseFactor(Factor):
                 break
         else:
             raise np.linalg.LinAlgError("The covariance is not positive definite.")
-        self.jittered = self._jitter > 0
+        self.jittered, self._tame = self._jitter > 0, structure.nugget(theta) > 1e-6 * trace
         self.log_det = 2 * float(np.log(self._lower.diagonal()).sum())
 
     @cached_property
@@ -48,16 +48,26 @@ class DenseFactor(Factor):
         return list(DenseCovariance(self.structure, self.sites).derivatives(self.theta))
 
     @cached_property
+    def _inverse_lower(self) -> Array:
+        return lapack.dtrtri(self._lower, lower=1)[0]
+
+    @cached_property
     def _inverse(self) -> Array:
         return symmetrize(lapack.dpotri(self._lower, lower=1)[0])
 
     def whiten(self, v: Array) -> Array:
         """Solve with the factor."""
-        return solve_lower(self._lower, v)
+        return self._solved(v, transpose=False)
 
     def adjoint(self, z: Array) -> Array:
         """Solve with its transpose."""
-        return solve_lower(self._lower, z, transpose=True)
+        return self._solved(z, transpose=True)
+
+    def _solved(self, v: Array, transpose: bool) -> Array:
+        """Multiply many columns by the inverse, which is faster and, with a nugget, as safe."""
+        if v.ndim < 2 or v.shape[1] < min(self.n, 500) or not self._tame:
+            return solve_lower(self._lower, v, transpose)
+        return blas.dtrmm(1.0, self._inverse_lower, v, lower=1, trans_a=transpose)
 
     def push(self, v: Array) -> Array:
         """Multiply by each derivative."""
