@@ -251,3 +251,11 @@ def test_only_local_files_are_read(tmp_path):
     for path, message in cases.items():
         with pytest.raises(sr.InputError, match=message):
             sr.read_table(path)
+
+
+@pytest.mark.parametrize("last", ["oat", " oat ", "NA", "None", "Müller", "", "'=1+1"])
+def test_the_shortcut_for_long_columns_of_labels_changes_nothing(last, read, monkeypatch):
+    text = "crop,z\n" + "rye,1\nwinter wheat,2\n" * 15 + f"{last},3\n"
+    expected = read(text)
+    monkeypatch.setattr("spatreg.data.files.kinds._LONG", 0)
+    pd.testing.assert_frame_equal(read(text), expected)

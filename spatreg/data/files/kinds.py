@@ -35,6 +35,7 @@ _NEARLY = re.compile(NEARLY)
 GUARD = r"^'('*[-=+@])"
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha)(?![a-z])", re.IGNORECASE)
 _TRUTHS = {"true", "false"}
+_WORD, _FEW_LABELS = re.compile(r"[A-Za-z]([ -~]*[!-~])?"), 2000
 
 
 def typed_table(
@@ -81,11 +82,26 @@ def _clean_columns(columns: dict[str, Any], rows: int) -> dict[str, Any]:
 
     def convert(cells: Any) -> Any:
         values = plain_numbers(cells)
-        return iso_dates(cells) if values is None else values
+        values = iso_dates(cells) if values is None else values
+        return _plain_labels(cells) if values is None and rows > _LONG else values
 
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
         converted = (pool.map if rows > _LONG else map)(convert, columns.values())
         return dict(zip(columns, converted, strict=True))
+
+
+def _plain_labels(cells: Any) -> pd.Series | None:
+    """Return a column of few labels that are all plainly words, and None for any other."""
+
+    def plain(labels: Any) -> bool:
+        return len(labels) <= _FEW_LABELS and all(
+            _WORD.fullmatch(label)
+            and not (label in NO_NUMBER or label.lower() in _TRUTHS)
+            and not (is_date(label) or _nearly_number(label))
+            for label in labels.drop_null().to_pylist()
+        )
+
+    return cells.to_pandas() if plain(cells[:20]) and plain(pc.unique(cells)) else None
 
 
 def text_columns(names: Collection[str], options: Options) -> set[str]:
