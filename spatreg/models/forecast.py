@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy.special import ndtri, stdtrit
 
 from spatreg._types import Array
 from spatreg.models.transforms import TRANSFORMS
+
+_INTERPOLATED_FROM = 10_000
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Forecast:
             rank = min(int(np.ceil((len(self.errors) + 1) * abs(2 * share - 1))), len(self.errors))
             multiple = np.sign(share - 0.5) * self.errors[max(rank, 1) - 1]
         else:
-            multiple = ndtri(share) if self.df is None else stdtrit(self.df, share)
+            multiple = ndtri(share) if self.df is None else _t_quantile(self.df, share)
         value = self.centre + multiple * self.scale
         if self.transform is None:
             return value
@@ -92,3 +95,12 @@ class Forecast:
                 for positions, part in parts:
                     joined[name][positions] = getattr(part, name)
         return replace(parts[0][1], **joined)  # type: ignore[arg-type]
+
+
+def _t_quantile(df: Array, share: float) -> Array:
+    """Return Student's quantiles; for many rows from a polynomial in 1/df, which is far faster."""
+    inverse = 1 / df
+    if df.size < _INTERPOLATED_FROM or not (most := np.fmax.reduce(inverse, axis=None)) > 0:
+        return stdtrit(df, share)
+    curve = Chebyshev.interpolate(lambda x: np.arcsinh(stdtrit(1 / x, share)), 24, (0, most))
+    return np.sinh(curve(inverse))

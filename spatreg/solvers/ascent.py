@@ -89,9 +89,15 @@ class Surface:
         return np.minimum(np.maximum(point.position + step, self.low), self.high), gain
 
 
-def climb(surface: Surface, start: Array, tolerance: float = _TOLERANCE) -> Point:
-    """Go uphill from `start` until the likelihood stops rising."""
-    point, radius = surface.at(start), 1.0
+def climb(
+    surface: Surface, start: Array, tolerance: float = _TOLERANCE, costly: bool = False
+) -> Point:
+    """Go uphill from `start` until the likelihood stops rising.
+
+    If evaluations are `costly`, it also ends with a small step if the gains shrink so fast that the
+    next would be well within the tolerance.
+    """
+    point, radius, last_gain = surface.at(start), 1.0, 0.0
     if point.loglik == -np.inf:
         return point
     secants: list[tuple[Array, Array]] = []
@@ -99,7 +105,9 @@ def climb(surface: Surface, start: Array, tolerance: float = _TOLERANCE) -> Poin
         model = point._replace(curvature=_corrected(point.curvature, secants))
         position, gain = surface.propose(model, radius)
         length = float(np.abs(position - point.position).max())
-        if gain < tolerance and length < min(0.02, 0.9 * radius):
+        settled = gain < tolerance and length < 0.02
+        settling = costly and gain < 30 * tolerance and gain**2 < 0.2 * tolerance * last_gain
+        if (settled or (settling and length < 0.1)) and length < 0.9 * radius:
             return Point(position, point.loglik + gain, point.slope, point.curvature, True)
         if gain < 1e-3 * tolerance or radius < 1e-12:
             break
@@ -113,7 +121,7 @@ def climb(surface: Surface, start: Array, tolerance: float = _TOLERANCE) -> Poin
             secant = (trial.position - point.position, point.slope - trial.slope)
             nearly_quadratic = length < (0.7 if gain < 1 else 0.3)
             secants = [*secants[-1:], secant] if nearly_quadratic else []
-            point = trial
+            point, last_gain = trial, gain
     # No further step was possible. That is a mode unless the model still sees a way up.
     return point._replace(converged=surface.propose(point, 0.01)[1] < 1e-2)
 

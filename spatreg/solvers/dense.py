@@ -76,11 +76,13 @@ class DenseFactor(Factor):
 
     def forms(self, v: Array) -> Array:
         """Use one triangle of each derivative, which halves the work."""
-        halves = [
-            2 * blas.dtrmm(1.0, slope, v, lower=1) - slope.diagonal()[:, None] * v
+        squares = v * v
+        forms = [
+            np.einsum("nk,nk->k", blas.dtrmm(2.0, slope, v, lower=1), v)
+            - slope.diagonal() @ squares
             for slope in self._slopes
         ]
-        return np.array([np.einsum("nk,nk->k", h, v) for h in [*halves, v]])[: self.structure.size]
+        return np.array([*forms, squares.sum(axis=0)])[: self.structure.size]
 
     def fisher(self) -> Array:
         """Whiten each derivative from both sides."""

@@ -62,7 +62,7 @@ def _search(
     if first is _NOWHERE:
         best = _turned(surface, _first_mode(surface))
     else:
-        best = climb(surface, first.position, _LARGE_TOLERANCE * max(1.0, trend.n / 10_000))
+        best = climb(surface, first.position, _LARGE_TOLERANCE * max(1.0, trend.n / 10_000), True)
     if best.loglik == -np.inf:
         raise InputError(
             "The covariance is singular for every trial value. Let the nugget be estimated "

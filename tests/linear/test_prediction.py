@@ -11,6 +11,7 @@ from support import XY, survey
 
 import spatreg as sr
 from spatreg.cov import Exponential
+from spatreg.models.forecast import Forecast
 
 FIXED = {"coords": XY, "covariance": Exponential(1.0, 0.3), "nugget": 0.2}
 THETA = (1.0, 0.3, 0.2)
@@ -146,6 +147,19 @@ def test_the_back_transformed_mean_is_unbiased_where_the_usual_one_is_not():
         [model.fit(sites[:12].assign(z=np.exp(f[:12]))).predict(sites[12:])[0] for f in fields.T]
     )
     assert abs(found.mean() - np.exp(0.25)) < 3 * found.std() / np.sqrt(len(found))
+
+
+@pytest.mark.parametrize("share", [0.0005, 0.05, 0.5, 0.975])
+def test_quantiles_for_many_rows_equal_students(share):
+    df = np.r_[np.geomspace(2, 1e6, 20_000), np.inf, np.nan]
+    forecast = Forecast(np.zeros(len(df)), np.ones(len(df)), df)
+    assert_allclose(forecast.quantile(share), stats.t.ppf(share, df), rtol=1e-7, atol=1e-12)
+
+
+def test_many_targets_at_once_equal_a_few_at_a_time(data):
+    model, new = sr.SLM("z ~ a", coords=XY).fit(data), survey(120, seed=3)
+    parts = [model.predict_interval(part) for part in (new[:60], new[60:])]
+    assert_allclose(model.predict_interval(new), pd.concat(parts), rtol=1e-10)
 
 
 def test_chunks_change_nothing(data, monkeypatch):
