@@ -12,7 +12,7 @@ from spatreg.solvers.likelihood import Likelihood
 
 _MAX_STEPS = 100
 #: A climb ends with the step that promises less than this gain in log-likelihood.
-_TOLERANCE = 1e-5
+TOLERANCE = 1e-5
 #: Variances move on the scale log(v + soft), with soft this share of the residual variance. That
 #: straightens the ridge along which psill and range grow together, and leaves zero within reach.
 _SOFT = 0.1
@@ -90,7 +90,7 @@ class Surface:
 
 
 def climb(
-    surface: Surface, start: Array, tolerance: float = _TOLERANCE, costly: bool = False
+    surface: Surface, start: Array, tolerance: float = TOLERANCE, costly: bool = False
 ) -> Point:
     """Go uphill from `start` until the likelihood stops rising.
 

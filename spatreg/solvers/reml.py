@@ -10,7 +10,7 @@ import numpy as np
 from spatreg._types import Array
 from spatreg.cov.structure import Structure
 from spatreg.errors import InputError
-from spatreg.solvers.ascent import Point, Surface, climb
+from spatreg.solvers.ascent import TOLERANCE, Point, Surface, climb
 from spatreg.solvers.factor import Solver
 from spatreg.solvers.trend import Trend
 
@@ -93,20 +93,20 @@ def vanishing(structure: Structure, trend: Trend) -> Array:
     return theta
 
 
-def _first_mode(surface: Surface, **options: float) -> Point:
+def _first_mode(surface: Surface, tolerance: float = TOLERANCE) -> Point:
     several = len(surface.structure.named("range")) > 1
-    return _highest(surface, _trials(surface, (0.3,)), _NOWHERE, 3 if several else 1, **options)
+    return _highest(surface, _trials(surface, (0.3,)), _NOWHERE, 3 if several else 1, tolerance)
 
 
 def _highest(
-    surface: Surface, starts: list[Array], best: Point, climbs: int, **options: float
+    surface: Surface, starts: list[Array], best: Point, climbs: int, tolerance: float = TOLERANCE
 ) -> Point:
     """Climb from the most promising starts and return the highest mode, or `best`."""
     if len(starts) > climbs:
         scanned = sorted((surface.at(s, gradient=False) for s in starts), key=lambda p: -p.loglik)
         starts = [point.position for point in scanned[:climbs]]
     for start in starts:
-        mode = climb(surface, start, **options)
+        mode = climb(surface, start, tolerance)
         if mode.loglik > best.loglik + 1e-7:
             best = mode
     return best
@@ -136,7 +136,7 @@ def _trials(surface: Surface, nugget_shares: tuple[float, ...]) -> list[Array]:
     return [t for t in trials if all(t[a] < t[b] for a, b in twins)] or trials
 
 
-def _turned(surface: Surface, mode: Point, **options: float) -> Point:
+def _turned(surface: Surface, mode: Point, tolerance: float = TOLERANCE) -> Point:
     """Look for a higher mode among copies that are elongated in six directions and two degrees."""
     structure = surface.structure
     if mode.loglik == -np.inf or not (structure.named("ratio") or structure.named("angle")):
@@ -148,7 +148,13 @@ def _turned(surface: Surface, mode: Point, **options: float) -> Point:
             trial[index] = structure.first_guess()[index] + turn * math.pi / 6
         trial[structure.named("ratio")] = math.log(ratio)
         starts.append(surface.position(trial))
-    return _highest(surface, list(np.unique(starts, axis=0)), mode, 2 if options else 6, **options)
+    return _highest(
+        surface,
+        list(np.unique(starts, axis=0)),
+        mode,
+        6 if tolerance == TOLERANCE else 2,
+        tolerance,
+    )
 
 
 def _independent(surface: Surface, trend: Trend, reml: bool) -> Point | None:
