@@ -67,7 +67,8 @@ def _ranking(formula: str, data: Any, cv: Any) -> Any:
 def _save_map(soil: Any, grid: Any, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 5.5), layout="constrained")
+    figure = Figure(figsize=(10, 5.5))
+    figure.set_layout_engine("compressed", w_pad=0.15)
     model = sr.SLM(_ZINC, coords=soil.attrs["coords"]).fit(soil)
     model.plot_prediction(grid, ax=figure.subplots(1, 2))
     with whole_file(path) as draft:
