@@ -40,6 +40,11 @@ class Sites:
         """Return the chosen blocks, by default all, side by side."""
         return np.hstack([self.blocks[key] for key in keys or self.blocks])
 
+    def distinct(self) -> tuple[Array, Array]:
+        """Return the first row of each distinct site, and each row's site."""
+        _, first, site = np.unique(self.stacked(), axis=0, return_index=True, return_inverse=True)
+        return first, site.ravel()
+
     def joined(self, other: "Sites") -> "Sites":
         """Return these rows followed by those of `other`."""
         return Sites({k: np.vstack([block, other.blocks[k]]) for k, block in self.blocks.items()})

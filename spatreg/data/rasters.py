@@ -35,7 +35,7 @@ class Stack:
         self.grid = self.datasets[0]
         for other in self.datasets[1:]:
             _check_aligned(self.grid, other)
-        self._crs = parse_crs(self.grid.crs.to_wkt() if self.grid.crs else None)
+        self._crs = crs_of(self.grid)
         if schema.locator is not None and schema.locator.space.crs is None:
             across, down = np.mgrid[0:1:50j, 0:1:50j].reshape(2, -1)
             spread = cell_points(self.grid, across * self.grid.width, down * self.grid.height)
@@ -58,7 +58,7 @@ class Stack:
 
     def _open(self, source: Any) -> Any:
         rasterio = require("rasterio", "raster")
-        if not hasattr(source, "read_masks"):
+        if not is_raster(source):
             try:
                 source = self._exits.enter_context(rasterio.open(os.fspath(source)))
             except (rasterio.errors.RasterioIOError, TypeError) as error:
@@ -92,7 +92,7 @@ class Stack:
         offered = {}
         for name, entry in source.items():
             file, band = entry if isinstance(entry, tuple) else (entry, None)
-            if not (isinstance(file, str | os.PathLike) or hasattr(file, "read_masks")):
+            if not (isinstance(file, str | os.PathLike) or is_raster(file)):
                 self._constants[name] = entry
                 continue
             dataset = self._open(file)
@@ -201,6 +201,16 @@ def _check_aligned(first: Any, other: Any) -> None:
                 f"{first.name!r} and {other.name!r} do not align: they differ in {what}, {pair[0]} "
                 f"against {pair[1]}. Warp them onto one grid first, as with rio warp --like."
             )
+
+
+def is_raster(source: Any) -> bool:
+    """Tell whether this is an open rasterio dataset."""
+    return hasattr(type(source), "read_masks")
+
+
+def crs_of(dataset: Any) -> Any:
+    """Return a raster's reference system as pyproj's, or None."""
+    return parse_crs(dataset.crs.to_wkt()) if dataset.crs else None
 
 
 def cell_points(dataset: Any, columns: Array, rows: Array) -> Array:

@@ -215,16 +215,17 @@ class Schema:
             gaps["coordinates"] = np.isnan(self.locator.coordinates(table)).any(axis=1)
         return {name: rows for name, rows in gaps.items() if rows.any()}
 
+    def gaps(self, table: pd.DataFrame, observed: Array, names: list[str]) -> dict[str, Array]:
+        """As `incomplete`, with the responses that `observe` returned too."""
+        absent = zip(names, np.isnan(observed).reshape(len(table), -1).T, strict=True)
+        return self.incomplete(table) | {name: rows for name, rows in absent if rows.any()}
+
     def learn(self, data: Any, y: Any, missing: str) -> Rows:
         """Read the training rows, and settle the levels of the factors on them."""
         check_choice("missing", missing, ("drop", "raise"))
         table = self.table(data)
         values, self.responses = self.observe(data, y)
-        gaps = self.incomplete(table)
-        for name, absent in zip(
-            self.responses, np.isnan(values.T).reshape(-1, len(table)), strict=True
-        ):
-            gaps |= {name: absent} if absent.any() else {}
+        gaps = self.gaps(table, values, self.responses)
         positions = complete_positions(table.index, gaps, missing)
         kept = table.iloc[positions] if gaps else table
         self.training = kept.copy()

@@ -10,8 +10,7 @@ import pandas as pd
 from spatreg._types import Array
 from spatreg.data.columns import as_table, find_columns, named_rows
 from spatreg.data.locations import Locator, geometry_of, reprojected
-from spatreg.data.rasters import cell_points
-from spatreg.distances import parse_crs
+from spatreg.data.rasters import cell_points, crs_of, is_raster
 from spatreg.errors import InputError, check_count, listing, require, warn
 
 TARGET_SIZE = 5000
@@ -49,11 +48,6 @@ def read_target(
         raise _empty()
     _check_system(coordinates, locator)
     return table, coordinates
-
-
-def is_raster(target: Any) -> bool:
-    """Tell whether this is an open rasterio dataset."""
-    return hasattr(type(target), "read_masks")
 
 
 def _empty() -> InputError:
@@ -188,7 +182,7 @@ def _raster_cells(source: Any, size: int) -> tuple[Array, Any]:
     while len(cells := _valid_cells(source, step)) < size / 2 and step > 1:
         step = max(1, int(step * max(math.sqrt(len(cells) / size), 0.25)))
     centres = cell_points(source, *(cells.T + 0.5))
-    return centres, parse_crs(source.crs.to_wkt()) if source.crs else None
+    return centres, crs_of(source)
 
 
 def _valid_cells(dataset: Any, step: int) -> Array:

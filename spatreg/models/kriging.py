@@ -132,10 +132,8 @@ class Kriging(CovarianceModel, FieldModel):
         self._keep(System(choose_solver(structure, rows.sites, rows.y), theta, trend, False))
         self._kept_predictor = self._new_predictor(self._system)
         self.covariance_, self.converged_ = structure.describe(covariance, theta), True
-        _, site, counts = np.unique(
-            rows.sites.stacked(), axis=0, return_inverse=True, return_counts=True
-        )
-        self._site = site.ravel() if counts.max() > 1 else None
+        first, site = rows.sites.distinct()
+        self._site = site if len(first) < len(rows) else None
         review(structure, theta, exact=flat)
         with blas_threads(trend.n):
             warn_if_singular(self._kept_predictor.jittered)

@@ -18,7 +18,7 @@ from spatreg.data.schema import Needs, Schema
 from spatreg.errors import InputError, listing
 from spatreg.models.base import Model, Request
 from spatreg.models.forecast import Forecast
-from spatreg.splits.base import Splitter
+from spatreg.splits.base import Splitter, column_names
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,7 @@ class Place:
 
     def is_at(self, coords: Any) -> bool:
         """Tell whether these are the same coordinate columns."""
-        ours, theirs = (np.ravel(np.asarray(c, dtype=object)) for c in (self.coords, coords))
-        return ours.tolist() == theirs.tolist()
+        return column_names(self.coords) == column_names(coords)
 
 
 class Foreign(Model):
@@ -216,10 +215,7 @@ class Candidate:
 
     def gaps(self) -> dict[str, Array]:
         """Return, for each column with gaps that the model reads, which rows lack it."""
-        observed, names = self.schema.observe(self.X, self.y)
-        absent = zip(names, np.isnan(observed).reshape(len(observed), -1).T, strict=True)
-        gaps = self.schema.incomplete(self.schema.table(self.X))
-        return gaps | {name: rows for name, rows in absent if rows.any()}
+        return self.schema.gaps(self.schema.table(self.X), *self.schema.observe(self.X, self.y))
 
     def on(self, rows: Array) -> Self:
         """Keep only some rows."""

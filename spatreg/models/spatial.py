@@ -65,11 +65,9 @@ def checked_structure(terms: Sequence[Term], nugget: float | None, rows: Rows) -
     if nugget == 0:
         if all(term.variance == 0 for term in terms):
             raise InputError("With no nugget and no psill there is no variance. Leave one as None.")
-        _, first, site = np.unique(
-            rows.sites.stacked(), axis=0, return_index=True, return_inverse=True
-        )
+        first, site = rows.sites.distinct()
         if len(first) < len(rows):
-            shared = site.ravel() == np.argmax(np.bincount(site.ravel()) > 1)
+            shared = site == np.argmax(np.bincount(site) > 1)
             raise InputError(
                 f"With nugget=0 no two rows may share a site, but {named_rows(rows.index, shared)} "
                 "do. Let the nugget be estimated (nugget=None), average the repeats, or tell "

@@ -36,11 +36,9 @@ class Table(NamedTuple):
         margins, places = [], []
         for keys in (structure.keys[:1], structure.keys[1:]):
             own = sites.only(keys)
-            _, first, place = np.unique(
-                own.stacked(), axis=0, return_index=True, return_inverse=True
-            )
+            first, place = own.distinct()
             margins.append(own.take(first))
-            places.append(place.ravel())
+            places.append(place)
         cells, size = places[0] * len(margins[1]) + places[1], len(margins[0]) * len(margins[1])
         gaps = size - len(cells)
         if len(np.unique(cells)) < len(cells) or gaps > len(cells) / 3:

@@ -41,10 +41,8 @@ def separate_terms(
         if variance > 0:
             part, places = structure.part([term])
             own = sites.only(part.keys)
-            _, first, site = np.unique(
-                own.stacked(), axis=0, return_index=True, return_inverse=True
-            )
-            yield part, places, own.take(first), site.ravel()
+            first, site = own.distinct()
+            yield part, places, own.take(first), site
 
 
 class FieldSampler:

@@ -14,7 +14,7 @@ from sklearn.model_selection import BaseCrossValidator
 from spatreg._types import Array
 from spatreg.data.columns import as_table
 from spatreg.data.locations import locate
-from spatreg.data.targets import is_raster
+from spatreg.data.rasters import is_raster
 from spatreg.errors import InputError, check_count, counted, warn
 
 Pair = tuple[Array, Array]
