@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
 BENCHMARKS := $(filter-out %/harness.py %/satellite.py,$(sort $(wildcard benchmarks/*.py)))
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-lowest lint docs bench
 
 demo: $(VENV)/has-core
 	$(BIN)/spatreg demo
@@ -12,6 +13,14 @@ demo: $(VENV)/has-core
 test: $(VENV)/has-dev
 	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 		$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The lowest declared version of each dependency. Their wheels need PYTHON to be 3.11.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install -q uv
+	$(LOWEST)/bin/uv pip install -q --python $(LOWEST)/bin/python --resolution lowest-direct \
+		-e '.[test]'
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -q
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

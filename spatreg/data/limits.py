@@ -1,8 +1,8 @@
 """The largest inputs that are taken. Each is checked before the work that it would cause."""
 
-import os
 from typing import NamedTuple
 
+from spatreg._memory import memory_limit
 from spatreg.errors import InputError
 
 
@@ -49,6 +49,5 @@ def check_matrix(rows: int, columns: int) -> None:
     COLUMNS.check(columns, "The predictors would take")
     subject = f"{rows:,} rows of {columns:,} predictors would take"
     MATRIX_CELLS.check(rows * columns, subject)
-    if hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        Limit(memory, "bytes of memory", MATRIX_CELLS.remedy).check(8 * rows * columns, subject)
+    memory = int(min(memory_limit(), 8 * MATRIX_CELLS.most))
+    Limit(memory, "bytes of memory", MATRIX_CELLS.remedy).check(8 * rows * columns, subject)

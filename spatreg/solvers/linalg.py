@@ -4,15 +4,15 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
+from spatreg._memory import memory_limit
 from spatreg._types import Array
 from spatreg.errors import InputError
 
@@ -101,16 +101,6 @@ def squared_norms(rows: Array) -> Array:
 
 
 @cache
-def memory_limit() -> float:
-    """Return the bytes that this machine, or the container, has; infinity if unknown."""
-    limits = [np.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
-
-
 def check_memory(order: int, arrays: float) -> None:
     """Refuse work on `arrays` square matrices of this order that cannot fit in memory."""
     needed = 8.0 * arrays * order**2
