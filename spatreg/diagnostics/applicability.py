@@ -119,7 +119,7 @@ def applicability(
     if cv is None:
         held_out = NeighborIndex(ours).query_others(ours, 1)[0][:, 0]
     else:
-        cv = resolve_cv(cv, coords=coords, crs=crs, target=target, features=names)
+        cv = resolve_cv(cv, coords=coords, crs=crs, target=target, features=names, order_by=names)
         coords, crs = getattr(cv, "coords", coords), getattr(cv, "crs", crs)
         folds = make_folds(cv, table)
         held_out = np.concatenate([nearest_points(ours[b], ours[a])[0] for a, b in folds])

@@ -32,7 +32,7 @@ from spatreg.models.spatial import as_names
 from spatreg.solvers.alternation import Effort, Fit
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.penalized import Penalty
-from spatreg.splits import BlockKFold, RandomKFold
+from spatreg.splits import BlockKFold
 from spatreg.splits.base import Folds
 from spatreg.splits.resolve import make_folds, resolve_cv
 
@@ -141,13 +141,14 @@ class ElasticNetModel(Residuals, Trended):
         if cv is None:
             sites = len(distinct_sites(locator.points(schema.training))[0]) if locator else 0
             blocked = BlockKFold(min(_FOLDS, sites))
-            cv = blocked if sites > 1 else RandomKFold(min(_FOLDS, len(rows)))
+            cv = blocked if sites > 1 else min(_FOLDS, len(rows))
         splitter = resolve_cv(
             cv,
             coords=locator and locator.columns,
             crs=locator and locator.space.crs,
             target=self.target,
             features=schema.design.variables,
+            order_by=schema.design.variables,
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* look like degrees")  # The model has said so.

@@ -8,8 +8,9 @@ import pandas as pd
 
 from spatreg._types import Array
 from spatreg.errors import InputError, check_choice, check_number
-from spatreg.splits.base import Folds, Pair, Splitter, generator, label_ranks
+from spatreg.splits.base import Folds, Pair, Splitter, generator
 from spatreg.splits.layout import TIE, Layout, lay_out
+from spatreg.splits.order import Columns, row_ranks
 from spatreg.splits.radius import gaps, heuristic_radius, matched_radius, radius_that_drops
 from spatreg.splits.resolve import make_folds, resolve_cv
 
@@ -141,13 +142,22 @@ class RandomRemoval(Splitter):
     dead_zone : DeadZone
     coords, crs : optional
     random_state : int, Generator or None, default 0
+    order_by : str or sequence of str, optional
+        Columns, other than the response, that tell apart the rows of one site. The draw follows
+        each row's site, then these columns, then the index.
     """
 
     def __init__(
-        self, dead_zone: DeadZone, *, coords: Any = None, crs: Any = None, random_state: Any = 0
+        self,
+        dead_zone: DeadZone,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        random_state: Any = 0,
+        order_by: Columns = None,
     ) -> None:
         self.dead_zone, self.coords, self.crs = dead_zone, coords, crs
-        self.random_state = random_state
+        self.random_state, self.order_by = random_state, order_by
 
     def inherit(self, **given: Any) -> Self:
         """Return a copy in which both this splitter and its dead zone inherit the arguments."""
@@ -169,8 +179,9 @@ class RandomRemoval(Splitter):
         return self._zone()._count()
 
     def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
-        plain, zoned = self.inherit().dead_zone._both(table, y, groups)
-        rng, ranks, dropped = generator(self.random_state), label_ranks(table), []
+        heir, rng, dropped = self.inherit(), generator(self.random_state), []
+        plain, zoned = heir.dead_zone._both(table, y, groups)
+        ranks = row_ranks(table, heir.coords, heir.crs, heir.order_by)
         for (train, _), (kept, _) in zip(plain, zoned, strict=True):
             drawn = rng.choice(len(train), len(train) - len(kept), replace=False)
             dropped.append(np.argsort(ranks[train], kind="stable")[drawn])

@@ -23,7 +23,7 @@ from spatreg.distances import (
     row_blocks,
 )
 from spatreg.errors import InputError, check_choice, counted, warn
-from spatreg.splits.base import column_names
+from spatreg.splits.order import is_located
 
 #: Two distances that differ by less than this share are equal, whatever the units.
 TIE = 1e-9
@@ -124,7 +124,7 @@ def lay_out(
         if distance is not None:
             raise InputError("space='feature' has its own distance. Leave distance out.")
         return _in_feature_space(table, _required(target, user), coords, features)
-    if distance is not None and not distance.needs_coordinates and not _located(table, coords):
+    if distance is not None and not distance.needs_coordinates and not is_located(table, coords):
         lookup = distance.bind(table, None, None)
         return Layout(lookup, lambda: lookup.place(_rows(_required(target, user)), None))
     locator, points = locate(table, coords, crs, user)
@@ -134,7 +134,7 @@ def lay_out(
 
     def place_target() -> Array:
         by_id = distance is not None and not distance.needs_coordinates
-        if by_id and isinstance(target, pd.DataFrame) and not _located(target, locator.columns):
+        if by_id and isinstance(target, pd.DataFrame) and not is_located(target, locator.columns):
             return ruler.place(_rows(target), None)
         return ruler.place(*read_target(_required(target, user), locator))
 
@@ -145,13 +145,6 @@ def untied(sites: Array) -> Array:
     """Centre and scale sites, and nudge them so that rounding never decides a tie on a grid."""
     scaled = (sites - sites.mean(axis=0)) / (extent(sites) or 1.0)
     return scaled + 1e-8 * np.random.default_rng(0).standard_normal(sites.shape)
-
-
-def _located(table: pd.DataFrame, coords: Any) -> bool:
-    if geometry_of(table) is not None:
-        return True
-    names = [] if coords is None else column_names(coords)
-    return len(names) > 0 and all(isinstance(n, int) or n in table.columns for n in names)
 
 
 def _required(target: Any, user: str) -> Any:

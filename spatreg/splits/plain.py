@@ -12,6 +12,7 @@ from spatreg.data.locations import geometry_of, locate
 from spatreg.distances import distinct_sites
 from spatreg.errors import InputError, check_count
 from spatreg.splits.base import Folds, Pair, Splitter, check_enough, deal, generator, label_ranks
+from spatreg.splits.order import Columns, row_ranks, site_ranks
 
 
 class RandomKFold(Splitter):
@@ -23,8 +24,12 @@ class RandomKFold(Splitter):
     n_repeats : int, default 1
         How many times the rows are dealt anew.
     coords, crs : optional
-        Used for maps and distances only. The draw follows the table's index.
+        For maps and distances, and for `order_by`.
     random_state : int, Generator or None, default 0
+    order_by : str or sequence of str, optional
+        Columns, other than the response, that tell the rows apart. The draw then follows each
+        row's site and these columns, and the index only among rows that are alike in both. Give
+        ``()`` for the sites alone. By default the draw follows the index.
     """
 
     def __init__(
@@ -35,8 +40,9 @@ class RandomKFold(Splitter):
         coords: Any = None,
         crs: Any = None,
         random_state: Any = 0,
+        order_by: Columns = None,
     ) -> None:
-        self.n_splits, self.n_repeats = n_splits, n_repeats
+        self.n_splits, self.n_repeats, self.order_by = n_splits, n_repeats, order_by
         self.coords, self.crs, self.random_state = coords, crs, random_state
 
     def _count(self) -> int:
@@ -45,8 +51,12 @@ class RandomKFold(Splitter):
         return int(self.n_splits * self.n_repeats)
 
     def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
-        k, rng, ranks = self.n_splits, generator(self.random_state), label_ranks(table)
+        k, rng = self.n_splits, generator(self.random_state)
         check_enough(k, len(table), "row")
+        if self.order_by is None:
+            ranks = label_ranks(table)
+        else:
+            ranks = row_ranks(table, self.coords, self.crs, self.order_by)
         deals = [Folds.from_labels(deal(len(table), k, rng)[ranks]) for _ in range(self.n_repeats)]
         return Folds(self._count(), lambda fold: deals[fold // k][fold % k])
 
@@ -74,7 +84,9 @@ class LeaveLocationOut(Splitter):
         The column that names each row's location. By default a location is a distinct
         coordinate pair.
     coords, crs : optional
+        The draw follows the sites. With no coordinates, it follows the sorted names of `location`.
     random_state : int, Generator or None, default 0
+        Idle without `n_splits`.
     """
 
     def __init__(
@@ -162,6 +174,15 @@ def _locations(
         raise InputError(
             f"The location is missing in {named_rows(table.index, codes < 0)}. Drop those rows."
         )
+    else:
+        codes = _by_site(codes, site_ranks(table, splitter.coords, splitter.crs))
     if codes.max() == 0:
         raise InputError(f"All rows are at one location, so {user} has nothing to train on.")
     return codes, 1 / np.bincount(codes)[codes]
+
+
+def _by_site(codes: Array, sites: Array) -> Array:
+    """Put named locations in the order of their sites, so that no spelling sways a draw."""
+    first = np.full(codes.max() + 1, len(sites))
+    np.minimum.at(first, codes, sites)
+    return np.argsort(np.argsort(first, kind="stable"))[codes]

@@ -14,6 +14,7 @@ from spatreg.splits.base import Folds, Pair, Splitter, table_of
 from spatreg.splits.blocks import BlockKFold
 from spatreg.splits.knndm import KNNDM
 from spatreg.splits.nndm import NNDM
+from spatreg.splits.order import Columns
 from spatreg.splits.plain import LeaveLocationOut, LeaveOneOut, RandomKFold
 
 _NAMED: dict[str, type[Splitter]] = {
@@ -27,18 +28,25 @@ _NAMED: dict[str, type[Splitter]] = {
 
 
 def resolve_cv(
-    cv: Any, *, coords: Any = None, crs: Any = None, target: Any = None, features: Any = None
+    cv: Any,
+    *,
+    coords: Any = None,
+    crs: Any = None,
+    target: Any = None,
+    features: Any = None,
+    order_by: Columns = (),
 ) -> Any:
     """Return a splitter for a name, a number of folds, a list of folds or a splitter.
 
-    One of ours comes back as a copy that inherits the other arguments where it has none.
+    One of ours comes back as a copy that inherits the other arguments where it has none. Random
+    folds that are given by name or number follow the sites, and then the columns `order_by`.
     """
     if isinstance(cv, str):
         if cv.lower() not in _NAMED:
             raise InputError(f"cv={cv!r} is not a known design. {suggestion(cv, _NAMED)}")
-        cv = _NAMED[cv.lower()]()
+        cv = _NAMED[cv.lower()]().inherit(order_by=order_by)
     elif isinstance(cv, numbers.Integral):
-        cv = RandomKFold(cv)  # type: ignore[arg-type]
+        cv = RandomKFold(cv, order_by=order_by)  # type: ignore[arg-type]
     elif isinstance(cv, type):
         raise InputError(f"cv is the class {cv.__name__}. Call it, as in {cv.__name__}(...).")
     elif not hasattr(cv, "split"):

@@ -15,10 +15,16 @@ from spatreg.splits.base import Folds, Pair, Splitter, check_enough, generator
 from spatreg.splits.blocks import kmeans
 from spatreg.splits.dead_zone import DeadZone, thinned
 from spatreg.splits.layout import TIE, lay_out, untied
+from spatreg.splits.order import Columns
 from spatreg.splits.plain import LeaveLocationOut, RandomKFold
 from spatreg.splits.radius import gaps
 
 _ESTIMANDS = ("interpolation", "imputation", "extrapolation", "replication", "forecast")
+_SERVES = {
+    "radius": ("extrapolation", "replication"),
+    "gap": ("replication", "forecast"),
+    "order_by": ("imputation",),
+}
 
 
 class SpaceTimeSplit(Splitter):
@@ -45,11 +51,14 @@ class SpaceTimeSplit(Splitter):
         before its period. Replication drops a row that is within both `radius` and `gap` of the
         block; with no gap, those within `radius` at any time.
     location : str or int, optional
-        As in `LeaveLocationOut`.
+        As in `LeaveLocationOut`. Idle but for interpolation and extrapolation.
     distance, target : optional
-        As in `DeadZone`.
+        As in `DeadZone`. Idle without a `radius`.
     coords, crs : optional
     random_state : int, Generator or None, default 0
+        Idle for a forecast, and when one location is left out at a time.
+    order_by : str or sequence of str, optional
+        For imputation, as in `RandomKFold`. Name the time, and the draw ignores the index.
     """
 
     def __init__(
@@ -66,10 +75,12 @@ class SpaceTimeSplit(Splitter):
         coords: Any = None,
         crs: Any = None,
         random_state: Any = 0,
+        order_by: Columns = None,
     ) -> None:
         self.time, self.estimand, self.n_splits, self.radius = time, estimand, n_splits, radius
         self.gap, self.location, self.distance, self.target = gap, location, distance, target
         self.coords, self.crs, self.random_state = coords, crs, random_state
+        self.order_by = order_by
 
     def _count(self) -> int | None:
         check_choice("estimand", self.estimand, _ESTIMANDS)
@@ -85,9 +96,9 @@ class SpaceTimeSplit(Splitter):
             return _forecasts(times, count, self._days() or 0.0)
         if self.estimand == "replication":
             return self._blocks(table, times, count)
-        if self.estimand == "imputation":
-            return RandomKFold(count, random_state=self.random_state).folds(table)
         where = {"coords": self.coords, "crs": self.crs, "random_state": self.random_state}
+        if self.estimand == "imputation":
+            return RandomKFold(count, **where, order_by=self.order_by).folds(table)
         design: Splitter = LeaveLocationOut(self.n_splits, self.location, **where)
         if self.estimand == "extrapolation":
             design = DeadZone(design, self.radius, self.distance, self.target)
@@ -100,12 +111,10 @@ class SpaceTimeSplit(Splitter):
                 f"estimand={self.estimand!r} needs a dead zone. Give radius, such as the practical "
                 "range of the variogram."
             )
-        if not zoned and self.radius is not None:
-            warn(
-                f"radius is ignored: it serves extrapolation and replication, not {self.estimand}."
-            )
-        if self.gap is not None and self.estimand not in ("replication", "forecast"):
-            warn(f"gap is ignored: it serves replication and forecasts, not {self.estimand}.")
+        for name, estimands in _SERVES.items():
+            if getattr(self, name) is not None and self.estimand not in estimands:
+                served = " and ".join(estimands)
+                warn(f"{name} is ignored: it serves {served}, not {self.estimand}.")
 
     def _days(self) -> float | None:
         if isinstance(self.gap, datetime.timedelta | np.timedelta64):
