@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from spatreg.cov.kernels import Kernel
 from spatreg.cov.sites import COORDS
@@ -31,8 +31,8 @@ class Covariance(ABC):
         """Return the covariance as a sum of products of single structures."""
 
     @abstractmethod
-    def filled(self, values: Iterator[Mapping[str, float]]) -> Self:
-        """Return a copy in which each single structure, in turn, takes the next `values`."""
+    def filled(self, fitted: Iterator["Family"]) -> Self:
+        """Return a copy in which each single structure, in turn, is the next of `fitted`."""
 
 
 class Family(Covariance, Kernel):
@@ -51,9 +51,17 @@ class Family(Covariance, Kernel):
         """Return the structure itself as the only term."""
         return [(self,)]
 
-    def filled(self, values: Iterator[Mapping[str, float]]) -> Self:
-        """Return a copy with the next `values`."""
-        return dataclasses.replace(self, **next(values))  # type: ignore[type-var]
+    def filled(self, fitted: Iterator["Family"]) -> Self:
+        """Return the next of `fitted`, as it is reported."""
+        return self.reported(cast(Self, next(fitted)))
+
+    def reported(self, fitted: Self) -> Self:
+        """Return this structure's fitted copy in the form that a user reads."""
+        return fitted
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """Return a copy with these parameters."""
+        return dataclasses.replace(self, **values)  # type: ignore[type-var]
 
     def __post_init__(self) -> None:
         if isinstance(self.on, list):
@@ -77,9 +85,9 @@ class Family(Covariance, Kernel):
 class _Compound(Covariance):
     parts: tuple[Any, ...]
 
-    def filled(self, values: Iterator[Mapping[str, float]]) -> Self:
-        """Return a copy in which each part takes its values in turn."""
-        return type(self)(tuple(part.filled(values) for part in self.parts))
+    def filled(self, fitted: Iterator[Family]) -> Self:
+        """Return a copy in which each part takes its turn."""
+        return type(self)(tuple(part.filled(fitted) for part in self.parts))
 
 
 class Sum(_Compound):

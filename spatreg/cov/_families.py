@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from spatreg.cov._bessel import bessel_term
 from spatreg.cov._distance_family import DistanceFamily
 from spatreg.cov.kernels import Parameter
 from spatreg.cov.sites import Pairs
-from spatreg.errors import InputError, suggestion
+from spatreg.errors import InputError, check_count, suggestion
 
 Shape = Mapping[str, float]
 
@@ -228,54 +228,91 @@ class AR1(Family):
         The column. Gaps count: rows 3 and 5 are two steps apart, whether or not row 4 is there.
     psill : float, optional
     rho : float, optional
-        The correlation of adjacent steps, in (−1, 1). An estimate stays within ±0.9999.
+        The correlation of two rows that are one `step` apart, in (−1, 1).
+    step : int, optional
+        That distance in the column's units; by default 1. The fit is the same in any whole units,
+        such as plots or centimetres. A negative rho is reported with the step of the data.
     """
 
     on: Any
     psill: float | None = None
     rho: float | None = None
+    _: KW_ONLY
+    step: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.on is None or (isinstance(self.on, tuple) and len(self.on) != 1):
             raise InputError("AR1 runs along one column. For a field, use AR1('col') * AR1('row').")
         self._check("rho", -1, 1)
+        check_count("step of AR1", 1 if self.step is None else self.step)
 
     @property
     def practical_range(self) -> float:
         """The lag at which the size of the correlation falls to 0.05."""
         if self.rho is None:
             raise InputError(f"{self!r} has no rho. Give one, or use a fitted model's covariance_.")
-        return math.log(0.05) / math.log(abs(self.rho)) if self.rho else 0.0
+        return (self.step or 1) * math.log(0.05) / math.log(abs(self.rho)) if self.rho else 0.0
 
     def shape_parameters(self) -> dict[str, float | None]:
         """Return rho."""
         return {"rho": self.rho}
 
+    def adapted(self, block: Array) -> Self:
+        """Count in the largest step that divides every lag, if rho is to be estimated."""
+        if self.rho is not None or self.step is not None:
+            return self
+        return replace(self, step=int(np.gcd.reduce(self._whole(_gaps(block)))) or None)
+
+    def reported(self, fitted: Self) -> Self:
+        """Give rho for one unit of the column, unless the user or its sign needs the step."""
+        if self.step is not None or fitted.step is None or fitted.rho is None:
+            return fitted
+        if fitted.rho < 0 and fitted.step > 1:
+            return fitted
+        return replace(fitted, rho=fitted.rho ** (1 / fitted.step), step=None)
+
     def parameter(self, name: str, block: Array) -> Parameter:
-        """Describe rho."""
-        return Parameter(name, -0.9999, 0.9999, (0.3, 0.8))
+        """Tie the bound and the trial values of rho to the usual gap between rows."""
+        power = min((self.step or 1) / float(np.median(_gaps(block))), 1.0)
+        return Parameter(name, -0.9999, 0.9999**power, (0.3**power, 0.8**power))
 
     def correlate(
         self, pairs: Pairs, shape: Shape, wrt: Sequence[str] = ()
     ) -> tuple[Array, list[Array]]:
-        """Look the correlation of each lag up in a table."""
-        distance = pairs.distance(self.key)
+        """Look the correlation of each lag up in a table, unless that is the larger."""
+        lag, rho = self._whole(pairs.distance(self.key)), shape["rho"]
+        tabled = (longest := lag.max(initial=0)) < lag.size
+        steps = (np.arange(longest + 1) if tabled else lag) / (self.step or 1)
+
+        def power(exponent: Array) -> Array:
+            # Between whole steps, a negative rho goes on as a damped cosine.
+            sign = np.cos(np.pi * exponent) if rho < 0 else 1.0
+            size = max(abs(rho), 1e-100) ** exponent
+            return np.where(size > 1e-100, sign * size, 0.0)
+
+        values = [power(steps), *(steps * power(steps - 1) * (1 - rho * rho) for _ in wrt)]
+        first, *slopes = (value[lag] for value in values) if tabled else values
+        return first, slopes
+
+    def metric(self, block: Array, shape: Shape) -> Array:
+        """Return points whose distances are minus the log of the correlation."""
+        return block * (-math.log(max(abs(shape["rho"]), 1e-3)) / (self.step or 1))
+
+    def _whole(self, distance: Array) -> Array:
         lag = (distance + 0.5).astype(np.intp)
         if np.abs(distance - lag).max(initial=0) > 1e-6:
             raise InputError(
                 f"AR1 counts whole steps, but {self.on!r} has fractional lags. Number the rows or "
                 f"columns of the field, or use Exponential(on={self.on!r})."
             )
-        rho, steps = shape["rho"], np.arange(lag.max(initial=0) + 1)
-        powers = rho**steps
-        powers[np.abs(powers) < 1e-100] = 0.0
-        slopes = steps * np.roll(powers, 1) * (1 - rho * rho)
-        return powers[lag], [slopes[lag] for _ in wrt]
+        return lag
 
-    def metric(self, block: Array, shape: Shape) -> Array:
-        """Return points whose distances are minus the log of the correlation."""
-        return block * -math.log(max(abs(shape["rho"]), 1e-3))
+
+def _gaps(block: Array) -> Array:
+    """Return the distances between successive values of one column."""
+    gaps = np.diff(np.unique(block))
+    return gaps[gaps > 1e-6] if (gaps > 1e-6).any() else np.ones(1)
 
 
 FAMILIES: dict[str, type[DistanceFamily]] = {

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 from spatreg._types import Array
 from spatreg.cov.sites import Pairs
@@ -50,6 +51,10 @@ class Kernel(ABC):
         self, pairs: Pairs, shape: Mapping[str, float], wrt: Sequence[str] = ()
     ) -> tuple[Array, list[Array]]:
         """Return the kernel's values, and its derivatives in the working scale of `wrt`."""
+
+    def adapted(self, block: Array) -> Self:
+        """Return the kernel with whatever it takes from the training rows before the fit."""
+        return self
 
     def shape_parameters(self) -> dict[str, float | None]:
         """Return each shape parameter: a number, or None if it is to be estimated."""

@@ -14,7 +14,7 @@ from operator import mul
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.cov._base import Covariance
+from spatreg.cov._base import Covariance, Family
 from spatreg.cov.kernels import InnerProduct, Kernel, Parameter, SameGroup
 from spatreg.cov.sites import Pairs, Sites
 
@@ -51,7 +51,11 @@ class Structure:
     """
 
     def __init__(self, terms: Sequence[Term], nugget: float | None, sites: Sites) -> None:
-        self.terms, self.fixed_nugget = list(terms), nugget
+        terms = [
+            Term(term.variance, tuple(k.adapted(sites.blocks[k.key]) for k in term.kernels))
+            for term in terms
+        ]
+        self.terms, self.fixed_nugget = terms, nugget
         self.parameters: list[Parameter] = []
         self.owners: list[tuple[int, int]] = []
         self._shapes = [[kernel.shape_parameters() for kernel in term.kernels] for term in terms]
@@ -182,13 +186,14 @@ class Structure:
 
     def describe(self, covariance: Covariance, theta: Array) -> Covariance:
         """Fill in the numbers of the covariance that gave the first terms."""
-        values = []
-        for parts, (variance, shapes) in zip(covariance.expand(), self.unpack(theta), strict=False):
-            for k, shape in enumerate(shapes[: len(parts)]):
-                if "angle" in shape and parts[k].shape_parameters()["angle"] is None:
-                    shape["angle"] %= 180
-                values.append({"psill": 1.0 if k else variance, **shape})
-        return covariance.filled(iter(values))
+        fitted = []
+        for term, (variance, shapes) in zip(self.terms, self.unpack(theta), strict=True):
+            for k, (kernel, shape) in enumerate(zip(term.kernels, shapes, strict=True)):
+                if isinstance(kernel, Family):
+                    if "angle" in shape and kernel.shape_parameters()["angle"] is None:
+                        shape["angle"] %= 180
+                    fitted.append(kernel.with_values({"psill": 1.0 if k else variance, **shape}))
+        return covariance.filled(iter(fitted))
 
 
 def _unit(term: Term, sites: Sites) -> float:

@@ -73,7 +73,8 @@ class Components(CovarianceModel):
         """Return Cullis's generalised heritability of a random factor.
 
         It is one minus the mean error variance of a difference between two BLUPs over twice the
-        factor's variance.
+        factor's variance. For ``"ridge"`` it is that of the rows' values, such as genomic breeding
+        values, and not of the single coefficients.
 
         Parameters
         ----------
@@ -84,9 +85,16 @@ class Components(CovarianceModel):
         float
         """
         place, index, z = self._incidence(factor)
-        white = self._system.factor.whiten(z - z.mean(axis=1, keepdims=True))
+        if self._system.structure.terms[self._system.structure.owners[place][0]].kernels == (
+            InnerProduct(),
+        ):
+            contrasts = np.asarray(np.linalg.qr(z - z.mean(axis=0), mode="r"))
+            z, size = z @ contrasts.T, float((contrasts**2).sum())
+        else:
+            z, size = z - z.mean(axis=1, keepdims=True), len(index) - 1
+        white = self._system.factor.whiten(z)
         information = (white**2).sum() - ((self._system.solution.white.T @ white) ** 2).sum()
-        return max(float(self._system.theta[place] * information / (len(index) - 1)), 0.0)
+        return max(float(self._system.theta[place] * information / size), 0.0)
 
     def _incidence(self, factor: Any) -> tuple[int, pd.Index, Array]:
         """Return a component's place in θ, its levels, and its columns Z."""

@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg.cov import Covariance
 from spatreg.models.effects import KENWARD_ROGER
 from spatreg.models.linear import LinearModel
+from spatreg.models.spatial import covariance_notes
 from spatreg.models.variography import Variography
 from spatreg.solvers.system import System
 
@@ -15,6 +16,7 @@ class CovarianceModel(LinearModel):
     """A linear model with a fitted `covariance_`."""
 
     covariance_: Covariance | None
+    converged_: bool
 
     def _keep(self, system: System) -> None:
         super()._keep(system)
@@ -50,4 +52,5 @@ class CovarianceModel(LinearModel):
             "Solver": self.solver_,
             "Tests": tests if test == KENWARD_ROGER else "plain, with n − p df",
         }
-        return facts, []
+        failed = ["The fit did not converge."] * (not self.converged_)
+        return facts, failed + covariance_notes(self._system)

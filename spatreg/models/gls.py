@@ -10,11 +10,12 @@ from spatreg.cov import Covariance, Exponential, Gaussian, Matern, Spherical
 from spatreg.cov._families import as_covariance
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import Needs, Rows
-from spatreg.errors import InputError, check_choice, check_count
+from spatreg.errors import InputError, check_choice, check_count, warn
 from spatreg.models.components import Components
 from spatreg.models.field import FieldModel
 from spatreg.models.linear import checked_trend
 from spatreg.models.spatial import (
+    as_names,
     check_not_fixed,
     checked_structure,
     error_terms,
@@ -123,6 +124,11 @@ class GLS(Components):
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("solver", self.solver, SOLVERS)
         check_count("neighbors", self.neighbors)
+        if self.covariance is None and as_names(self.by):
+            warn(
+                f"by={self.by!r} gives each level a field of its own, but covariance=None leaves "
+                "no field, so it has no effect. Leave it out, or name the column in the formula."
+            )
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
         return needs_of(terms, self.nugget, self.ridge)
 
@@ -153,11 +159,12 @@ class GLS(Components):
                     best, self.converged_ = system, converged
                     self.covariance_, self.loglik_, self.aic_ = fits[-1]
         assert best is not None
+        self.__dict__.pop("selection_", None)
         if len(fits) > 1:
             table = pd.DataFrame(fits, columns=["covariance", "loglik", "aic"])
             self.selection_ = table.sort_values("aic", kind="stable", ignore_index=True)
         self._keep(best)
-        review(best.structure, best.theta, self.converged_, trend.exact)
+        review(best, self.converged_, trend.exact)
         warn_if_singular(best.factor.jittered)
 
     def _system_of(self, train: Array) -> System:
@@ -174,7 +181,7 @@ class GLS(Components):
             facts["Solver"] += f" ({self.neighbors} neighbours)"
         if self._transform is not None:
             notes.append(f"Coefficients and variances are on the {self._transform} scale.")
-        return facts, notes + ["The fit did not converge."] * (not self.converged_)
+        return facts, notes
 
 
 class SLM(GLS, FieldModel):

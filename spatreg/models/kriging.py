@@ -62,6 +62,7 @@ class Kriging(CovarianceModel, FieldModel):
     ----------
     covariance_ : Covariance
     nugget_ : float
+    converged_ : bool
     """
 
     def __init__(
@@ -123,18 +124,19 @@ class Kriging(CovarianceModel, FieldModel):
                 f"neighbors={self.neighbors} cannot estimate {trend.p} coefficients. Raise it."
             )
         flat = trend.exact or not np.ptp(trend.y)
+        self.converged_ = True
         if structure.size == 0:
             theta = np.zeros(0)
         elif flat and structure.scalable:
             theta = vanishing(structure, trend)
         else:
-            theta = self._variography(structure, rows.sites, trend).fit()
+            theta, self.converged_ = self._variography(structure, rows.sites, trend).fit()
         self._keep(System(choose_solver(structure, rows.sites, rows.y), theta, trend, False))
         self._kept_predictor = self._new_predictor(self._system)
-        self.covariance_, self.converged_ = structure.describe(covariance, theta), True
+        self.covariance_ = structure.describe(covariance, theta)
         first, site = rows.sites.distinct()
         self._site = site if len(first) < len(rows) else None
-        review(structure, theta, exact=flat)
+        review(self._system, self.converged_, exact=flat)
         with blas_threads(trend.n):
             warn_if_singular(self._kept_predictor.jittered)
 

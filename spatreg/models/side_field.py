@@ -33,5 +33,5 @@ def fit_field(
         theta, converged = estimate(solver, trend, True)
         system = System(solver, theta, trend, estimated=True)
         warn_if_singular(system.factor.jittered)
-    review(structure, theta, converged, trend.exact)
+    review(system, converged, trend.exact)
     return system, structure.describe(family, theta), converged

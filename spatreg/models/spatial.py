@@ -1,5 +1,6 @@
 """From a model's covariance arguments to a structure, with the checks before and after a fit."""
 
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -14,10 +15,13 @@ from spatreg.cov.structure import Structure, Term, field_terms
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import Needs, Rows
 from spatreg.errors import InputError, check_number, listing, warn
+from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 #: A range beyond this many extents of the data cannot be told from an infinite one.
 _RUNAWAY = 10.0
+#: A random field with no sill seldom has more than this share of its variance in a plane.
+_GRADIENT = 0.8
 
 
 def as_names(columns: Any) -> list[Hashable]:
@@ -62,6 +66,7 @@ def checked_structure(terms: Sequence[Term], nugget: float | None, rows: Rows) -
     for term in terms:
         for kernel in term.kernels:
             _check_kernel(kernel, term, rows.sites.blocks[kernel.key])
+    _check_distinct_factors(terms, rows)
     if nugget == 0:
         if all(term.variance == 0 for term in terms):
             raise InputError("With no nugget and no psill there is no variance. Leave one as None.")
@@ -74,6 +79,22 @@ def checked_structure(terms: Sequence[Term], nugget: float | None, rows: Rows) -
                 "separate fields apart with by."
             )
     return Structure(terms, nugget, rows.sites)
+
+
+def _check_distinct_factors(terms: Sequence[Term], rows: Rows) -> None:
+    """Warn of two random factors that group the rows alike."""
+    factors = [t.kernels[0] for t in terms if isinstance(t.kernels[0], SameGroup)]
+    for pair in itertools.combinations(factors, 2):
+        keys = [factor.key for factor in pair]
+        if (
+            len({len(rows.sites.only(own).distinct()[0]) for own in (keys, keys[:1], keys[1:])})
+            == 1
+        ):
+            warn(
+                f"The random factors {pair[0].column!r} and {pair[1].column!r} group the rows "
+                "alike, so only the sum of their variances is known. Their separate variances, "
+                "effects and heritabilities are arbitrary. Take one of them out of random."
+            )
 
 
 def _check_kernel(kernel: Any, term: Term, block: Array) -> None:
@@ -111,9 +132,9 @@ def check_not_fixed(structure: Structure, rows: Rows, trend: Trend) -> None:
                 )
 
 
-def review(structure: Structure, theta: Array, converged: bool = True, exact: bool = False) -> None:
-    """Warn of what a user should know about estimated parameters."""
-    if exact and structure.size:
+def review(system: System, converged: bool = True, exact: bool = False) -> None:
+    """Warn where the estimated parameters put a result in doubt."""
+    if exact and system.structure.size:
         warn(
             "The trend fits the response exactly, as it does a constant one. There is no "
             "covariance to estimate, and all standard errors are about zero."
@@ -123,15 +144,43 @@ def review(structure: Structure, theta: Array, converged: bool = True, exact: bo
             "The search for the covariance parameters did not converge. Try a simpler covariance, "
             "or fix some of its parameters."
         )
-    for index in structure.named("range"):
-        extents = float(np.exp(theta[index] - structure.high[index])) * RANGE_BOUNDS[1]
-        if extents > _RUNAWAY and structure.unpack(theta)[structure.owners[index][0]][0] > 0:
-            warn(
-                f"The range ran toward its bound of {RANGE_BOUNDS[1]:,.0f} times the extent of the "
-                f"data, and stopped at {extents:,.0f} times. The variogram has no sill here, often "
-                "because of a trend that the formula lacks. Predictions and contrasts are usable; "
-                "the psill, the range and the intercept are not."
-            )
+    if any(_gradient_share(system, key) > _GRADIENT for key in _without_sill(system)):
+        warn(
+            "The range ran toward its bound, because the residuals follow a straight gradient that "
+            "the formula lacks. The psill, the range and the intercept mean little, and "
+            "predictions beyond the data will not follow the gradient. Add the coordinates to "
+            "the formula."
+        )
+
+
+def covariance_notes(system: System) -> list[str]:
+    """Return what a summary should say about a range that the data do not bound."""
+    note = (
+        f"The range is over {_RUNAWAY:.0f} times the extent of the data, so the variogram has no "
+        "sill here.\nPredictions and contrasts hold; the psill, the range and the intercept are "
+        "poorly known."
+    )
+    return [note] * bool(_without_sill(system))
+
+
+def _without_sill(system: System) -> list[Hashable]:
+    """Return the blocks of columns along which an estimated range ran away."""
+    structure, theta = system.structure, system.theta
+    return [
+        structure.kernel_of(index).key
+        for index in structure.named("range")
+        if np.exp(theta[index] - structure.high[index]) * RANGE_BOUNDS[1] > _RUNAWAY
+        and structure.unpack(theta)[structure.owners[index][0]][0] > 0
+    ]
+
+
+def _gradient_share(system: System, key: Hashable) -> float:
+    """Return the share of the residual variance, less the nugget, that a plane explains."""
+    trend, block = system.trend, system.sites.blocks[key]
+    plane = Trend(np.column_stack([trend.basis, block - block.mean(axis=0)]), trend.residuals)
+    if plane.dof < 1 or trend.variance <= system.nugget:
+        return 0.0
+    return (trend.variance - plane.variance) / (trend.variance - system.nugget)
 
 
 def warn_if_singular(jittered: bool) -> None:

@@ -68,8 +68,8 @@ class Variography:
         bins = checked_bins(values, self._axes + within)
         self._bins = bins._replace(distance=bins.distance[:, : len(self._axes)])
 
-    def fit(self) -> Array:
-        """Return θ by least squares, with weights pairs / distance²."""
+    def fit(self) -> tuple[Array, bool]:
+        """Return θ by least squares, with weights pairs / distance², and whether it converged."""
         bins, size = self._bins, self._structure.size
         if len(bins.pairs) < size:
             warn(

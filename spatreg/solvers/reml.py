@@ -9,6 +9,7 @@ import numpy as np
 
 from spatreg._types import Array
 from spatreg.cov.structure import Structure
+from spatreg.distances import extent, site_spacing
 from spatreg.errors import InputError
 from spatreg.solvers.ascent import TOLERANCE, Point, Surface, climb
 from spatreg.solvers.factor import Solver
@@ -20,6 +21,11 @@ _LARGE_TOLERANCE = 1e-3
 _WEAK = 6.0
 #: A walk along a range turns back when it is this far below the best mode.
 _DESCENT = 6.0
+#: Sites are clustered if a quarter have a neighbour within this share of an even spacing. For
+#: random sites on a square the share is about 0.22.
+_CLUSTERED = 0.12
+#: Up to this many rows, a clustered sample's other modes are sought on the likelihood itself.
+_MOST_WALKED_ROWS = 5000
 _MOST_TRIALS = 64
 _NOWHERE = Point(np.zeros(0), -np.inf)
 
@@ -29,6 +35,28 @@ class Estimate(NamedTuple):
 
     theta: Array
     converged: bool
+
+
+class _Spacing(NamedTuple):
+    """The least distance between two sites, and whether the sites come in clusters.
+
+    Clustered sites have short and long distances but few between, and the likelihood can have a
+    mode of the range for each kind.
+    """
+
+    closest: float
+    clustered: bool
+
+    @classmethod
+    def of(cls, solver: Solver, index: int) -> "_Spacing":
+        points = solver.sites.blocks[solver.structure.kernel_of(index).key]
+        strip = np.abs(points[:, 0] - np.median(points[:, 0])) if len(points) > 20_000 else None
+        some = points if strip is None else points[strip <= np.partition(strip, 20_000)[20_000]]
+        nearest = site_spacing(some if np.ptp(some, axis=0).any() else points)
+        count = len(nearest) * len(points) / len(some)
+        even = extent(points) / count ** (1 / min(points.shape[1], 2))
+        lower_quartile = np.partition(nearest, len(nearest) // 4)[len(nearest) // 4]
+        return cls(float(nearest.min()), bool(lower_quartile < _CLUSTERED * even))
 
 
 def estimate(solver: Solver, trend: Trend, reml: bool = True, progress: bool = False) -> Estimate:
@@ -54,9 +82,13 @@ def _search(
 ) -> Estimate:
     structure, variance = solver.structure, trend.variance or 1.0
     start, first = structure.first_guess(), _NOWHERE
+    spacings = {index: _Spacing.of(solver, index) for index in structure.named("range")}
     if sketch := solver.sketch(trend):
         rough = Surface(sketch, structure, variance, tick)
         first = _turned(rough, _first_mode(rough, tolerance=0.05), tolerance=0.05)
+        for index, spacing in spacings.items():
+            if spacing.clustered and trend.n > _MOST_WALKED_ROWS and first is not _NOWHERE:
+                first = _walk(rough, first, index, 0.6, spacing)
         start = start if first is _NOWHERE else rough.theta(first.position)
     surface = Surface(solver.likelihood(trend, reml, start), structure, variance, tick)
     if first is _NOWHERE:
@@ -72,14 +104,18 @@ def _search(
     plain = _independent(surface, trend, reml)
     weak = plain is not None and best.loglik - plain.loglik < _WEAK
     on_bound = ((best.position <= surface.low) | (best.position >= surface.high)).any()
-    doubtful = weak or (sketch is None and (on_bound or len(structure.terms) > 1))
+    unsure = on_bound or len(structure.terms) > 1 or _is_flat(best, list(spacings))
+    doubtful = weak or (sketch is None and unsure)
     if weak:
         best = _highest(surface, _trials(surface, (0.05, 0.9)), best, climbs=3)
-    for index in structure.named("range"):
+    for index, spacing in spacings.items():
         if structure.kernel_of(index).rough:
-            best = _walk(surface, best, index, stride=0.12)
-        elif doubtful:
-            best = _walk(surface, best, index, stride=0.6)
+            best = _walk(surface, best, index, 0.12, spacing)
+        elif doubtful or (spacing.clustered and trend.n <= _MOST_WALKED_ROWS):
+            best = _walk(surface, best, index, 0.6, spacing)
+        else:
+            continue
+        best = _without_nugget(surface, best, index)
     if plain is not None and plain.loglik > best.loglik - 1e-6:
         best = plain
     return Estimate(surface.theta(best.position), best.converged)
@@ -91,6 +127,12 @@ def vanishing(structure: Structure, trend: Trend) -> Array:
     size = float(np.abs(trend.y).max()) or 1.0
     theta[np.flatnonzero(structure.is_variance)[-1]] = (1e-15 * size) ** 2
     return theta
+
+
+def _is_flat(mode: Point, ranges: list[int]) -> bool:
+    """Tell whether any range is known to no better than a factor of two."""
+    variances = np.linalg.pinv(mode.curvature, hermitian=True).diagonal()
+    return bool((variances[ranges] > math.log(2) ** 2).any())
 
 
 def _first_mode(surface: Surface, tolerance: float = TOLERANCE) -> Point:
@@ -169,9 +211,9 @@ def _independent(surface: Surface, trend: Trend, reml: bool) -> Point | None:
     return Point(surface.position(theta), loglik, converged=True)
 
 
-def _walk(surface: Surface, best: Point, index: int, stride: float) -> Point:
+def _walk(surface: Surface, best: Point, index: int, stride: float, spacing: _Spacing) -> Point:
     """Trace the profile likelihood of one range both ways, and climb each peak that it shows."""
-    down, up = (list(_profile(surface, best, index, step)) for step in (-stride, stride))
+    down, up = (list(_profile(surface, best, index, s, spacing)) for s in (-stride, stride))
     path = [*reversed(down), best, *up]
     heights = np.array([-np.inf, *(point.loglik for point in path), -np.inf])
     peaks = [
@@ -183,10 +225,24 @@ def _walk(surface: Surface, best: Point, index: int, stride: float) -> Point:
     return _highest(surface, [point.position for point in peaks[:4]], best, climbs=4)
 
 
-def _profile(surface: Surface, mode: Point, index: int, stride: float) -> Iterator[Point]:
+def _without_nugget(surface: Surface, mode: Point, index: int) -> Point:
+    """Try a shorter range with no nugget, where a peak can be too narrow for a walk to see."""
+    if surface.structure.fixed_nugget is not None or mode.position[-1] == 0:
+        return mode
+    start = mode.position.copy()
+    start[index], start[-1] = max(start[index] - 0.6, surface.low[index]), 0.0
+    promising = surface.at(start, gradient=False).loglik > mode.loglik - 2
+    return _highest(surface, [start] * promising, mode, climbs=1)
+
+
+def _profile(
+    surface: Surface, mode: Point, index: int, stride: float, spacing: _Spacing
+) -> Iterator[Point]:
     """Move one range in strides, while the other parameters follow by one Newton step each."""
     parameter = surface.structure.parameters[index]
-    shortest, longest = math.log(parameter.starts[0] / 8), math.log(parameter.starts[-1] * 2)
+    shortest = math.log(max(min(parameter.starts[0] / 8, spacing.closest / 2), parameter.low))
+    longest = math.log(parameter.starts[-1] * 2)
+    descent = _DESCENT * (2 if spacing.clustered else 1)
     radius = np.ones(len(mode.position))
     radius[index] = 0.0
     position = mode.position
@@ -206,7 +262,7 @@ def _profile(surface: Surface, mode: Point, index: int, stride: float) -> Iterat
             return
         position, gain = surface.propose(point, radius)
         yield Point(position, point.loglik + gain)
-        if point.loglik + gain < mode.loglik - _DESCENT:
+        if point.loglik + gain < mode.loglik - descent:
             return
 
 

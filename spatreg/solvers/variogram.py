@@ -115,10 +115,13 @@ def _sector(axis: Axis, first: Array, second: Array) -> Array:
     return np.where(off.min(axis=1, initial=90) <= axis.tolerance, off.argmin(axis=1), -1)
 
 
-def fit_variogram(structure: Structure, lags: Sites, gamma: Array, weights: Array) -> Array:
+def fit_variogram(
+    structure: Structure, lags: Sites, gamma: Array, weights: Array
+) -> tuple[Array, bool]:
     """Return the θ that fits semivariances at `lags` from the origin by weighted least squares.
 
-    The variances enter linearly, so only the shape parameters are scanned and then refined.
+    The variances enter linearly, so only the shape parameters are scanned and then refined. The
+    second result says whether that refinement converged.
     """
     variances, root = structure.is_variance, np.sqrt(weights / weights.sum())
     origin = Sites({key: np.zeros((1, block.shape[1])) for key, block in lags.blocks.items()})
@@ -139,7 +142,7 @@ def fit_variogram(structure: Structure, lags: Sites, gamma: Array, weights: Arra
 
     starts = sorted(_shapes(structure), key=lambda shape: float((solve(shape)[1] ** 2).sum()))
     if variances.all():
-        return solve(starts[0])[0]
+        return solve(starts[0])[0], True
     low, high = structure.low[~variances], structure.high[~variances]
     fits = []
     for start in np.clip(starts[: 2 * len(low)], low + 1e-6, high - 1e-6):
@@ -151,8 +154,9 @@ def fit_variogram(structure: Structure, lags: Sites, gamma: Array, weights: Arra
             xtol=1e-10,
             gtol=1e-14,
         )
-        fits.append((fit.cost, start + fit.x))
-    return solve(min(fits, key=lambda fit: fit[0])[1])[0]
+        fits.append((fit.cost, start + fit.x, fit.success))
+    _, shape, converged = min(fits, key=lambda fit: fit[0])
+    return solve(shape)[0], bool(converged)
 
 
 def _shapes(structure: Structure) -> list[Array]:

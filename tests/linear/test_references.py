@@ -122,8 +122,8 @@ def test_wheat_spherical(wheat):
     local = sr.GLS("yield ~ variety", coords=XY, covariance=Spherical(range=27.4574777)).fit(wheat)
     coef, se = (26.6589777, -0.809413505, 8.18938894), (3.43735238, 2.95863105, 3.05502008)
     assert_same_fit(local, -533.931543, (43.4220563, 27.4574777, 11.4949091), coef, se)
-    with pytest.warns(sr.FitWarning, match="range ran toward its bound"):
-        free = sr.SLM("yield ~ variety", coords=XY, covariance="spherical").fit(wheat)
+    free = sr.SLM("yield ~ variety", coords=XY, covariance="spherical").fit(wheat)
+    assert "no sill" in str(free.summary())
     assert free.loglik_ >= -533.42 - 1e-3
     assert free.predict_interval(wheat)["se"].between(3, 6).all()
 
