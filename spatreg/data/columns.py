@@ -11,11 +11,13 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from spatreg._types import Array
+from spatreg.data.censored import is_detection_mark
+from spatreg.data.spellings import decimal_degrees, same_levels, without_twins
 from spatreg.errors import InputError, listing, suggestion
 
 #: A text column counts as numbers with stray cells from this share of numbers upward.
 _MOSTLY = 0.75
-_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b"
+_DATE = r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(?:\b|T\d)|\d{8}T\d\d"
 _FETCHED: ContextVar[dict[Hashable, tuple[pd.DataFrame, pd.Series]]] = ContextVar("fetched")
 
 
@@ -23,10 +25,30 @@ class _CellError(InputError, TypeError):
     """A cell that is neither a number nor text; scikit-learn expects a TypeError here."""
 
 
+def computed(*values: Any) -> tuple[Any, ...]:
+    """Compute the Dask collections among the values in one pass, and return the rest as they are.
+
+    A merge or a shuffle orders the rows anew on each pass, so parts computed apart do not match.
+    """
+    lazy = [i for i, value in enumerate(values) if hasattr(type(value), "__dask_graph__")]
+    if not lazy:
+        return values
+    import dask
+
+    results = list(values)
+    for place, result in zip(lazy, dask.compute(*(values[i] for i in lazy)), strict=True):
+        repeats = isinstance(result, pd.DataFrame | pd.Series) and not result.index.is_unique
+        results[place] = result.reset_index(drop=True) if repeats else result
+    return tuple(results)
+
+
 def as_table(data: Any, argument: str = "X") -> pd.DataFrame:
     """Return a DataFrame for any tabular input. An array's columns are named x0, x1, ..."""
+    (data,) = computed(data)
     if isinstance(data, pd.DataFrame):
         return data
+    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
+        return data.to_pandas()
     if isinstance(data, pd.Series) and hasattr(data, "crs"):
         return data.to_frame("geometry").set_geometry("geometry")
     if issparse(data):
@@ -84,6 +106,7 @@ def column(table: pd.DataFrame, name: Hashable) -> pd.Series:
     values = table[name]
     if values.ndim > 1:
         raise InputError(f"The table has several columns named {name!r}. Rename or drop one.")
+    values = _plain(values)
     fetched[id(table), name] = table, values  # Holding the table keeps its id from being reused.
     return values
 
@@ -96,6 +119,7 @@ def named_rows(index: pd.Index, chosen: Array) -> str:
 
 def as_numbers(values: pd.Series) -> Array:
     """Return a column as finite floats, with NaN where it is missing and dates in days."""
+    values = _plain(values)
     kind = values.dtype.kind
     if kind == "c":
         raise InputError(f"Complex data not supported, as in column {values.name!r}.")
@@ -114,6 +138,17 @@ def as_numbers(values: pd.Series) -> Array:
             "the values, or set them to NaN to leave them out."
         )
     return result
+
+
+def as_response(values: pd.Series) -> Array:
+    """Return a response as `as_numbers` does. Classes are refused, whatever their labels."""
+    if isinstance(_plain(values).dtype, pd.CategoricalDtype):
+        raise InputError(
+            f"The response {values.name!r} is categorical, and these models predict numbers. If "
+            "its labels are measurements, convert it with .astype(float); for classes, use a "
+            "classifier."
+        )
+    return as_numbers(values)
 
 
 def number_block(table: pd.DataFrame, names: Iterable[Hashable]) -> Array:
@@ -140,8 +175,14 @@ def is_factor(values: pd.Series) -> bool:
     present = values.dropna()
     if not any(isinstance(cell, str) for cell in present):
         return False
+    if decimal_degrees(present) is not None:
+        return False
     parsed = pd.to_numeric(present.astype(str).str.replace(",", "."), errors="coerce")
     numeric = parsed.dropna()
+    if 0 < len(numeric) < len(present):
+        marks = _detection_marks(values)
+        if marks.any() and len(numeric) + marks.sum() >= _MOSTLY * len(present):
+            raise _censored(values, marks)
     varied = numeric.nunique() > min(10, len(present) / 2)
     fractional = bool((numeric % 1 != 0).any())
     stray = len(numeric) < len(present)
@@ -149,6 +190,13 @@ def is_factor(values: pd.Series) -> bool:
         _parsed(values)
         return False
     return True
+
+
+def is_logical(values: pd.Series) -> bool:
+    """Tell whether a column holds True and False, with or without gaps."""
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values) == "boolean"
+    return values.dtype.kind == "b"
 
 
 def levels_of(values: pd.Series) -> list[Any]:
@@ -159,17 +207,34 @@ def levels_of(values: pd.Series) -> list[Any]:
     try:
         return sorted(levels)
     except TypeError:
-        return sorted(levels, key=str)
+        return sorted(without_twins(levels), key=str)
 
 
 def level_codes(values: pd.Series, levels: list[Any]) -> Array:
-    """Return each row's position in `levels`, and -1 for any other value."""
-    return pd.Index(levels, dtype=object).get_indexer(values.astype(object))
+    """Return each row's position in `levels`, and -1 for any other value.
+
+    A number, date or truth value matches the text that spells it, as 4 does "4".
+    """
+    cells = values.astype(object)
+    codes = pd.Index(levels, dtype=object).get_indexer(cells)
+    if (new := codes < 0).any() and (new := new & cells.notna().to_numpy()).any():
+        which, distinct = pd.factorize(cells[new])
+        codes[new] = np.array(same_levels(distinct, levels, values.name))[which]
+    return codes
 
 
-def crossed(table: pd.DataFrame, names: Iterable[Hashable]) -> Array:
-    """Return labels such as "north:B1" for the combinations of factors; None where one lacks."""
+def crossed(
+    table: pd.DataFrame, names: Iterable[Hashable], known: Mapping[Hashable, list[Any]]
+) -> Array:
+    """Return labels such as "north:B1" for the combinations of factors; None where one lacks.
+
+    A level among those that are `known` of its factor is spelt as it is there.
+    """
     parts = [column(table, name) for name in names]
+    for place, part in enumerate(parts):
+        if levels := known.get(part.name):
+            codes = level_codes(part, levels)
+            parts[place] = part.astype(object).mask(codes >= 0, np.array(levels, object)[codes])
     cells = zip(*(part.tolist() for part in parts), strict=True)
     labels = [
         ":".join(f"{c:.15g}" if isinstance(c, float) else str(c) for c in row) for row in cells
@@ -199,21 +264,54 @@ def aligned(values: Any, table: pd.DataFrame, argument: str, indexed: bool = Tru
     )
 
 
+def _plain(values: pd.Series) -> pd.Series:
+    """Return an Arrow or masked column as plain pandas holds it, where a NaN is a gap."""
+    if isinstance(values.dtype, np.dtype):
+        return values
+    if values.dtype.kind == "f":
+        cells = values.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(cells, values.index, name=values.name)
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind not in "iub":
+        plain = values.array.__arrow_array__().to_pandas(date_as_object=False)
+        return plain.set_axis(values.index).rename(values.name)
+    return values
+
+
+def _detection_marks(values: pd.Series) -> Array:
+    marks = [c for c in values.dropna().unique() if isinstance(c, str) and is_detection_mark(c)]
+    return values.isin(marks).to_numpy(dtype=bool)
+
+
+def _censored(values: pd.Series, marks: Array) -> InputError:
+    return InputError(
+        f"Column {values.name!r} should hold numbers, but has {listing(values[marks].unique(), 3)} "
+        f"in {named_rows(values.index, marks)}, as for values past a detection limit. Put in "
+        "numbers of your choice, or set those cells to NaN to leave the rows out. If the values "
+        f"are classes, declare a factor with C({values.name}) or .astype('category')."
+    )
+
+
 def _parsed(values: pd.Series) -> pd.Series:
     """Read a column of objects as numbers or dates, or name the cells that are neither."""
     cells = values.astype(object)
     if pd.api.types.infer_dtype(cells) in ("date", "datetime"):
-        return pd.Series(as_numbers(pd.to_datetime(cells)), values.index, name=values.name)
+        return pd.Series(
+            as_numbers(pd.to_datetime(cells, utc=True)), values.index, name=values.name
+        )
     odd = [c for c in cells.dropna() if not isinstance(c, str | numbers.Number | np.bool_)]
     if odd:
         raise _CellError(
             f"Column {values.name!r} holds a {type(odd[0]).__name__}, but each argument must be a "
             "string or a real number. Leave the column out."
         )
+    if (degrees := decimal_degrees(cells)) is not None:
+        return degrees
     if (dated := cells.dropna().astype(str).str.match(_DATE)).any() and dated.mean() >= _MOSTLY:
         return pd.Series(as_numbers(_dates(cells)), values.index, name=values.name)
     parsed = pd.to_numeric(cells, errors="coerce")
     if (stray := (parsed.isna() & cells.notna()).to_numpy()).any():
+        if (marks := _detection_marks(cells))[stray].all():
+            raise _censored(cells, marks)
         raise InputError(
             f"Column {values.name!r} should hold numbers, but has {listing(cells[stray], 3)} in "
             f"{named_rows(values.index, stray)}. Correct those cells or set them to NaN, or "

@@ -1,10 +1,7 @@
 """The matrix of predictors, built the same way for the training table and every later one."""
 
-import re
-import warnings
-from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,22 +9,37 @@ import pandas as pd
 from spatreg._types import Array
 from spatreg.data import limits
 from spatreg.data.columns import (
-    as_numbers,
     column,
     is_factor,
+    is_logical,
     level_codes,
     levels_of,
     named_rows,
     number_block,
 )
-from spatreg.data.expansion import check_size, parsed_terms
-from spatreg.data.formula import ALIAS, FUNCTIONS, Formula, check_finite, summands
 from spatreg.errors import InputError, listing
 
 INTERCEPT = "Intercept"
-_DECLARED = re.compile(rf"\bC\(\s*({ALIAS.pattern})\s*[,)]")
-#: Past so many plain columns, a formula's plain columns bypass the formula engine.
-_WIDE = 200
+
+
+class Part(NamedTuple):
+    """One variable of a term: ``x``, ``log(x)`` or ``C(x > 3)``.
+
+    Attributes
+    ----------
+    label : str
+    columns : tuple
+        The columns that it reads.
+    levels : list or None
+        Its levels, if it is a factor.
+    logical : bool
+        Whether it is True or False, and has not been declared a factor.
+    """
+
+    label: str
+    columns: tuple[Hashable, ...]
+    levels: list[Any] | None
+    logical: bool = False
 
 
 class Design:
@@ -39,12 +51,16 @@ class Design:
         The columns of the table that are read.
     levels : dict
         The levels of each variable that is a factor.
+    logical : list
+        The variables that hold True and False. Each is a factor with one column, named as it is.
     names : list of str
         The columns of the matrix.
     terms : dict
         The positions in the matrix of each term.
     term_variables : dict
         The variables that each term reads.
+    term_parts : dict
+        The `Part` objects that each term multiplies.
     """
 
     def __init__(self, variables: Sequence[Hashable], for_distance: bool) -> None:
@@ -54,10 +70,13 @@ class Design:
         self.names: list[str] = []
         self.terms: dict[str, list[int]] = {}
         self.term_variables: dict[str, tuple[Hashable, ...]] = {}
+        self.term_parts: dict[str, tuple[Part, ...]] = {}
+        self.logical: list[Hashable] = []
 
     def learn(self, table: pd.DataFrame) -> Array:
         """Settle factors and names on complete rows, and return their matrix."""
         self._learn_levels(table, declared=())
+        logical = set(self.logical)
         if not self._for_distance:
             self._add_term(INTERCEPT, [INTERCEPT], ())
         for name in self.variables:
@@ -66,12 +85,9 @@ class Design:
                 labels = [f"{name}[{level}]" for level in self.levels[name]]
             elif name in self.levels:
                 labels = [f"{name}[T.{level}]" for level in self.levels[name][1:]]
-            self._add_term(str(name), labels, (name,))
-        if len(set(self.names)) < len(self.names):
-            twice = pd.Index(self.names)
-            raise InputError(
-                f"Two predictors are named {twice[twice.duplicated()][0]!r}. Rename one."
-            )
+            levels = [False, True] if name in logical else self.levels.get(name)
+            self._add_term(str(name), labels, (Part(str(name), (name,), levels, name in logical),))
+        self._check_names()
         return self.matrix(table)
 
     def matrix(self, table: pd.DataFrame) -> Array:
@@ -87,13 +103,40 @@ class Design:
             x[np.flatnonzero(codes >= 0), places[codes[codes >= 0]]] = 1.0
         return x
 
-    def unseen(self, table: pd.DataFrame) -> Array:
-        """Tell which rows hold a level that the training rows did not."""
-        new = np.zeros(len(table), dtype=bool)
-        for name, levels in self.levels.items():
-            values = column(table, name)
-            new |= (level_codes(values, levels) < 0) & values.notna().to_numpy()
-        return new
+    def term_matrix(
+        self, terms: Sequence[str], table: pd.DataFrame, held: Mapping[Hashable, Array]
+    ) -> Array:
+        """Return the columns of some terms. `held` gives the codes of expressions, by label."""
+        return self.matrix(table)[:, [place for term in terms for place in self.terms[term]]]
+
+    def expression_codes(self, table: pd.DataFrame) -> dict[Hashable, Array]:
+        """Return the level of each complete row in each `Part` that is a factor and no column."""
+        return {}
+
+    def factor_codes(self, table: pd.DataFrame) -> dict[Hashable, Array]:
+        """Return the level of each complete row in each factor, and in each cross of factors."""
+        codes = {name: self._codes(table, name) for name in self.levels}
+        made = self.expression_codes(table)
+        for term, parts in self.term_parts.items():
+            names = dict.fromkeys(n for n in self.term_variables[term] if n in self.levels)
+            for part in parts:
+                if part.label in made and not part.logical and not set(part.columns) <= set(names):
+                    codes[part.label], names[part.label] = made[part.label], None
+            if len(names) > 1:
+                crossed = [codes[name] for name in names]
+                codes[term] = np.unique(crossed, axis=1, return_inverse=True)[1].ravel()
+        return codes
+
+    def interactions(self, table: pd.DataFrame) -> dict[str, set[str]]:
+        """Return the interactions that contain a term, for each term that some contain."""
+        return {}
+
+    def _check_names(self) -> None:
+        if len(set(self.names)) < len(self.names):
+            twice = pd.Index(self.names)
+            raise InputError(
+                f"Two predictors are named {twice[twice.duplicated()][0]!r}. Rename one."
+            )
 
     def _learn_levels(self, table: pd.DataFrame, declared: Collection[Hashable]) -> None:
         wide = len(self.variables) > 20
@@ -102,158 +145,26 @@ class Design:
             if name in declared or (name not in plain and is_factor(column(table, name))):
                 self.levels[name] = levels_of(column(table, name))
                 limits.LEVELS.check(len(self.levels[name]), f"The factor {name!r} has")
+            elif name not in plain and not self._for_distance and is_logical(column(table, name)):
+                self.logical.append(name)
 
-    def _add_term(self, term: str, labels: list[str], variables: tuple[Hashable, ...]) -> None:
+    def _add_term(self, term: str, labels: list[str], parts: tuple[Part, ...]) -> None:
         self.terms[term] = list(range(len(self.names), len(self.names) + len(labels)))
-        self.term_variables[term] = variables
+        self.term_parts[term] = parts
+        self.term_variables[term] = tuple(dict.fromkeys(n for part in parts for n in part.columns))
         self.names += labels
 
     def _codes(self, table: pd.DataFrame, name: Hashable) -> Array:
-        values = column(table, name)
-        codes = level_codes(values, self.levels[name])
-        if (new := codes < 0).any():
-            raise InputError(
-                f"Column {name!r} has the level {listing(values[new].unique().tolist())} in "
-                f"{named_rows(table.index, new)}, which the training rows did not have. They had "
-                f"{listing(self.levels[name])}. Drop or recode those rows."
-            )
-        return codes
+        return known_codes(column(table, name), self.levels[name], f"Column {name!r}")
 
 
-class FormulaDesign(Design):
-    """Any right-hand side, by way of formulaic."""
-
-    def __init__(self, formula: Formula, right: str, for_distance: bool) -> None:
-        self._formula, self._right, self._aliases = formula, right, formula.columns_in(right)
-        super().__init__(list(self._aliases), for_distance)
-
-    def learn(self, table: pd.DataFrame) -> Array:
-        """Settle factors, names and stateful transforms, and return the matrix."""
-        from formulaic import ModelSpec
-
-        right = self._right
-        declared = " ".join(found[1] for found in _DECLARED.finditer(right))
-        self._learn_levels(table, self._formula.columns_in(declared))
-        self._as_text = {n for n in self.levels if table[n].dtype.kind not in "fiub"}
-        try:
-            terms = parsed_terms(f"{right} - 1" if self._for_distance else right)
-            counts = {self._aliases[name]: len(levels) for name, levels in self.levels.items()}
-            check_size(terms, counts, len(table))
-            self._spec = ModelSpec(
-                terms, ensure_full_rank=not self._for_distance, na_action="ignore", output="numpy"
-            )
-        except InputError:
-            raise
-        except Exception as error:
-            raise self._formula.failure(error) from error
-        x, self._spec = self._evaluate(table)
-        labels = [self._formula.label(name) for name in self._spec.column_names]
-        for term, places in self._spec.term_indices.items():
-            name = INTERCEPT if str(term) == "1" else self._formula.label(str(term))
-            variables = tuple(self._formula.columns_in(str(term)))
-            self._add_term(name, [labels[i] for i in places], variables)
-        self._check(x, table)
-        if "np." in right or ")." in right:
-            self._check_rowwise(x, table)
-        return x
-
-    def matrix(self, table: pd.DataFrame) -> Array:
-        """Return the matrix for complete rows."""
-        if len(table) == 0:
-            return np.zeros((0, len(self.names)))
-        return self._check(self._evaluate(table)[0], table)
-
-    def _evaluate(self, table: pd.DataFrame) -> tuple[Array, Any]:
-        from formulaic.errors import DataMismatchWarning
-
-        read: dict[str, Any] = {}
-        for name, alias in self._aliases.items():
-            if name not in self.levels:
-                read[alias] = as_numbers(column(table, name))
-            elif name in self._as_text:
-                read[alias] = pd.Categorical.from_codes(self._codes(table, name), self.levels[name])
-            else:
-                read[alias] = np.array(self.levels[name])[self._codes(table, name)]
-        frame = pd.DataFrame(read, index=pd.RangeIndex(len(table)))
-        functions = {name: f for name, f in FUNCTIONS.items() if name != "I"}
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                result = self._spec.get_model_matrix(frame, context=functions)
-            return np.array(result, dtype=float), result.model_spec
-        except Exception as error:
-            raise self._formula.failure(error) from error
-
-    def _check(self, x: Array, table: pd.DataFrame) -> Array:
-        for place in np.flatnonzero(~np.isfinite(x).all(axis=0)):
-            check_finite(x[:, place], self.names[place], table.index)
-        return x
-
-    def _check_rowwise(self, x: Array, table: pd.DataFrame) -> None:
-        """Refuse a term such as x - np.mean(x), whose meaning would change with the table."""
-        alone = np.vstack([self._evaluate(table.iloc[[row]])[0] for row in (0, -1)])
-        differs = ~np.isclose(alone, x[[0, -1]], atol=1e-9 * np.abs(x).max(axis=0)).all(axis=0)
-        if differs.any():
-            raise InputError(
-                f"{self.names[differs.argmax()]} depends on the other rows of the table, so it "
-                "would mean something else in prediction. Use center() or scale(), or add the "
-                "column to both tables."
-            )
-
-
-class WideDesign(Design):
-    """A few terms by way of formulaic, followed by very many plain columns."""
-
-    def __init__(self, terms: FormulaDesign, plain: Sequence[Hashable], for_distance: bool) -> None:
-        super().__init__([*terms.variables, *plain], for_distance)
-        self._terms, self._plain = terms, Design(plain, for_distance)
-
-    def learn(self, table: pd.DataFrame) -> Array:
-        """Settle both parts, and return the matrix."""
-        first, second = self._terms.learn(table), self._plain.learn(table)
-        if self._plain.levels and not self._for_distance and INTERCEPT not in self._terms.terms:
-            raise InputError(
-                f"With so many columns and no intercept, write the factor "
-                f"C({next(iter(self._plain.levels))}) in the formula."
-            )
-        for part in (self._terms, self._plain):
-            self.levels |= part.levels
-            for term, places in part.terms.items():
-                if part is self._terms or term != INTERCEPT:
-                    self._add_term(term, [part.names[i] for i in places], part.term_variables[term])
-        return self._joined(first, second)
-
-    def matrix(self, table: pd.DataFrame) -> Array:
-        """Return the matrix for complete rows."""
-        return self._joined(self._terms.matrix(table), self._plain.matrix(table))
-
-    def _joined(self, first: Array, second: Array) -> Array:
-        return np.hstack([first, second[:, int(not self._for_distance) :]])
-
-
-def design_for(formula: Formula, for_distance: bool) -> Design:
-    """Return the simplest design that serves a formula."""
-    parts = _without_removed([part.strip() for part in summands(formula.right)])
-    right = " + ".join(parts)
-    if all(part == "1" or ALIAS.fullmatch(part) for part in parts):
-        return Design(list(formula.columns_in(right)), for_distance)
-    uses = Counter(found[0] for found in ALIAS.finditer(right))
-    plain = [part for part in parts if uses[part] == 1]
-    if len(plain) <= _WIDE:
-        return FormulaDesign(formula, right, for_distance)
-    others = " + ".join(part for part in parts if uses[part] != 1)
-    terms = FormulaDesign(formula, others, for_distance)
-    return WideDesign(terms, list(formula.columns_in(" ".join(plain))), for_distance)
-
-
-def _without_removed(parts: list[str]) -> list[str]:
-    """Carry out each ``- column`` that follows only plain columns, so that it is never read."""
-    kept: dict[str, None] = {}
-    for place, part in enumerate(parts):
-        first, *removed = (piece.strip() for piece in part.split("-"))
-        if not all(map(ALIAS.fullmatch, [first, *removed])):
-            return [*kept, *parts[place:]]
-        kept[first] = None
-        for alias in removed:
-            kept.pop(alias, None)
-    return list(kept) or ["1"]
+def known_codes(values: pd.Series, levels: list[Any], subject: str) -> Array:
+    """Return each row's position among the training levels, and refuse a new level."""
+    codes = level_codes(values, levels)
+    if (new := codes < 0).any():
+        raise InputError(
+            f"{subject} has the level {listing(values[new].unique().tolist())} in "
+            f"{named_rows(values.index, new)}, which the training rows did not have. They had "
+            f"{listing(levels)}. Drop or recode those rows."
+        )
+    return codes

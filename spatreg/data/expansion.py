@@ -1,20 +1,16 @@
-"""How large a formula becomes, found before it is expanded or evaluated."""
+"""The algebra of a formula's terms: how many it makes, and which it loses on the way."""
 
 import math
-import re
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 from spatreg.data import limits
-from spatreg.data.formula import ALIAS
-
-_BASIS = re.compile(r"\b(poly|bs|cc|cr|cs|hashed)\(")
-_SIZE = re.compile(r"(?:(?:df|degree|levels)\s*=|_\s*,)\s*(\d[\d_]*)\s*[,)]")
+from spatreg.errors import warn
 
 
-def parsed_terms(right: str) -> Any:
+def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> Any:
     """Return formulaic's terms for a right-hand side that does not expand past the limits."""
-    from formulaic import Formula
+    from formulaic import Formula, SimpleFormula
     from formulaic.parser import DefaultFormulaParser
 
     nodes: list[Any] = [DefaultFormulaParser().get_ast(right)]
@@ -25,16 +21,61 @@ def parsed_terms(right: str) -> Any:
         sides = [counts[id(side)] for side in getattr(node, "args", ())]
         counts[id(node)] = _count(node, *sides) if len(sides) == 2 else sum(sides) or 1
         limits.TERMS.check(counts[id(node)], "The formula expands to at least")
-    return Formula(right)
-
-
-def check_size(terms: Any, levels: Mapping[str, int], rows: int) -> None:
-    """Refuse terms that would make too large a matrix. `levels` counts them by alias."""
-    columns = 0
+    terms = Formula(right)
+    if not isinstance(terms, SimpleFormula):
+        raise ValueError("| has no meaning here. For random effects, give GLS or SLM random=.")
     for term in terms:
         limits.INTERACTION.check(len(term.factors), "One interaction of the formula has")
-        columns += math.prod(_width(factor.expr, levels) for factor in term.factors)
-    limits.check_matrix(rows, columns)
+    for node in nodes:
+        if len(getattr(node, "args", ())) == 2:
+            _warn_if_idle(node, label, has_dot)
+    return terms
+
+
+def warn_of_idle_removal(name: str) -> None:
+    """Warn of ``a - b``, which takes out a term that is not there."""
+    warn(
+        f"In the formula, - {name} removes a term that is not there, and so does nothing. For a "
+        f"difference, write I(... - {name})."
+    )
+
+
+def _warn_if_idle(node: Any, label: Callable[[str], str], has_dot: bool) -> None:
+    """Warn of an operator that does nothing among terms, and was surely meant as arithmetic."""
+    symbol, (left, right) = node.operator.symbol, node.args
+    if symbol == "-" and not has_dot and not hasattr(right, "args"):
+        for name in _variables(right) - _variables(left):
+            warn_of_idle_removal(label(name))
+    elif symbol in ("**", "^") and str(right) != "1" and _is_product(left, (":",)):
+        base = " * ".join(sorted(map(label, _variables(left))))
+        _warn_of_power(base if len(_variables(left)) == 1 else f"({base})", str(right))
+    elif symbol in (":", "*") and all(_is_product(side, (":", "*")) for side in (left, right)):
+        for name in sorted(_variables(left) & _variables(right)):
+            _warn_of_power(label(name), "2")
+
+
+def _warn_of_power(base: str, power: str) -> None:
+    warn(
+        f"In the formula, {base} crossed with itself is just {base}, so no power is fitted. For "
+        f"the power, write I({base}**{power})."
+    )
+
+
+def _leaves(node: Any) -> tuple[list[Any], set[str]]:
+    """Return the tokens below a node, and the operators between them."""
+    nodes = [node]
+    for each in nodes:
+        nodes.extend(getattr(each, "args", ()))
+    symbols = {each.operator.symbol for each in nodes if hasattr(each, "args")}
+    return [each for each in nodes if not hasattr(each, "args")], symbols
+
+
+def _variables(node: Any) -> set[str]:
+    return {str(token) for token in _leaves(node)[0] if str(token).startswith("_")}
+
+
+def _is_product(node: Any, symbols: tuple[str, ...]) -> bool:
+    return _leaves(node)[1] <= set(symbols) and bool(_variables(node))
 
 
 def _count(node: Any, left: int, right: int) -> int:
@@ -48,11 +89,3 @@ def _count(node: Any, left: int, right: int) -> int:
     return {"-": left, ":": left * right, "*": left * right + left + right}.get(
         symbol, left + right
     )
-
-
-def _width(expression: str, levels: Mapping[str, int]) -> int:
-    if _BASIS.search(expression):
-        width = max(map(int, _SIZE.findall(expression)), default=3)
-        limits.BASIS.check(width, "A spline or polynomial of the formula has")
-        return width
-    return max((levels.get(found[0], 1) for found in ALIAS.finditer(expression)), default=1)

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,13 @@ import pandas as pd
 
 from spatreg._types import Array
 from spatreg.data import limits
-from spatreg.data.columns import as_numbers, column, named_rows
-from spatreg.errors import InputError, suggestion
+from spatreg.data.bases import floats
+from spatreg.data.columns import as_response, column, named_rows
+from spatreg.data.expression import QUOTED, Expression
+from spatreg.data.functions import CONSTANTS
+from spatreg.errors import InputError, suggestion, warn
 
-FUNCTIONS: dict[str, Any] = {
-    "np": np,
-    "I": lambda values: values,
-    **{
-        name: getattr(np, name)
-        for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan")
-    },
-}
-_CONSTANTS = re.compile(r"(np|contr)\..+|Treatment|Sum|Helmert|Poly|Diff")
+_SYNTAX = re.compile(r"(np|contr)\..+|Treatment|Sum|Helmert|Poly|Diff|\d+L")
 _TOKEN = (
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)\s*\)"""
     r"""|'[^']*'|"[^"]*"|(?<![\w.])\d*\.?\d+\.?(?:[eE][-+]?\d+)?(?![\w.])"""
@@ -30,6 +25,17 @@ _TOKEN = (
 )
 ALIAS = re.compile(r"_c(\d+)_")
 _RANDOM = re.compile(r"\((\s*1\s*\|\s*(_c\d+_)\s*)\)")
+_JOINED = re.compile(r"[\w. ]+(?:[-+*/:^][\w. ]+)+")
+_MARKS = re.compile(rf"{QUOTED}|[()\[\]{{}}+,]")
+_CALL = re.compile(rf"{QUOTED}|(?P<call>(?<![\w.])(?:\w+::)?[^\W\d][\w.]*\s*\(|\{{)")
+_TRAILER = re.compile(r"\[|\.\w+\(")
+_CLASSES = re.compile(r"[=!]=|%in%|\bin\b|\bas\.")
+
+
+class Settled(str):
+    """The text of a formula, with responses that have learnt what they need from a table."""
+
+    responses: dict[str, Expression]
 
 
 class Formula:
@@ -49,7 +55,8 @@ class Formula:
                 "to fit()."
             )
         limits.FORMULA_LENGTH.check(len(text), "The formula has")
-        self.text = text
+        self.text = str(text)
+        self._responses = dict(text.responses) if isinstance(text, Settled) else {}
         self._columns: list[Hashable] = []
         self._aliases: dict[Hashable, str] = {}
         self._known = {str(name): name for name in table.columns}
@@ -62,8 +69,14 @@ class Formula:
                 f"({self.label(grouped[1])}) has no meaning in a formula here. Leave it out, and "
                 f"give GLS or SLM random={self.label(grouped[2])!r}."
             )
-        self.responses = [part.strip() for part in summands(left) if part.strip()]
-        if "\0" in self.right:
+        self._warn_of_split_names(aliased)
+        bound = re.fullmatch(r"\s*cbind\((.*)\)\s*", left)
+        parts = summands(bound[1], ",") if bound else summands(left)
+        self.responses = [part.strip() for part in parts if part.strip()]
+        if "\0" in left:
+            raise InputError(f"formula={text!r} has a dot on its left. Name the response.")
+        self.has_dot = "\0" in self.right
+        if self.has_dot:
             taken = {*reserved, *self.columns_in(left)}
             others = [self._alias(name) for name in table.columns if name not in taken]
             everything = " + ".join(others) or "1"
@@ -76,24 +89,47 @@ class Formula:
         """Return the columns that an expression reads, each with its alias."""
         return {self._columns[int(found[1])]: found[0] for found in ALIAS.finditer(expression)}
 
-    def label(self, expression: str) -> str:
-        """Put the column names back into an expression."""
-        return ALIAS.sub(lambda found: str(self._columns[int(found[1])]), expression)
+    def label(self, expression: str, ticked: bool = False) -> str:
+        """Put the column names back into an expression, in backticks if `ticked`."""
+        form = "`{}`" if ticked else "{}"
+        return ALIAS.sub(lambda found: form.format(self._columns[int(found[1])]), expression)
 
     def response(self, expression: str, table: pd.DataFrame) -> Array:
-        """Evaluate one response, with NaN where a column that it reads is missing."""
-        read = {a: as_numbers(column(table, c)) for c, a in self.columns_in(expression).items()}
+        """Evaluate one response, with NaN where a column that it reads is missing.
+
+        A summary in it, such as a mean, is that of the first table.
+        """
+        read = {alias: column(table, name) for name, alias in self.columns_in(expression).items()}
         if expression in read:
-            return read[expression]
-        try:
-            with np.errstate(all="ignore"):
-                result = eval(expression, {"__builtins__": {}, **FUNCTIONS}, read)
-            values = np.array(result, dtype=float).reshape(len(table))
-        except Exception as error:
-            raise self.failure(error) from error
-        present = ~np.isnan(list(read.values())).any(axis=0)
-        check_finite(values[present], self.label(expression), table.index[present])
-        return np.where(present, values, np.nan)
+            return as_response(read[expression])
+        if not read:
+            raise InputError(f"The response {expression} reads no column. Name one in it.")
+        for alias, cells in read.items():
+            try:
+                read[alias] = pd.Series(as_response(cells))
+            except InputError:
+                if not _CLASSES.search(expression):
+                    raise
+        present = ~np.any([cells.isna() for cells in read.values()], axis=0)
+        values = np.full(len(table), np.nan)
+        if present.any():
+            if expression not in self._responses:
+                self._responses[expression] = Expression(expression, self.label)
+            rows = {a: cells[present].reset_index(drop=True).rename(a) for a, cells in read.items()}
+            result = self._responses[expression].evaluate(rows, int(present.sum()))
+            if not isinstance(result, np.ndarray):
+                raise InputError(f"The response {self.label(expression)} must be one number a row.")
+            values[present] = floats(result)
+            check_finite(values[present], self.label(expression), table.index[present])
+        return values
+
+    def settled(self) -> Settled | None:
+        """Return the formula with what its responses have learnt; None if that is nothing."""
+        if not any(expression.has_learnt for expression in self._responses.values()):
+            return None
+        text = Settled(self.text)
+        text.responses = self._responses
+        return text
 
     def failure(self, error: Exception) -> InputError:
         """Word an error that evaluating the formula raised."""
@@ -108,17 +144,38 @@ class Formula:
             return "\0"
         name = token["ticked"] or token["quoted"] or token["name"]
         if name is None or token["use"]:
+            if ALIAS.search(token[0]):
+                raise InputError(f"{token[0]} cannot stand in a formula. Rename it.")
             return "C(" if name in ("factor", "as.factor") else token[0]
         if name in self._known:
             return self._alias(self._known[name])
         if _is_syntax(token):
-            return token[0]
+            return {"T": "TRUE", "F": "FALSE"}.get(name, token[0])
         if token.string.find("~", token.end()) < 0:
+            whole = [
+                n for n in self._known if name in n and n in self.text and not n.isidentifier()
+            ]
+            offer = f"Write `{whole[0]}`, in backticks." if whole else suggestion(name, self._known)
             raise InputError(
-                f"The formula names {name!r}, but the table has no such column. "
-                f"{suggestion(name, self._known)}"
+                f"The formula names {name!r}, but the table has no such column. {offer}"
             )
         return self._alias(name)
+
+    def _warn_of_split_names(self, aliased: str) -> None:
+        """Warn if the formula takes a column's name, such as C:N, for an operation on others."""
+        if joined := [
+            name for name in self._known if name in self.text and _JOINED.fullmatch(name)
+        ]:
+            left, _, right = aliased.rpartition("~")
+            terms = (left if "+" in left else "") + "~" + with_calls_replaced(right, lambda _: "?")
+            bare = ALIAS.sub(lambda a: re.sub(r"[-+*/:^]", "?", self.label(a[0])), terms)
+            for name in joined:
+                if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+                    warn(
+                        f"The formula reads {name} as an operation on other columns, not as the "
+                        f"column of that name. For the column, write `{name}`, in backticks. For "
+                        "the operation, put spaces around its sign."
+                    )
 
     def _alias(self, name: Hashable) -> str:
         if name not in self._aliases:
@@ -131,7 +188,8 @@ def names_in(text: str, columns: Collection[str]) -> list[str]:
     """Return the column names that a formula uses, as it spells them, in whatever case."""
     limits.FORMULA_LENGTH.check(len(text), "The formula has")
     tokens = _tokens(text, columns, any_case=True).finditer(text)
-    used = (t for t in tokens if not t["use"] and not _is_syntax(t))
+    folded = {name.casefold() for name in columns} & {"pi", "inf"}
+    used = (t for t in tokens if not t["use"] and (not _is_syntax(t) or t[0].casefold() in folded))
     return list(filter(None, (t["ticked"] or t["quoted"] or t["name"] for t in used)))
 
 
@@ -157,7 +215,11 @@ def _tokens(text: str, columns: Collection[str], any_case: bool = False) -> re.P
 
 def _is_syntax(token: re.Match[str]) -> bool:
     name = token["name"] or ""
-    return (keyword.iskeyword(name) and name != "yield") or bool(_CONSTANTS.fullmatch(name))
+    if name in ("T", "F"):
+        return bool(re.search(r"[^=!<>]=\s*$", token.string[: token.start()]))
+    if name in CONSTANTS or token.string.startswith("::", token.end()):
+        return bool(name)
+    return (keyword.iskeyword(name) and name != "yield") or bool(_SYNTAX.fullmatch(name))
 
 
 def _spelt_out(summand: str, everything: str) -> str:
@@ -166,13 +228,36 @@ def _spelt_out(summand: str, everything: str) -> str:
     return summand.replace("\0", everything if bare else f"({everything})")
 
 
-def summands(expression: str) -> list[str]:
-    """Split at each plus sign outside brackets."""
-    parts, depth = [""], 0
-    for character in expression:
-        depth += (character in "([{") - (character in ")]}")
-        if character == "+" and depth == 0:
-            parts.append("")
-        else:
-            parts[-1] += character
-    return parts
+def summands(expression: str, sign: str = "+") -> list[str]:
+    """Split at each plus sign, or other `sign`, outside brackets and quotes."""
+    parts, depth, start = [], 0, 0
+    for mark in _MARKS.finditer(expression):
+        depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        if mark[0] == sign and depth == 0:
+            parts.append(expression[start : mark.start()])
+            start = mark.end()
+    return [*parts, expression[start:]]
+
+
+def with_calls_replaced(terms: str, replace: Callable[[str], str]) -> str:
+    """Replace each outermost call, such as ``log(x)``, and leave the algebra of the terms."""
+    parts, done, place = [], 0, 0
+    while found := _CALL.search(terms, place):
+        place = found.end()
+        if found["call"]:
+            place = _closed(terms, place)
+            while trailer := _TRAILER.match(terms, place):
+                place = _closed(terms, trailer.end())
+            parts += [terms[done : found.start()], replace(terms[found.start() : place])]
+            done = place
+    return "".join([*parts, terms[done:]])
+
+
+def _closed(text: str, start: int) -> int:
+    """Return the end of the bracket that opens just before `start`."""
+    depth = 1
+    for mark in _MARKS.finditer(text, start):
+        depth += (mark[0] in "([{") - (mark[0] in ")]}")
+        if depth == 0:
+            return mark.end()
+    return len(text)

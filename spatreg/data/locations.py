@@ -34,11 +34,14 @@ class Locator:
     space : Space
     bounds : ndarray of shape (2, d)
         The least and greatest coordinates of the training table.
+    meridian : float or None
+        For degrees, the longitude within 180° of which all longitudes are counted.
     """
 
     columns: tuple[Hashable, ...] | None
     space: Space
     bounds: Array
+    meridian: float | None = None
 
     @classmethod
     def learn(cls, table: pd.DataFrame, coords: Any, crs: Any, user: str) -> Self:
@@ -64,7 +67,11 @@ class Locator:
         known = values[~np.isnan(values).any(axis=1)]
         if len(known) == 0:
             raise InputError(f"No row has coordinates, out of {len(table):,}. Check coords.")
-        return cls(columns, Space.around(known, crs), np.array([known.min(0), known.max(0)]))
+        space, meridian = Space.around(known, crs), None
+        if space.geographic:
+            meridian = _central_meridian(known[:, 0])
+            known[:, 0] = _wrapped(known[:, 0], meridian)
+        return cls(columns, space, np.array([known.min(0), known.max(0)]), meridian)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -96,16 +103,82 @@ class Locator:
         """Return `coordinates` as points with Euclidean distances."""
         return self.space.embed(self.coordinates(table))
 
+    def unwrapped(self, coordinates: Array) -> Array:
+        """Return coordinates with each longitude counted as those of the training data are."""
+        if self.meridian is None:
+            return coordinates
+        return np.column_stack([_wrapped(coordinates[:, 0], self.meridian), coordinates[:, 1]])
+
+    def is_far(self, coordinates: Array) -> bool:
+        """Tell whether locations plainly do not belong to the training data.
+
+        That is so if even the nearest lies ten times the data's extent away. A smaller gap
+        suffices if swapped axes, kilometres for metres or degrees would explain it.
+        """
+        known = coordinates[~np.isnan(coordinates).any(axis=1)]
+        (low, high), raw = self.bounds[:, :2], known[:, :2]
+        extent = (high - low).max()
+        if len(known) == 0 or len(low) < 2 or extent == 0:
+            return False
+
+        def gaps(points: Array) -> Array:
+            points = self.unwrapped(points)
+            return np.maximum(low - points, points - high).max(axis=1)
+
+        gap, points = gaps(raw).min(), self.unwrapped(raw)
+        if gap <= extent / 4 or ((points.min(0) <= high) & (points.max(0) >= low)).all():
+            return False
+        swapped = gap > extent and np.median(gaps(raw[:, ::-1])) <= 0
+        shrunk = gap > 1000 and (_like_degrees(raw) or np.median(gaps(1000 * raw)) <= 0)
+        return bool(gap > 10 * extent or swapped or shrunk)
+
+    def warn_if_far(self, coordinates: Array, subject: str, strict: bool = False) -> None:
+        """Warn of locations that `is_far` finds. `strict` refuses degrees for metres outright."""
+        if not self.is_far(coordinates):
+            return
+        known = coordinates[~np.isnan(coordinates).any(axis=1), :2]
+        ours, theirs = self.bounds[:, :2].mean(axis=0), np.median(known, axis=0)
+        message = (
+            f"{subject}, near ({theirs[0]:g}, {theirs[1]:g}), lies far from the data, near "
+            f"({ours[0]:g}, {ours[1]:g}), and may be in another crs. Check the CRS of both, the "
+            "units and the order of x and y. A GeoDataFrame or raster with its CRS is reprojected "
+            "if the data's is declared with crs=."
+        )
+        mixed = _like_degrees(self.bounds[:, :2]) != _like_degrees(known)
+        if strict and mixed and (self.space.geographic or np.abs(ours - theirs).max() > 1000):
+            raise InputError(message)
+        warn(message)
+
     def check_near(self, coordinates: Array, crs: Any) -> None:
         """Refuse coordinates in `crs` that are plainly not in the undeclared training system."""
-        known = coordinates[~np.isnan(coordinates).any(axis=1)]
-        margin = 10 * np.ptp(self.bounds, axis=0).max()
-        near = (known >= self.bounds[0] - margin) & (known <= self.bounds[1] + margin)
-        if len(known) and not near.all(axis=1).any():
+        if self.is_far(coordinates):
             raise InputError(
-                f"These locations are in {crs.name} and lie far from the training data, which have "
-                "no crs. Declare the training data's system with crs=, and they are reprojected."
+                f"These locations are in {crs.name} and lie far from the data, which have no "
+                "crs. Declare the training data's system with crs=, and they are reprojected "
+                "from their own CRS."
             )
+
+
+def _like_degrees(coordinates: Array) -> bool:
+    return bool((np.abs(coordinates) <= (360, 90)).all())
+
+
+def _wrapped(longitudes: Array, meridian: float) -> Array:
+    return longitudes - 360 * np.floor((longitudes - meridian + 180) / 360)
+
+
+def _central_meridian(longitudes: Array) -> float:
+    """Return the middle of the data, as most of them are written, so that none is cut off."""
+    low, high = longitudes.min(), longitudes.max()
+    if high - low <= 180:
+        return float(low + high) / 2
+    around = np.unique(longitudes % 360)
+    gaps = np.diff(around, append=around[0] + 360)
+    if gaps.max() < max(90, 2 * (360 - (high - low))):  # Worldwide data keep their own cut.
+        return 180.0 if high > 180 else 0.0
+    middle = (around[gaps.argmax()] + gaps.max() / 2 + 180) % 360
+    spellings = (middle, middle - 360)
+    return float(max(spellings, key=lambda m: (np.abs(longitudes - m) < 180).sum()))
 
 
 def locate(data: Any, coords: Any, crs: Any, user: str) -> tuple[Locator, Array]:

@@ -13,6 +13,7 @@ from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.columns import (
     aligned,
     as_numbers,
+    as_response,
     as_table,
     column,
     crossed,
@@ -23,12 +24,14 @@ from spatreg.data.columns import (
     named_rows,
     number_block,
 )
-from spatreg.data.design import INTERCEPT, Design, design_for
+from spatreg.data.design import INTERCEPT, Design
+from spatreg.data.doubts import warn_of_leak, warn_of_near_levels, warn_of_slopes
 from spatreg.data.formula import Formula
+from spatreg.data.formula_design import design_for
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.errors import InputError, check_choice, counted, listing, warn
 
-_FEATURES = InnerProduct().key
+FEATURES = InnerProduct().key
 
 
 @dataclass(frozen=True)
@@ -142,12 +145,49 @@ class Schema:
         else:
             self.design = design_for(self._formula, needs.for_distance)
         self.responses: list[str] = []
+        self._observed = False
+        self._part_levels: dict[Hashable, list[Any]] = {}
         self.group_levels: dict[Hashable, list[Any]] = {}
 
     @property
     def variables(self) -> list[Hashable]:
         """The columns that a prediction reads, apart from the coordinates."""
         return list(dict.fromkeys([*self.design.variables, *self._extra]))
+
+    @property
+    def settled_formula(self) -> str | None:
+        """The formula, if its response has learnt from the table, as y - mean(y) does.
+
+        A model that is given it defines the response of any rows as `observe` did.
+        """
+        return None if self._formula is None else self._formula.settled()
+
+    def reads_location(self, trend: bool = False) -> bool:
+        """Tell whether a prediction, or its trend alone, depends on where the row lies."""
+        if self.locator is None:
+            return False
+        drift = set(self.locator.columns or ()) & set(self.design.variables)
+        return bool(drift) or (self.needs.located and not trend)
+
+    def warn_if_far(self, table: pd.DataFrame) -> None:
+        """Warn if the rows, as `table` returned them, lie far from all the training rows."""
+        if self.locator is None:
+            return
+        columns = self.locator.columns
+        if geometry_of(table) is not None or (columns and set(columns) <= set(table.columns)):
+            self.locator.warn_if_far(self.locator.coordinates(table), "The table to predict")
+
+    def predictors(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return a table as the design reads it: a longitude has one spelling, that of the data."""
+        locator = self.locator
+        if locator is None or locator.meridian is None or locator.columns is None:
+            return table
+        if locator.columns[0] not in self.design.variables:
+            return table
+        longitudes = as_numbers(column(table, locator.columns[0]))
+        table = table.copy()
+        table[locator.columns[0]] = locator.unwrapped(longitudes[:, None].repeat(2, axis=1))[:, 0]
+        return table
 
     def table(self, data: Any) -> pd.DataFrame:
         """Return new data as a table. An array is matched to the training columns by position."""
@@ -161,7 +201,8 @@ class Schema:
                 )
             table = table.set_axis(self.columns, axis=1)
         if self._crossed:
-            table = table.assign(**{n: crossed(table, parts) for n, parts in self._crossed.items()})
+            known = self._part_levels
+            table = table.assign(**{n: crossed(table, p, known) for n, p in self._crossed.items()})
         axes = list((self.locator and self.locator.columns) or ())
         if (
             self.locator
@@ -203,13 +244,25 @@ class Schema:
                 f"{self.user} takes one response, not {listing(names)}. Fit one model for each, or "
                 "write a sum as I(a + b)."
             )
+        if not self._observed:
+            self._observed = True
+            self.warn_of_leak(table, given, names)
         return given, names
+
+    def warn_of_leak(self, table: pd.DataFrame, observed: Array, names: list[str]) -> None:
+        """Warn if the response of a table is among its predictors."""
+        predictors = [*self.design.variables, *self.numbers.get(FEATURES, ())]
+        formula = self._formula
+        sources = [list(formula.columns_in(e)) for e in formula.responses] if formula else []
+        warn_of_leak(table, predictors, observed, names, sources)
 
     def incomplete(self, table: pd.DataFrame) -> dict[str, Array]:
         """Return, for each column with gaps that the model reads, which rows lack it."""
         names = self.variables
         if len(names) > 20 and table.columns.is_unique and set(names) <= set(table.columns):
-            names = [name for name, gap in table[names].isna().any().items() if gap]
+            part = table[names]
+            unsure = [not isinstance(dtype, np.dtype) for dtype in part.dtypes]
+            names = [name for name, gap in (part.isna().any() | np.array(unsure)).items() if gap]
         gaps = {str(name): pd.isna(column(table, name).values) for name in names}
         if self.needs.located and self.locator is not None:
             gaps["coordinates"] = np.isnan(self.locator.coordinates(table)).any(axis=1)
@@ -224,18 +277,22 @@ class Schema:
         """Read the training rows, and settle the levels of the factors on them."""
         check_choice("missing", missing, ("drop", "raise"))
         table = self.table(data)
+        self._observed = True  # Of a leak, a model warns once its fit has succeeded.
         values, self.responses = self.observe(data, y)
         gaps = self.gaps(table, values, self.responses)
         positions = complete_positions(table.index, gaps, missing)
         kept = table.iloc[positions] if gaps else table
         self.training = kept.copy()
         self.group_levels = {k: levels_of(column(kept, name)) for k, name in self.groups.items()}
-        x = self.design.learn(kept)
-        if _FEATURES in self.numbers and INTERCEPT in self.design.terms:
+        x = self.design.learn(self.predictors(kept))
+        for name, parts in self._crossed.items():
+            self._part_levels |= {part: levels_of(column(kept, part)) for part in parts}
+            warn_of_slopes(name, [column(kept, p) for p in parts if p not in self.design.levels])
+        if FEATURES in self.numbers and INTERCEPT in self.design.terms:
             # The intercept absorbs an offset, which would otherwise swamp the covariance.
-            block = number_block(kept, self.numbers[_FEATURES])
+            block = number_block(kept, self.numbers[FEATURES])
             means = block.mean(axis=0)
-            self._origins[_FEATURES] = means * (np.abs(means) > 100 * block.std(axis=0))
+            self._origins[FEATURES] = means * (np.abs(means) > 100 * block.std(axis=0))
         return Rows(x, self.sites(kept), positions, kept.index, values[positions])
 
     @fetching_once()
@@ -245,7 +302,8 @@ class Schema:
         if gaps := self.incomplete(table):
             positions = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
             table = table.iloc[positions]
-        return Rows(self.design.matrix(table), self.sites(table), positions, table.index)
+        x = self.design.matrix(self.predictors(table))
+        return Rows(x, self.sites(table), positions, table.index)
 
     def sites(self, table: pd.DataFrame) -> Sites:
         """Return what covariances read from complete rows. A new level gets a new code."""
@@ -258,11 +316,14 @@ class Schema:
             values, known = column(table, name), self.group_levels[key]
             codes = level_codes(values, known)
             if (new := codes < 0).any():
+                warn_of_near_levels(values[new], known)
                 codes[new] = len(known) + pd.factorize(values[new])[0]
             blocks[key] = codes[:, None].astype(float)
         return Sites(blocks or {COORDS: np.zeros((len(table), 0))})
 
     def _given(self, y: Any, table: pd.DataFrame, indexed: bool) -> tuple[Array, list[str]]:
+        if isinstance(y, pd.Categorical):
+            y, indexed = pd.Series(y), False
         y = aligned(y, table, "y", indexed)
         if y.ndim > 2:
             raise InputError(f"y must have one or two dimensions, not the shape {y.shape}.")
@@ -274,10 +335,11 @@ class Schema:
             name = getattr(y, "name", None)
             name = "y" if name is None else str(name)
             series = y if isinstance(y, pd.Series) else pd.Series(y, table.index, copy=False)
-            return as_numbers(series.rename(name)), [name]
+            return as_response(series.rename(name)), [name]
         if not isinstance(y, pd.DataFrame):
             y = pd.DataFrame(y, table.index, [f"y{i}" for i in range(y.shape[1])])
-        return number_block(y, y.columns), [str(name) for name in y.columns]
+        values = np.column_stack([as_response(column(y, name)) for name in y.columns])
+        return values, [str(name) for name in y.columns]
 
 
 def complete_positions(index: pd.Index, gaps: Mapping[str, Array], missing: str = "drop") -> Array:

@@ -46,7 +46,7 @@ def read_target(
         table, coordinates = table[~lacking], coordinates[~lacking]
     if len(coordinates) == 0:
         raise _empty()
-    _check_system(coordinates, locator)
+    locator.warn_if_far(coordinates, "The target", strict=True)
     return table, coordinates
 
 
@@ -193,22 +193,3 @@ def _valid_cells(dataset: Any, step: int) -> Array:
         valid = np.isfinite(values[:, 0, columns].astype(float).filled(np.nan)).all(axis=0)
         cells.append(np.column_stack([columns[valid], np.full(valid.sum(), row)]))
     return np.concatenate(cells)
-
-
-def _check_system(coordinates: Array, locator: Locator) -> None:
-    """Catch a target whose coordinates are plainly in another system than the data's."""
-    low, high = locator.bounds
-    gap = np.maximum(low - coordinates, coordinates - high).max(axis=1).min()
-    width = max((high - low).max(), np.ptp(coordinates, axis=0).max())
-    if gap <= 10 * (high - low).max() or coordinates.shape[1] != 2:
-        return
-    ours, theirs = ((np.abs(c) <= (360, 90)).all() for c in (locator.bounds, coordinates))
-    message = (
-        f"The target, near ({coordinates[0, 0]:g}, {coordinates[0, 1]:g}), lies far from the data, "
-        f"near ({low[0]:g}, {low[1]:g}), and may be in another crs. Give the target as a "
-        "GeoDataFrame with its crs, and declare the data's with crs=."
-    )
-    if ours != theirs and (locator.space.geographic or gap > 1000):
-        raise InputError(message)
-    if gap > 10 * width and not locator.space.geographic:
-        warn(message)

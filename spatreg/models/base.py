@@ -12,7 +12,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
-from spatreg.data.columns import aligned, fetching_once, named_rows
+from spatreg.data.columns import aligned, computed, fetching_once, named_rows
 from spatreg.data.locations import Locator
 from spatreg.data.schema import Needs, Rows, Schema, complete_positions
 from spatreg.distances import row_blocks
@@ -55,7 +55,7 @@ def with_progress(items: Sequence[Any], progress: bool, unit: str) -> Iterable[A
 
 
 def _predict_partition(table: pd.DataFrame, model: "Model", arguments: Any) -> pd.DataFrame:
-    return model.predict_interval(table, *arguments)
+    return model._intervals(table, *arguments)
 
 
 class Model(RegressorMixin, BaseEstimator):
@@ -100,12 +100,13 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        self.__dict__.pop("n_features_in_", None)
-        self.__dict__.pop("feature_names_in_", None)
+        self._forget()
+        X, y = computed(X, y)
         with fetching_once():
             self._schema = self._new_schema(X)
             self._rows = self._schema.learn(X, y, self.missing)
         self._fit(self._rows)
+        self._schema.warn_of_leak(self._schema.training, self._rows.y, self._schema.responses)
         columns = self._schema.columns
         if self._schema.named and columns.inferred_type == "string":
             self.feature_names_in_ = np.asarray(columns, dtype=object)
@@ -125,7 +126,7 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         ndarray, or a pair of them
         """
-        forecast = self._forecast_table(X, Request(se=return_std))
+        forecast = self._forecast_table(self._checked(X), Request(se=return_std))
         return (forecast.prediction, forecast.se) if return_std else forecast.prediction
 
     def predict_interval(
@@ -157,17 +158,13 @@ class Model(RegressorMixin, BaseEstimator):
             columns gain an outer level.
         """
         check_level(level)
-        check_choice("kind", kind, ("observation", "mean"))
-        check_choice("quantile", quantile, ("t", "normal"))
         if hasattr(type(X), "map_partitions"):
             from dask import delayed
 
             arguments, model = (level, kind, quantile), delayed(copy.copy(self), traverse=False)
             meta = self.predict_interval(X._meta, *arguments)
             return X.map_partitions(_predict_partition, model, arguments, meta=meta)
-        request = Request(True, quantile == "t", kind == "observation", progress=progress)
-        forecast = self._forecast_table(X, request)
-        return self._tabulate(forecast.columns(level), self._schema.table(X).index, "prediction")
+        return self._intervals(self._checked(X), level, kind, quantile, progress)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R² on the complete rows. The response is found as in `fit`.
@@ -182,6 +179,7 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         float
         """
+        X, y, sample_weight = computed(X, y, sample_weight)
         predicted, table = self.predict(X), self._schema.table(X)
         observed, names = self._schema.observe(X, y)
         gaps = self._schema.incomplete(table)
@@ -207,6 +205,7 @@ class Model(RegressorMixin, BaseEstimator):
         """
         from spatreg import plots
 
+        (X,) = computed(X)
         prediction, se = (v.reshape(len(v), -1)[:, 0] for v in self.predict(X, return_std=True))
         schema, locator = self._schema, self._locator("A map")
         return plots.prediction_map(
@@ -218,6 +217,31 @@ class Model(RegressorMixin, BaseEstimator):
             sites=locator.coordinates(schema.training),
             ax=ax,
         )
+
+    def _forget(self) -> None:
+        """Drop the results of an earlier fit."""
+        for name in [n for n in vars(self) if n.endswith("_") and not n.startswith("_")]:
+            delattr(self, name)
+
+    def _checked(self, X: Any, trend: bool = False) -> Any:
+        """Return a user's table in memory, having warned if it lies far from the data.
+
+        The folds of a cross-validation, and the parts of a larger table, skip this check.
+        """
+        check_is_fitted(self)
+        (X,) = computed(X)
+        if self._schema.reads_location(trend):
+            self._schema.warn_if_far(self._schema.table(X))
+        return X
+
+    def _intervals(
+        self, X: Any, level: float, kind: str, quantile: str, progress: bool = False
+    ) -> pd.DataFrame:
+        check_choice("kind", kind, ("observation", "mean"))
+        check_choice("quantile", quantile, ("t", "normal"))
+        request = Request(True, quantile == "t", kind == "observation", progress=progress)
+        forecast = self._forecast_table(X, request)
+        return self._tabulate(forecast.columns(level), self._schema.table(X).index, "prediction")
 
     def _locator(self, purpose: str) -> Locator:
         check_is_fitted(self)
@@ -247,7 +271,7 @@ class Model(RegressorMixin, BaseEstimator):
     @fetching_once()
     def _complete_rows(self, X: Any, purpose: str) -> tuple[pd.DataFrame, Rows]:
         """Read a table in which no row may be left out."""
-        check_is_fitted(self)
+        X = self._checked(X)
         table = self._schema.table(X)
         for name, rows in self._schema.incomplete(table).items():
             raise InputError(
@@ -287,4 +311,4 @@ class Trended(Model):
         -------
         ndarray
         """
-        return self._forecast_table(X, Request(trend=True)).prediction
+        return self._forecast_table(self._checked(X, trend=True), Request(trend=True)).prediction

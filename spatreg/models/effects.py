@@ -1,6 +1,8 @@
 """What a model with a linear trend says about it: coefficients, F tests, means and contrasts."""
 
-from typing import Any
+import copy
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,15 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
-from spatreg.data.design import INTERCEPT
+from spatreg.cov.sites import Sites
+from spatreg.data.design import INTERCEPT, Design
 from spatreg.data.margins import marginal_rows
+from spatreg.data.schema import FEATURES
 from spatreg.errors import InputError, check_choice, check_level, listing, suggestion, warn
 from spatreg.models.base import Model
 from spatreg.models.summary import Summary
 from spatreg.solvers.inference import Estimates, Inference
+from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 KENWARD_ROGER = "kenward-roger"
@@ -24,6 +29,11 @@ class Effects(Model):
     """A model with a linear trend. It sets `_trend`, and adds `_inference` and `_facts`."""
 
     _trend: Trend
+    _system: System
+
+    def _system_of(self, train: Array) -> System:
+        """Return the system of some training rows, with the covariance held fixed."""
+        raise NotImplementedError
 
     def _inference(self, test: str) -> Inference:
         """Return the estimate of the trend with the errors of a test; "residual" is the plain."""
@@ -36,6 +46,25 @@ class Effects(Model):
     def _tested(self, test: str) -> Inference:
         check_is_fitted(self)
         return self._inference(test)
+
+    def _with_ridge_centred(self) -> Self:
+        """Return the same fit, written so that its trend holds at the means of the ridge columns.
+
+        Their mean effect, and the doubt about it, then belong to the intercept.
+        """
+        check_is_fitted(self)
+        blocks = dict(self._rows.sites.blocks)
+        if FEATURES not in blocks:
+            return self
+        basis = self._trend.basis
+        if not np.allclose(basis @ basis.sum(axis=0), 1):
+            raise InputError("With ridge, adjusted means need an intercept. Put it in the formula.")
+        blocks[FEATURES] = blocks[FEATURES] - blocks[FEATURES].mean(axis=0)
+        twin = copy.copy(self)
+        twin._rows = replace(self._rows, sites=Sites(blocks))
+        solver = twin._system_of(np.arange(self._trend.n)).solver
+        twin._system = System(solver, self._system.theta, self._trend, self._system.estimated)
+        return twin
 
     @property
     def _names(self) -> list[str]:
@@ -97,7 +126,8 @@ class Effects(Model):
         test : {"kenward-roger", "residual"}
         kind : {"marginal", "sequential"}
             Whether a term is tested after all others but the interactions that contain it, or
-            after those before it.
+            after those before it. Marginal tests of a formula in which a factor stands in for
+            the intercept are those of the formula with an intercept.
 
         Returns
         -------
@@ -107,15 +137,19 @@ class Effects(Model):
         check_choice("kind", kind, ("marginal", "sequential"))
         inference, trend, design = self._tested(test), self._trend, self._schema.design
         x, terms = self._rows.x, [term for term in design.terms if term != INTERCEPT]
-        if INTERCEPT in design.terms:
-            x = x - x.mean(axis=0) * (np.array(design.names) != INTERCEPT)
+        constant = design.terms.get(INTERCEPT, [])
+        if not constant and kind == "marginal" and _has_cell_means(design):
+            x, constant = np.column_stack([x, np.ones(len(x))]), [x.shape[1]]
+        if constant:
+            x = x - x.mean(axis=0) * (np.arange(x.shape[1]) != constant[0])
+        higher = design.interactions(self._schema.predictors(self._schema.training))
         coefficients = (trend.to_basis @ (trend.basis.T @ x))[trend.kept]
         columns = np.linalg.solve(inference.scaling[trend.kept], coefficients)
         results = []
         for place, term in enumerate(terms):
-            others = [t for t in terms if not set(term.split(":")) <= set(t.split(":"))]
-            before = [INTERCEPT, *(terms[:place] if kind == "sequential" else others)]
-            given = [column for t in before for column in design.terms.get(t, [])]
+            others = [t for t in terms if t != term and t not in higher.get(term, ())]
+            before = terms[:place] if kind == "sequential" else others
+            given = constant + [column for t in before for column in design.terms[t]]
             nested = Trend(columns[:, given + design.terms[term]], inference.beta)
             f, df, dof = inference.span_test(nested.basis[:, nested.kept >= len(given)])
             p = special.chdtrc(df, f * df) if np.isinf(dof) else special.fdtrc(df, dof, f)
@@ -125,7 +159,9 @@ class Effects(Model):
     def means(self, factor: Any, test: str = KENWARD_ROGER, level: float = 0.95) -> pd.DataFrame:
         """Estimate the mean of each level, adjusted for the other terms.
 
-        Covariates stand at their means, and the levels of other factors count equally.
+        Covariates and ridge columns stand at their means, and the levels of other factors count
+        equally. True and False are levels too. A nested factor, as in ``rep/block``, is averaged
+        over the levels that it has within each level of the other.
 
         Parameters
         ----------
@@ -139,8 +175,8 @@ class Effects(Model):
         DataFrame
             ``estimate, se, df, lower, upper`` by level, on the scale on which the model is fitted.
         """
-        inference = self._tested(test)
-        index, rows = marginal_rows(self._schema, factor)
+        inference = self._with_ridge_centred()._tested(test)
+        index, rows = marginal_rows(self._schema, factor, len(self._trend.aliased) > 0)
         table = _tests(inference.estimates(rows), index, level).drop(columns=["t", "p"])
         table.loc[~_known(self._trend.estimable(rows), index, "mean")] = np.nan
         return table
@@ -174,7 +210,7 @@ class Effects(Model):
         """
         check_choice("adjust", adjust, _ADJUSTMENTS)
         inference = self._tested(test)
-        index, rows = marginal_rows(self._schema, factor)
+        index, rows = marginal_rows(self._schema, factor, len(self._trend.aliased) > 0)
         levels = index.tolist()
         if len(levels) < 2:
             raise InputError(f"{factor!r} has one level, so there is nothing to compare.")
@@ -193,6 +229,11 @@ class Effects(Model):
         estimates = inference.differences(rows, first[known], second[known])
         table = _adjusted(_tests(estimates, labels[known], level), adjust, len(levels), level)
         return (table if known.all() else table.reindex(labels)).rename_axis("contrast")
+
+
+def _has_cell_means(design: Design) -> bool:
+    """Tell whether a term of factors alone stands in for the intercept."""
+    return any(all(p.levels is not None for p in parts) for parts in design.term_parts.values())
 
 
 def _tests(estimates: Estimates, index: Any, level: float) -> pd.DataFrame:

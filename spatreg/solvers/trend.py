@@ -22,6 +22,8 @@ class Trend:
         ``x @ to_basis`` is the basis. Rows of aliased columns are zero.
     coef : ndarray
         Least-squares coefficients, zero for aliased columns.
+    far_origin : bool
+        Whether rounding may be what aliased a column, as with the cube of a northing.
     """
 
     def __init__(self, x: Array, y: Array) -> None:
@@ -42,6 +44,7 @@ class Trend:
         self.aliased = np.delete(np.arange(width), self.kept)
         self._aliases = self.to_basis @ (self.basis.T @ x[:, self.aliased])
         self._typical = norms / np.sqrt(self.n)
+        self.far_origin = len(self.aliased) > 0 and _far_origin(x, self.aliased)
 
     @property
     def dof(self) -> int:
@@ -65,6 +68,13 @@ class Trend:
         if first is not None:
             gap, size = gap[first] - gap[second], size[first] + size[second]
         return (np.abs(gap) <= 1e-6 * size).all(axis=1)
+
+
+def _far_origin(x: Array, aliased: Array) -> bool:
+    """Tell whether some column is tiny in spread beside its mean, and an aliased one is large."""
+    varies, size = np.ptp(x, axis=0) > 0, np.abs(x).max(axis=0)
+    far = varies & (x.std(axis=0) < 1e-2 * size)
+    return bool(far.any() and (varies & (far | (size >= size[far].min())))[aliased].any())
 
 
 def _qr(x: Array) -> tuple[Array, Array]:

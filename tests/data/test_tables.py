@@ -126,7 +126,7 @@ def test_a_bad_cell_is_named(kind, formula, column, cell, message):
         ("zinc ~ logg(dist)", "cannot be evaluated"),
         ("zinc ~ dist ~ elev", "not of the form"),
         ("zinc + lead ~ dist", "takes one response"),
-        ("zinc ~ I(dist - np.mean(dist))", "depends on the other rows"),
+        ("zinc ~ np.cumsum(dist)", "depends on the other rows"),
         ("~ dist", "Pass y"),
         ("soil ~ landuse ~", "not of the form"),
     ],
