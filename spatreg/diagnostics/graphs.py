@@ -9,10 +9,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spatreg._types import Array
-from spatreg.distances import EARTH_RADIUS_KM, NeighborIndex, Space
-from spatreg.errors import InputError, check_count, check_number, listing
+from spatreg.distances import EARTH_RADIUS_KM, SiteIndex, Space
+from spatreg.errors import InputError, check_count, check_number, listing, warn
 
 _ROUNDING = 1e-9
+#: Neighbours are near if their mean squared distance is below this share of that of all pairs.
+_NEAR = 0.6
 
 
 def neighbor_graph(
@@ -28,23 +30,23 @@ def neighbor_graph(
     if isinstance(weights, numbers.Number):
         if points is None:
             raise InputError("A count of neighbours needs locations. Give them, or give a graph.")
-        return nearest_graph(points, weights, tie_break)
+        return nearest_graph(points, weights)
     if positions is None:
         rows = index if points is None else points
         assert rows is not None
         positions = np.arange(len(rows))
+    if ids_are_positions(weights, points, index, positions, size):
+        index = None
     return given_graph(weights, index, positions, size)
 
 
-def nearest_graph(points: Array, k: Any, tie_break: Array | None = None) -> sparse.csr_array:
-    """Join each point to its `k` nearest. Ties go by coordinates, and then by `tie_break`."""
+def nearest_graph(points: Array, k: Any) -> sparse.csr_array:
+    """Join each point to its `k` nearest. Those tied for the last place share what is left."""
     check_count("weights (a number of neighbours)", k)
     n = len(points)
     if k >= n:
         raise InputError(f"weights={k} asks for more neighbours than {n} rows have. Use fewer.")
-    keys = points if tie_break is None else np.column_stack([points, tie_break])
-    columns = np.sort(NeighborIndex(points, keys).query_others(points, int(k))[1], axis=1)
-    return sparse.csr_array((np.ones(n * k), columns.ravel(), k * np.arange(n + 1)), shape=(n, n))
+    return SiteIndex(points).graph(None, int(k))
 
 
 def band_graph(points: Array, band: float, space: Space | None = None) -> sparse.csr_array:
@@ -92,6 +94,42 @@ def given_graph(
     part = sparse.csr_array(part - sparse.diags_array(part.diagonal()))
     part.eliminate_zeros()
     return part
+
+
+def ids_are_positions(
+    graph: Any, points: Array | None, index: pd.Index | None, positions: Array, size: int | None
+) -> bool:
+    """Tell whether ids 0 to n − 1 count the table's rows, although its index holds them too.
+
+    The reading that joins near rows is the right one. Warns if the index joins distant rows and
+    the positions are no clear remedy. The arguments are those of `given_graph`.
+    """
+    if points is None or index is None or not np.ptp(points, axis=0).any():
+        return False
+    ids = _read(graph)[1]
+    if ids is None or np.array_equal(index, positions) or not ids.isin(range(len(ids))).all():
+        return False
+    by_label = _reach(given_graph(graph, index, positions, size), points)
+    doubtful = not index.is_monotonic_increasing
+    if len(ids) == size:
+        by_position = _reach(given_graph(graph, None, positions, size), points)
+        doubtful = by_position < 0.75 * by_label
+        if doubtful and by_position < _NEAR:
+            return True
+    if doubtful and by_label > _NEAR:
+        warn(
+            "The ids of weights were matched to the table's index, and the rows that they join "
+            "are not near each other. If the ids are row numbers, reset the index of the table "
+            "from which the graph was built."
+        )
+    return False
+
+
+def _reach(graph: sparse.csr_array, points: Array) -> float:
+    """Return the mean squared distance of neighbours, as a share of that of all pairs."""
+    links = graph.tocoo()
+    squares = sum((axis[links.row] - axis[links.col]) ** 2 for axis in points.T)
+    return float(links.data @ squares / (2 * points.var(axis=0).sum() * (links.data.sum() or 1.0)))
 
 
 def row_standardized(graph: sparse.csr_array) -> sparse.csr_array:

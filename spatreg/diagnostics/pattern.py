@@ -174,7 +174,7 @@ def _bin_sums(
 def _ordered_graph(found: Located, weights: Any) -> tuple[Array, Any, Array]:
     """Return values and weights in an order that the table's cannot change, and that order."""
     z, points = unit_deviations(found.values), found.points
-    graph = neighbor_graph(weights, points, tie_break=z, **found.row_names)
+    graph = neighbor_graph(weights, points, **found.row_names)
     if (alone := isolated(graph)).any():
         raise InputError(
             f"The rows labelled {listing(found.labels[found.positions[alone]])} have no "

@@ -1,7 +1,7 @@
 """Coordinates, reference systems, nearest neighbours, and distances along roads."""
 
 from spatreg.distances._combined import Combined
-from spatreg.distances._neighbors import NeighborIndex
+from spatreg.distances._neighbors import ROUNDING, TIE, NeighborIndex
 from spatreg.distances._network import Network
 from spatreg.distances._precomputed import Precomputed
 from spatreg.distances._ruler import Distance, Ruler, Straight, check_distance, nearest_points
@@ -13,16 +13,29 @@ from spatreg.distances._sites import (
     site_spacing,
 )
 from spatreg.distances._space import EARTH_RADIUS_KM, Space, parse_crs
+from spatreg.distances._ties import (
+    Grouping,
+    Neighbors,
+    SiteIndex,
+    stacked_rows,
+    tied_ranks,
+    with_ties,
+)
 from spatreg.distances._ward import ward_merges
 
 __all__ = [
     "EARTH_RADIUS_KM",
+    "ROUNDING",
+    "TIE",
     "Combined",
     "Distance",
+    "Grouping",
     "NeighborIndex",
+    "Neighbors",
     "Network",
     "Precomputed",
     "Ruler",
+    "SiteIndex",
     "Space",
     "Straight",
     "check_distance",
@@ -33,5 +46,8 @@ __all__ = [
     "principal_axis",
     "row_blocks",
     "site_spacing",
+    "stacked_rows",
+    "tied_ranks",
     "ward_merges",
+    "with_ties",
 ]

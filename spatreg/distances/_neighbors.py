@@ -10,7 +10,10 @@ from spatreg.distances._sites import row_blocks
 
 # Above this many dimensions a k-d tree is slower than a search by matrix products.
 _TREE_DIMENSIONS = 8
-_TIE = 1e-9
+#: Two distances are tied if they differ by this share of the longer, plus the rounding.
+TIE = 1e-9
+#: Rounding moves a distance by at most this share of the size of the coordinates.
+ROUNDING = 4e-15
 _THREADED_QUERIES = 2000
 
 
@@ -54,6 +57,14 @@ class NeighborIndex:
             pending, width = np.concatenate(still_tied), min(2 * width, self.size)
         return distances, self._order[ranks]
 
+    def candidates(self, queries: Array, width: int) -> tuple[Array, Array, Array]:
+        """Return sorted distances, positions, and the gap between two distances that is a tie.
+
+        Tied points come in no stated order.
+        """
+        found, rank, slack = self._search(queries - self._centre, width)
+        return found, self._order[rank], slack
+
     def query_others(self, points: Array, k: int) -> tuple[Array, Array]:
         """As `query` for the indexed points themselves, with no point its own neighbour."""
         distances, positions = self.query(points, k + 1)
@@ -75,9 +86,13 @@ class NeighborIndex:
         if isinstance(self._engine, KDTree):
             workers = -1 if len(queries) > _THREADED_QUERIES else 1
             found, rank = self._engine.query(queries, k=range(1, width + 1), workers=workers)
-            rounding = 1e-15 * (np.abs(self._centre).max() + np.abs(queries).max(axis=1))[:, None]
-            return found, rank, _TIE * found[:, 1:] + 4 * rounding
+            return found, rank, self._slack(queries, found)
         found, rank = self._engine.kneighbors(queries, width)
         # Matrix products round the squared distance, in proportion to the squared norms.
         rounding = 1e-14 * np.einsum("ij,ij->i", queries, queries)[:, None]
-        return found, rank, _TIE * found[:, 1:] + rounding / np.maximum(found[:, 1:], 1e-150)
+        rounding = rounding / np.maximum(found[:, 1:], 1e-150)
+        return found, rank, self._slack(queries, found) + rounding
+
+    def _slack(self, queries: Array, found: Array) -> Array:
+        size = np.abs(self._centre).max() + np.sqrt(np.einsum("ij,ij->i", queries, queries))
+        return TIE * found[:, 1:] + ROUNDING * size[:, None]

@@ -11,8 +11,14 @@ from scipy.spatial import KDTree
 from spatreg._types import Array
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import Rows, Schema
-from spatreg.diagnostics.graphs import band_graph, given_graph, nearest_graph, row_standardized
-from spatreg.distances import NeighborIndex, Space, extent
+from spatreg.diagnostics.graphs import (
+    band_graph,
+    given_graph,
+    ids_are_positions,
+    nearest_graph,
+    row_standardized,
+)
+from spatreg.distances import SiteIndex, Space, extent
 from spatreg.errors import InputError
 
 
@@ -29,17 +35,23 @@ class Adjacency:
     def __init__(self, weights: Any, band: float | None, rows: Rows, schema: Schema) -> None:
         self._rows, self._points, self._band = rows, rows.sites.blocks[COORDS], band
         self._space = Space() if schema.locator is None else schema.locator.space
-        self._labelled = None
+        self._labelled, size = None, len(schema.index)
+        labelled = schema.named and not (
+            sparse.issparse(weights) or isinstance(weights, np.ndarray)
+        )
         if band is not None:
             graph = band_graph(self._points, band, self._space)
         elif isinstance(weights, numbers.Number):
-            graph = nearest_graph(self._points, weights, np.column_stack([rows.y, rows.x]))
-        elif schema.named and not (sparse.issparse(weights) or isinstance(weights, np.ndarray)):
+            graph = nearest_graph(self._points, weights)
+        elif labelled and not ids_are_positions(
+            weights, self._points, rows.index, rows.positions, size
+        ):
             graph, self._labelled = given_graph(weights, rows.index, rows.positions), weights
         else:
-            graph = given_graph(weights, None, rows.positions, len(schema.index))
+            graph = given_graph(weights, None, rows.positions, size)
         self.graph = row_standardized(graph)
-        self._count = max(round(graph.nnz / len(rows)), 1)
+        places = graph.sum() if isinstance(weights, numbers.Number) else graph.nnz
+        self._count = max(round(places / len(rows)), 1)
 
     def links(self, rows: Rows) -> sparse.csr_array:
         """Return the weights of new rows on the training rows."""
@@ -77,16 +89,13 @@ class Adjacency:
         """Join the nearest rows. A row at the site of just one training row takes its place."""
         known, tree = self._points, KDTree(self._points)
         if self._band is None:
-            keys = np.column_stack([known, self._rows.y, self._rows.x])
-            columns = NeighborIndex(known, keys).query(points, self._count)[1].ravel()
-            owners = np.repeat(np.arange(len(points)), self._count)
+            links = SiteIndex(known).graph(points, self._count)
         else:
             reach = self._band * (1 + 1e-9) + 4e-16 * np.abs(known).max()
             pairs = KDTree(points).sparse_distance_matrix(tree, reach, output_type="ndarray")
             pairs = pairs[self._space.travelled(pairs["v"]) <= reach]
-            owners, columns = pairs["i"], pairs["j"]
-        shape = len(points), len(known)
-        links = sparse.csr_array((np.ones(len(owners)), (owners, columns)), shape)
+            shape = len(points), len(known)
+            links = sparse.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape)
         distance, nearest = tree.query(points, 2, distance_upper_bound=1e-10 * extent(known))
         twinned = np.isfinite(distance).sum(axis=1) == 1
         source = np.where(twinned, len(points) + nearest[:, 0], np.arange(len(points)))

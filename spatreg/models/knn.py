@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Array
 from spatreg.cov._families import as_covariance
 from spatreg.data.schema import Needs, Rows, Schema
-from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_count, counted, listing
 from spatreg.models.base import Request
 from spatreg.models.forecast import Forecast
@@ -20,25 +19,24 @@ from spatreg.models.knn_distances import (
     DISTANCES,
     ForestSearch,
     check_predictors,
-    check_ties,
     in_tie_order,
     linear_search,
+    oriented,
 )
 from spatreg.models.knn_errors import GeoError, Imputer, IterVarError, LeaveOneOutError
 from spatreg.models.residuals import Residuals
 from spatreg.models.spatial import as_names, error_terms, needs_of
 from spatreg.models.totals import Sums, Totals
-from spatreg.solvers.donors import Donors, Search
+from spatreg.solvers.donors import Search, drawn_donors
 
 _AUTO_DISTANCES = ("mahalanobis", "msn")
 _AUTO_K = 30
-_SEARCH_ROWS = 1 << 15
 
 
 class KNN(Totals, Residuals):
     """Predict a target by the mean of the k plots that are most like it in their predictors.
 
-    Of equally distant plots, the one with the smaller response is nearer.
+    Plots that tie for the last of the k places share the weight that is left.
 
     Parameters
     ----------
@@ -62,7 +60,7 @@ class KNN(Totals, Residuals):
     n_trees : int, default 50
         The trees for each response under ``distance="forest"``.
     random_state : int, Generator or None, default 0
-        Seeds those trees.
+        Seeds those trees, and the lots by which `donors` names some of several tied plots.
 
     Attributes
     ----------
@@ -110,6 +108,9 @@ class KNN(Totals, Residuals):
     def donors(self, X: Any = None, return_distance: bool = False) -> Any:
         """List the plots from which each row takes its values.
 
+        Where more plots tie than places are left, those named are drawn by lot, from
+        `random_state` and the rows' labels. The prediction uses all of them.
+
         Parameters
         ----------
         X : DataFrame, GeoDataFrame or array, optional
@@ -125,15 +126,18 @@ class KNN(Totals, Residuals):
         check_is_fitted(self)
         plots = self._imputer.plots
         if X is None:
-            rows, index, found = plots, self._schema.index, self._imputer.others
+            rows, index, found = plots, self._schema.index, self._imputer.others()
         else:
             table = self._schema.table(X)
             rows, index = self._schema.read(table), table.index
-            found = self._nearest(rows.x)
-        ranks = pd.RangeIndex(1, found.plots.shape[1] + 1, name="donor")
+            found = self._imputer.nearest(rows.x)
+        k = min(self.k_, len(plots) - (X is None))
+        keys = [pd.util.hash_pandas_object(r.index).to_numpy() for r in (plots, rows)]
+        named, distances = drawn_donors(found, k, keys[0], keys[1] ^ self._lot)
+        ranks = pd.RangeIndex(1, k + 1, name="donor")
         tables = tuple(
             pd.DataFrame(values, rows.positions, ranks).reindex(range(len(index))).set_axis(index)
-            for values in (plots.index.to_numpy()[found.plots], found.distances)
+            for values in (plots.index.to_numpy()[named], distances)
         )
         return tables if return_distance else tables[0]
 
@@ -203,8 +207,9 @@ class KNN(Totals, Residuals):
                 f"{counted(len(rows), 'sample')}. Lower k, or add plots."
             )
         check_predictors(rows.x, self._schema.design, distances)
-        self._order = in_tie_order(rows)
-        plots = replace(rows, y=rows.y.reshape(len(rows), -1)).take(self._order)
+        y = rows.y.reshape(len(rows), -1)
+        self._order = in_tie_order(replace(rows, y=oriented(rows.x, y)))
+        plots = replace(rows, y=y).take(self._order)
         widest = {
             name: Imputer(plots, self._search(name, plots), sizes[-1], self.weighting == "inverse")
             for name in distances
@@ -214,7 +219,7 @@ class KNN(Totals, Residuals):
             self.selection_ = _ranking(widest, sizes)
             self.distance_, k, _ = self.selection_.iloc[0]
             self._imputer = widest[self.distance_].narrowed(int(k))
-        check_ties(rows.x, self._imputer.k)
+        self._lot = np.uint64(np.random.default_rng(self.random_state).integers(1 << 63))
         self._error = self._fit_error()
         self.k_, self.converged_ = self._imputer.k, self._error.converged
 
@@ -233,28 +238,27 @@ class KNN(Totals, Residuals):
         )
         return error
 
-    def _nearest(self, x: Array) -> Donors:
-        found = Donors.blank(len(x), self.k_)
-        for rows in row_blocks(len(x), 1, _SEARCH_ROWS):
-            found.distances[rows], found.plots[rows] = self._imputer.search.nearest(
-                x[rows], self.k_
-            )
-        return found
-
     def _forecast(self, rows: Rows, request: Request) -> Forecast:
         if request.trend:
             raise InputError("KNN has no trend. Use method='predict'.")
-        donors = self._nearest(rows.x)
-        centre = donors.impute(self._imputer.plots.y, self._imputer.inverse)
-        variance = self._error.of_points(rows, donors, request.noise) if request.se else None
+        if request.se:
+            self._error.check_points(request.noise)
+        centre = np.empty((len(rows), self._imputer.plots.y.shape[1]))
+        variance = np.empty(centre.shape) if request.se else None
+        for near in self._imputer.nearest(rows.x):
+            centre[near.rows] = self._imputer.impute(near)
+            if variance is not None:
+                variance[near.rows] = self._error.of_points(rows, near, request.noise)
         return self._shaped(centre, variance)
 
     def _totals(self, rows: Rows, sums: Sums) -> Array:
         self._error.check_sums(sums)
-        donors, plots = self._nearest(rows.x), self._imputer.plots
-        starts = np.arange(len(rows) + 1) * self.k_
-        lent = donors.weights(self._imputer.inverse).flatten(), donors.plots.ravel(), starts
-        weights = sums.matrix @ csr_array(lent, (len(rows), len(plots)))
+        imputer, plots, matrix = self._imputer, self._imputer.plots, sums.matrix.tocsc()
+        members = imputer.search.grouping.members
+        on_sites = csr_array((matrix.shape[0], members.shape[0]))
+        for near in imputer.nearest(rows.x):
+            on_sites += matrix[:, near.rows] @ near.by_site(imputer.weights(near))
+        weights = csr_array(on_sites @ members)
         variance = self._error.of_sums(rows, weights, sums)
         return self._shaped(weights @ plots.y, variance).columns(sums.level)
 
@@ -286,14 +290,15 @@ def _ranking(widest: dict[str, Imputer], sizes: list[int]) -> pd.DataFrame:
     """Score every distance at every k, from one leave-one-out search a distance."""
     scores = []
     for name, imputer in widest.items():
-        y, donors = imputer.plots.y, imputer.others
+        y, squares = imputer.plots.y, np.zeros(len(sizes))
         unit = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), 1.0) if y.shape[1] > 1 else 1.0
-        weights = donors.weights(imputer.inverse)[..., None]
-        errors = np.cumsum(weights * (y[donors.plots] - y[:, None]), axis=1) / weights.cumsum(
-            axis=1
-        )
-        rmse = np.sqrt(np.mean((errors / unit) ** 2, axis=(0, 2)))
-        scores += [(name, k, rmse[min(k, len(rmse)) - 1]) for k in sizes]
+        for near in imputer.others():
+            squares += [
+                (((imputer.impute(near, k) - y[near.rows]) / unit) ** 2).sum() for k in sizes
+            ]
+        scores += [
+            (name, k, rmse) for k, rmse in zip(sizes, np.sqrt(squares / y.size), strict=True)
+        ]
     worst = max(score[2] for score in scores) or 1.0
     scores.sort(key=lambda score: round(score[2] / worst, 10))
     return pd.DataFrame(scores, columns=["distance", "k", "rmse"])

@@ -1,5 +1,6 @@
 """From the name of a k-NN distance to a search, with the checks that each distance needs."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from spatreg._types import Array
 from spatreg.data.columns import named_rows
 from spatreg.data.design import Design
 from spatreg.data.schema import Rows
+from spatreg.distances import Grouping, Neighbors
 from spatreg.errors import InputError, counted, listing, warn
-from spatreg.solvers.donors import Donors, LinearSearch, OrdinationSearch, Search, most_shared
+from spatreg.solvers.donors import LinearSearch, OrdinationSearch, Search, most_shared
 from spatreg.solvers.ordination import (
     CanonicalCorrelation,
     CanonicalCorrespondence,
@@ -25,10 +27,21 @@ _WHITENED = ("mahalanobis", "msn", "gnn")
 
 
 def in_tie_order(rows: Rows) -> Array:
-    """Return the order of the rows by response, then by predictors, then by site."""
+    """Return the order of the rows by response, then by predictors, then by site.
+
+    Random draws of rows start from this order, so that the table's own cannot change them.
+    """
     y = rows.y.reshape(len(rows), -1)
     x = rows.x[:, varying(rows.x)][:, _column_order(rows.x, y)]
     return np.lexsort(np.column_stack([y, x, rows.sites.stacked()]).T[::-1])
+
+
+def oriented(x: Array, y: Array) -> Array:
+    """Give each response the sign with which it skews upward, or else rises with the predictors."""
+    u, v = (values - values.mean(axis=0) for values in (x, y))
+    u, v = u @ normalizing(x), v / np.where(varying(y), v.std(axis=0), np.inf)
+    leanings = np.round([(v**3).mean(axis=0), ((v.T @ u / len(x)) ** 3).sum(axis=1)], 8)
+    return np.where(np.where(leanings[0] == 0, leanings[1], leanings[0]) < 0, -y, y)
 
 
 def _column_order(x: Array, y: Array) -> Array:
@@ -61,17 +74,6 @@ def check_predictors(x: Array, design: Design, distances: list[str]) -> None:
         warn(
             f"Dropped {listing(design.names[column] for column in named)} from the distance as "
             "aliased: constant, or a combination of other predictors."
-        )
-
-
-def check_ties(x: Array, k: int) -> None:
-    """Warn if most plots are in groups with the same predictors, much larger than `k`."""
-    counts = np.unique(x, axis=0, return_counts=True)[1]
-    if (tied := counts[counts > 2 * k].sum()) > len(x) / 2:
-        warn(
-            f"{tied:,} of {len(x):,} plots lie in groups of more than {2 * k} with the same "
-            "predictors. Ties go to the smaller response, so predictions will be too low. Add a "
-            "continuous predictor, raise k, or use OLS."
         )
 
 
@@ -116,6 +118,7 @@ class ForestSearch(Search):
     def __init__(self, x: Array, y: Array, trees: int, random_state: Any) -> None:
         # Trees work in single precision and draw columns by position, so the predictors are
         # centred, scaled, and put in an order of their own.
+        y, self.grouping = oriented(x, y), Grouping(x)
         self._centre, self._scaling = x.mean(axis=0), normalizing(x)[:, _column_order(x, y)]
         self._x = self._features(x)
         # Sums of multiples of 2⁻²⁰ are exact, so rounding never picks among equally good splits.
@@ -124,20 +127,20 @@ class ForestSearch(Search):
             random_state = int(np.random.default_rng(random_state).integers(1 << 31))
         self._size, self._seed = trees, random_state
         self._trees = self._grow(trees)[0]
-        self._members = _leaves(self._trees, self._x).T.tocsr()
+        self._members = _leaves(self._trees, self._x[self.grouping.first]).T.tocsr()
 
-    def nearest(self, x: Array, k: int) -> Donors:
-        """Return the donors of new rows."""
-        return most_shared(_leaves(self._trees, self._features(x)), self._members, k)
+    def nearest(self, x: Array, k: int) -> Iterator[Neighbors]:
+        """Yield the donors of new rows."""
+        return most_shared(_leaves(self._trees, self._features(x)), self._members, k, self.grouping)
 
-    def others(self, k: int) -> Donors:
-        """Return the donors of each plot, from trees whose bootstrap sample did not hold it.
+    def others(self, k: int) -> Iterator[Neighbors]:
+        """Yield the donors of each plot, from trees whose bootstrap sample did not hold it.
 
         About 1 tree in e qualifies, so e times as many are grown.
         """
         trees, unseen = self._grow(round(np.exp(1) * self._size))
-        members = _leaves(trees, self._x).T.tocsr()
-        return most_shared(_leaves(trees, self._x, unseen), members, k, skip_own=True)
+        members = _leaves(trees, self._x[self.grouping.first]).T.tocsr()
+        return most_shared(_leaves(trees, self._x, unseen), members, k, self.grouping, others=True)
 
     def _features(self, x: Array) -> Array:
         return ((x - self._centre) @ self._scaling).astype(np.float32)

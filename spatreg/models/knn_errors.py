@@ -1,19 +1,27 @@
 """The three standard errors of a k-NN prediction, behind one interface."""
 
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from spatreg._types import Array
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import Rows
+from spatreg.distances import Neighbors, row_blocks, stacked_rows
 from spatreg.errors import InputError, warn
 from spatreg.models.side_field import fit_field, with_intercept
 from spatreg.models.totals import Sums
-from spatreg.solvers.donors import Donors, Search
-from spatreg.solvers.knn_errors import MOST_ITERATIONS, IteratedVariogram, ModelError
+from spatreg.solvers.donors import Search, donor_weights
+from spatreg.solvers.knn_errors import MOST_ITERATIONS, IteratedVariogram, Lent, ModelError
 from spatreg.solvers.trend import Trend
+
+_SEARCH_ROWS = 1 << 15
+#: Leave-one-out donors are kept up to this many, and beyond it searched anew for each use.
+_KEPT_DONORS = 1 << 21
 
 
 class Imputer:
@@ -24,16 +32,53 @@ class Imputer:
 
     def __init__(self, plots: Rows, search: Search, k: int, inverse: bool) -> None:
         self.plots, self.search, self.k, self.inverse = plots, search, k, inverse
+        self._site_sums = search.grouping.members @ plots.y
+        self._others: list[Neighbors] | None = None
 
-    @cached_property
-    def others(self) -> Donors:
-        """The leave-one-out donors of each plot."""
-        return self.search.others(min(self.k, len(self.plots) - 1))
+    def nearest(self, x: Array) -> Iterator[Neighbors]:
+        """Yield the donors of new rows."""
+        for rows in row_blocks(len(x), 1, _SEARCH_ROWS):
+            for near in self.search.nearest(x[rows], self.k):
+                yield replace(near, rows=near.rows + rows.start)
+
+    def others(self) -> Iterator[Neighbors]:
+        """Yield the leave-one-out donors of the plots."""
+        if self._others is not None:
+            yield from map(replace, self._others)
+            return
+        kept, size = [], 0
+        for near in self.search.others(min(self.k, len(self.plots) - 1)):
+            if (size := size + near.sites.size) <= _KEPT_DONORS:
+                kept.append(replace(near))
+            yield near
+        self._others = kept if size <= _KEPT_DONORS else None
+
+    def weights(self, near: Neighbors) -> Array:
+        """Return the weight of each plot at each of the neighbouring sites."""
+        return donor_weights(near, self.k, self.inverse)
+
+    def lent(self, found: Iterable[Neighbors]) -> Lent:
+        """Yield targets with their weights on the plots."""
+        return (part for near in found for part in near.by_row(self.weights(near)))
+
+    def impute(self, near: Neighbors, k: int | None = None) -> Array:
+        """Average the responses of the donors, or of the `k` nearest among them."""
+        weights = donor_weights(near, k or self.k, self.inverse)
+        sums, y = self._site_sums[near.sites], self.plots.y
+        if near.others:
+            sums -= near.own[..., None] * y[near.rows, None]
+        # Measured from one of the donors, those that all agree give their value exactly.
+        origin = y[near.grouping.first[near.sites[:, 0]]]
+        sums -= near.counts[..., None] * origin[:, None]
+        return origin + np.einsum("mw,mwq->mq", weights, sums)
 
     @cached_property
     def residuals(self) -> Array:
         """The responses minus their leave-one-out predictions."""
-        return self.plots.y - self.others.impute(self.plots.y, self.inverse)
+        result = self.plots.y.astype(float)
+        for near in self.others():
+            result[near.rows] -= self.impute(near)
+        return result
 
     @property
     def mean_square(self) -> Array:
@@ -43,7 +88,7 @@ class Imputer:
     def narrowed(self, k: int) -> "Imputer":
         """Return the same with fewer donors, and no new search."""
         narrow = Imputer(self.plots, self.search, k, self.inverse)
-        narrow.others = self.others.first(k)
+        narrow._others = self._others
         return narrow
 
 
@@ -55,10 +100,17 @@ class LeaveOneOutError:
     def __init__(self, imputer: Imputer) -> None:
         self.imputer = imputer
 
-    def of_points(self, rows: Rows, donors: Donors, noise: bool) -> Array:
-        """Return the mean squared error at each target."""
-        _check_observation(noise)
-        return np.tile(self.imputer.mean_square, (len(rows), 1))
+    def of_points(self, rows: Rows, near: Neighbors, noise: bool) -> Array:
+        """Return the mean squared error at each of the targets `near.rows`."""
+        return np.tile(self.imputer.mean_square, (len(near.rows), 1))
+
+    def check_points(self, noise: bool) -> None:
+        """Refuse a target that has no standard error of this kind."""
+        if not noise:
+            raise InputError(
+                "Leave-one-out errors say nothing about the noise-free surface. Use "
+                "kind='observation', or fit KNN with se='geo'."
+            )
 
     def check_sums(self, sums: Sums) -> None:
         """Refuse sums that have no standard error of this kind."""
@@ -73,14 +125,28 @@ class LeaveOneOutError:
         n, m = len(self.imputer.plots), len(rows)
         return self.imputer.mean_square[None] * (n + m) * m / n
 
+    def _each(self, near: Neighbors, errors: Callable[[Array, csr_array], list[Array]]) -> Array:
+        """Gather the errors of blocks of targets, from their weights on the plots."""
+        result = np.empty((len(near.rows), self.imputer.plots.y.shape[1]))
+        for at, lent in self.imputer.lent([near]):
+            result[np.searchsorted(near.rows, at)] = np.column_stack(errors(at, lent))
+        return result
+
 
 class IterVarError(LeaveOneOutError):
     """The iterated variogram at points. It has no form of its own for totals."""
 
     def __init__(self, imputer: Imputer) -> None:
         super().__init__(imputer)
-        points, donors = imputer.plots.sites.blocks[COORDS], imputer.others.plots
-        self._fits = [IteratedVariogram(points, y, donors) for y in imputer.plots.y.T]
+        plots = imputer.plots
+        donors = sum(near.counts[near.shares(imputer.k) > 0].sum() for near in imputer.others())
+        whole = None
+        if donors <= _KEPT_DONORS:
+            whole = [(np.arange(len(plots)), stacked_rows(self._lent(), len(plots)))]
+        self._fits = [
+            IteratedVariogram(plots.sites.blocks[COORDS], y, lambda: whole or self._lent())
+            for y in plots.y.T
+        ]
         self.converged = all(fit.converged for fit in self._fits)
         if not self.converged:
             warn(
@@ -88,11 +154,15 @@ class IterVarError(LeaveOneOutError):
                 "errors come from the last. The predictions are not affected. Prefer se='geo'."
             )
 
-    def of_points(self, rows: Rows, donors: Donors, noise: bool) -> Array:
-        """Return the mean squared error at each target."""
-        _check_observation(noise)
+    def of_points(self, rows: Rows, near: Neighbors, noise: bool) -> Array:
+        """Return the mean squared error at each of the targets `near.rows`."""
         points = rows.sites.blocks[COORDS]
-        return np.column_stack([fit.variance(points, donors.plots) for fit in self._fits])
+        return self._each(
+            near, lambda at, lent: [fit.variance(points[at], lent) for fit in self._fits]
+        )
+
+    def _lent(self) -> Lent:
+        return self.imputer.lent(self.imputer.others())
 
 
 class GeoError(LeaveOneOutError):
@@ -107,10 +177,17 @@ class GeoError(LeaveOneOutError):
         self._models, self.converged = [ModelError(system) for system in systems], all(converged)
         self.nuggets = [system.nugget for system in systems]
 
-    def of_points(self, rows: Rows, donors: Donors, noise: bool) -> Array:
-        """Return the mean squared error at each target."""
-        given = self._design(rows), rows.sites, donors.plots, donors.weights(self.imputer.inverse)
-        return np.column_stack([model.of_points(*given, noise) for model in self._models])
+    def of_points(self, rows: Rows, near: Neighbors, noise: bool) -> Array:
+        """Return the mean squared error at each of the targets `near.rows`."""
+
+        def errors(at: Array, lent: csr_array) -> list[Array]:
+            given = with_intercept(rows.x[at])[:, self._columns], rows.sites.take(at), lent
+            return [model.of_points(*given, noise) for model in self._models]
+
+        return self._each(near, errors)
+
+    def check_points(self, noise: bool) -> None:
+        """Accept any target."""
 
     def check_sums(self, sums: Sums) -> None:
         """Accept any sums."""
@@ -122,11 +199,3 @@ class GeoError(LeaveOneOutError):
 
     def _design(self, rows: Rows) -> Array:
         return with_intercept(rows.x)[:, self._columns]
-
-
-def _check_observation(noise: bool) -> None:
-    if not noise:
-        raise InputError(
-            "Leave-one-out errors say nothing about the noise-free surface. Use "
-            "kind='observation', or fit KNN with se='geo'."
-        )

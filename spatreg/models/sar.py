@@ -46,7 +46,8 @@ class SAR(Effects, Residuals, Trended):
         y = Xβ + u with u = ρWu + ε, or y = ρWy + Xβ + ε.
     weights : int, libpysal W or Graph, or square matrix, default 8
         A number of nearest neighbours, or a graph whose ids are the table's index. A matrix
-        follows the order of the rows. W is row-standardised.
+        follows the order of the rows. Rows that tie for the last place share its weight. W is
+        row-standardised.
     band : float, optional
         Take as neighbours all rows within this distance instead.
 

@@ -1,12 +1,16 @@
-"""The search for the plots that lend their values to a target. Of tied plots the first wins."""
+"""The search for the plots that lend their values to a target.
+
+Plots that tie for the last of the k places share the weight that is left.
+"""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from spatreg._types import Array
-from spatreg.distances import row_blocks
+from spatreg.distances import ROUNDING, TIE, Grouping, Neighbors, SiteIndex, row_blocks, with_ties
 from spatreg.solvers.linalg import squared_norms
 from spatreg.solvers.ordination import Ordination
 from spatreg.solvers.scan import neighbor_search, smallest
@@ -14,63 +18,69 @@ from spatreg.solvers.scan import neighbor_search, smallest
 _CACHE_CELLS = 1 << 17
 
 
-class Donors(NamedTuple):
-    """The nearest plots of each target, nearest first, in two arrays of shape (targets, k)."""
+def donor_weights(near: Neighbors, k: int, inverse: bool) -> Array:
+    """Return the weight of each plot at a site: its share, over 1 + distance if `inverse`."""
+    weights = near.shares(k) / (1 + near.distances) if inverse else near.shares(k)
+    return weights / np.einsum("mw,mw->m", weights, near.counts)[:, None]
 
-    distances: Array
-    plots: Array
 
-    @classmethod
-    def blank(cls, targets: int, k: int) -> "Donors":
-        """Return arrays to be filled."""
-        return cls(np.empty((targets, k)), np.empty((targets, k), dtype=np.intp))
+def drawn_donors(
+    found: Iterable[Neighbors], k: int, plot_keys: Array, target_keys: Array
+) -> tuple[Array, Array]:
+    """Name `k` donors of each target, nearest first, and give their distances.
 
-    def first(self, k: int) -> "Donors":
-        """Keep the `k` nearest."""
-        return Donors(self.distances[:, :k], self.plots[:, :k])
+    Tied plots are drawn by lot. Each lot is a hash of the 64-bit keys of a plot and a target.
+    """
+    plots, distances = np.empty((len(target_keys), k), np.intp), np.empty((len(target_keys), k))
+    for near in found:
+        cells = np.arange(1, near.sites.size + 1).reshape(near.sites.shape)
+        for rows, matrix in near.by_row(cells * (near.shares(k) > 0)):
+            cell, owner = matrix.data.astype(np.intp) - 1, matrix.tocoo().row
+            lots = _scrambled(plot_keys[matrix.indices] + _scrambled(target_keys[rows])[owner])
+            order = np.lexsort([lots, near.places[0].ravel()[cell], owner])
+            chosen = order[matrix.indptr[:-1, None] + np.arange(k)]
+            plots[rows] = matrix.indices[chosen]
+            distances[rows] = near.distances.ravel()[cell[chosen]]
+    return plots, np.sort(distances, axis=1)
 
-    def weights(self, inverse: bool) -> Array:
-        """Return weights that sum to 1: equal, or in proportion to 1 / (1 + distance)."""
-        if not inverse:
-            return np.broadcast_to(1 / self.plots.shape[1], self.plots.shape)
-        closeness = 1 / (1 + self.distances)
-        return closeness / closeness.sum(axis=1, keepdims=True)
 
-    def impute(self, values: Array, inverse: bool) -> Array:
-        """Average the donors' rows of a matrix."""
-        total = np.zeros((len(self.plots), values.shape[1]))
-        for weights, plots in zip(self.weights(inverse).T, self.plots.T, strict=True):
-            total += weights[:, None] * values[plots] if inverse else values[plots]
-        return total if inverse else total / self.plots.shape[1]
+def _scrambled(keys: Array) -> Array:
+    """Apply the mixing function of SplitMix64 (Steele et al. 2014)."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
+    return keys ^ (keys >> np.uint64(31))
 
 
 class Search(ABC):
-    """One distance, fitted to the plots."""
+    """One distance, fitted to the plots. Plots with the same predictors are one site."""
+
+    grouping: Grouping
 
     @abstractmethod
-    def nearest(self, x: Array, k: int) -> Donors:
-        """Return the donors of new rows."""
+    def nearest(self, x: Array, k: int) -> Iterator[Neighbors]:
+        """Yield the donors of new rows."""
 
     @abstractmethod
-    def others(self, k: int) -> Donors:
-        """Return the donors of each plot, found without it and without its responses."""
+    def others(self, k: int) -> Iterator[Neighbors]:
+        """Yield the donors of each plot, found without it and without its responses."""
 
 
 class LinearSearch(Search):
     """Euclidean distance after a linear map that does not depend on the responses."""
 
     def __init__(self, x: Array, projection: Array) -> None:
-        self._centre, self._projection = x.mean(axis=0), projection
-        self._points = (x - self._centre) @ projection
-        self._index = neighbor_search(self._points)
+        self.grouping, self._centre, self._projection = Grouping(x), x.mean(axis=0), projection
+        self._rounding = ROUNDING * float(np.linalg.norm(np.abs(x).mean(axis=0) @ abs(projection)))
+        points = (x - self._centre) @ projection
+        self._index = SiteIndex(points, self._rounding, self.grouping, neighbor_search)
 
-    def nearest(self, x: Array, k: int) -> Donors:
-        """Return the donors of new rows."""
-        return Donors(*self._index.query((x - self._centre) @ self._projection, k))
+    def nearest(self, x: Array, k: int) -> Iterator[Neighbors]:
+        """Yield the donors of new rows."""
+        return self._index.nearest((x - self._centre) @ self._projection, k)
 
-    def others(self, k: int) -> Donors:
-        """Return the donors of each plot among the others."""
-        return Donors(*self._index.query_others(self._points, k))
+    def others(self, k: int) -> Iterator[Neighbors]:
+        """Yield the donors of each plot among the others."""
+        return self._index.nearest(None, k)
 
 
 class OrdinationSearch(LinearSearch):
@@ -80,28 +90,34 @@ class OrdinationSearch(LinearSearch):
         super().__init__(x, ordination.projection())
         self._ordination = ordination
 
-    def others(self, k: int) -> Donors:
-        """Return the donors of each plot, along the axes of a refit without it."""
-        scores, n = self._ordination.scores, len(self._points)
-        found = Donors.blank(n, k)
-        for rows in row_blocks(n, n, _CACHE_CELLS):
+    def others(self, k: int) -> Iterator[Neighbors]:
+        """Yield the donors of each plot, along the axes of a refit without it."""
+        scores = self._ordination.scores
+        sites = scores[self.grouping.first]
+        for rows in row_blocks(len(scores), max(len(sites), scores.shape[1] ** 2), _CACHE_CELLS):
             axes = self._ordination.axes(rows)
-            distances = np.sqrt(squared_norms(scores @ axes - scores[rows, None] @ axes))
-            np.fill_diagonal(distances[:, rows], np.inf)
-            found.plots[rows] = smallest(distances, k)
-            found.distances[rows] = np.take_along_axis(distances, found.plots[rows], axis=1)
-        return found
+            distances = np.sqrt(squared_norms(sites @ axes - scores[rows, None] @ axes))
+            # The axes have unit scale, and a refit leaves more rounding in them than one fit.
+            yield from _least(distances, rows, k, self.grouping, True, self._rounding + 1e-12)
 
 
-def most_shared(leaves: Any, members: Any, k: int, skip_own: bool = False) -> Donors:
-    """Return the plots that share most leaves, from sparse targets × leaves and leaves × plots."""
-    targets, n = leaves.shape[0], members.shape[1]
-    found, trees = Donors.blank(targets, k), np.maximum(leaves.sum(axis=1), 1)[:, None]
-    for rows in row_blocks(targets, n, 4 * _CACHE_CELLS):
-        keys = np.arange(n) - (leaves[rows] @ members * n).toarray()
-        if skip_own:
-            np.fill_diagonal(keys[:, rows], n)
-        keys.partition(k - 1, axis=1)
-        minus_shared, found.plots[rows] = np.divmod(np.sort(keys[:, :k], axis=1), n)
-        found.distances[rows] = 1 + minus_shared / trees[rows]
-    return found
+def most_shared(
+    leaves: csr_array, members: csr_array, k: int, grouping: Grouping, others: bool = False
+) -> Iterator[Neighbors]:
+    """Yield the plots that share most leaves, from targets × leaves and leaves × sites."""
+    trees = np.maximum(leaves.sum(axis=1), 1)[:, None]
+    for rows in row_blocks(leaves.shape[0], members.shape[1], 4 * _CACHE_CELLS):
+        distances = 1 - (leaves[rows] @ members).toarray() / trees[rows]
+        yield from _least(distances, rows, k, grouping, others, 0.0)
+
+
+def _least(
+    distances: Array, rows: slice, k: int, grouping: Grouping, others: bool, rounding: float
+) -> Iterator[Neighbors]:
+    """Yield the neighbours of the targets `rows`, from their distances to all sites."""
+
+    def find(targets: Array, width: int) -> tuple[Array, Array, Array]:
+        found, sites = smallest(distances[targets - rows.start], width)
+        return found, sites, np.diff(found, axis=1) > TIE * found[:, 1:] + rounding
+
+    return with_ties(find, np.arange(rows.start, rows.stop), k, grouping, others)

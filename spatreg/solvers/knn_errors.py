@@ -1,12 +1,14 @@
 """Two estimates of the error of a k-NN prediction that vary from target to target.
 
-Both follow Ver Hoef and Temesgen (2013). Donors are given as positions among the plots.
+Both follow Ver Hoef and Temesgen (2013). Donors are given as sparse weights on the plots.
 """
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from spatreg._types import Array
@@ -24,6 +26,54 @@ _RATES = (1e-3, 1e3)
 _TRIAL_RATES = np.r_[_RATES[0], np.geomspace(0.3, 100, 15)]
 _TRIAL_SHARES = np.r_[0.01, 0.03, np.linspace(0.06, 1, 16)]
 _CELLS = 1 << 18
+#: With more donors than this, targets share the work on the pairs of their donors.
+_MANY = 64
+
+#: Blocks of targets, each with its weights on the plots.
+Lent = Iterable[tuple[Array, csr_array]]
+#: A function of all pairs of two sets of points, or of two batches of such sets.
+_Paired = Callable[[Pairs], Array]
+
+
+def _pairs(first: Array, second: Array) -> Pairs:
+    return Pairs(Sites({COORDS: first}), Sites({COORDS: second}))
+
+
+def _among(function: _Paired, points: Array, weights: csr_array) -> Array:
+    """Return the weighted sum of a function over the pairs of each target's donors."""
+    sizes, result = np.diff(weights.indptr), np.zeros(weights.shape[0])
+    for size in np.unique(sizes[sizes <= _MANY]):
+        alike = np.flatnonzero(sizes == size)
+        for block in row_blocks(len(alike), size**2, _CELLS):
+            cells = weights.indptr[alike[block], None] + np.arange(size)
+            lent, sets = weights.data[cells], points[weights.indices[cells]]
+            result[alike[block]] = np.einsum(
+                "mi,mij,mj->m", lent, function(_pairs(sets, sets)), lent
+            )
+    if len(wide := np.flatnonzero(sizes > _MANY)):
+        marks = weights[wide] @ np.random.default_rng(0).random((len(points), 2))
+        _, first, same = np.unique(marks, axis=0, return_index=True, return_inverse=True)
+        distinct = wide[first]
+        for block in row_blocks(len(distinct), len(points), 8 * _CELLS):
+            part = weights[distinct[block]]
+            used = np.unique(part.indices)
+            lent, sets = part[:, used].toarray(), points[used]
+            for tile in row_blocks(len(used), len(used), _CELLS):
+                pushed = lent @ function(_pairs(sets, sets[tile]))
+                result[distinct[block]] += (pushed * lent[:, tile]).sum(axis=1)
+        result[wide] = result[distinct][same.ravel()]
+    return result
+
+
+def _toward(function: _Paired, points: Array, weights: csr_array, targets: Array) -> Array:
+    """Return the weighted sum of a function over the pairs of each target with its donors."""
+    own = np.repeat(targets, np.diff(weights.indptr), axis=0)
+    return _summed(weights, function(_pairs(own[:, None], points[weights.indices, None])).ravel())
+
+
+def _summed(weights: csr_array, values: Array) -> Array:
+    """Return each target's weighted sum of a value for each of its donors."""
+    return np.add.reduceat(weights.data * values, weights.indptr[:-1])
 
 
 class IteratedVariogram:
@@ -33,8 +83,8 @@ class IteratedVariogram:
     ----------
     points : ndarray of shape (n, d)
     y : ndarray of shape (n,)
-    donors : ndarray of shape (n, k)
-        The leave-one-out donors of each plot.
+    lent : callable
+        Gives the leave-one-out weights of the plots.
 
     Attributes
     ----------
@@ -43,55 +93,55 @@ class IteratedVariogram:
     converged : bool
     """
 
-    def __init__(self, points: Array, y: Array, donors: Array) -> None:
+    def __init__(self, points: Array, y: Array, lent: Callable[[], Lent]) -> None:
         self._points, self._y = points, y
-        errors = y - y[donors].mean(axis=1)
+        errors, used = y.astype(float), np.zeros(len(y), dtype=bool)
+        for rows, weights in lent():
+            errors[rows] -= weights @ y
+            # Donors that all agree give no scale by which to standardise an error.
+            values, starts = y[weights.indices], weights.indptr[:-1]
+            used[rows] = np.maximum.reduceat(values, starts) > np.minimum.reduceat(values, starts)
         self._overall = float(np.mean(errors**2))
         self.range, self.converged = 0.0, True
-        # Donors that all agree give no scale by which to standardise an error.
-        used = np.ptp(y[donors], axis=1) > 0
         if used.sum() > 2:
-            self._iterate(points[used], errors[used], donors[used])
+            self._iterate(used, errors[used], lent)
 
-    def _iterate(self, points: Array, errors: Array, donors: Array) -> None:
+    def _iterate(self, used: Array, errors: Array, lent: Callable[[], Lent]) -> None:
+        points, local = self._points[used], np.empty(len(used))
         longest = max(cdist(points[rows], points).max() for rows in row_blocks(*[len(points)] * 2))
         if longest == 0:
             return
         scale, axes = np.sqrt(self._overall), [Axis(points, longest, _BINS)]
-        lags = self._lags(donors)
         for _ in range(MOST_ITERATIONS):
             self.range = fitted_range(empirical_variogram(errors / (scale + 1e-300), axes))
-            before, scale = scale, np.sqrt(self._local(donors, self._unshared(lags)))
+            for rows, weights in lent():
+                local[rows] = self._local(weights, self._unshared_among(weights))
+            before, scale = scale, np.sqrt(local[used])
             if (np.abs(scale - before) <= 1e-5 * before).all():
                 return
         self.converged = False
 
-    def variance(self, points: Array, donors: Array) -> Array:
+    def variance(self, points: Array, weights: csr_array) -> Array:
         """Return the mean squared prediction error of each target."""
-        result = np.empty(len(points))
-        for rows in row_blocks(len(points), donors.shape[1] ** 2, _CELLS):
-            among = self._unshared(self._lags(donors[rows]))
-            reach = np.sqrt(squared_norms(self._points[donors[rows]] - points[rows, None]))
-            toward = self._unshared(reach[:, None])
-            if self.range == 0:
-                toward[:] = 1.0
-            result[rows] = self._local(donors[rows], among) * (2 * toward - among)
-        return np.maximum(result, 0.0)
+        among = self._unshared_among(weights)
+        toward = _toward(self._unshared, self._points, weights, points) if self.range else 1.0
+        return np.maximum(self._local(weights, among) * (2 * toward - among), 0.0)
 
-    def _lags(self, donors: Array) -> Array:
-        sites = Sites({COORDS: self._points[donors]})
-        return Pairs(sites, sites).distance(COORDS)
+    def _unshared(self, pairs: Pairs) -> Array:
+        """Return one minus the correlation."""
+        return -np.expm1(-pairs.distance(COORDS) / self.range)
 
-    def _unshared(self, lags: Array) -> Array:
-        """Return one minus the mean correlation in each matrix of lags."""
+    def _unshared_among(self, weights: csr_array) -> Array:
+        """Return one minus the mean correlation among each target's donors."""
         if self.range == 0:
-            return np.full(len(lags), 1 - 1 / lags.shape[2])
-        return -np.expm1(-lags / self.range).mean(axis=(1, 2))
+            return 1 - _summed(weights, weights.data)
+        return _among(self._unshared, self._points, weights)
 
-    def _local(self, donors: Array, unshared: Array) -> Array:
+    def _local(self, weights: csr_array, unshared: Array) -> Array:
         """Return the local variance ν²; the overall one where all donors lie at one site."""
-        overall = np.full(len(donors), self._overall)
-        return np.divide(self._y[donors].var(axis=1), unshared, out=overall, where=unshared > 0)
+        gaps = self._y[weights.indices] - np.repeat(weights @ self._y, np.diff(weights.indptr))
+        overall = np.full(len(unshared), self._overall)
+        return np.divide(_summed(weights, gaps**2), unshared, out=overall, where=unshared > 0)
 
 
 def fitted_range(bins: Bins) -> float:
@@ -149,22 +199,21 @@ class ModelError:
     def __init__(self, system: System) -> None:
         self.system = system
 
-    def of_points(
-        self, x: Array, sites: Sites, donors: Array, weights: Array, noise: bool
-    ) -> Array:
+    def of_points(self, x: Array, sites: Sites, weights: csr_array, noise: bool) -> Array:
         """Return the mean squared error at each target, which may leave its own noise out."""
-        system, result = self.system, np.empty(len(x))
-        width = (donors.shape[1] + 1) * max(donors.shape[1] + 1, x.shape[1])
-        for rows in row_blocks(len(x), width, _CELLS):
-            plots, lent = donors[rows], weights[rows]
-            points = [system.sites.blocks[COORDS][plots], sites.blocks[COORDS][rows, None]]
-            group = Sites({COORDS: np.concatenate(points, axis=1)})
-            covariances = system.structure.evaluate(system.theta, Pairs(group, group))[0]
-            signed = np.column_stack([lent, -np.ones(len(lent))])
-            field = np.einsum("mi,mij,mj->m", signed, covariances, signed)
-            borrowed = np.einsum("mk,mkp->mp", lent, system.solution.standard[plots])
-            result[rows] = np.maximum(field, 0) + self._squared_bias(borrowed, x[rows])
-        return result + system.nugget * (squared_norms(weights) + noise)
+        system = self.system
+
+        def covariance(pairs: Pairs) -> Array:
+            return system.structure.evaluate(system.theta, pairs)[0]
+
+        points = system.sites.blocks[COORDS]
+        field = system.structure.variances(system.theta, sites, noise=False)[0]
+        field += _among(covariance, points, weights)
+        field -= 2 * _toward(covariance, points, weights, sites.blocks[COORDS])
+        bias = self._squared_bias(weights @ system.solution.standard, x)
+        return (
+            np.maximum(field, 0) + bias + system.nugget * (_summed(weights, weights.data) + noise)
+        )
 
     def of_sums(self, x: Array, sites: Sites, weights: Any, sums: Any) -> Array:
         """Return the mean squared error of each sum, whose sparse `weights` are on the plots."""

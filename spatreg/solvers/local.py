@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from spatreg._types import Array
 from spatreg.cov.sites import Pairs, Sites
-from spatreg.distances import NeighborIndex, row_blocks
+from spatreg.distances import Grouping, SiteIndex, row_blocks
 from spatreg.solvers.borrowing import Borrowed, Want
 from spatreg.solvers.exact import JITTER
 from spatreg.solvers.kriging import Kriged, Predictor, krige, prior_of
@@ -17,9 +17,58 @@ from spatreg.solvers.linalg import threaded
 from spatreg.solvers.metric import Metric
 from spatreg.solvers.system import System
 
+#: A row with less than this share left to other rows is needed for the local trend.
+_ALONE = 1e-8
+
+
+class _Pooled(NamedTuple):
+    """The data, with the rows of each site rotated into the few that bear on a prediction.
+
+    These are their scaled mean, and the contrasts along which their predictors differ. The
+    rotation is orthonormal, so each pooled row has the nugget of one row.
+
+    Attributes
+    ----------
+    rotation : sparse array of shape (pooled rows, n)
+    members : sparse array of shape (sites, pooled rows)
+    source : ndarray
+        A row of the data at the site of each pooled row.
+    load : ndarray
+        The multiple of the field that each pooled row holds.
+    basis, y : ndarray
+    """
+
+    rotation: csr_array
+    members: csr_array
+    source: Array
+    load: Array
+    basis: Array
+    y: Array
+
+    @classmethod
+    def of(cls, grouping: Grouping, basis: Array, y: Array) -> "_Pooled":
+        parts, owners, members = [], [], grouping.members
+        for count in np.unique(grouping.counts):
+            sites = np.flatnonzero(grouping.counts == count)
+            rows = members.indices[members.indptr[sites, None] + np.arange(count)]
+            spanned = np.concatenate([np.ones((*rows.shape, 1)), basis[rows]], axis=2)
+            turn = (
+                np.ones((len(rows), 1, 1))
+                if count == 1
+                else np.linalg.qr(spanned)[0].swapaxes(1, 2)
+            )
+            owners.append(np.repeat(sites, turn.shape[1]))
+            starts = count * np.arange(len(owners[-1]) + 1)
+            entries = turn.ravel(), np.broadcast_to(rows[:, None], turn.shape).ravel(), starts
+            parts.append(csr_array(entries, (len(owners[-1]), len(y))))
+        rotation, site = csr_array(vstack(parts, format="csr")), np.concatenate(owners)
+        marks = csr_array((np.ones(len(site)), (site, np.arange(len(site)))))
+        load = rotation.sum(axis=1)
+        return cls(rotation, marks, grouping.first[site], load, rotation @ basis, rotation @ y)
+
 
 class LocalKriging(Predictor):
-    """Kriging from the nearest rows.
+    """Kriging from the nearest rows, and from all that tie with the last of them.
 
     Where those cannot estimate the trend at a target, as when they lack its level of a factor,
     their number is doubled until they can.
@@ -30,27 +79,46 @@ class LocalKriging(Predictor):
         self.neighbors = min(neighbors, system.trend.n)
 
     @cached_property
-    def _search(self) -> tuple[Metric, NeighborIndex]:
+    def _search(self) -> tuple[Metric, SiteIndex, Array]:
         system = self.system
         metric = Metric(system.structure, system.theta, system.sites)
-        order = np.column_stack([system.sites.stacked(), system.trend.y])
-        return metric, NeighborIndex(metric(system.sites), order)
+        points, grouping = metric(system.sites), Grouping(system.sites.stacked())
+        return metric, SiteIndex(points, metric.rounding, grouping), points
+
+    @cached_property
+    def _pooled(self) -> _Pooled:
+        return _Pooled.of(self._search[1].grouping, self.system.trend.basis, self.system.trend.y)
 
     @property
     def jittered(self) -> bool:
         """Whether some of a sample of neighbourhoods are nearly singular."""
-        system, (metric, index) = self.system, self._search
-        sample = system.sites.take(slice(None, None, system.trend.n // 50 + 1))
-        data = system.sites.take(index.query(metric(sample), min(self.neighbors, 100))[1])
-        values = np.linalg.eigvalsh(system.structure.evaluate(system.theta, Pairs(data, data))[0])
-        return bool((values[:, 0] + system.nugget < JITTER * values[:, -1]).any())
+        system, (_, index, points) = self.system, self._search
+        sample = points[np.lexsort(points.T)[:: system.trend.n // 50 + 1]]
+        for near in index.nearest(sample, count := min(self.neighbors, 100)):
+            for sites, used in zip(near.sites, near.shares(count) > 0, strict=True):
+                data = system.sites.take(index.grouping.first[sites[used][:100]])
+                sigma = system.structure.evaluate(system.theta, Pairs(data, data))[0]
+                values = np.linalg.eigvalsh(sigma)
+                repeated = count > 1 and (index.grouping.counts[sites[used]] > 1).any()
+                if (0.0 if repeated else values[0]) + system.nugget < JITTER * values[-1]:
+                    return True
+        return False
 
     def errors(self, x: Array) -> Array:
         """Return each row of the data minus its prediction from its nearest other rows."""
         result = self.system.trend.y.copy()
-        for rows, kriged, _ in self._solve(x, self.system.sites, True, others=True):
-            result[rows] -= kriged.centre
+        for rows, kriged, weights in self._solve(x, self.system.sites, True, others=True):
+            left = 1 - self._own_weights(rows, weights)
+            result[rows] = (result[rows] - kriged.centre) / np.where(left > _ALONE, left, np.nan)
         return result
+
+    @cached_property
+    def _by_row(self) -> csr_array:
+        return self._pooled.rotation.T.tocsr()
+
+    def _own_weights(self, rows: Array, weights: csr_array) -> Array:
+        """Return the weight that rows of the data have in their own predictions."""
+        return weights.multiply(self._by_row[rows]).sum(axis=1)
 
     def predict(self, x: Array, sites: Sites, want: Want) -> Kriged:
         """Predict single sites."""
@@ -61,14 +129,14 @@ class LocalKriging(Predictor):
 
     def summed_weights(self, x: Array, sites: Sites, sums: Any) -> Array:
         """Return the weights on the data of sums of observations."""
-        summed = np.zeros((sums.shape[0], self.system.trend.n))
+        summed = np.zeros((sums.shape[0], len(self._pooled.y)))
         for rows, _, weights in self._solve(x, sites, True):
             summed += sums[:, rows] @ weights
-        return summed
+        return summed @ self._pooled.rotation
 
     def apply(self, x: Array, sites: Sites, data: Array, noise: bool) -> Array:
         """Predict from each column of `data` in place of the response."""
-        result = np.zeros((len(x), data.shape[1]))
+        result, data = np.zeros((len(x), data.shape[1])), self._pooled.rotation @ data
         for rows, _, weights in self._solve(x, sites, noise):
             result[rows] = weights @ data
         return result
@@ -76,51 +144,65 @@ class LocalKriging(Predictor):
     def _solve(
         self, x: Array, sites: Sites, noise: bool, others: bool = False
     ) -> Iterator[tuple[Array, Kriged, Any]]:
-        """Yield groups of targets with their predictions and their sparse weights.
+        """Yield groups of targets with their predictions and their weights on the pooled rows.
 
-        With `others` the targets are the rows of the data, and none is its own neighbour.
+        With `others` the targets are the rows of the data, and none counts as its own neighbour.
+        One that shares its site stays pooled there, and `errors` takes its weight out.
         """
-        (metric, index), n = self._search, self.system.trend.n
-        twins, most = self.twins(sites, noise and not others), n - others
-        pending, width = np.arange(len(x)), min(self.neighbors, most)
+        (metric, _, known), most = self._search, self.system.trend.n - others
+        points, twins = known if others else metric(sites), self.twins(sites, noise and not others)
+        pending, count = np.arange(len(x)), min(self.neighbors, most)
+        pooled = self._pooled
 
-        def solve(rows: Array) -> tuple[Array, Array, Kriged, Any]:
-            targets = sites.take(rows)
-            near = index.query(metric(targets), width + others)[1]
+        def solve(batch: tuple[Array, Array]) -> tuple[Array, Array, Kriged, Any]:
+            rows, near = batch
+            shared = pooled.source[near] == (-1 if twins is None else twins[rows, None])
+            kriged, weights, estimable = self._batch(x[rows], sites.take(rows), near, shared, noise)
+            starts = np.arange(len(rows) + 1) * near.shape[1]
+            sparse = csr_array((weights.ravel(), near.ravel(), starts), (len(rows), len(pooled.y)))
             if others:
-                own_last = np.argsort(near == rows[:, None], axis=1, kind="stable")
-                near = np.take_along_axis(near, own_last[:, :-1], axis=1)
-            shared = near == (-1 if twins is None else twins[rows, None])
-            kriged, weights, estimable = self._batch(x[rows], targets, near, shared, noise)
-            starts = np.arange(len(rows) + 1) * width
-            sparse = csr_array((weights.ravel(), near.ravel(), starts), (len(rows), n))
-            return rows, estimable | (width == most), kriged, sparse
+                estimable &= 1 - self._own_weights(rows, sparse) > _ALONE
+            return rows, estimable | (count == most), kriged, sparse
 
         while len(pending):
-            batches = [pending[block] for block in row_blocks(len(pending), width**2, 1 << 17)]
             failed = []
-            for start in range(0, len(batches), 64):
-                for rows, done, kriged, weights in threaded(solve, batches[start : start + 64]):
+            for batches in self._neighborhoods(points, pending, count, others):
+                for rows, done, kriged, weights in threaded(solve, batches):
                     kept = Kriged(*(part[done] for part in kriged[:3]), kriged.slopes)  # type: ignore[call-arg]
                     yield rows[done], kept, weights[done]
                     failed.append(rows[~done])
-            pending, width = np.concatenate(failed), min(2 * width, most)
+            pending, count = np.concatenate(failed), min(2 * count, most)
+
+    def _neighborhoods(
+        self, points: Array, targets: Array, count: int, others: bool
+    ) -> Iterator[list[tuple[Array, Array]]]:
+        """Yield lists of batches: some targets, and equally many pooled rows for each."""
+        for near in self._search[1].nearest_of(points, targets, count, others):
+            links = near.by_site(near.shares(count)) @ self._pooled.members
+            sizes, batches = np.diff(links.indptr), []
+            for size in np.unique(sizes):
+                alike = np.flatnonzero(sizes == size)
+                for block in row_blocks(len(alike), size**2, 1 << 17):
+                    cells = links.indptr[alike[block], None] + np.arange(size)
+                    batches.append((near.rows[alike[block]], links.indices[cells]))
+            yield batches
 
     def _batch(
         self, x: Array, sites: Sites, near: Array, shared: Array, noise: bool
     ) -> tuple[Kriged, Array, Array]:
-        """Return predictions, weights on the rows `near`, and where the trend is estimable."""
-        system, trend = self.system, self.system.trend
-        data, own = system.sites.take(near), np.arange(near.shape[1])
+        """Return predictions, weights on pooled rows `near`, and where the trend is estimable."""
+        system, pooled = self.system, self._pooled
+        data, own = system.sites.take(pooled.source[near]), np.arange(near.shape[1])
         sigma = system.structure.evaluate(system.theta, Pairs(data, data))[0]
-        floor = JITTER * sigma[:, own, own]
-        sigma[:, own, own] += np.maximum(system.nugget, floor)
+        nugget, load = np.maximum(system.nugget, JITTER * sigma[:, own, own]), pooled.load[near]
+        sigma *= load[:, None] * load[..., None]
+        sigma[:, own, own] += nugget
         cross = system.structure.evaluate(system.theta, Pairs(sites.singly(), data))[0][:, 0]
-        cross += shared * np.maximum(system.nugget, floor)
+        cross = load * cross + shared * nugget
 
         # An orthonormal basis of each neighbourhood keeps a local drift in x and y well scaled.
-        wanted = x @ trend.to_basis
-        basis, size, axes = np.linalg.svd(trend.basis[near], full_matrices=False)
+        wanted = x @ system.trend.to_basis
+        basis, size, axes = np.linalg.svd(pooled.basis[near], full_matrices=False)
         present = size > 1e-9 * size[:, :1]
         along = np.einsum("mqp,mp->mq", axes, wanted) * present
         missed = wanted - np.einsum("mqp,mq->mp", axes, along)
@@ -129,11 +211,13 @@ class LocalKriging(Predictor):
 
         solved = np.linalg.solve(sigma, np.concatenate([basis, cross[..., None]], axis=2))
         information = basis.swapaxes(1, 2) @ solved[..., :-1]
-        information += np.eye(size.shape[1]) * ~present[:, None] / sigma[:, :1, :1]
+        information += (
+            np.eye(size.shape[1]) * ~present[:, None] / sigma.max(axis=(1, 2), keepdims=True)
+        )
         scaling = np.linalg.inv(np.linalg.cholesky(information)).swapaxes(1, 2)
         standard, spread, simple = basis @ scaling, solved[..., :-1] @ scaling, solved[..., -1]
-        beta = np.einsum("mkp,mk->mp", spread, trend.y[near])
-        residuals = trend.y[near] - np.einsum("mkp,mp->mk", standard, beta)
+        beta = np.einsum("mkp,mk->mp", spread, pooled.y[near])
+        residuals = pooled.y[near] - np.einsum("mkp,mp->mk", standard, beta)
         known = np.concatenate([standard, residuals[..., None]], axis=2)
         values, nothing = np.einsum("mk,mkp->mp", simple, known), np.zeros(0)
         borrowed = Borrowed(values, (simple * cross).sum(axis=1), nothing, nothing)

@@ -9,13 +9,18 @@ from spatreg._types import Array
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.distances import extent
+from spatreg.distances import ROUNDING, extent
 
 
 class Metric:
     """Maps sites to points, allowing for anisotropy, for time, and for independent fields.
 
     Where several terms read one block, it follows the one whose variogram rises fastest.
+
+    Attributes
+    ----------
+    rounding : float
+        How far the rounding of the sites' coordinates may have moved their points.
     """
 
     def __init__(self, structure: Structure, theta: Array, sites: Sites) -> None:
@@ -32,6 +37,10 @@ class Metric:
                 if kernel.key not in self._steepest or rise > self._steepest[kernel.key][0]:
                     self._steepest[kernel.key] = (rise, kernel, shape)
         self._apart = 10 * sum(rise[1] for rise, _, _ in self._steepest.values()) or 1.0
+        self.rounding = ROUNDING * sum(
+            float(np.linalg.norm(kernel.metric(np.diag(np.abs(self._origin[key])), shape)))
+            for key, (_, kernel, shape) in self._steepest.items()
+        )
 
     def __call__(self, sites: Sites) -> Array:
         """Return the points that stand for these sites."""

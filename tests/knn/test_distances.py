@@ -141,13 +141,14 @@ def test_order_units_and_origin_do_not_matter(moscow, distance):
 
 
 @pytest.mark.parametrize("distance", ["raw", "normalized", "mahalanobis", "msn"])
-def test_ties_go_to_the_smaller_response(distance):
+def test_tied_donors_share_the_last_place(distance):
     data = pd.DataFrame({"a": [0.1, 0.3, 0.3, 0.5, 0.7, 0.9], "z": [4.0, 9, 2, 3, 11, 12]})
     targets = pd.DataFrame({"a": [0.2, 0.3, 0.4, 0.6]})
     for rows in (data, data[::-1]):
         model = sr.KNN("z ~ a", k=1, distance=distance).fit(rows)
-        assert model.predict(targets).tolist() == [2, 2, 2, 3]
-        assert model.donors()[1].sort_index().tolist() == [2, 2, 1, 2, 3, 4]
+        np.testing.assert_allclose(model.predict(targets), [5, 5.5, 14 / 3, 7])
+        left_out = (data.z - model.residuals()).sort_index()
+        np.testing.assert_allclose(left_out, [5.5, 2, 9, 22 / 3, 7.5, 11])
 
 
 @pytest.mark.parametrize("case", ["normal", "lattice", "outlier", "far", "repeats"])

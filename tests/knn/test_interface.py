@@ -137,7 +137,6 @@ def test_a_new_level_is_refused(data):
         sr.KNN("z ~ a + g").fit(data).predict(data.assign(g="new"))
 
 
-def test_factors_alone_warn_that_ties_bias_the_predictions(data):
-    with pytest.warns(sr.FitWarning, match="too low"):
-        model = sr.KNN("z ~ g", k=2).fit(data)
-    assert model.predict(data[:1]) == pytest.approx(data.z[data.g == data.g[0]].nsmallest(2).mean())
+def test_factors_alone_give_the_means_of_the_levels(data):
+    model = sr.KNN("z ~ g", k=2).fit(data)
+    np.testing.assert_allclose(model.predict(data), data.groupby("g").z.transform("mean"))

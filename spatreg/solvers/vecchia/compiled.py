@@ -53,8 +53,8 @@ def distances(values: Array) -> Array:
 
 
 @_compiled
-def factorise(packed: Array, near: Array, nugget: float, jitter: float, noise: bool) -> None:
-    """Add the nugget, and overwrite with Cholesky factors that have reciprocals on the diagonal.
+def factorise(packed: Array, near: Array, nuggets: Array, jitter: float, noise: bool) -> None:
+    """Add the nuggets, and overwrite with Cholesky factors that have reciprocals on the diagonal.
 
     An absent neighbour gets a reciprocal of zero, which takes it out of every solution. The last
     entry, which has the nugget only with `noise`, is left as the conditional variance.
@@ -63,7 +63,7 @@ def factorise(packed: Array, near: Array, nugget: float, jitter: float, noise: b
     for i in range(size):
         row = i * (i + 1) // 2
         for b in range(batch if noise or i < size - 1 else 0):
-            packed[row + i, b] += nugget + jitter * packed[row + i, b]
+            packed[row + i, b] += nuggets[i, b] + jitter * packed[row + i, b]
         for j in range(i + 1):
             other, out = j * (j + 1) // 2, packed[row + j]
             for k in range(0, j - 1, 2):
@@ -132,17 +132,19 @@ def multiply(packed: Array, v: Array) -> Array:
 
 
 @_compiled
-def differentiate(factor: Array, weights: Array, slope: Array, noise: bool) -> tuple[Array, ...]:
+def differentiate(
+    factor: Array, weights: Array, slope: Array, shares: Array, noise: bool
+) -> tuple[Array, ...]:
     """Return the derivatives of the weights, of the variance, and of the whitened weights.
 
-    An empty `slope` stands for the derivative in the nugget.
+    An empty `slope` stands for the derivative in the nugget, of which each row has its share.
     """
     size, batch = weights.shape
     contrast = np.ones((size + 1, batch))
     for j in range(size):
         for b in range(batch):
             contrast[j, b] = -weights[j, b]
-    pushed = multiply(slope, contrast) if len(slope) else contrast
+    pushed = multiply(slope, contrast) if len(slope) else contrast * shares
     variance = np.zeros(batch)
     for j in range(size + 1 if noise or len(slope) else size):
         for b in range(batch):
@@ -182,12 +184,30 @@ def sweep(order: Array, parents: Array, weights: Array, v: Array, transpose: boo
 
 
 @_compiled
-def earlier(found: Array, ranks: Array, wanted: int) -> tuple[Array, Array]:
-    """Keep the first `wanted` neighbours that rank before each row; -1 pads. Also count them."""
-    result, counts = np.full((len(found), wanted), -1, np.int32), np.zeros(len(found), np.int32)
+def earlier(found: Array, apart: Array, ranks: Array, wanted: int) -> tuple[Array, Array]:
+    """Keep the first `wanted` neighbours that rank before each row; -1 pads.
+
+    `apart` tells where the next neighbour is farther. Of those tied for the last place, the first
+    in rank are kept. Also tells whether enough were found, and the whole of that tie.
+    """
+    result, settled = np.full((len(found), wanted), -1, np.int32), np.zeros(len(found), np.bool_)
+    kept = np.empty(found.shape[1], np.int32)
     for i in range(len(found)):
-        for other in found[i]:
-            if other < ranks[i] and counts[i] < wanted:
-                result[i, counts[i]] = other
-                counts[i] += 1
-    return result, counts
+        count = tie = 0
+        for j in range(found.shape[1]):
+            if j > 0 and apart[i, j - 1]:
+                if count >= wanted:
+                    settled[i] = True
+                    break
+                tie = count
+            if found[i, j] < ranks[i]:
+                place = count
+                while place > tie and kept[place - 1] > found[i, j]:
+                    kept[place] = kept[place - 1]
+                    place -= 1
+                kept[place] = found[i, j]
+                count += 1
+        for j in range(min(count, wanted)):
+            result[i, j] = kept[j]
+        settled[i] |= count == ranks[i]
+    return result, settled

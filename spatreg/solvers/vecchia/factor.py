@@ -1,35 +1,41 @@
 """The sparse factor: Σ⁻¹ = (I − B)′D⁻¹(I − B), where B holds each row's weights on its parents."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, vstack
-from scipy.spatial import KDTree
+from scipy.sparse import csr_array, diags_array, eye_array
 
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.distances import row_blocks
+from spatreg.distances import SiteIndex, row_blocks, stacked_rows
 from spatreg.solvers.borrowing import Borrowed, Lender, Want
 from spatreg.solvers.exact import JITTER
 from spatreg.solvers.factor import Factor
 from spatreg.solvers.linalg import threaded
 from spatreg.solvers.metric import Metric
 from spatreg.solvers.vecchia import compiled
-from spatreg.solvers.vecchia.graph import Graph, untied
+from spatreg.solvers.vecchia.graph import Graph
 from spatreg.solvers.vecchia.regression import Regression, regress, summed_over_batches
 
 
 class VecchiaFactor(Factor):
-    """W = D^(-1/2)·(I − B)."""
+    """W = D^(-1/2)·(I − B), for distinct sites that each hold the mean of `counts` rows."""
 
     def __init__(
-        self, structure: Structure, theta: Array, sites: Sites, graph: Graph, jitter: float = JITTER
+        self,
+        structure: Structure,
+        theta: Array,
+        sites: Sites,
+        graph: Graph,
+        jitter: float = JITTER,
+        counts: Array | None = None,
     ) -> None:
         super().__init__(structure, theta, sites)
         self.graph, self.neighbors, self._jitter = graph, graph.parents.shape[1], jitter
+        self.shares = np.ones(self.n) if counts is None else 1 / counts
         weights, variances, _ = self._regress(gradient=False)
         self._weights, self._variances = weights[0], variances.T
         if not (self._variances > 0).all():
@@ -45,9 +51,16 @@ class VecchiaFactor(Factor):
         weights, variances = np.empty((count, self.n, self.neighbors)), np.empty((count, self.n))
 
         def work(rows: Array) -> Any:
-            near, own = self.graph.parents[rows].T.copy(), self.sites.take(rows)
+            near = self.graph.parents[rows].T.copy()
             fit = regress(
-                self.structure, self.theta, self.sites, near, own, gradient, jitter=self._jitter
+                self.structure,
+                self.theta,
+                self.sites,
+                self.shares,
+                near,
+                rows,
+                gradient,
+                self._jitter,
             )
             weights[:, rows] = fit.weights[layers].swapaxes(1, 2)
             variances[:, rows] = fit.variances[layers]
@@ -123,26 +136,29 @@ class VecchiaFactor(Factor):
         return NearLender(self, known)
 
     @cached_property
-    def _searches(self) -> list[tuple[Metric, KDTree]]:
+    def _searches(self) -> list[tuple[Metric, SiteIndex]]:
         searches, ordered = [], self.sites.take(self.graph.order)
         for term in range(len(self.structure.terms)):
             part, places = self.structure.part([term])
             same = part.keys == self.structure.keys
             metric = Metric(part, self.theta[places], self.sites)
             metric = metric if same else Metric(self.structure, self.theta, self.sites)
-            searches.append((metric, KDTree(untied(metric(ordered)))))
+            searches.append((metric, SiteIndex(metric(ordered), metric.rounding)))
         return searches
 
-    def nearest(self, sites: Sites) -> Array:
-        """Return the rows nearest to each target in the metric of any term; -1 pads."""
+    def nearest(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
+        """Yield groups of targets, and their nearest rows in the metric of any term.
+
+        All rows that tie for the last place enter. The targets of a group have equally many.
+        """
         count = min(2 * self.neighbors, self.n)
-        found = [
-            tree.query(metric(sites), k=range(1, count + 1))[1] for metric, tree in self._searches
-        ]
-        ranks = np.sort(np.hstack(found), axis=1)
-        ranks[:, 1:][ranks[:, 1:] == ranks[:, :-1]] = self.n
-        ranks = np.sort(ranks, axis=1)[:, : (ranks < self.n).sum(axis=1).max()]
-        return np.where(ranks < self.n, self.graph.order[ranks % self.n], -1).astype(np.int32)
+        first, *others = (index.graph(metric(sites), count) for metric, index in self._searches)
+        links = sum(others, first)
+        sizes = np.diff(links.indptr)
+        for size in np.unique(sizes):
+            rows = np.flatnonzero(sizes == size)
+            ranks = links.indices[links.indptr[rows, None] + np.arange(size)]
+            yield rows, self.graph.order[ranks].astype(np.int32)
 
 
 class NearLender(Lender):
@@ -178,18 +194,15 @@ class NearLender(Lender):
         """Return the weights on the data, a row for each row of the sparse matrix `sums`."""
         summed = np.zeros((sums.shape[0], self.factor.n))
         for block in row_blocks(len(sites), 1, 1 << 15):
-            parts: dict[int, Any] = {}
+            parts: dict[int, tuple[Array, csr_array]] = {}
 
             def keep(rows: Array, near: Array, fit: Regression, parts: Any = parts) -> None:
-                starts, columns = (
-                    np.arange(len(rows) + 1) * len(near),
-                    np.maximum(near.T, 0).ravel(),
-                )
-                shape = (len(rows), self.factor.n)
-                parts[rows[0]] = csr_array((fit.weights[0].T.ravel(), columns, starts), shape)
+                starts = np.arange(len(rows) + 1) * len(near)
+                entries = fit.weights[0].T.ravel(), near.T.ravel(), starts
+                parts[rows[0]] = rows, csr_array(entries, (len(rows), self.factor.n))
 
             self._each_batch(sites.take(block), False, keep)
-            weights, share = vstack([parts[start] for start in sorted(parts)]), sums[:, block]
+            weights, share = stacked_rows(parts.values(), self.factor.n), sums[:, block]
             if twins is not None:
                 shared = np.flatnonzero(twins[block] >= 0)
                 np.add.at(summed.T, twins[block][shared], share[:, shared].toarray().T)
@@ -203,16 +216,16 @@ class NearLender(Lender):
         factor = self.factor
         factor._searches  # noqa: B018  Built once, before the threads start.
 
+        def solve(targets: Array, found: Array) -> None:
+            def work(batch: Array) -> None:
+                rows, near = targets[batch], found[batch].T.copy()
+                data = factor.structure, factor.theta, factor.sites, factor.shares
+                keep(rows, near, regress(*data, near, sites.take(rows), gradient))
+
+            summed_over_batches(work, np.arange(len(targets)), found.shape[1])
+
         def task(block: slice) -> None:
-            found = factor.nearest(sites.take(block))
-
-            def work(rows: Array) -> None:
-                near, own = found[rows - block.start].T.copy(), sites.take(rows)
-                fit = regress(
-                    factor.structure, factor.theta, factor.sites, near, own, gradient, False
-                )
-                keep(rows, near, fit)
-
-            summed_over_batches(work, np.arange(block.start, block.stop), found.shape[1])
+            for targets, found in factor.nearest(sites.take(block)):
+                solve(block.start + targets, found)
 
         threaded(task, row_blocks(len(sites), 1, 1024))

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
-from spatreg.distances import row_blocks
+from spatreg.distances import ROUNDING, TIE, row_blocks, tied_ranks
 from spatreg.solvers.linalg import threaded
 from spatreg.solvers.vecchia import compiled
 
@@ -33,26 +33,36 @@ class Graph(NamedTuple):
     visit: Array
 
 
-def shuffled(sites: Sites, *last_keys: Array) -> Array:
-    """Return a random order that does not depend on the rows' own, nor on origin or rotation."""
-    radii = [np.linalg.norm(block - block.mean(axis=0), axis=1) for block in sites.blocks.values()]
-    keys = [*(np.round(r / (r.max() or 1.0), 9) for r in radii), *sites.stacked().T, *last_keys]
+def shuffled(sites: Sites) -> Array:
+    """Return a random order of distinct sites.
+
+    It does not depend on the order of the rows, nor on units or origin. Axes and their directions
+    matter only among sites that mirror each other.
+    """
+    radii, axes = [], []
+    for block in sites.blocks.values():
+        shifted, rounding = block - block.min(axis=0), ROUNDING * np.abs(block).max(initial=0.0)
+        centred = shifted - shifted.mean(axis=0)
+        radius = np.linalg.norm(centred, axis=1)
+        radii.append(tied_ranks(radius, rounding + 1e-12 * radius.max()))
+        unit = centred / (radius.max() or 1.0)
+        spread, skew = np.round([(unit**2).mean(axis=0), (unit**2 * unit).mean(axis=0)], 6)
+        turned = centred * np.where(skew < 0, -1, 1)
+        axes += [tied_ranks(turned[:, a], rounding) for a in np.lexsort([abs(skew), spread])]
+    # The coordinates themselves come last, for sites that only rounding tells apart.
+    keys = [*radii, *axes, *sites.stacked().T]
     return np.lexsort(keys[::-1])[np.random.default_rng(0).permutation(len(sites))]
 
 
-def untied(points: Array) -> Array:
-    """Move ordered points by far more than rounding and far less than their spacing.
+def conditioning_graph(
+    points: Array, order: Array, neighbors: int, step: int = 1, rounding: float = 0.0
+) -> Graph:
+    """Find the nearest earlier rows of every `step`-th row. Other rows are not visited.
 
-    On a grid this settles which of several equally distant points is the nearest.
+    The random order also draws among rows that tie, to within `rounding`, for the last place.
     """
-    spread = np.ptp(points, axis=0)
-    size = spread[spread > 0].min(initial=np.inf) if spread.any() else 1.0
-    return points + 1e-8 * size * np.random.default_rng(1).random(points.shape)
-
-
-def conditioning_graph(points: Array, order: Array, neighbors: int, step: int = 1) -> Graph:
-    """Find the nearest earlier rows of every `step`-th row. Other rows are not visited."""
-    n, ranked = len(order), untied(points[order])
+    n, ranked = len(order), points[order]
+    rounding += ROUNDING * np.abs(points).max()
     parents = np.full((n, max(1, min(neighbors, n - 1))), -1, np.int32)
     labels, visit, start = np.r_[order, -1].astype(np.int32), [], 0
     while start < n:
@@ -62,7 +72,7 @@ def conditioning_graph(points: Array, order: Array, neighbors: int, step: int = 
 
         def search(block: slice, tree: KDTree = tree, ranks: Array = ranks) -> None:
             rows = ranks[block]
-            parents[order[rows]] = labels[_nearest_earlier(tree, rows, parents.shape[1])]
+            parents[order[rows]] = labels[_nearest_earlier(tree, rows, parents.shape[1], rounding)]
 
         threaded(search, row_blocks(len(ranks), neighbors, 1 << 17))
         visit.append(order[ranks])
@@ -70,12 +80,13 @@ def conditioning_graph(points: Array, order: Array, neighbors: int, step: int = 
     return Graph(order, parents, np.concatenate(visit))
 
 
-def _nearest_earlier(tree: KDTree, ranks: Array, wanted: int) -> Array:
+def _nearest_earlier(tree: KDTree, ranks: Array, wanted: int, rounding: float) -> Array:
     result = np.empty((len(ranks), wanted), np.int32)
     pending, width = np.arange(len(ranks)), int(wanted * _GROWTH) + 4
     while len(pending):
         width, rows = min(width, tree.n), ranks[pending]
-        found = tree.query(tree.data[rows], k=width)[1].reshape(len(rows), width)
-        result[pending], counts = compiled.earlier(found, rows, wanted)
-        pending, width = pending[counts < np.minimum(rows, wanted)], 2 * width
+        distances, found = tree.query(tree.data[rows], k=range(1, width + 1))
+        apart = distances[:, 1:] * (1 - TIE) - rounding > distances[:, :-1]
+        result[pending], settled = compiled.earlier(found, apart, rows, wanted)
+        pending, width = pending[~settled & (width < tree.n)], 2 * width
     return result

@@ -61,20 +61,28 @@ def regress(
     structure: Structure,
     theta: Array,
     data: Sites,
+    shares: Array,
     near: Array,
-    targets: Sites,
+    targets: Sites | Array,
     gradient: bool,
-    noise: bool = True,
     jitter: float = JITTER,
 ) -> Regression:
-    """Regress targets on the rows `near` of the data, of shape (neighbours, batch); -1 pads."""
-    size = len(near)
+    """Regress targets on the rows `near` of the data, of shape (neighbours, batch); -1 pads.
+
+    Each row of the data has its share of the nugget. The targets are positions among those rows,
+    or else new sites, which have no nugget.
+    """
+    size, noise = len(near), not isinstance(targets, Sites)
+    if isinstance(targets, Sites):
+        shares = np.vstack([shares.take(near), np.zeros(len(targets))])
+    else:
+        shares, targets = shares.take(np.vstack([near, targets])), data.take(targets)
     sets = {
-        k: np.concatenate([data.blocks[k].take(near, axis=0), own[None]])
-        for k, own in targets.blocks.items()
+        k: np.concatenate([block.take(near, axis=0), targets.blocks[k][None]])
+        for k, block in data.blocks.items()
     }
     packed, slopes = structure.evaluate(theta, _Within(Sites(sets)), gradient)
-    compiled.factorise(packed, near, structure.nugget(theta), jitter, noise)
+    compiled.factorise(packed, near, structure.nugget(theta) * shares, jitter, noise)
 
     count = structure.size * gradient
     weights = np.empty((1 + count, size, near.shape[1]))
@@ -82,7 +90,7 @@ def regress(
     weights[0], variances[0] = compiled.backward(packed, packed[-size - 1 : -1]), packed[-1]
     for a in range(count):
         slope = slopes[a] if a < len(slopes) else packed[:0]
-        results = compiled.differentiate(packed, weights[0], slope, noise)
+        results = compiled.differentiate(packed, weights[0], slope, shares, noise)
         weights[1 + a], variances[1 + a], white[a] = results
     return Regression(weights, variances, white)
 

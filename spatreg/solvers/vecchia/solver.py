@@ -6,6 +6,7 @@ from scipy.linalg import cho_solve
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
+from spatreg.distances import Grouping
 from spatreg.solvers.factor import Factor, Solver
 from spatreg.solvers.likelihood import Likelihood, Moments
 from spatreg.solvers.metric import Metric
@@ -14,13 +15,14 @@ from spatreg.solvers.vecchia import compiled
 from spatreg.solvers.vecchia.factor import VecchiaFactor
 from spatreg.solvers.vecchia.graph import Graph, conditioning_graph, shuffled
 from spatreg.solvers.vecchia.regression import regress, summed_over_batches
+from spatreg.solvers.vecchia.repeats import RepeatedFactor, deviations, same_sites, within_variance
 
 #: The search for a start uses the conditionals of about this many rows.
 _SKETCH_ROWS = 3000
 
 
 class Vecchia(Solver):
-    """Conditions each row on `neighbors` earlier ones. `y` orders the rows that share a site."""
+    """Conditions the mean of each site on those of `neighbors` earlier sites."""
 
     name = "vecchia"
     pair_budget = 1e8
@@ -30,7 +32,10 @@ class Vecchia(Solver):
         super().__init__(structure, sites)
         self.neighbors = neighbors
         self._graph: Graph | None = None
-        self._order = shuffled(sites, y)
+        read = sites.only(structure.keys)
+        self._grouping = same_sites(read)
+        self._distinct = read.take(self._grouping.first)
+        self._order = shuffled(self._distinct)
 
     def graph(self, theta: Array) -> Graph:
         """Return the neighbours in the metric of θ."""
@@ -43,26 +48,33 @@ class Vecchia(Solver):
         return graph
 
     def _search(self, theta: Array, step: int = 1) -> Graph:
-        points = Metric(self.structure, theta, self.sites)(self.sites)
-        return conditioning_graph(points, self._order, self.neighbors, step)
+        metric = Metric(self.structure, theta, self._distinct)
+        points = metric(self._distinct)
+        return conditioning_graph(points, self._order, self.neighbors, step, metric.rounding)
 
     def factor(self, theta: Array) -> Factor:
         """Return the sparse factor."""
-        return VecchiaFactor(self.structure, theta, self.sites, self.graph(theta))
+        graph, counts = self.graph(theta), self._grouping.counts
+        factor = VecchiaFactor(self.structure, theta, self._distinct, graph, counts=counts)
+        if len(counts) == len(self.sites):
+            return factor
+        return RepeatedFactor(factor, self.sites, self._grouping)
 
     def likelihood(self, trend: Trend, reml: bool, theta: Array) -> Likelihood:
         """Return the likelihood, with neighbours chosen in the metric of θ."""
         known = np.column_stack([trend.basis, trend.residuals])
-        return VecchiaLikelihood(self.structure, self.sites, self.graph(theta), known, reml)
+        return self._likelihood(self.graph(theta), known, reml)
 
     def sketch(self, trend: Trend) -> Likelihood | None:
         """Use the conditionals of a random subset of the residuals."""
-        if trend.n <= 600:
+        if len(self._order) <= 600:
             return None
-        step, guess = max(1, trend.n // _SKETCH_ROWS), self.structure.first_guess()
+        step, guess = max(1, len(self._order) // _SKETCH_ROWS), self.structure.first_guess()
         graph = self._search(guess, step) if step > 1 else self.graph(guess)
-        known = trend.residuals[:, None].copy()
-        return VecchiaLikelihood(self.structure, self.sites, graph, known, False)
+        return self._likelihood(graph, trend.residuals[:, None], False)
+
+    def _likelihood(self, graph: Graph, known: Array, reml: bool) -> Likelihood:
+        return VecchiaLikelihood(self.structure, self._distinct, self._grouping, graph, known, reml)
 
 
 def _stretched(kernel: object) -> bool:
@@ -70,13 +82,27 @@ def _stretched(kernel: object) -> bool:
 
 
 class VecchiaLikelihood:
-    """The likelihood of the last column of `known` around the span of the others."""
+    """The likelihood of the last column of `known` around the span of the others.
+
+    `known` has a row for each row of the data, and `sites` one for each site of `grouping`.
+    """
 
     def __init__(
-        self, structure: Structure, sites: Sites, graph: Graph, known: Array, reml: bool
+        self,
+        structure: Structure,
+        sites: Sites,
+        grouping: Grouping,
+        graph: Graph,
+        known: Array,
+        reml: bool,
     ) -> None:
         self._structure, self._sites, self._graph = structure, sites, graph
-        self._known, self._reml = np.ascontiguousarray(known), reml
+        self._known, self._reml = np.ascontiguousarray(grouping.means(known)), reml
+        self._shares, counts = 1 / grouping.counts, grouping.counts[graph.visit]
+        self._spare, self._log_counts = int((counts - 1).sum()), np.log(counts).sum()
+        if self._spare:
+            within = deviations(grouping, known)[np.isin(grouping.site, graph.visit)]
+            self._scatter = within.T @ within
 
     def moments(self, theta: Array, gradient: bool) -> Moments:
         """Sum cross-products of the whitened columns and of their derivatives, then solve."""
@@ -84,13 +110,20 @@ class VecchiaLikelihood:
         logs, grams, fisher = summed_over_batches(
             lambda rows: self._sums(theta, rows, gradient), graph.visit, graph.parents.shape[1]
         )
+        if self._spare:
+            variance, change = within_variance(self._structure, theta, self._sites)
+            relative = change[: len(logs) - 1] / variance
+            logs += self._spare * np.r_[np.log(variance), relative]
+            logs[0] += self._log_counts
+            grams += np.r_[1, -relative / 2][:, None, None] * self._scatter / variance
+            fisher = fisher + self._spare / 2 * np.outer(relative, relative)
         gram, slopes = grams[0], grams[1:] + grams[1:].swapaxes(1, 2)
         root = np.linalg.cholesky(gram[:-1, :-1])
         inverse = cho_solve((root, True), np.eye(len(root))) if len(root) else root
         contrast = np.r_[-inverse @ gram[:-1, -1], 1.0]
         quadratic = contrast @ gram @ contrast
         log_det = logs[0] + self._reml * 2 * np.log(root.diagonal()).sum()
-        dof = len(graph.visit) - self._reml * len(root)
+        dof = len(graph.visit) + self._spare - self._reml * len(root)
         if not gradient:
             return Moments(dof, log_det, quadratic)
         traces = logs[1:] + self._reml * np.einsum("ij,aij->a", inverse, slopes[:, :-1, :-1])
@@ -99,7 +132,7 @@ class VecchiaLikelihood:
 
     def _sums(self, theta: Array, rows: Array, gradient: bool) -> tuple[Array, Array, Array]:
         near = self._graph.parents[rows].T.copy()
-        fit = regress(self._structure, theta, self._sites, near, self._sites.take(rows), gradient)
+        fit = regress(self._structure, theta, self._sites, self._shares, near, rows, gradient)
         variance = fit.variances[0]
         if not (variance > 0).all():
             raise np.linalg.LinAlgError("The covariance is not positive definite.")

@@ -1,0 +1,123 @@
+"""Rows that share a site, reduced without loss to the sites' means and the deviations from them.
+
+The mean of c rows has a c-th of the nugget. The deviations hold only the nugget, and are
+independent of all means, so only the means need neighbours.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import diags_array
+
+from spatreg._types import Array
+from spatreg.cov.sites import Sites
+from spatreg.cov.structure import Structure
+from spatreg.distances import ROUNDING, Grouping, tied_ranks
+from spatreg.solvers.borrowing import Borrowed, Lender, Want
+from spatreg.solvers.exact import JITTER
+from spatreg.solvers.factor import Factor
+from spatreg.solvers.vecchia.factor import VecchiaFactor
+
+
+def same_sites(sites: Sites) -> Grouping:
+    """Gather the rows whose coordinates differ by no more than rounding."""
+    columns = sites.stacked().T
+    return Grouping(np.column_stack([tied_ranks(c, ROUNDING * np.abs(c).max()) for c in columns]))
+
+
+def deviations(grouping: Grouping, v: Array) -> Array:
+    """Subtract from each row the mean of its site."""
+    return v - grouping.means(v)[grouping.site]
+
+
+def within_variance(structure: Structure, theta: Array, sites: Sites) -> tuple[float, Array]:
+    """Return the variance that rows at one site do not share, and its derivatives in θ."""
+    field, slopes = structure.variances(theta, sites.take(slice(1)), noise=False)
+    slopes = JITTER * slopes[:, 0]
+    if structure.fixed_nugget is None:
+        slopes[-1] = 1.0
+    if not (variance := structure.nugget(theta) + JITTER * float(field[0])) > 0:
+        raise np.linalg.LinAlgError("The covariance is not positive definite.")
+    return variance, slopes
+
+
+class RepeatedFactor(Factor):
+    """The factor of all rows, from that of the sites' means. It treats a site's rows alike."""
+
+    def __init__(self, of_means: VecchiaFactor, sites: Sites, grouping: Grouping) -> None:
+        super().__init__(of_means.structure, of_means.theta, sites)
+        self.of_means, self.grouping = of_means, grouping
+        self._variance, self._slopes = within_variance(self.structure, self.theta, sites)
+        self._counts, self._spare = grouping.counts[grouping.site], self.n - of_means.n
+        within = self._spare * np.log(self._variance) + np.log(grouping.counts).sum()
+        self.log_det = of_means.log_det + float(within)
+        self.jittered = (
+            of_means.jittered or self.structure.nugget(self.theta) < 0.99 * self._variance
+        )
+
+    def _joined(self, of_sites: Array, v: Array) -> Array:
+        between = of_sites[self.grouping.site] / np.sqrt(self._counts)[:, None]
+        return between + deviations(self.grouping, v) / np.sqrt(self._variance)
+
+    def whiten(self, v: Array) -> Array:
+        """Whiten the means and the deviations apart."""
+        return self._joined(self.of_means.whiten(self.grouping.means(v)), v)
+
+    def adjoint(self, z: Array) -> Array:
+        """Apply the transpose of `whiten`."""
+        roots = np.sqrt(self.grouping.counts)[:, None]
+        return self._joined(self.of_means.adjoint(self.grouping.means(z) * roots) / roots, z)
+
+    def push(self, v: Array) -> Array:
+        """Differentiate the covariance of the means, and that of the deviations."""
+        between = self.of_means.push(self.grouping.members @ v)[:, self.grouping.site]
+        return between + self._slopes[:, None, None] * deviations(self.grouping, v)
+
+    def fisher(self) -> Array:
+        """Add the information of the deviations to that of the means."""
+        relative = self._slopes / self._variance
+        return self.of_means.fisher() + self._spare / 2 * np.outer(relative, relative)
+
+    def precision_diagonal(self) -> Array:
+        """Return the diagonal of Σ⁻¹."""
+        between = self.of_means.precision_diagonal()[self.grouping.site] / self._counts**2
+        return between + (1 - 1 / self._counts) / self._variance
+
+    def precision(self, rows: Array) -> Array:
+        """Return a diagonal block of Σ⁻¹."""
+        site, counts = self.grouping.site[rows], self._counts[rows]
+        within = np.eye(len(rows)) - (site[:, None] == site) / counts
+        return self.of_means.precision(site) / np.outer(counts, counts) + within / self._variance
+
+    def lender(self, known: Array) -> Lender:
+        """Return a lender that uses the means of the sites nearest to each target."""
+        return _RepeatedLender(self, known)
+
+
+class _RepeatedLender(Lender):
+    factor: RepeatedFactor
+
+    @cached_property
+    def _of_means(self) -> Lender:
+        return self.factor.of_means.lender(self.factor.grouping.means(self.known))
+
+    def points(self, sites: Sites, want: Want, twins: Array | None = None) -> Borrowed:
+        """Borrow for single sites."""
+        result = self._of_means.points(sites, want, self._twin_sites(twins))
+        if twins is not None and (want.terms is None or want.terms):
+            result.values[twins >= 0] = self.known[twins[twins >= 0]]
+        return result
+
+    def summed_weights(self, sites: Sites, sums: Any, twins: Array | None = None) -> Array:
+        """Return the weights on the data, a row for each row of the sparse matrix `sums`."""
+        grouping = self.factor.grouping
+        kriged = sums if twins is None else sums @ diags_array((twins < 0).astype(float))
+        summed = (self._of_means.summed_weights(sites, kriged) / grouping.counts)[:, grouping.site]
+        if twins is not None:
+            shared = np.flatnonzero(twins >= 0)
+            np.add.at(summed.T, twins[shared], sums[:, shared].toarray().T)
+        return summed
+
+    def _twin_sites(self, twins: Array | None) -> Array | None:
+        return None if twins is None else np.where(twins >= 0, self.factor.grouping.site[twins], -1)
