@@ -86,6 +86,17 @@ class Neighbors:
         return self.grouping.counts[self.sites] - self.own
 
     @cached_property
+    def _plain(self) -> bool:
+        """Whether each site is one row, and none is tied."""
+        return bool(self.apart.all() and (self.counts == 1).all())
+
+    def holds(self, k: int) -> Array:
+        """Tell which queries have found the end of the tie for the last of `k` places."""
+        if self._plain:
+            return np.full(len(self.rows), self.sites.shape[1] > k)
+        return self.places[0][:, -1] >= k
+
+    @cached_property
     def places(self) -> tuple[Array, Array]:
         """For each site, the number of rows that are nearer, and of those that are no farther."""
         through = np.cumsum(self.counts, axis=1)
@@ -99,6 +110,8 @@ class Neighbors:
 
     def shares(self, k: int) -> Array:
         """Return the part of a place that each row at a site has among the `k` nearest."""
+        if self._plain:
+            return np.tile(1.0 * (np.arange(self.sites.shape[1]) < k), (len(self.rows), 1))
         before, through = self.places
         return np.clip((k - before) / np.maximum(through - before, 1), 0, 1) * (self.counts > 0)
 
@@ -121,6 +134,9 @@ class Neighbors:
 
     def by_row(self, values: Array) -> Iterator[tuple[Array, sparse.csr_array]]:
         """Give each site's value to its rows. Yields queries, and their matrix on all rows."""
+        if len(self.grouping.first) == len(self.grouping.site):
+            yield self.rows, self.by_site(values * ~self.own)
+            return
         sizes = (self.counts * (values != 0)).sum(axis=1)
         order = np.argsort(self.sites[:, 0], kind="stable")
         cuts = np.flatnonzero(np.diff(np.cumsum(sizes[order]) // (4 * _CELLS))) + 1
@@ -145,7 +161,7 @@ def with_ties(
             for block in row_blocks(len(pending), width, _CELLS):
                 rows = pending[block]
                 found = Neighbors(rows, *find(rows, width), grouping, others)
-                settled = (found.places[0][:, -1] >= k) | (width == size)
+                settled = found.holds(k) | (width == size)
                 if settled.any():
                     yield found if settled.all() else found.take(settled)
                 still_tied.append(rows[~settled])
@@ -160,8 +176,11 @@ def stacked_rows(
     for numbers, part in blocks:
         rows.append(numbers)
         parts.append(part)
-    whole = sparse.csr_array(sparse.vstack(parts, format="csr"))
-    return whole[np.argsort(np.concatenate(rows))].sorted_indices()
+    whole, order = sparse.csr_array(sparse.vstack(parts, format="csr")), np.concatenate(rows)
+    if (np.diff(order) < 0).any():
+        whole = whole[np.argsort(order)]
+    whole.sort_indices()
+    return whole
 
 
 def tied_ranks(values: Array, slack: float) -> Array:

@@ -5,6 +5,7 @@ Plots that tie for the last of the k places share the weight that is left.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -97,27 +98,32 @@ class OrdinationSearch(LinearSearch):
         for rows in row_blocks(len(scores), max(len(sites), scores.shape[1] ** 2), _CACHE_CELLS):
             axes = self._ordination.axes(rows)
             distances = np.sqrt(squared_norms(sites @ axes - scores[rows, None] @ axes))
-            # The axes have unit scale, and a refit leaves more rounding in them than one fit.
-            yield from _least(distances, rows, k, self.grouping, True, self._rounding + 1e-12)
+            find = partial(self._least, distances, rows.start)
+            yield from with_ties(find, np.arange(rows.start, rows.stop), k, self.grouping, True)
+
+    def _least(
+        self, distances: Array, start: int, plots: Array, width: int
+    ) -> tuple[Array, Array, Array]:
+        found, sites = smallest(distances[plots - start], width)
+        # The axes have unit scale, and a refit leaves more rounding in them than one fit.
+        return found, sites, np.diff(found, axis=1) > TIE * found[:, 1:] + self._rounding + 1e-12
 
 
 def most_shared(
     leaves: csr_array, members: csr_array, k: int, grouping: Grouping, others: bool = False
 ) -> Iterator[Neighbors]:
     """Yield the plots that share most leaves, from targets × leaves and leaves × sites."""
-    trees = np.maximum(leaves.sum(axis=1), 1)[:, None]
-    for rows in row_blocks(leaves.shape[0], members.shape[1], 4 * _CACHE_CELLS):
-        distances = 1 - (leaves[rows] @ members).toarray() / trees[rows]
-        yield from _least(distances, rows, k, grouping, others, 0.0)
+    trees, n = np.maximum(leaves.sum(axis=1), 1)[:, None], members.shape[1]
+    for rows in row_blocks(leaves.shape[0], n, 4 * _CACHE_CELLS):
+        # Distinct whole numbers are far quicker to select from than distances that mostly tie.
+        keys = np.arange(n) - (leaves[rows] * n @ members).toarray()
 
+        def find(
+            targets: Array, width: int, keys: Array = keys, start: int = rows.start
+        ) -> tuple[Array, Array, Array]:
+            own = keys if len(targets) == len(keys) else keys[targets - start]
+            own.partition(width - 1, axis=1)
+            minus_shared, sites = np.divmod(np.sort(own[:, :width], axis=1), n)
+            return 1 + minus_shared / trees[targets], sites, np.diff(minus_shared, axis=1) > 0
 
-def _least(
-    distances: Array, rows: slice, k: int, grouping: Grouping, others: bool, rounding: float
-) -> Iterator[Neighbors]:
-    """Yield the neighbours of the targets `rows`, from their distances to all sites."""
-
-    def find(targets: Array, width: int) -> tuple[Array, Array, Array]:
-        found, sites = smallest(distances[targets - rows.start], width)
-        return found, sites, np.diff(found, axis=1) > TIE * found[:, 1:] + rounding
-
-    return with_ties(find, np.arange(rows.start, rows.stop), k, grouping, others)
+        yield from with_ties(find, np.arange(rows.start, rows.stop), k, grouping, others)

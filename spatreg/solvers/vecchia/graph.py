@@ -85,7 +85,7 @@ def _nearest_earlier(tree: KDTree, ranks: Array, wanted: int, rounding: float) -
     pending, width = np.arange(len(ranks)), int(wanted * _GROWTH) + 4
     while len(pending):
         width, rows = min(width, tree.n), ranks[pending]
-        distances, found = tree.query(tree.data[rows], k=range(1, width + 1))
+        distances, found = (v.reshape(len(rows), width) for v in tree.query(tree.data[rows], width))
         apart = distances[:, 1:] * (1 - TIE) - rounding > distances[:, :-1]
         result[pending], settled = compiled.earlier(found, apart, rows, wanted)
         pending, width = pending[~settled & (width < tree.n)], 2 * width
