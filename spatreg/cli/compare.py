@@ -6,7 +6,7 @@ import click
 
 import spatreg as sr
 from spatreg.cli import options
-from spatreg.cli.console import tell
+from spatreg.cli.console import tell, with_printed_warnings
 from spatreg.cli.designs import build_designs
 from spatreg.cli.models import MODELS, build_models
 from spatreg.cli.options import LIST, option
@@ -64,7 +64,7 @@ def compare(**given: Any) -> None:
     tables = [given["out"], given["predictions"]]
     inputs.check_outputs([given["report"], *tables], [given["file"], given["target"]])
     inputs.check_forms(tables)
-    models, data = build_models(given["models"], given), inputs.read_data(given)
+    models, data = build_models(given["models"], given), inputs.read_data(given).table
     designs = build_designs(data, given)
     result = sr.compare(
         models,
@@ -72,7 +72,7 @@ def compare(**given: Any) -> None:
         cv=designs if len(designs) > 1 else next(iter(designs.values())),
         coords=tuple(given["coords"]) or None,
         crs=given["crs"],
-        target=given["target"] and inputs.read_places(given["target"], data, given),
+        target=inputs.read_target(data, given),
         level=given["level"],
         refit=given["refit"],
         method="predict_trend" if given["trend"] else "predict",
@@ -81,14 +81,15 @@ def compare(**given: Any) -> None:
         progress=outputs.wants_progress(given),
     )
     ranking = outputs.labelled(result.table, "model")
-    if given["report"]:
-        result.to_html(given["report"])
-        tell(f"Wrote the report to {given['report']}")
     if given["out"]:
         outputs.save(ranking, given["out"], given)
     by_design = result.results if len(designs) > 1 else dict.fromkeys(designs, result.results)
     if given["predictions"]:
         outputs.save(_held_out(by_design, data, given["coords"]), given["predictions"], given)
+    if given["report"]:
+        result.warnings[:] = with_printed_warnings(result.warnings)
+        result.to_html(given["report"])
+        tell(f"Wrote the report to {given['report']}")
     if given["format"] != "table":
         results = (each for named in by_design.values() for each in named.values())
         for note in dict.fromkeys(note for each in results for note in each.notes):

@@ -38,6 +38,7 @@ _REWORDED = {
     r"\bgive the model coords\b": "give --coords",
     r"^n_jobs \(or minus n_jobs\)": "--jobs, or minus --jobs,",
 }
+_PRINTED = "spatreg.warnings"
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -49,7 +50,7 @@ class Program(click.Group):
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            with _plain_warnings():
+            with _plain_warnings(ctx.meta.setdefault(_PRINTED, {})):
                 return super().invoke(ctx)
         except click.exceptions.NoArgsIsHelpError:
             raise
@@ -66,6 +67,12 @@ class Program(click.Group):
 def tell(message: str) -> None:
     """Say something that is no part of the result."""
     click.echo(_one_line(message), err=True)
+
+
+def with_printed_warnings(messages: list[str]) -> list[str]:
+    """Return the warnings that this run has printed, and these others in the same wording."""
+    printed = click.get_current_context().meta.get(_PRINTED, {})
+    return list(dict.fromkeys([*printed, *map(_reworded, messages)]))
 
 
 def printable(text: str) -> str:
@@ -96,12 +103,10 @@ def _explained(error: Exception) -> str:
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
-    seen: set[str] = set()
-
+def _plain_warnings(seen: dict[str, None]) -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if (text := _reworded(message)) not in seen:
-            seen.add(text)
+            seen[text] = None
             tell(f"Warning: {text}")
 
     with warnings.catch_warnings():

@@ -57,7 +57,7 @@ def fit(**given: Any) -> None:
     [(name, model)] = build_models([given["model"]], given).items()
     if given["means"] and not hasattr(model, "means"):
         raise InputError(f"The model {name} has no adjusted means. Use slm, gls or ols.")
-    account = Account(name, model.fit(inputs.read_data(given)), given)
+    account = Account(name, model.fit(inputs.read_data(given).table), given)
     if given["out"]:
         outputs.save(account.main, given["out"], given)
     if given["plot"]:

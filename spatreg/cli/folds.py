@@ -35,18 +35,19 @@ def folds(**given: Any) -> None:
 
     inputs.check_outputs([given["out"]], [given["file"], given["target"]])
     inputs.check_forms([given["out"]])
-    data = inputs.read_data(given)
+    source = inputs.read_data(given)
+    data = source.table
     usable = data.iloc[_usable(data, given)]
     design, *others = build_designs(usable, given).values()
     if others:
         raise InputError("folds takes one design. Run it once for each name in --cv.")
-    target = given["target"] and inputs.read_places(given["target"], data, given)
+    target = inputs.read_target(data, given)
     coords = tuple(given["coords"]) or None
     made = make_folds(resolve_cv(design, coords=coords, crs=given["crs"], target=target), usable)
     for note in made.notes:
         tell(note)
     labels, sizes = _tables(made, usable.index)
-    rows = outputs.beside(data, labels.reindex(data.index))
+    rows = outputs.beside(outputs.handed_back(source, given), labels.reindex(data.index))
     if given["out"]:
         outputs.save(rows, given["out"], given)
     outputs.show(given["format"], sizes if given["out"] else rows)

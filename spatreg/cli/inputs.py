@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,54 +12,65 @@ import pandas as pd
 
 from spatreg.cli.designs import DESIGNS
 from spatreg.cli.models import covariance_columns
+from spatreg.cli.spelling import written_cells
+from spatreg.data.files.containers import other_sheets
+from spatreg.data.files.numbers import MISSING, NO_NUMBER, PAD, is_number
 from spatreg.data.files.options import Options
-from spatreg.data.files.reader import is_tiff, local_file, read_numbered
+from spatreg.data.files.reader import Reading, is_tiff, local_file, read_numbered
 from spatreg.data.files.workbook import cell_text
 from spatreg.data.files.writer import writer_for
 from spatreg.data.formula import names_in
 from spatreg.data.locations import Locator, geometry_of
+from spatreg.data.numbered import would_merge
 from spatreg.errors import InputError, listing
 
 _NAMING = ("coords", "text", "random", "by", "smooth", "location", "means", "domain", "weights")
+#: The columns that these name are labels, as are those in C() of a formula.
+_GROUPING = ("random", "by", "location", "means", "domain", "cv")
+_IN_C = re.compile(r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]")
 #: These describe how numbers and dates are spelt, so they hold for a second table too.
 _SHARED = ("decimal", "dayfirst", "missing")
 
 
-def read_data(given: Mapping[str, Any]) -> pd.DataFrame:
+def read_data(given: Mapping[str, Any]) -> Reading:
     """Read FILE. Its index is the line in the file, so that messages point there."""
     options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
-    table = read_numbered(given["file"], options)
-    table = respelt(table, _names(given, table))
+    source = read_numbered(given["file"], options)
+    table = _with_groups(source, given)
     for name in given["text"]:
         table[name] = _as_factor(table[name])
     coords = given["coords"]
     if geometry_of(table) is not None and len(coords) == 2 and not set(coords) & set(table):
         table[coords] = Locator.learn(table, None, None, "spatreg").coordinates(table)
-    return table
+    return Reading(table, source.cells)
 
 
-def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Any:
+def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Reading | Path:
     """Read a target or the rows to predict, to match FILE. A raster stays a path."""
     path, part = _file_and_part(path)
     if is_tiff(file := local_file(path)):
         return file
+    texts = data.select_dtypes(["object", "string", "category"]).columns
+    labels = [name for name in texts if name not in given["coords"]]
     shared = {name: given[name] for name in _SHARED}
+    options = Options(sheet=part, layer=part, text_if_present=labels, **shared)
     try:
-        table = read_numbered(file, Options(sheet=part, layer=part, **shared))
+        source = read_numbered(file, options)
     except InputError as error:
         if not (given["encoding"] or given["sep"]):
             advice = re.sub(r"\b(sheet|layer)='(.*)'", lambda m: repr(f"{path}#{m[2]}"), str(error))
             raise InputError(advice) from error
-        written = {"encoding": given["encoding"], "sep": given["sep"]}
-        table = read_numbered(file, Options(sheet=part, layer=part, **shared, **written))
-    table = respelt(table, _names(given, data))
-    table = respelt(table, data.columns, strict=False)
-    for name in data.select_dtypes(["object", "string", "category"]).columns.intersection(
-        table.columns
-    ):
-        if table[name].dtype.kind != "O":
-            table[name] = table[name].astype(object).map(cell_text, na_action="ignore")
-    return table
+        source = read_numbered(file, replace(options, encoding=given["encoding"], sep=given["sep"]))
+    table = respelt(_with_groups(source, given, data), data.columns, strict=False)
+    for name in (name for name in labels if name in table.columns):
+        table[name] = _as_levels_of(data[name], table[name])
+    return Reading(table, source.cells)
+
+
+def read_target(data: pd.DataFrame, given: Mapping[str, Any]) -> pd.DataFrame | Path | None:
+    """Read --target, if it is given."""
+    places = read_places(given["target"], data, given) if given["target"] else None
+    return places.table if isinstance(places, Reading) else places
 
 
 def respelt(table: pd.DataFrame, names: Iterable[str], strict: bool = True) -> pd.DataFrame:
@@ -100,10 +111,12 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
 
 
 def check_forms(tables: Iterable[str | None]) -> None:
-    """Refuse, before any work, a name for a table that does not tell its form."""
+    """Refuse, before any work, a name that tells no form, or a workbook that would be harmed."""
     for name in tables:
         if name is not None:
             writer_for(name)
+            if name.lower().endswith(".xlsx"):
+                other_sheets(Path(name).expanduser())
 
 
 def _file_and_part(word: str) -> tuple[str, str | None]:
@@ -130,3 +143,39 @@ def _as_factor(values: pd.Series) -> pd.Categorical:
     levels = values.dropna().unique().tolist()
     numbered = all(level.isdecimal() for level in levels)
     return pd.Categorical(values, sorted(levels, key=int if numbered else str))
+
+
+def _with_groups(
+    source: Reading, given: Mapping[str, Any], data: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Return the table respelt, with groups such as 1.1 and 1.10 kept apart."""
+    table = respelt(source.table, _names(given, source.table if data is None else data))
+    groups = _IN_C.findall(given["formula"] or "")
+    for value in filter(None, map(given.get, _GROUPING)):
+        words = [value] if isinstance(value, str) else value
+        groups += [part for word in words for part in re.split("[:/]", word)]
+    for position, name in enumerate(table.columns[: len(source.cells)]):
+        own = data is None or name not in data.columns
+        if own and name in groups and table[name].dtype.kind == "f":
+            labels = written_cells(source, position).where(table[name].notna())
+            if would_merge(labels.dropna().unique()):
+                table[name] = _as_factor(labels)
+    return table
+
+
+def _as_levels_of(known: pd.Series, labels: pd.Series) -> pd.Series:
+    """Return labels as FILE has them. Where it has no such level, NA is missing and 2.0 is 2."""
+    levels = {cell_text(level).removesuffix(PAD): level for level in known.dropna().unique()}
+    levels |= {level: level for level in levels.values()}
+    missing = (
+        NO_NUMBER
+        if all(map(is_number, labels[~labels.isin(NO_NUMBER)].dropna().unique()))
+        else MISSING
+    )
+
+    def level(label: str) -> object:
+        if label not in levels and label in missing:
+            return None
+        return levels.get(label, levels.get(re.sub(r"^(-?\d+)[.,]0+$", r"\1", label), label))
+
+    return labels.astype(object).map({label: level(label) for label in labels.dropna().unique()})

@@ -9,6 +9,8 @@ import click
 import pandas as pd
 
 from spatreg.cli.console import printable, tell
+from spatreg.cli.spelling import as_written
+from spatreg.data.files.reader import Reading
 from spatreg.data.files.writer import VECTOR, csv_text, json_text, write_table
 from spatreg.data.locations import geometry_of
 from spatreg.errors import counted, warn
@@ -51,6 +53,12 @@ def save(table: pd.DataFrame, path: str, given: Mapping[str, Any], crs: Any = No
                 warn(f"{path} has no reference system. Declare that of the coordinates with --crs.")
     write_table(table, path)
     tell(f"Wrote {counted(len(table), 'row')} to {path}")
+
+
+def handed_back(source: Reading, given: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the user's table for the file of --out, or else for standard output."""
+    form = Path(given["out"]).suffix.lower()[1:] if given["out"] else given["format"]
+    return as_written(source, delimited=form in ("csv", "tsv"))
 
 
 def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:

@@ -78,8 +78,9 @@ def predict(**given: Any) -> None:
     to_raster = out is not None and out.lower().endswith((".tif", ".tiff"))
     inputs.check_forms([None if to_raster else out])
     stats = _stats(given)
-    model, data = _model(given, stats), inputs.read_data(given)
-    grid, raster = _places(sources, data, given, to_raster)
+    model, data = _model(given, stats), inputs.read_data(given).table
+    places, raster = _places(sources, data, given, to_raster)
+    grid = places and places.table
     schema = schema_of(model.fit(data))
     if raster is not None and (stats or not to_raster):
         grid = _cells(raster, schema, given)
@@ -93,7 +94,7 @@ def predict(**given: Any) -> None:
     elif out or not stats:
         predicted = model.predict_interval(grid, given["level"], given["kind"])
         _warn_of_gaps(predicted)
-        shown = outputs.beside(grid, predicted)
+        shown = outputs.beside(outputs.handed_back(places, given) if places else grid, predicted)
         if out:
             outputs.save(shown, out, given, schema.locator and schema.locator.space.crs)
             ranges = outputs.flat(predicted).agg(["min", "mean", "max"])
@@ -130,12 +131,13 @@ def _places(
     from spatreg.cli.inputs import read_places
 
     read = {name: read_places(path, data, given) for name, path in sources.items()}
-    if all(isinstance(each, Path) for each in read.values()):
+    files = {name: each for name, each in read.items() if isinstance(each, Path)}
+    if len(files) == len(read):
         if given["domain"]:
             raise InputError("--by needs a table as --at, with the column that names the domains.")
         if all(name == path for name, path in sources.items()):
-            return None, list(read.values())
-        return None, {(f.stem if n == sources[n] else n): f for n, f in read.items()}
+            return None, list(files.values())
+        return None, {(f.stem if n == sources[n] else n): f for n, f in files.items()}
     if len(read) > 1:
         raise InputError("--at takes one table, or one or more GeoTIFFs.")
     if to_raster or given["bands"]:

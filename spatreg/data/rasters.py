@@ -11,9 +11,10 @@ import pandas as pd
 
 from spatreg._types import Array
 from spatreg.data.locations import reprojected
+from spatreg.data.nodata import missing_codes
 from spatreg.data.schema import Schema
 from spatreg.distances import parse_crs, row_blocks
-from spatreg.errors import InputError, listing, require, suggestion
+from spatreg.errors import InputError, listing, require, suggestion, warn
 
 _WINDOW_CELLS = 1 << 18
 
@@ -27,6 +28,7 @@ class Stack:
         self._schema, self._exits = schema, exits
         self.datasets: list[Any] = []
         self._constants: dict[Hashable, Any] = {}
+        self._doubted: set[Hashable] = set()
         offered = (
             self._named(source) if isinstance(source, Mapping) else self._listed(source, bands)
         )
@@ -119,6 +121,8 @@ class Stack:
         rows, columns = np.nonzero(valid)
         rows += window[0][0]
         index = pd.Index(rows * self.grid.width + columns, name="cell")
+        for name in (name for name in self._bands if name not in self._doubted):
+            self._warn_of_codes(name, values[name][valid])
         cells = {name: self._coded(name, values[name][valid]) for name in self._bands}
         table = pd.DataFrame(cells | self._constants, index)
         if (locator := self._schema.locator) is None:
@@ -131,6 +135,15 @@ class Stack:
 
         points = geopandas.points_from_xy(*xy.T)
         return valid, geopandas.GeoDataFrame(table, geometry=points, crs=locator.space.crs)
+
+    def _warn_of_codes(self, name: Hashable, values: Array) -> None:
+        if codes := missing_codes(values, str(name)):
+            self._doubted.add(name)
+            warn(
+                f"The band {name!r} has {codes[0]}, which was read as a number but looks like a "
+                "code for a missing value. If it is one, make it the raster's nodata, as with rio "
+                f"edit-info --nodata {codes[0]}."
+            )
 
     def _coded(self, name: Hashable, values: Array) -> Any:
         """Turn the codes in a band into a factor's levels, such as 2 into "2"."""

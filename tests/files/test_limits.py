@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import spatreg as sr
 from spatreg.data import limits
 from spatreg.data.schema import Needs, Schema
+from spatreg.solvers.linalg import check_memory
 
 
 def features(count, rows=30):
@@ -95,3 +96,26 @@ def test_a_wide_formula_equals_formulaic():
 def test_a_removed_column_is_not_read():
     table = features(2).assign(note=None)
     assert list(design("z ~ . - note - v0", table)[0]) == ["Intercept", "v1"]
+
+
+@pytest.mark.parametrize(
+    ("membership", "file"),
+    [
+        ("0::/", "memory.max"),
+        ("0::/jobs/7", "jobs/memory.max"),
+        ("4:memory:/elsewhere\n3:cpu,cpuacct:/", "memory/memory.limit_in_bytes"),
+        ("4:memory:/jobs/7", "memory/jobs/7/memory.limit_in_bytes"),
+    ],
+)
+def test_the_guards_go_by_the_memory_of_the_container(membership, file, tmp_path, monkeypatch):
+    (tmp_path / "self").write_text(membership)
+    (tmp_path / "memory.max").write_text("max\n")
+    monkeypatch.setattr("spatreg._memory._GROUPS", tmp_path)
+    monkeypatch.setattr("spatreg._memory._MEMBERSHIP", tmp_path / "self")
+    limits.check_matrix(100_000, 1_000)
+    (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / file).write_text("500000000\n")
+    with pytest.raises(sr.InputError, match="bytes of memory, and the limit is 500,000,000"):
+        limits.check_matrix(100_000, 5_000)
+    with pytest.raises(sr.InputError, match="has 0.5 GB"):
+        check_memory(10_000, 1)

@@ -31,7 +31,8 @@ def workbook(path, **sheets):
 
 @pytest.fixture
 def points():
-    return sr.datasets.load("ozone", geometry=True)[80:100].reset_index(drop=True)
+    table = sr.datasets.load("ozone", geometry=True)[80:100].reset_index(drop=True)
+    return table.assign(date=table.date.dt.as_unit("us"))
 
 
 def test_a_sheet_with_a_title_and_a_margin(tmp_path, wheat):

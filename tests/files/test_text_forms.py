@@ -83,16 +83,6 @@ SAME = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "plots.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return sr.read_table(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("form", SAME)
 def test_each_form_gives_the_clean_table(form, read):
     assert_frame_equal(read(SAME[form]), TABLE, check_exact=True)

@@ -147,3 +147,24 @@ def test_bad_sources(model, layers, stack, tmp_path):
         with pytest.raises(sr.InputError, match=message):
             sr.predict_raster(model, source, destination)
     assert not out.exists()
+
+
+def test_a_new_map_removes_what_described_the_old_one(stack, meuse, tmp_path):
+    model, path = sr.OLS("log(zinc) ~ sqrt(dist)").fit(meuse), tmp_path / "map.tif"
+    write(path, np.full((4, *SHAPE), 163.0))
+    with rasterio.Env(TIFF_USE_OVR=True), rasterio.open(path, "r+") as old:
+        old.build_overviews([2])
+    (tmp_path / "map.tif.aux.xml").write_text("<PAMDataset/>")
+    with pytest.raises(sr.InputError, match="kind"):
+        sr.predict_raster(model, stack, path, kind="other")
+    assert len(list(tmp_path.glob("map.*"))) == 3
+    with rasterio.open(sr.predict_raster(model, stack, path)) as new:
+        assert new.read(1, out_shape=(13, 10)).max() < 8
+    assert list(tmp_path.glob("map.*")) == [path]
+
+
+def test_a_code_that_is_not_the_nodata_is_named_once(layers, meuse, tmp_path):
+    source = write(tmp_path / "dist.tif", layers[:1], nodata=None)
+    with pytest.warns(sr.FitWarning, match="band 'dist' has -9999") as caught:
+        sr.predict_raster(sr.OLS("zinc ~ dist").fit(meuse), source, tmp_path / "map.tif")
+    assert sum("band 'dist'" in str(each.message) for each in caught) == 1

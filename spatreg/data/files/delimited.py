@@ -11,17 +11,21 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from spatreg.data import limits
+from spatreg.data.files.cells import Cells
+from spatreg.data.files.dialects import gslib_cells, starts_with_row_names
 from spatreg.data.files.encoding import as_utf8
 from spatreg.data.files.header import HEAD, Row, find_header
-from spatreg.data.files.layout import Cells
 from spatreg.data.files.numbers import is_number
 from spatreg.data.files.options import Options
 from spatreg.errors import InputError
 
 _DECLARED = re.compile(rb'"?sep=([ -~\t])"?[,;\t]*\n', re.IGNORECASE)
+_QUOTED = re.compile(rb'(?<![^\t;|, \n])"(?:[^"\n]|"")*+"(?![^\t;|, \n])')
+_SPACED = re.compile(rb'"[^"\n]*"( +"[^"\n]*")+ *\n')
 _OTHER_FORMAT = re.compile(rb'\s*(<[?!]|<(html|table|OGR)|%PDF|\{\s*"|\[\s*[{\[])', re.IGNORECASE)
 
 
@@ -32,17 +36,35 @@ def delimited_cells(data: bytes, options: Options) -> tuple[Cells, str]:
         raise InputError("This is a page or a document, not a table. Save the table as CSV.")
     if declared := _DECLARED.match(data):
         data, sep = data[declared.end() - 1 :], sep or declared[1].decode()
+    if sep in (None, " ") and options.header is None and (cells := gslib_cells(data, options.fill)):
+        return cells, " "
     first = data[: data.find(b"\n") + 1 or None]
     limits.COLUMNS.check(max(map(first.count, b",;\t")) + 1, "The first line has")
     with _long_cells():
         count = max(5, min(HEAD, 2_000_000 // (len(first) + 1))) + (options.header or 0)
         sep = sep or _separator(data, count, options.header or 0)
         head = _head(data, sep, count)
-        header = find_header(head, options)
-        if (cells := _regular(data, sep, header)) is not None:
-            return cells, sep
-        rows = (row for row in _rows(data, sep) if row.line > header.line)
-        return Cells.from_rows(header, rows, ragged=options.fill), sep
+        header = _lone_name(head, data, options) or find_header(head, options)
+        if starts_with_row_names(header, head, data, sep):
+            cells = _body(data, sep, Row(header.line, ["", *header.cells]), options)
+            if len(pc.unique(cells.columns[0])) == len(cells.lines):
+                return cells, sep
+        return _body(data, sep, header, options), sep
+
+
+def _body(data: bytes, sep: str, header: Row, options: Options) -> Cells:
+    rows = (row for row in _rows(data, sep) if row.line > header.line)
+    return _regular(data, sep, header) or Cells.from_rows(header, rows, ragged=options.fill)
+
+
+def _lone_name(head: list[Row], data: bytes, options: Options) -> Row | None:
+    """Return the header that R writes over one column and its row names. It looks like a title."""
+    written = options.header is None and re.match(rb'"[^"\n]+"\n"[^"\n]+"[\t;, ]', data)
+    return (
+        head[0]
+        if written and len(head[1].cells) == 2 and any(map(is_number, head[1].cells))
+        else None
+    )
 
 
 @contextmanager
@@ -90,11 +112,17 @@ def _head(data: bytes, sep: str, count: int, check: bool = True) -> list[Row]:
 def _separator(data: bytes, count: int, header: int) -> str:
     """Return the separator that cuts the first rows most evenly, under a row of words."""
     fits: dict[str, tuple[Any, ...]] = {}
+    cuts: dict[str, list[Row]] = {}
+    first_lines: dict[str, int] = {}
+    sample = b"".join(islice(io.BytesIO(data), 10 * count))
+    if not header and _SPACED.match(sample):
+        return " "
     for sep in "\t;|, ":
-        if data.find(sep.encode(), 0, 1 << 22) < 0 or (sep == " " and fits):
+        if sep.encode() not in sample or (sep == " " and fits):
             continue
-        head = _head(data, sep, count, check=False)
-        rows = [row.cells for row in head if row.line >= header]
+        head = _head(_outside_quotes(sample, sep), sep, count, check=False)
+        cuts[sep] = [row for row in head if row.line >= header]
+        rows = [row.cells for row in cuts[sep]]
         widths = Counter(map(len, rows))
         width = max(widths, key=lambda each: (widths[each], each), default=0)
         if width > 1:
@@ -102,9 +130,35 @@ def _separator(data: bytes, count: int, header: int) -> str:
             numbers = np.mean([is_number(cell) for cell in rows[-1][:100]])
             words = not any(map(is_number, rows[start][:100]))
             one_column = start > 0 and all(is_number(sep.join(row)) for row in rows[start:])
+            one_column &= f'"{sep}'.encode() not in sample
             if not one_column and (sep != " " or numbers):
                 fits[sep] = (widths[width] / (len(rows) - start) + words / 4, -start, numbers)
-    return max(fits, key=fits.__getitem__, default="\x1f")
+                first_lines[sep] = cuts[sep][start].line
+    named = [
+        sep
+        for sep, line in first_lines.items()
+        if not any(_named_above(cuts[other], line, sep) for other in fits if other != sep)
+    ]
+    return max(named or fits, key=fits.__getitem__, default="\x1f")
+
+
+def _outside_quotes(sample: bytes, sep: str) -> bytes:
+    """Take the separator out of the quoted cells, whichever mark stands between them."""
+    return _QUOTED.sub(lambda cell: cell[0].replace(sep.encode(), b""), sample)
+
+
+def _named_above(rows: list[Row], line: int, sep: str) -> bool:
+    """Tell whether rows cut at another mark have their names above `line`, where `sep` starts."""
+    above = [row.cells for row in rows if row.line < line]
+    below = [row.cells for row in rows if row.line >= line]
+    if not above or not below or any(sep in cell for cell in above[-1]):
+        return False
+    widths = {len(cells) for cells in above if len(cells) > 1 and not is_number(cells[0])}
+    parts = (part.strip() for cell in below[0][:100] for part in cell.split(sep))
+    fitting = [
+        len(cells) in widths or (len(cells) - 1 in widths and not cells[-1]) for cells in below
+    ]
+    return any(map(is_number, parts)) and len(below[0]) > 1 and 2 * sum(fitting) >= len(fitting)
 
 
 def _regular(data: bytes, sep: str, header: Row) -> Cells | None:

@@ -1,5 +1,6 @@
 """Which of a file's first rows names the columns."""
 
+import re
 import statistics
 import unicodedata
 from collections import Counter
@@ -15,6 +16,7 @@ from spatreg.errors import InputError, counted, listing
 #: The header is sought among so many rows, by so many of their cells.
 HEAD = 200
 _JUDGED = 200
+_DIGIT = re.compile(r"\d")
 
 
 class Row(NamedTuple):
@@ -74,13 +76,25 @@ def _likeliest(head: list[Row]) -> Row:
     first = next(wide, head[0])
     above = [first.cells[i] for i in numeric if i < len(first.cells) and first.cells[i]]
     years = len(above) > 1 and all(cell[:2] in ("19", "20") and len(cell) == 4 for cell in above)
-    if above and all(map(is_number, above)) and not (years and "".join(above).isdecimal()):
+    named = (years and "".join(above).isdecimal()) or _words_over_codes(first, head, numeric)
+    if above and all(map(is_number, above)) and not named:
         raise InputError(
             f"Line {first.line} has numbers where column names should be: {listing(above, 3)}. "
             f"Add a line of names. If these are the names, say header={first.line}; if there are "
             "none, header=0."
         )
     return first
+
+
+def _words_over_codes(first: Row, head: list[Row], numeric: list[int]) -> bool:
+    """Tell whether each text column, of two or more, has a plain word over cells with digits."""
+    texts = [i for i in range(min(len(first.cells), _JUDGED)) if i not in numeric]
+    below = [row.cells for row in head if row.line > first.line]
+    words = all(
+        first.cells[i] not in NO_NUMBER and not _DIGIT.search(first.cells[i]) for i in texts
+    )
+    codes = all(_DIGIT.search(row[i]) for row in below for i in texts if i < len(row))
+    return len(texts) > 1 and len(below) > 1 and words and codes
 
 
 def _best_worded(rows: list[Row], width: int) -> Row:

@@ -22,8 +22,16 @@ from spatreg.data.files.numbers import (
     looks_like_ids,
     matches,
     plain_numbers,
+    unpadded,
 )
 from spatreg.data.files.options import Options
+from spatreg.data.files.suspects import (
+    detection_marks,
+    warn_of_limits,
+    warn_of_mixed_dates,
+    warn_of_numbers,
+)
+from spatreg.data.nodata import HUGE
 from spatreg.errors import InputError, listing, suggestion, warn
 
 #: A column counts as numbers or dates with stray cells from this share upward.
@@ -33,15 +41,21 @@ _LONG, _NARROW = 50_000, 50
 _NEARLY = re.compile(NEARLY)
 #: The apostrophe that keeps a spreadsheet from running text as a formula.
 GUARD = r"^'('*[-=+@])"
-_DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha)(?![a-z])", re.IGNORECASE)
 _TRUTHS = {"true", "false"}
 _WORD, _FEW_LABELS = re.compile(r"[A-Za-z]([ -~]*[!-~])?"), 2000
 
 
 def typed_table(
-    columns: dict[str, Any], lines: Array, options: Options, doubt_points: bool = False
+    columns: dict[str, Any],
+    lines: Array,
+    options: Options,
+    doubt_points: bool = False,
+    labels: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Give each column its type. With `doubt_points`, 1.234 alone does not settle the mark."""
+    """Give each column its type.
+
+    With `doubt_points`, 1.234 alone does not settle the mark. The columns in `labels` stay text.
+    """
     verbatim, markers = text_columns(columns, options), frozenset(options.missing)
     clean = {} if markers else _clean_columns(columns, len(lines))
     typed: dict[str, Any] = {}
@@ -50,6 +64,9 @@ def typed_table(
     for name, cells in columns.items():
         if name in verbatim:
             typed[name] = _text(_blanked(pc.utf8_trim_whitespace(cells), {"", *markers}))
+            continue
+        if name in labels:
+            typed[name] = _text(_blanked(pc.utf8_trim_whitespace(cells), MISSING | markers))
             continue
         if (values := clean.get(name)) is None:
             cells = pc.utf8_trim_whitespace(cells)
@@ -60,7 +77,11 @@ def typed_table(
             floats |= {name: cells} if values.dtype.kind == "f" else {}
             continue
         words = cells if present is cells else _blanked(cells, MISSING | markers)
-        if _mostly(present, _nearly_number) and not looks_like_ids(present):
+        if warn_of_mixed_dates(name, present):
+            typed[name] = _text(words)
+        elif (_mostly(present, _nearly_number) and not looks_like_ids(present)) or detection_marks(
+            present
+        ) is not None:
             typed[name], spelt[name] = words, Spelling.of(present)
         else:
             typed[name] = _dates_or_words(name, present, words, lines, options)
@@ -73,7 +94,7 @@ def typed_table(
         for name, mark in decimal_marks(spelt, points, options.decimal, doubt_points).items():
             typed[name] = _numbers_or_words(name, spelt[name], mark, typed[name], lines)
     _blank_codes(typed, options.missing)
-    _warn_of_serials(typed)
+    warn_of_numbers({name: each for name, each in typed.items() if isinstance(each, np.ndarray)})
     return pd.DataFrame(typed, copy=len(typed) > _NARROW)
 
 
@@ -106,11 +127,13 @@ def _plain_labels(cells: Any) -> pd.Series | None:
 
 def text_columns(names: Collection[str], options: Options) -> set[str]:
     """Return the columns that the user wants kept as text."""
-    folded = {name.casefold(): name for name in names} if options.text else {}
-    for name in options.text:
+    asked = [unicodedata.normalize("NFC", n) for n in (*options.text, *options.text_if_present)]
+    folded = {name.casefold(): name for name in names} if asked else {}
+    for name in asked[: len(options.text)]:
         if name.casefold() not in folded:
             raise InputError(f"text names {name!r}, which is no column. {suggestion(name, names)}")
-    return {name if name in names else folded[name.casefold()] for name in options.text}
+    found = (name for name in asked if name.casefold() in folded)
+    return {name if name in names else folded[name.casefold()] for name in found}
 
 
 def _blanked(cells: Any, markers: Collection[str]) -> Any:
@@ -122,10 +145,18 @@ def _blanked(cells: Any, markers: Collection[str]) -> Any:
 
 def _blank_codes(typed: dict[str, Any], missing: list[str]) -> None:
     """Blank a code such as -9999 however it is spelt."""
-    codes = [float(word) for word in missing if re.fullmatch(r"[-+]?\d+\.?\d*", word)]
+    spelt = (word.replace(",", ".") for word in missing if not re.search(r",\d{3}$", word))
+    codes = [float(word) for word in spelt if re.fullmatch(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?", word)]
     for name, values in typed.items() if codes else ():
-        if isinstance(values, np.ndarray) and (coded := np.isin(values, codes)).any():
-            typed[name] = np.where(coded, np.nan, values)
+        if isinstance(values, np.ndarray):
+            coded = np.isin(values, codes)
+            for code in codes:
+                if abs(code) >= HUGE:  # Programs round the end of their range in many ways.
+                    coded |= np.abs(values / code - 1) < 0.005
+                elif code % 1:
+                    coded |= values == float(np.float32(code))
+            if coded.any():
+                typed[name] = np.where(coded, np.nan, values)
 
 
 def _mostly(cells: Any, test: Callable[[str], Any]) -> bool:
@@ -159,6 +190,9 @@ def _numbers_or_words(name: str, spelling: Spelling, mark: str, words: Any, line
     if fits.all():
         values = plain_numbers(cells)
         return _text(spelling.cells) if values is None else values
+    if (marked := detection_marks(spelling.cells)) is not None:
+        warn_of_limits(name, spelling.cells, marked, lines)
+        return _text(cells)
     present = len(cells) - cells.null_count
     if (~matches(spelling.cells, NEARLY)).sum() > (1 - _MOSTLY) * present:
         return _text(words)
@@ -206,17 +240,8 @@ def _warn_of_twins(name: str, labels: pd.Series, lines: Array) -> None:
             return
 
 
-def _warn_of_serials(typed: dict[str, Any]) -> None:
-    for name in filter(_DATE_NAME.search, typed):
-        if isinstance(days := typed[name], np.ndarray) and ((days > 2e4) & (days < 6e4)).all():
-            date = np.datetime64("1899-12-30") + int(days[0])
-            warn(
-                f"Column {name!r} was read as numbers, but {days[0]:g} may be a spreadsheet's "
-                f"serial number for {date}. Format the cells as dates and save the file again."
-            )
-
-
 def _text(cells: Any) -> pd.Series:
+    cells = unpadded(cells)
     if pc.any(pc.starts_with(cells, "'")).as_py():
         cells = pc.replace_substring_regex(cells, GUARD, r"\1")
     if pc.all(pc.string_is_ascii(cells)).as_py() is False:

@@ -22,10 +22,13 @@ _PATTERNS = {
     rf"|\{mark}[0-9]+)([eE][-+]?[0-9]+)?$|^[-+]?[iI]nf(inity)?$"
     for mark, group in (".,", ",.")
 }
-_NUMBER = re.compile("|".join(_PATTERNS.values()))
+NUMBER = "|".join(_PATTERNS.values())
+_NUMBER = re.compile(NUMBER)
 _DRESSED = r"^[<>≤≥~($€£]? ?[-+]?[0-9][0-9.,]* ?[%)€-]?$|^[-+]?[0-9]+[.,][0-9]+ ?[a-zµ°/²³]{1,6}$"
 #: Numbers, and numbers with a sign or a unit that keeps them from being read.
-NEARLY = f"{_NUMBER.pattern}|{_DRESSED}"
+NEARLY = f"{NUMBER}|{_DRESSED}"
+#: Put after a stored number such as 1.234, this shows that its point is no mark of thousands.
+PAD = "e-00000"
 _PROBE = 64
 
 
@@ -44,6 +47,12 @@ def plain_numbers(cells: Any) -> Array | None:
     values = np.require(numbers.to_numpy(), requirements="W")
     whole = values == np.rint(values)
     return None if whole.any() and _loses_digits(cells, values, whole) else values
+
+
+def unpadded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return cells without the `PAD` that stored numbers were given."""
+    padded = pc.any(pc.ends_with(cells, PAD)).as_py()
+    return pc.replace_substring_regex(cells, f"{PAD}$", "") if padded else cells
 
 
 def looks_like_ids(cells: Any) -> bool:

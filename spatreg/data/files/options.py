@@ -1,7 +1,7 @@
 """What a user may say about a file, where the file itself does not tell."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,8 @@ class Options:
     dayfirst: bool | None = None
     sheet: str | int | None = None
     layer: str | int | None = None
+    #: Like `text`, for a second table that need not have these columns.
+    text_if_present: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.sep is not None:

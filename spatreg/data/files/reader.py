@@ -9,16 +9,19 @@ import tempfile
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
 from spatreg.data import limits
-from spatreg.data.files import stored, workbook
+from spatreg.data.files import foreign, stored, workbook
+from spatreg.data.files.cells import Cells
 from spatreg.data.files.delimited import delimited_cells
 from spatreg.data.files.header import column_names
 from spatreg.data.files.kinds import GUARD, typed_table
-from spatreg.data.files.layout import Cells, table_part
+from spatreg.data.files.layout import table_part
+from spatreg.data.files.numbers import PAD
 from spatreg.data.files.options import Options
 from spatreg.errors import InputError, listing, suggestion
 
@@ -27,11 +30,21 @@ _STORED = {
     b"SQLite format 3\0": stored.read_layer,
     b"fgb\x03": stored.read_layer,
     b"\0\0\x27\x0a": stored.read_shapefile,
+    b"<stata_dta>": foreign.read_stata,
+    b"$FL2@(#)": foreign.read_spss,
+    b"$FL3@(#)": foreign.read_spss,
 }
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _BINARY = {".xlsx", ".xlsm", ".xlsb", ".ods", ".parquet", ".gpkg", ".shp", ".fgb", ".zip"}
 _IN_ARCHIVE = {".csv", ".tsv", ".txt", ".geojson", ".shp", ".gpkg", ".parquet"}
+
+
+class Reading(NamedTuple):
+    """A table, and the text of each of its columns if the file had them as text."""
+
+    table: pd.DataFrame
+    cells: Sequence[pa.ChunkedArray] = ()
 
 
 def read_table(
@@ -58,7 +71,8 @@ def read_table(
     ----------
     path : str or path
         Delimited text, plain or compressed; an Excel or OpenDocument workbook; Parquet; a
-        GeoPackage, GeoJSON, FlatGeobuf or a shapefile.
+        GeoPackage, GeoJSON, FlatGeobuf or a shapefile; a file of Stata, or with the extras
+        ``r`` and ``spss`` one of R or SPSS.
     sep : str, optional
         One character, ``"tab"`` or ``"space"``.
     decimal : {".", ","}, optional
@@ -80,7 +94,8 @@ def read_table(
     dayfirst : bool, optional
         Whether 03/06/1987 is in June.
     sheet, layer : str or int, optional
-        By name, or counted from 1. Needed if several hold a table.
+        By name, or counted from 1. Needed if several hold a table. The data frames in an
+        .RData file count as layers.
 
     Returns
     -------
@@ -89,18 +104,18 @@ def read_table(
     options = Options(
         sep, decimal, encoding, header, footer, names, fill, missing, text, dayfirst, sheet, layer
     )
-    table = read_numbered(path, options)
+    table = read_numbered(path, options).table
     table.index = pd.RangeIndex(len(table))
     return table
 
 
-def read_numbered(path: Any, options: Options) -> pd.DataFrame:
+def read_numbered(path: Any, options: Options) -> Reading:
     """Read a table whose index is the line, the row of the sheet, or the feature counted from 1."""
     file = local_file(path)
     try:
         return _read(file, options)
     except InputError as error:
-        raise InputError(f"{file.name}: {error}") from error
+        raise type(error)(f"{file.name}: {error}") from error
     except (ImportError, Warning):
         raise
     except MemoryError as error:
@@ -142,7 +157,7 @@ def _start(path: Path) -> bytes:
         return file.read(64)
 
 
-def _read(path: Path, options: Options) -> pd.DataFrame:
+def _read(path: Path, options: Options) -> Reading:
     size, start, suffix = path.stat().st_size, _start(path), path.suffix.lower()
     limits.FILE_BYTES.check(size, "The file has")
     if start.startswith(b"PK\x03\x04"):
@@ -155,16 +170,27 @@ def _read(path: Path, options: Options) -> pd.DataFrame:
     readers = [reader for mark, reader in _STORED.items() if start.startswith(mark)]
     if suffix in (".geojson", ".json"):
         readers.append(stored.read_geojson)
+    if foreign.is_old_stata(start):
+        readers.append(foreign.read_stata)
+    if suffix == ".dbf" and b"\0" in start:
+        readers.append(stored.read_layer)
     if readers:
-        table = readers[0](path, options)
-        table.index = pd.RangeIndex(1, len(table) + 1)
-        return table
+        return _numbered(readers[0](path, options))
+    foreign.refuse_unread(start)
     if suffix in _BINARY:
         raise InputError(
             f"The content is not that of a {suffix} file. Save it again, or rename it."
         )
-    cells, sep = delimited_cells(_unpacked(path, start, size), options)
+    if foreign.is_r(data := _unpacked(path, start, size), suffix):
+        return _numbered(foreign.read_r(data, options))
+    cells, sep = delimited_cells(data, options)
+    del data
     return _from_cells(cells, options, doubt_points=sep == ";")
+
+
+def _numbered(table: pd.DataFrame) -> Reading:
+    table.index = pd.RangeIndex(1, len(table) + 1)
+    return Reading(table)
 
 
 def _unpacked(path: Path, start: bytes, size: int) -> bytes:
@@ -179,7 +205,7 @@ def _unpacked(path: Path, start: bytes, size: int) -> bytes:
     return path.read_bytes()
 
 
-def _read_archive(path: Path, options: Options) -> pd.DataFrame:
+def _read_archive(path: Path, options: Options) -> Reading:
     """Read a workbook, which is a zip archive too, or the one table in an archive."""
     with path.open("rb") as file, zipfile.ZipFile(file) as archive:
         size = sum(member.file_size for member in archive.infolist())
@@ -205,10 +231,11 @@ def _read_archive(path: Path, options: Options) -> pd.DataFrame:
             return _read(unpacked, options)
 
 
-def _from_cells(cells: Cells, options: Options, doubt_points: bool = False) -> pd.DataFrame:
+def _from_cells(cells: Cells, options: Options, doubt_points: bool = False) -> Reading:
     cells = table_part(cells, options)
-    names = column_names([re.sub(GUARD, r"\1", name) for name in cells.header.cells], options)
-    columns = dict(zip(names, cells.columns, strict=True))
-    table = typed_table(columns, cells.lines, options, doubt_points)
+    written = [re.sub(GUARD, r"\1", name).removesuffix(PAD) for name in cells.header.cells]
+    names = column_names(written, options)
+    columns, labels = dict(zip(names, cells.columns, strict=True)), {names[i] for i in cells.labels}
+    table = typed_table(columns, cells.lines, options, doubt_points, labels)
     table.index = pd.Index(cells.lines)
-    return table
+    return Reading(table, cells.columns)

@@ -8,14 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from spatreg._types import Array
 from spatreg.data import limits
 from spatreg.data.files.dates import is_date
 from spatreg.data.files.encoding import as_utf8
 from spatreg.data.files.header import column_names
 from spatreg.data.files.kinds import text_columns, typed_table
+from spatreg.data.files.numbers import NO_NUMBER
 from spatreg.data.files.options import Options, chosen
-from spatreg.data.files.workbook import cell_text
+from spatreg.data.files.suspects import (
+    detection_marks,
+    warn_of_limits,
+    warn_of_mixed_dates,
+    warn_of_numbers,
+)
+from spatreg.data.files.workbook import cell_text, holds_labels
 from spatreg.errors import InputError
 
 
@@ -35,7 +44,7 @@ def read_parquet(path: Path, options: Options) -> pd.DataFrame:
         else:
             table = source.read().to_pandas(date_as_object=False)
     named = [name for name in table.index.names if name is not None and name not in table]
-    return _tidied(table.reset_index(named) if named else table, options, dates=False)
+    return tidied(table.reset_index(named) if named else table, options, dates=False)
 
 
 def read_layer(path: Path, options: Options) -> pd.DataFrame:
@@ -48,7 +57,7 @@ def read_layer(path: Path, options: Options) -> pd.DataFrame:
         located = [name for name, geometry in layers.items() if geometry]
         layer = chosen(options.layer, list(layers), located or list(layers), "layer")
         table = pyogrio.read_dataframe(path, layer=layer, encoding=options.encoding)
-    return _tidied(table, options)
+    return tidied(table, options)
 
 
 def read_shapefile(path: Path, options: Options) -> pd.DataFrame:
@@ -86,10 +95,10 @@ def read_geojson(path: Path, options: Options) -> pd.DataFrame:
     if crs is None or crs.endswith("CRS84"):
         crs = "EPSG:4326" if degrees else None
     table = table[[*table.columns.drop("geometry"), "geometry"]]
-    return _tidied(table if crs is None else table.set_crs(crs), options)
+    return tidied(table if crs is None else table.set_crs(crs), options)
 
 
-def _tidied(table: pd.DataFrame, options: Options, dates: bool = True) -> pd.DataFrame:
+def tidied(table: pd.DataFrame, options: Options, dates: bool = True) -> pd.DataFrame:
     """Tidy the names, and settle the columns that the format left open."""
     if table.empty:
         raise InputError("It has no rows.")
@@ -97,17 +106,33 @@ def _tidied(table: pd.DataFrame, options: Options, dates: bool = True) -> pd.Dat
     names = column_names([str(name) for name in table.columns], options)
     table = table.set_axis(names, axis=1).reset_index(drop=True)
     verbatim, unsettled = text_columns(names, options), {}
+    lines, labels, numbers = np.arange(len(table)) + 1, [], {}
     for name, dtype in table.dtypes.items():
         if dtype.kind == "M" and dates:
             table[name] = table[name].dt.as_unit("us")
         plain = dtype.kind in "fiu" or pd.api.types.is_string_dtype(dtype)
         if name in verbatim or (plain and options.missing) or _open(table, name, dtype, dates):
             cells = table[name].astype(object).where(table[name].notna(), None)
-            unsettled[name] = pa.chunked_array([list(map(cell_text, cells))], pa.string())
+            texts = list(map(cell_text, cells))
+            unsettled[name] = pa.chunked_array([texts], pa.string())
+            labels += [name] * holds_labels(texts)
+        elif dtype.kind in "fiu":
+            numbers[name] = table[name].to_numpy(float, na_value=np.nan)
+        elif plain and pd.api.types.infer_dtype(table[name]) == "string":
+            _check_text(name, table[name], lines)
+    warn_of_numbers(numbers)
     if unsettled:
-        for name, values in typed_table(unsettled, np.arange(len(table)) + 1, options).items():
+        for name, values in typed_table(unsettled, lines, options, labels=labels).items():
             table[name] = values
     return table
+
+
+def _check_text(name: str, values: pd.Series, lines: Array) -> None:
+    cells = pa.chunked_array([pa.array(values.astype(object), pa.large_string(), from_pandas=True)])
+    cells = pc.if_else(pc.is_in(cells, pa.array(NO_NUMBER, cells.type)), None, cells)
+    if (marked := detection_marks(cells)) is not None:
+        warn_of_limits(name, cells, marked, lines)
+    warn_of_mixed_dates(name, cells)
 
 
 def _open(table: pd.DataFrame, name: str, dtype: Any, dates: bool) -> bool:

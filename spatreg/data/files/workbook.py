@@ -3,19 +3,30 @@
 import datetime
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from typing import IO, Any
 
 from spatreg.data import limits
+from spatreg.data.files.cells import Cells
 from spatreg.data.files.header import HEAD, Row, find_header
 from spatreg.data.files.kinds import GUARD
-from spatreg.data.files.layout import Cells
+from spatreg.data.files.merged import Span, fill_down, ods_spans, xlsx_spans
+from spatreg.data.files.numbers import NO_NUMBER, PAD, is_number
 from spatreg.data.files.options import Options, chosen
-from spatreg.errors import InputError
+from spatreg.data.numbered import are_numbered, would_merge
+from spatreg.errors import InputError, listing, warn
 
 _LAST_ROW = 1 << 20
+
+
+class _Text(str):
+    """A cell that was stored as text."""
+
+    __slots__ = ()
 
 
 def xlsx_cells(file: IO[bytes], options: Options) -> Cells:
@@ -30,15 +41,17 @@ def xlsx_cells(file: IO[bytes], options: Options) -> Cells:
             name = _sheet(list(sheets), shown, lambda n: _values(sheets[n]), options)
             formulas: list[tuple[int, int]] = []
             rows = list(_rows(_values(sheets[name], formulas)))
+            with sheets[name]._get_source() as source:
+                spans = xlsx_spans(source)
         if formulas:
             with closing(load_workbook(file, read_only=True, data_only=True)) as book:
                 rows = list(_rows(_values(book[name], computed=set(formulas))))
-    return _cells(rows, options)
+    return _cells(rows, spans, options)
 
 
 def other_cells(file: IO[bytes], options: Options) -> Cells:
     """Read an .xls, .xlsb or OpenDocument workbook."""
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+    from python_calamine import CalamineWorkbook, PasswordError, SheetVisibleEnum
 
     def values(name: str) -> list[Any]:
         return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
@@ -46,12 +59,20 @@ def other_cells(file: IO[bytes], options: Options) -> Cells:
     try:
         book = CalamineWorkbook.from_filelike(file)
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        rows = list(_rows(values(_sheet(book.sheet_names, shown, values, options))))
+        sheet = book.get_sheet_by_name(name := _sheet(book.sheet_names, shown, values, options))
+        rows = list(_rows(sheet.to_python(skip_empty_area=False)))
+        spans = [Span(a[0] + 1, b[0] + 1, a[1]) for a, b in sheet.merged_cell_ranges or ()]
+    except PasswordError as error:
+        raise InputError("The workbook has a password. Save a copy without one.") from error
     except BaseException as error:  # a panic in the Rust parser is no Exception
         if type(error).__name__ == "PanicException":
             raise ValueError(str(error)) from error
         raise
-    return _cells(rows, options)
+    if not spans and zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as archive:
+            if "content.xml" in archive.namelist():
+                spans = ods_spans(archive.read("content.xml"), name)
+    return _cells(rows, spans, options)
 
 
 def cell_text(value: Any) -> str:
@@ -60,11 +81,21 @@ def cell_text(value: Any) -> str:
         return ""
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() and abs(value) < 1e15 else str(value)
-        return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))  # not a thousand
+        return text + PAD * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     text = str(value).replace("\r\n", "\n").strip()
-    return "'" + text if text[:1] == "'" and re.match(GUARD, text) else text
+    text = "'" + text if text[:1] == "'" and re.match(GUARD, text) else text
+    return _Text(text) if isinstance(value, str) and text[:1].isdigit() else text
+
+
+def holds_labels(cells: Iterable[str]) -> bool:
+    """Tell whether a column from `cell_text` has text such as 1.10 that must not become 1.1."""
+    cells = [cell for cell in cells if cell not in NO_NUMBER]
+    texts = {cell for cell in cells if isinstance(cell, _Text)}
+    if not texts or not all(map(is_number, set(cells))):
+        return False
+    return would_merge(texts) or are_numbered(cells)
 
 
 def _sheet(names: list[str], shown: list[str], values: Callable, options: Options) -> str:
@@ -109,9 +140,24 @@ def _rows(sheet: Iterable[list[Any]]) -> Iterator[Row]:
             yield Row(line, cells)
 
 
-def _cells(rows: list[Row], options: Options) -> Cells:
+def _cells(rows: list[Row], spans: list[Span], options: Options) -> Cells:
     margin = min((next(i for i, c in enumerate(r.cells) if c) for r in rows), default=0)
     rows = [Row(row.line, row.cells[margin:]) for row in rows]
     header = find_header(rows[: HEAD + (options.header or 0)], options)
-    body = (row for row in rows if row.line > header.line)
-    return Cells.from_rows(header, body, ragged=True)
+    body = [row for row in rows if row.line > header.line]
+    filled = fill_down(body, (span._replace(column=span.column - margin) for span in spans))
+    _warn_of_merged(filled, options.names or header.cells, options)
+    texts = {i for row in body for i, cell in enumerate(row.cells) if type(cell) is _Text}
+    labels = (i for i in texts if holds_labels(r.cells[i] for r in body if i < len(r.cells)))
+    return replace(Cells.from_rows(header, body, ragged=True), labels=frozenset(labels))
+
+
+def _warn_of_merged(columns: list[int], header: list[str], options: Options) -> None:
+    declared = {name.casefold() for name in options.text}
+    names = [(header[i] if i < len(header) else "") or f"column_{i + 1}" for i in columns]
+    if names := [name for name in names if name.casefold() not in declared]:
+        warn(
+            f"In column{'s' * (len(names) > 1)} {listing(names, 12)}, each row of a merged cell "
+            "was given its value, so a merged measurement would count several times. "
+            f"text={names[0]!r} confirms a column of labels."
+        )

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatreg.data.files import containers
 from spatreg.data.locations import geometry_of
 from spatreg.data.output import whole_file
 from spatreg.errors import InputError, listing
 
 _RUNS = re.compile(r"\s*'*[-=+@]|[\t\r]")
-_NUMBER = re.compile(r"[-+]\d+\.?\d*")
+_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SHEET = (1_048_575, 16_384)
 #: The suffixes of files that need a geometry.
 VECTOR = (".gpkg", ".geojson", ".shp", ".fgb")
@@ -30,7 +31,8 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     table : DataFrame or GeoDataFrame
     path : str or path
         Ending in .csv, .tsv, .json, .xlsx or .parquet, or for a GeoDataFrame in .gpkg, .geojson,
-        .shp or .fgb. The file appears whole or not at all.
+        .shp or .fgb. The file appears whole or not at all. A GeoPackage keeps its other layers,
+        and a workbook its other sheets.
 
     Returns
     -------
@@ -38,6 +40,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """
     write = writer_for(path)
     with whole_file(path) as draft:
+        containers.copy_existing(Path(path).expanduser(), draft)
         write(table, draft)
     return Path(path)
 
@@ -102,15 +105,14 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _write_workbook(table: pd.DataFrame, path: Path) -> None:
-    from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     if len(table) > _SHEET[0] or table.shape[1] > _SHEET[1]:
         raise InputError(
             f"A sheet holds {_SHEET[0]:,} rows and {_SHEET[1]:,} columns. Write CSV or Parquet."
         )
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("table")
+    book = containers.open_workbook(path)
+    sheet = book[containers.SHEET]
 
     def cell(value: Any) -> Any:
         if isinstance(value, pd.Timestamp) and value.tz is None:
@@ -136,8 +138,8 @@ def _write_layer(table: Any, path: Path) -> None:
     if path.suffix.lower() == ".gpkg" and "fid" in map(str.lower, table.columns):
         options = {"FID": "feature_number"}
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), containers.own_layer(path) as layer:
             warnings.filterwarnings("ignore", "'crs' was not provided")
-            table.to_file(path, index=False, engine="pyogrio", layer_options=options)
+            table.to_file(path, layer=layer, index=False, engine="pyogrio", layer_options=options)
     except (DataLayerError, DataSourceError) as error:
         raise InputError(f"Cannot write {path.name}: {error}. Try CSV or Parquet.") from error

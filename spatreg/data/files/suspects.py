@@ -1,0 +1,90 @@
+"""Cells that read well but are probably no measurements: codes, serial dates, detection limits."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spatreg._types import Array
+from spatreg.data.censored import is_detection_mark
+from spatreg.data.files.dates import is_date
+from spatreg.data.files.numbers import NUMBER, looks_like_ids, matches
+from spatreg.data.nodata import missing_codes
+from spatreg.errors import listing, warn
+
+_DATE_NAME = re.compile(
+    r"(?<![a-z])((sow|plant|seed|harvest|sampl|start|end|obs|survey|flower|head)[a-z]*)?"
+    r"(dates?|fecha)(?![a-z])|datum(?![a-z])",
+    re.IGNORECASE,
+)
+_NEW_WORD = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+_SERIAL = r"^[2-5][0-9]{4}([.,][0-9]+)?$"
+_TRIED = 500
+
+
+def warn_of_numbers(columns: Mapping[str, Array]) -> None:
+    """Point out codes for a missing value, and dates that a spreadsheet left as numbers."""
+    coded: dict[str, list[str]] = {}
+    for name, values in columns.items():
+        for code in missing_codes(values, name):
+            coded.setdefault(code, []).append(name)
+        if _DATE_NAME.search(_NEW_WORD.sub(" ", name)):
+            days = values[~np.isnan(values)]
+            if len(days) and ((days > 2e4) & (days < 6e4)).all():
+                _warn_of_serial(name, "numbers", days[0])
+    for code, names in coded.items():
+        subject = "Columns {} have" if len(names) > 1 else "Column {} has"
+        warn(
+            f"{subject.format(listing(names))} {code}, which was read as a number but looks like "
+            f"a code for a missing value. If it is one, say missing={code}."
+        )
+
+
+def warn_of_mixed_dates(name: str, cells: pa.ChunkedArray) -> bool:
+    """Point out serial numbers among dates, and tell whether there are any."""
+    first = cells.drop_null()[:1].to_pylist()
+    if not (first and (is_date(first[0]) or re.match(_SERIAL, first[0]))):
+        return False
+    distinct = pc.unique(cells).drop_null()
+    serial = pc.match_substring_regex(distinct, _SERIAL)
+    others = distinct.filter(pc.invert(serial))[:_TRIED].to_pylist()
+    mixed = bool(pc.any(serial).as_py() and others and all(map(is_date, others)))
+    if mixed:
+        _warn_of_serial(name, "text", float(distinct.filter(serial)[0].as_py().replace(",", ".")))
+    return mixed
+
+
+def detection_marks(cells: pa.ChunkedArray) -> Array | None:
+    """Return which cells mark a limit of detection, if the column is numbers and such marks."""
+    distinct = pc.unique(cells).drop_null()
+    numbers = pc.match_substring_regex(distinct, NUMBER)
+    if not pc.any(numbers).as_py() or looks_like_ids(cells):
+        return None
+    words = distinct.filter(pc.invert(numbers))
+    if not any(map(is_detection_mark, words[:_TRIED].to_pylist())):
+        return None
+    marks = pa.array(filter(is_detection_mark, words.to_pylist()), cells.type)
+    marked = pc.is_in(cells, marks).to_numpy()
+    others = ~(marked | matches(cells, NUMBER))
+    return marked if others.sum() <= (len(cells) - cells.null_count) / 4 else None
+
+
+def warn_of_limits(name: str, cells: pa.ChunkedArray, marked: Array, lines: Array) -> None:
+    """Point out the marks of a limit of detection. No value is put in their place."""
+    first = int(marked.argmax())
+    cell, more = cells[first].as_py(), f" and {marked.sum() - 1:,} more" * int(marked.sum() > 1)
+    warn(
+        f"Column {name!r} seems to hold numbers, but has {cell!r} in line {lines[first]}{more}, so "
+        "it is text. Such cells mark a limit of detection. Put in values of your choice, or say "
+        f"missing={cell!r} to go without them, which biases the mean, or text={name!r} for labels."
+    )
+
+
+def _warn_of_serial(name: str, kind: str, day: float) -> None:
+    warn(
+        f"Column {name!r} was read as {kind}, but {day:g} may be a spreadsheet's serial number for "
+        f"{np.datetime64('1899-12-30') + int(day)}. Format the cells as dates and save the file "
+        "again."
+    )
