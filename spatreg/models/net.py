@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from spatreg.data.design import INTERCEPT
 from spatreg.data.schema import Needs, Rows, Schema
 from spatreg.distances import distinct_sites
 from spatreg.errors import (
+    FitWarning,
     InputError,
     check_choice,
     check_count,
@@ -26,6 +28,7 @@ from spatreg.models.base import Request, Trended
 from spatreg.models.forecast import Forecast
 from spatreg.models.linear import check_estimable, checked_trend
 from spatreg.models.net_fit import Net, Recipe, Spatial
+from spatreg.models.net_levels import factor_terms, reference_columns
 from spatreg.models.net_tuning import Curve, Validation
 from spatreg.models.residuals import Residuals
 from spatreg.models.spatial import as_names
@@ -112,7 +115,18 @@ class ElasticNetModel(Residuals, Trended):
             )
         mix = Penalty(self.l1_ratio, ridge / sd if self.scale_response else ridge)
         intercept = design.terms[INTERCEPT][0] if INTERCEPT in design.terms else None
-        return Recipe(free, intercept, mix, self._spatial(rows))
+        return Recipe(free, intercept, mix, self._spatial(rows), self._references(rows, free))
+
+    def _references(self, rows: Rows, free: Array) -> Array:
+        schema = self._schema
+        if not (terms := factor_terms(schema.design, free)):
+            return np.zeros((len(free), 0))
+        needs = replace(schema.needs, for_distance=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # The model's own reading has said it all.
+            full = Schema(schema.training, self.formula, self.coords, self.crs, needs, schema.user)
+            full_x = full.design.learn(schema.training)
+        return reference_columns(schema.design, rows.x, terms, full.design, full_x)
 
     def _reviewed_columns(self, net: Net, rows: Rows) -> list[Array]:
         """Warn of aliased, constant and repeated columns, and return the groups of repeats."""
@@ -172,7 +186,7 @@ class ElasticNetModel(Residuals, Trended):
     def _keep(self, net: Net, fits: list[Fit], step: int, curve: Curve) -> None:
         fit, free, names = fits[step], self._recipe.free, pd.Index(self._schema.design.names)
         self._predictor, self._step, self.nugget_ = net.predictor(fit), step, fit.system.nugget
-        self._coefs = np.array([each.coef[: (~free).sum()] for each in fits])
+        self._coefs = np.array([net.effects(each) for each in fits])
         self.params_ = pd.Series(self._predictor.params, names)
         self.coef_ = self.params_.drop(INTERCEPT, errors="ignore").to_numpy(copy=True)
         self.intercept_ = float(self.params_.get(INTERCEPT, 0.0))

@@ -52,12 +52,15 @@ class Recipe:
     mix : Penalty
     spatial : callable
         Gives the `Spatial` of training rows that hold only the free columns.
+    references : ndarray of shape (p, r)
+        Makes the columns of the reference levels, which are penalised too, from the design's.
     """
 
     free: Array
     intercept: int | None
     mix: Penalty
     spatial: Callable[[Rows], Spatial]
+    references: Array
 
     def free_rows(self, rows: Rows) -> Rows:
         """Keep only the unpenalised columns."""
@@ -103,7 +106,7 @@ class Net:
     ----------
     solver : Alternation
     scaled : Scaled
-        The penalised columns of the design, then those of a basis.
+        The penalised columns of the design, then those of reference levels and of a basis.
     free_trend : Trend
         That of the unpenalised columns of the design.
     """
@@ -116,6 +119,8 @@ class Net:
         wide, features = expand(own) if expand else own, rows.x[:, ~recipe.free]
         if expand:
             _roomy(Trend(wide.x, rows.y))
+        if recipe.references.size:
+            features = np.hstack([features, rows.x @ recipe.references])
         self._count = features.shape[1]
         if selects:
             features = np.hstack([features, wide.sites.stacked()])
@@ -134,12 +139,25 @@ class Net:
     def predictor(self, fit: Fit) -> Predictor:
         """Undo the scaling of a fit."""
         recipe, count = self._recipe, self._count
-        coef, params = fit.coef * self.scaled.unit, np.zeros(len(recipe.free))
-        params[~recipe.free] = coef[:count]
-        params[recipe.free] = fit.system.coef[len(fit.system.coef) - recipe.free.sum() :]
+        coef, params = fit.coef * self.scaled.unit, self._in_design(fit)
+        params[recipe.free] += fit.system.coef[len(fit.system.coef) - recipe.free.sum() :]
         if recipe.intercept is not None:
             params[recipe.intercept] -= self.scaled.origin @ coef
         return Predictor(params, coef[count:], recipe, self._spatial, fit.system)
+
+    def effects(self, fit: Fit) -> Array:
+        """Return the effect of one standard deviation of each penalised column of the design."""
+        params = self._in_design(fit)[~self._recipe.free]
+        unit = self.scaled.unit[: len(params)]
+        return params / np.where(unit > 0, unit, np.inf)
+
+    def _in_design(self, fit: Fit) -> Array:
+        """Return the penalised part, with each level's effect as a contrast to the reference."""
+        free = self._recipe.free
+        own, references = np.split((fit.coef * self.scaled.unit)[: self._count], [(~free).sum()])
+        params = self._recipe.references @ references
+        params[~free] += own
+        return params
 
 
 def _roomy(trend: Trend) -> Trend:
