@@ -86,9 +86,8 @@ class KNNDM(Splitter):
         layout = lay_out(table, "KNNDM", *where)
         fold_counts = self._fold_counts(len(layout))
         mismatch = Mismatch(layout.target_distances, len(layout))
-        p = clustering_p(layout.spacing(), layout.target_distances)
-        if p >= _SIGNIFICANCE:
-            return self._at_random(layout, fold_counts, mismatch, p)
+        if clustering_p(layout.spacing(), layout.target_distances) >= _SIGNIFICANCE:
+            return self._at_random(layout, fold_counts, mismatch)
         search = _Search(layout, mismatch, self.clustering, generator(self.random_state))
         w, fold, clusters = search.best(fold_counts, self.max_share)
         note = f"kNNDM dealt {clusters:,} clusters into {fold.max() + 1} folds (W = {w:.4g})."
@@ -105,13 +104,13 @@ class KNNDM(Splitter):
         check_enough(counts[0], sites, "location")
         return [k for k in counts if k <= sites]
 
-    def _at_random(self, layout: Layout, counts: list[int], mismatch: Mismatch, p: float) -> Folds:
+    def _at_random(self, layout: Layout, counts: list[int], mismatch: Mismatch) -> Folds:
         deals = [deal(len(layout), k, generator(self.random_state)) for k in counts]
         scores = [mismatch(layout.nearest_outside(f, np.arange(len(layout)))) for f in deals]
         labels = deals[int(np.argmin(scores))][layout.site_of_row]
         note = (
             f"kNNDM fell back to random folds, which are right here: the sample is not clustered "
-            f"relative to the target (p = {p:.2f}, W = {min(scores):.4g})."
+            f"relative to the target (W = {min(scores):.4g})."
         )
         return Folds.from_labels(labels, notes=(note,), w=min(scores), fallback=True)
 
