@@ -28,8 +28,8 @@ def sequential_factor(structure: Structure, theta: Array, sites: Sites) -> Any:
     from spatreg.solvers.vecchia.factor import VecchiaFactor
     from spatreg.solvers.vecchia.graph import conditioning_graph, shuffled
 
-    points = Metric(structure, theta, sites)(sites)
-    graph = conditioning_graph(points, shuffled(sites), _NEIGHBORS)
+    metric = Metric(structure, theta, sites)
+    graph = conditioning_graph(metric(sites), shuffled(sites), _NEIGHBORS, rounding=metric.rounding)
     return VecchiaFactor(structure, theta, sites, graph, _STEADYING)
 
 

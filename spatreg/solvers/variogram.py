@@ -140,7 +140,8 @@ def fit_variogram(
             theta[variances], rest = unit * sills, rest - columns @ sills
         return theta, rest
 
-    starts = sorted(_shapes(structure), key=lambda shape: float((solve(shape)[1] ** 2).sum()))
+    # Losses are rounded, so that on a flat ridge the order of the trials decides and not noise.
+    starts = sorted(_shapes(structure), key=lambda shape: round((solve(shape)[1] ** 2).sum(), 13))
     if variances.all():
         return solve(starts[0])[0], True
     low, high = structure.low[~variances], structure.high[~variances]
@@ -155,7 +156,7 @@ def fit_variogram(
             gtol=1e-14,
         )
         fits.append((fit.cost, start + fit.x, fit.success))
-    _, shape, converged = min(fits, key=lambda fit: fit[0])
+    _, shape, converged = min(fits, key=lambda fit: round(fit[0], 13))
     return solve(shape)[0], bool(converged)
 
 
