@@ -220,6 +220,15 @@ def reprojected(coordinates: Array, crs: Any, locator: Locator) -> Array:
     return _transformed(coordinates, crs, locator.space.crs)
 
 
+def warn_of_far_raster(spread: Array, crs: Any, locator: Locator) -> None:
+    """Warn if points that are spread over a raster in `crs` lie far from the training data."""
+    try:
+        coordinates = reprojected(spread, crs, locator)
+    except InputError:  # A corner may lie outside the projection; the valid cells will tell.
+        return
+    locator.warn_if_far(coordinates, "The raster")
+
+
 def _transformed(coordinates: Array, source: Any, crs: Any) -> Array:
     import pyproj
 

@@ -1,7 +1,9 @@
 """The one interface of all models. A model adds `_fit` and `_forecast`."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,6 +22,7 @@ from spatreg.errors import InputError, check_choice, check_level
 from spatreg.models.forecast import Forecast
 
 _CHUNK_CELLS = 1 << 22
+_IN_PARTS = ContextVar("in_parts", default=False)
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,19 @@ def with_progress(items: Sequence[Any], progress: bool, unit: str) -> Iterable[A
     return tqdm(items, unit=unit)
 
 
+@contextmanager
+def in_parts() -> Iterator[None]:
+    """Predict parts of a larger map, which may lie far from the data though the whole does not."""
+    token = _IN_PARTS.set(True)
+    try:
+        yield
+    finally:
+        _IN_PARTS.reset(token)
+
+
 def _predict_partition(table: pd.DataFrame, model: "Model", arguments: Any) -> pd.DataFrame:
-    return model._intervals(table, *arguments)
+    with in_parts():
+        return model.predict_interval(table, *arguments)
 
 
 class Model(RegressorMixin, BaseEstimator):
@@ -158,13 +172,18 @@ class Model(RegressorMixin, BaseEstimator):
             columns gain an outer level.
         """
         check_level(level)
+        check_choice("kind", kind, ("observation", "mean"))
+        check_choice("quantile", quantile, ("t", "normal"))
         if hasattr(type(X), "map_partitions"):
             from dask import delayed
 
             arguments, model = (level, kind, quantile), delayed(copy.copy(self), traverse=False)
             meta = self.predict_interval(X._meta, *arguments)
             return X.map_partitions(_predict_partition, model, arguments, meta=meta)
-        return self._intervals(self._checked(X), level, kind, quantile, progress)
+        X = self._checked(X)
+        request = Request(True, quantile == "t", kind == "observation", progress=progress)
+        forecast = self._forecast_table(X, request)
+        return self._tabulate(forecast.columns(level), self._schema.table(X).index, "prediction")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R² on the complete rows. The response is found as in `fit`.
@@ -230,18 +249,9 @@ class Model(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         (X,) = computed(X)
-        if self._schema.reads_location(trend):
+        if self._schema.reads_location(trend) and not _IN_PARTS.get():
             self._schema.warn_if_far(self._schema.table(X))
         return X
-
-    def _intervals(
-        self, X: Any, level: float, kind: str, quantile: str, progress: bool = False
-    ) -> pd.DataFrame:
-        check_choice("kind", kind, ("observation", "mean"))
-        check_choice("quantile", quantile, ("t", "normal"))
-        request = Request(True, quantile == "t", kind == "observation", progress=progress)
-        forecast = self._forecast_table(X, request)
-        return self._tabulate(forecast.columns(level), self._schema.table(X).index, "prediction")
 
     def _locator(self, purpose: str) -> Locator:
         check_is_fitted(self)
