@@ -295,3 +295,13 @@ def test_vecchia_follows_neither_order_nor_units_nor_the_response():
     parts = [fitted(data.assign(z=z)).predict(new) for z in (data.w, data.z - data.w)]
     assert_allclose(sum(parts), model.predict(new))
     assert_allclose(model.predict(new[40:41]), model.predict(new)[40])
+
+
+def test_rounding_neither_splits_a_site_nor_crosses_a_bin():
+    data = lattice()
+    moved = elsewhere(data)
+    moved.loc[::2, "y"] = np.nextafter(moved.y[::2], np.inf)
+    assert_allclose(*(sr.moran("z", table, coords=XY).z for table in (moved, data)), rtol=1e-6)
+    ours = sr.correlogram("z", moved, coords=XY, cutoff=0.4, n_bins=4).table
+    expected = sr.correlogram("z", data, coords=XY, cutoff=4, n_bins=4).table
+    assert_allclose(ours[["pairs", "z"]], expected[["pairs", "z"]])

@@ -9,10 +9,9 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spatreg._types import Array
-from spatreg.distances import EARTH_RADIUS_KM, SiteIndex, Space
+from spatreg.distances import EARTH_RADIUS_KM, ROUNDING, TIE, SiteIndex, Space
 from spatreg.errors import InputError, check_count, check_number, listing, warn
 
-_ROUNDING = 1e-9
 #: Neighbours are near if their mean squared distance is below this share of that of all pairs.
 _NEAR = 0.6
 
@@ -54,7 +53,7 @@ def band_graph(points: Array, band: float, space: Space | None = None) -> sparse
     check_number("band", band, 0)
     if space is not None and space.geographic:
         band = 2 * EARTH_RADIUS_KM * np.sin(min(band / (2 * EARTH_RADIUS_KM), np.pi / 2))
-    reach = band * (1 + _ROUNDING) + 4e-16 * np.abs(points).max()
+    reach = band * (1 + TIE) + ROUNDING * np.abs(points).max()
     pairs = KDTree(points).query_pairs(reach, output_type="ndarray")
     upper = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points),) * 2)
     return sparse.csr_array(upper + upper.T)

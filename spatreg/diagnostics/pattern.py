@@ -13,7 +13,7 @@ from spatreg._types import Array
 from spatreg.diagnostics.graphs import isolated, neighbor_graph, row_standardized
 from spatreg.diagnostics.located import Located, read_located
 from spatreg.diagnostics.moran import randomisation_variance, unit_deviations
-from spatreg.distances import Space, row_blocks
+from spatreg.distances import ROUNDING, TIE, Space, row_blocks
 from spatreg.errors import InputError, check_count, check_number, listing
 
 _QUADRANTS = ("high-high", "low-high", "low-low", "high-low")
@@ -158,11 +158,11 @@ def _bin_sums(
     z: Array, points: Array, space: Space, width: float, n_bins: int
 ) -> tuple[Array, Array, Array]:
     """Return each row's neighbours in each bin, and each bin's sums of products and distances."""
-    n, slots = len(z), n_bins + 1
+    n, slots, slack = len(z), n_bins + 1, TIE + ROUNDING * np.abs(points).max() / width
     degrees, products, lengths = np.empty((n, slots)), np.zeros(slots), np.zeros(slots)
     for block in row_blocks(n, n):
         distances = space.travelled(cdist(points[block], points))
-        bins = np.clip(np.ceil(distances / width - 1e-9) - 1, 0, n_bins).astype(np.intp)
+        bins = np.clip(np.ceil(distances / width - slack) - 1, 0, n_bins).astype(np.intp)
         np.fill_diagonal(bins[:, block], n_bins)
         products += np.bincount(bins.ravel(), np.outer(z[block], z).ravel(), slots)
         lengths += np.bincount(bins.ravel(), distances.ravel(), slots)

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from spatreg._types import Array
 from spatreg.diagnostics.graphs import row_standardized
-from spatreg.distances import Space, row_blocks, site_spacing
+from spatreg.distances import Space, row_blocks, same_sites, site_spacing
 from spatreg.errors import InputError
 
 _CACHED_CELLS = 1 << 17
@@ -40,12 +40,11 @@ class InverseDistance:
     """
 
     def __init__(self, points: Array, space: Space, standardize: bool) -> None:
-        self._sites, site_of_row, self._counts = np.unique(
-            points, axis=0, return_inverse=True, return_counts=True
-        )
+        grouping = same_sites(points)
+        self._sites, self._counts = points[grouping.first], grouping.counts
         if len(self._sites) < 2:
             raise InputError("Moran's I needs more than one location, and all rows share one.")
-        self._site, self._space, self._standardize = site_of_row.ravel(), space, standardize
+        self._site, self._space, self._standardize = grouping.site, space, standardize
         self._within = 2 / float(space.travelled(site_spacing(self._sites).min()))
 
     def products(self, v: Array) -> Products:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from spatreg._types import Array
-from spatreg.distances._neighbors import NeighborIndex
+from spatreg.distances._neighbors import ROUNDING, NeighborIndex
 from spatreg.distances._sites import row_blocks
 
 #: From queries and a width: the sorted distances, their sites, and which gaps are more than a tie.
@@ -188,6 +188,13 @@ def tied_ranks(values: Array, slack: float) -> Array:
     order, ranks = np.argsort(values), np.zeros(len(values), np.intp)
     ranks[order[1:]] = np.cumsum(np.diff(values[order]) > slack)
     return ranks
+
+
+def same_sites(*blocks: Array) -> Grouping:
+    """Gather the rows that differ by no more than rounding. A block's columns share one unit."""
+    slacks = [ROUNDING * np.abs(block).max(initial=0.0) for block in blocks]
+    ranks = [tied_ranks(c, s) for block, s in zip(blocks, slacks, strict=True) for c in block.T]
+    return Grouping(np.column_stack(ranks))
 
 
 class SiteIndex:

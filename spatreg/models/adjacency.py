@@ -18,7 +18,7 @@ from spatreg.diagnostics.graphs import (
     nearest_graph,
     row_standardized,
 )
-from spatreg.distances import SiteIndex, Space, extent
+from spatreg.distances import ROUNDING, TIE, SiteIndex, Space, extent
 from spatreg.errors import InputError
 
 
@@ -88,15 +88,18 @@ class Adjacency:
     def _by_place(self, points: Array) -> sparse.csr_array:
         """Join the nearest rows. A row at the site of just one training row takes its place."""
         known, tree = self._points, KDTree(self._points)
+        rounding = ROUNDING * np.abs(known).max()
         if self._band is None:
             links = SiteIndex(known).graph(points, self._count)
         else:
-            reach = self._band * (1 + 1e-9) + 4e-16 * np.abs(known).max()
+            reach = self._band * (1 + TIE) + rounding
             pairs = KDTree(points).sparse_distance_matrix(tree, reach, output_type="ndarray")
             pairs = pairs[self._space.travelled(pairs["v"]) <= reach]
             shape = len(points), len(known)
             links = sparse.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape)
-        distance, nearest = tree.query(points, 2, distance_upper_bound=1e-10 * extent(known))
+        distance, nearest = tree.query(
+            points, 2, distance_upper_bound=1e-10 * extent(known) + rounding
+        )
         twinned = np.isfinite(distance).sum(axis=1) == 1
         source = np.where(twinned, len(points) + nearest[:, 0], np.arange(len(points)))
         return sparse.vstack([links, self.graph], format="csr")[source]

@@ -13,17 +13,11 @@ from scipy.sparse import diags_array
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.distances import ROUNDING, Grouping, tied_ranks
+from spatreg.distances import Grouping
 from spatreg.solvers.borrowing import Borrowed, Lender, Want
 from spatreg.solvers.exact import JITTER
 from spatreg.solvers.factor import Factor
 from spatreg.solvers.vecchia.factor import VecchiaFactor
-
-
-def same_sites(sites: Sites) -> Grouping:
-    """Gather the rows whose coordinates differ by no more than rounding."""
-    columns = sites.stacked().T
-    return Grouping(np.column_stack([tied_ranks(c, ROUNDING * np.abs(c).max()) for c in columns]))
 
 
 def deviations(grouping: Grouping, v: Array) -> Array:

@@ -6,7 +6,7 @@ from scipy.linalg import cho_solve
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.distances import Grouping
+from spatreg.distances import Grouping, same_sites
 from spatreg.solvers.factor import Factor, Solver
 from spatreg.solvers.likelihood import Likelihood, Moments
 from spatreg.solvers.metric import Metric
@@ -15,7 +15,7 @@ from spatreg.solvers.vecchia import compiled
 from spatreg.solvers.vecchia.factor import VecchiaFactor
 from spatreg.solvers.vecchia.graph import Graph, conditioning_graph, shuffled
 from spatreg.solvers.vecchia.regression import regress, summed_over_batches
-from spatreg.solvers.vecchia.repeats import RepeatedFactor, deviations, same_sites, within_variance
+from spatreg.solvers.vecchia.repeats import RepeatedFactor, deviations, within_variance
 
 #: The search for a start uses the conditionals of about this many rows.
 _SKETCH_ROWS = 3000
@@ -33,7 +33,7 @@ class Vecchia(Solver):
         self.neighbors = neighbors
         self._graph: Graph | None = None
         read = sites.only(structure.keys)
-        self._grouping = same_sites(read)
+        self._grouping = same_sites(*read.blocks.values())
         self._distinct = read.take(self._grouping.first)
         self._order = shuffled(self._distinct)
 
