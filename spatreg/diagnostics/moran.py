@@ -1,21 +1,29 @@
 """Moran's I, with moments under randomisation or for the residuals of a linear model."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import ndtr
 
 from spatreg._types import Array
 from spatreg.diagnostics.graphs import isolated, neighbor_graph
 from spatreg.diagnostics.located import read_located
+from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated, Withheld, given_scores
 from spatreg.diagnostics.weights import GraphWeights, InverseDistance, Products
 from spatreg.distances import Space, row_blocks
 from spatreg.errors import InputError, check_choice, check_count, counted, warn
 
 _ALTERNATIVES = ("greater", "less", "two-sided")
 _ROUNDING = 1e-10
+#: Simulated moments rest on the first number of draws, or above `_MANY_ROWS` on the second.
+_DRAWS = (999, 199)
+_MANY_ROWS = 2000
+#: With less than this share of the variance of I left by a fit, what is left is not normal.
+_USED_UP = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,8 @@ class Moran:
     permutations : int
     n : int
         The number of rows used.
+    note : str
+        Why `p` is NaN, where no valid one can be had.
     """
 
     statistic: float
@@ -41,6 +51,7 @@ class Moran:
     alternative: str
     permutations: int
     n: int
+    note: str = ""
 
     @property
     def excess(self) -> float:
@@ -49,10 +60,29 @@ class Moran:
 
     def __repr__(self) -> str:
         how = f", {counted(self.permutations, 'permutation')}" if self.permutations else ""
+        if self.note:
+            return f"Moran's I = {self.statistic:.4g}, n = {self.n:,}. No p-value: {self.note}."
         return (
             f"Moran's I = {self.statistic:.4g} (expected {self.expected:.4g}), z = {self.z:.2f}, "
             f"p = {self.p:.3g} ({self.alternative}{how}), n = {self.n:,}"
         )
+
+
+class _Within:
+    """Weights that are a block for each group of rows."""
+
+    def __init__(self, parts: list[tuple[Array, GraphWeights | InverseDistance]]) -> None:
+        self._parts = parts
+
+    def products(self, v: Array) -> Products:
+        forward, backward, s1 = np.zeros_like(v), np.zeros_like(v), 0.0
+        for rows, part in self._parts:
+            forward[rows], backward[rows], own = part.products(v[rows])
+            s1 += own
+        return Products(forward, backward, s1)
+
+
+Weights = GraphWeights | InverseDistance | _Within
 
 
 def moran(
@@ -125,6 +155,8 @@ def moran_test(
     positions: Array | None = None,
     size: int | None = None,
     basis: Array | None = None,
+    null: Null | None = None,
+    groups: Array | None = None,
     weights: Any = "inverse_distance",
     standardize: bool = True,
     permutations: int = 0,
@@ -137,19 +169,34 @@ def moran_test(
     With `basis`, orthonormal columns that span a model's predictors, the values are its residuals:
     they are taken as they are, and the moments are those of Cliff and Ord (1981). `index`,
     `positions` and `size` place the rows in the user's table, as for `graphs.given_graph`.
+
+    With `null`, the statistic is the same, and the test is the null's. With `groups`, a code for
+    each row, only pairs within a group count.
     """
     check_choice("alternative", alternative, _ALTERNATIVES)
     check_count("permutations", permutations, 0)
     n = len(values)
-    z = unit_deviations(values, center and basis is None)
+    center = center and basis is None
+    z = tested = unit_deviations(values, center)
+    if isinstance(null, LeastSquares):
+        trend = null.trend()
+        basis, tested = trend.basis, trend.residuals
     if basis is not None and n - basis.shape[1] < 2:
         raise InputError(f"Moran's I needs two more rows than coefficients, and there are {n}.")
+    tested = unit_deviations(tested, center=False)
     positions = np.arange(n) if positions is None else positions
     names = {"index": index, "positions": positions, "size": size}
-    w = _weights(weights, values, points, space, standardize, names)
-    products = w.products(np.column_stack([np.ones(n), z, *([] if basis is None else [basis])]))
+    if groups is None:
+        w: Weights = _weights(weights, values, points, space, standardize, names)
+    else:
+        assert points is not None
+        w = _weights_within(groups, weights, values, points, space, standardize, names)
+    columns = [np.ones(n), tested, *([] if basis is None else [basis])]
+    products = w.products(np.column_stack([*columns, z]))
     factor = n / products.forward[:, 0].sum()
-    statistic = float(factor * z @ products.forward[:, 1])
+    statistic = float(factor * z @ products.forward[:, -1])
+    # What the values have beyond the residuals that stand in for them is owed to the fit.
+    shift = statistic - float(factor * tested @ products.forward[:, 1])
     if basis is None:
         expected, variance = _randomisation_moments(products, unit_deviations(values))
     else:
@@ -159,17 +206,28 @@ def moran_test(
             "Under these weights every arrangement of the values has the same Moran's I, so there "
             "is nothing to test. Use fewer neighbours."
         )
-    score = (statistic - expected) / np.sqrt(variance)
+    expected, note = expected + shift, null.reason if isinstance(null, Withheld) else ""
+    if isinstance(null, Simulated):
+        count = max(permutations, _DRAWS[n > _MANY_ROWS])
+        drawn, scores = null.sample(count, np.random.default_rng(random_state))
+        free = factor * _forms(w, drawn - center * drawn.mean(axis=0))
+        others = given_scores(free, scores)
+        expected, variance = float(others.mean()), float(others.var(ddof=1 + len(scores)))
+        if variance < _USED_UP * free.var():
+            note = "the fit has used up the pattern that these weights measure. Try other weights"
+    elif permutations:
+        order = np.arange(n) if points is None else np.lexsort([tested, *points.T])
+        shuffled = _shuffled_forms(w, tested, order, basis, permutations, random_state)
+        others = factor * shuffled + shift
+    score = (statistic - expected) / np.sqrt(variance) if variance else np.nan
     above, below = ndtr(-score), ndtr(score)
     if permutations:
-        order = np.arange(n) if points is None else np.lexsort([z, *points.T])
-        shuffled = factor * _shuffled_forms(w, z, order, basis, permutations, random_state)
-        above = (1 + (shuffled >= statistic - _ROUNDING).sum()) / (1 + permutations)
-        below = (1 + (shuffled <= statistic + _ROUNDING).sum()) / (1 + permutations)
+        others = others[:permutations]
+        above = (1 + (others >= statistic - _ROUNDING).sum()) / (1 + permutations)
+        below = (1 + (others <= statistic + _ROUNDING).sum()) / (1 + permutations)
     p = {"greater": above, "less": below}.get(alternative, min(1.0, 2 * min(above, below)))
-    return Moran(
-        statistic, expected, variance, float(score), float(p), alternative, permutations, n
-    )
+    p = np.nan if note else float(p)
+    return Moran(statistic, expected, variance, float(score), p, alternative, permutations, n, note)
 
 
 def unit_deviations(values: Array, center: bool = True) -> Array:
@@ -205,11 +263,39 @@ def _weights(
             raise InputError("Inverse-distance weights need locations. Give them, or give a graph.")
         return InverseDistance(points, space, standardize)
     graph = neighbor_graph(weights, points, tie_break=values, **names)
+    return _graph_weights(graph, standardize)
+
+
+def _graph_weights(graph: sparse.csr_array, standardize: bool) -> GraphWeights:
     if (alone := isolated(graph)).all():
         raise InputError("No row has a neighbour under these weights. Use a wider graph.")
     if alone.any():
         warn(f"Under these weights {alone.sum():,} of {len(alone):,} rows have no neighbours.")
     return GraphWeights(graph, standardize)
+
+
+def _weights_within(
+    groups: Array,
+    weights: Any,
+    values: Array,
+    points: Array,
+    space: Space,
+    standardize: bool,
+    names: dict[str, Any],
+) -> Weights:
+    """Return weights that join no two groups. A group at a single site has no pairs."""
+    if not isinstance(weights, str | numbers.Number):
+        graph = neighbor_graph(weights, points, **names).tocoo()
+        graph.data = graph.data * (groups[graph.row] == groups[graph.col])
+        return _graph_weights(sparse.csr_array(graph), standardize)
+    members = [np.flatnonzero(groups == code) for code in np.unique(groups)]
+    if not (members := [rows for rows in members if np.ptp(points[rows], axis=0).any()]):
+        raise InputError("No level of by has rows at two locations, so there is no Moran's I.")
+    parts = []
+    for rows in members:
+        own = min(weights, len(rows) - 1) if isinstance(weights, int | np.integer) else weights
+        parts.append((rows, _weights(own, values[rows], points[rows], space, standardize, {})))
+    return _Within(parts)
 
 
 def _randomisation_moments(products: Products, z: Array) -> tuple[float, float]:
@@ -221,7 +307,7 @@ def _randomisation_moments(products: Products, z: Array) -> tuple[float, float]:
 def _regression_moments(products: Products, basis: Array) -> tuple[float, float]:
     """Use the traces of MU and (MU)², with U the symmetric part of W and M = I − QQ′."""
     n, p = basis.shape
-    lagged = (products.forward[:, 2:] + products.backward[:, 2:]) / 2
+    lagged = (products.forward[:, 2 : 2 + p] + products.backward[:, 2 : 2 + p]) / 2
     inner = basis.T @ lagged
     trace = -np.trace(inner)
     trace_of_square = products.s1 / 2 - 2 * (lagged**2).sum() + (inner**2).sum()
@@ -232,7 +318,7 @@ def _regression_moments(products: Products, basis: Array) -> tuple[float, float]
 
 
 def _shuffled_forms(
-    w: GraphWeights | InverseDistance,
+    w: Weights,
     z: Array,
     order: Array,
     basis: Array | None,
@@ -246,5 +332,9 @@ def _shuffled_forms(
         v[order] = rng.permuted(np.broadcast_to(z[order, None], v.shape), axis=0)
         if basis is not None:
             v -= basis @ (basis.T @ v)
-        forms[batch] = (v * w.products(v).forward).sum(axis=0) / (v * v).sum(axis=0)
+        forms[batch] = _forms(w, v)
     return forms
+
+
+def _forms(w: Weights, v: Array) -> Array:
+    return (v * w.products(v).forward).sum(axis=0) / (v * v).sum(axis=0)

@@ -1,6 +1,7 @@
 """Several models under one or several designs of folds."""
 
 import os
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,11 @@ class Comparison:
             self.results = {design: r.results for design, r in rankings.items()}
             self.failures = {design: r.failures for design, r in rankings.items() if r.failures}
 
+    @property
+    def within_noise(self) -> list[Hashable]:
+        """The other models whose distance from `best` may be chance, under the same design."""
+        return next((r.within_noise for r in self._rankings.values() if r.results), [])
+
     def __getitem__(self, design: Any) -> "Comparison":
         if None in self._rankings:
             raise InputError("This comparison has one design. For a model, use .results[name].")
@@ -78,11 +84,22 @@ class Comparison:
         first = next(iter(self._rankings.values()))
         tables = {d: r.table.reindex(first.table.index) for d, r in self._rankings.items()}
         rmse, se = ({d: t[c] for d, t in tables.items()} for c in ("rmse", "rmse_diff_se"))
+        names, multiple = (
+            list(first.table.index),
+            {d: r.multiple for d, r in self._rankings.items()},
+        )
+        reach = multiple.get(None, multiple)
         return plots.comparison(
-            list(first.table.index), rmse.get(None, rmse), se.get(None, se), ax=ax
+            names, rmse.get(None, rmse), se.get(None, se), ax=ax, multiple=reach
         )
 
-    def to_html(self, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
+    def to_html(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        warnings: Iterable[str] = (),
+    ) -> Path:
         """Write a report: one page that needs no other file, no script and no network.
 
         Parameters
@@ -90,13 +107,16 @@ class Comparison:
         path : str or path
             The file appears whole or not at all.
         title : str, optional
+        warnings : iterable of str, optional
+            Further warnings to list, such as those from reading the data.
 
         Returns
         -------
         pathlib.Path
         """
         with whole_file(path) as draft:
-            text = page(self._rankings, self._record, self.warnings, title)
+            raised = list(dict.fromkeys([*warnings, *self.warnings]))
+            text = page(self._rankings, self._record, raised, title)
             draft.write_text(text, encoding="utf-8", errors="replace")
         return Path(path)
 

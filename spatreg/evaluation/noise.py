@@ -1,6 +1,7 @@
 """The standard error of a difference between models whose errors are spatially correlated."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -30,6 +31,24 @@ def rmse_difference_se(first: Array, second: Array, weights: Array, blocks: Arra
     rest = np.maximum(sums.sum(axis=1, keepdims=True) - sums, 0)
     differences = np.sqrt(rest[0] / rest[2]) - np.sqrt(rest[1] / rest[2])
     return float(math.sqrt(count - 1) * differences.std())
+
+
+def noise_multiple(models: int, blocks: int) -> float:
+    """Return how many standard errors may part the best of equal models from the worst.
+
+    It is Tukey's multiple at 95%, which allows for the best being picked afterwards and for
+    standard errors from few blocks, and is at least 2.
+    """
+    if min(models, blocks) < 2:
+        return 2.0
+    return max(2.0, _range_multiple(models, blocks - 1))
+
+
+@cache
+def _range_multiple(models: int, df: int) -> float:
+    from spatreg.solvers.multiplicity import range_quantile
+
+    return float(range_quantile(0.95, models, np.array([float(df)]))[0] / math.sqrt(2))
 
 
 def _cut(sites: Array, members: Array, count: int) -> list[Array]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
-from spatreg.evaluation.noise import rmse_difference_se, spatial_blocks
+from spatreg.evaluation.noise import noise_multiple, rmse_difference_se, spatial_blocks
 from spatreg.evaluation.setting import Setting
 from spatreg.evaluation.validation import SCORES, CrossValidation, brief
 
@@ -22,6 +22,8 @@ class Ranking:
         A row a model, best first. A model that failed comes last, with no scores.
     best : str or None
         None if every model failed.
+    multiple : float
+        How many standard errors a model may be behind the best, and be within noise of it.
     """
 
     def __init__(
@@ -31,6 +33,7 @@ class Ranking:
         self.results = dict(sorted(results.items(), key=lambda item: item[1].scores["rmse"]))
         self.best = next(iter(self.results), None)
         blocks, rows = _blocks(setting), []
+        self.multiple = noise_multiple(len(results), len(np.unique(blocks[setting.weights > 0])))
         for result in self.results.values():
             best = self.results[self.best]
             se = rmse_difference_se(result.residuals, best.residuals, setting.weights, blocks)
@@ -41,8 +44,8 @@ class Ranking:
 
     @property
     def within_noise(self) -> list[Any]:
-        """The other models that are no more than two standard errors behind the best."""
-        close = ~(self.table["rmse_diff"] > 2 * self.table["rmse_diff_se"])
+        """The other models that are no more than `multiple` standard errors behind the best."""
+        close = ~(self.table["rmse_diff"] > self.multiple * self.table["rmse_diff_se"])
         return [name for name in self.results if name != self.best and close[name]]
 
     def calibration(self) -> dict[Any, Array]:

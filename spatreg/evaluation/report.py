@@ -66,8 +66,9 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
     yield table(rows, ["Model", "Standing", *_HEADINGS.values()], "numbers")
     yield tag(
         "p",
-        "All scores are of held-out rows. A difference under two standard errors, which come from "
-        "leaving out spatial blocks, is within noise. Bias is predicted minus observed. Coverage "
+        f"All scores are of held-out rows. A difference under {ranking.multiple:.2g} standard "
+        "errors, which come from leaving out spatial blocks, is within noise; that multiple allows "
+        "for the number of models and of blocks. Bias is predicted minus observed. Coverage "
         f"and width are those of {100 * level:g}% intervals. CRPS scores the whole predictive "
         "distribution; less is better.",
         class_="aside",
@@ -77,7 +78,7 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
     if not ranking.results:
         return
     names, rmse, se = ranking.table.index, ranking.table["rmse"], ranking.table["rmse_diff_se"]
-    draw = partial(plots.comparison, list(names), rmse, se)
+    draw = partial(plots.comparison, list(names), rmse, se, multiple=ranking.multiple)
     height = max(3.9, 0.25 * len(names))
     figures = [figure(draw, "A bar that crosses the line is within noise of the best.", height)]
     if curves := ranking.calibration():
@@ -122,18 +123,28 @@ def _predictions(ranking: Ranking) -> Iterator[Markup]:
     for name, result in results.items():
         figures = [figure(result.plot, "Observed against predicted.")]
         if setting.locator is not None:
-            draw = partial(
-                plots.value_map,
-                setting.located("A map")[1],
-                result.residuals,
-                label="observed − predicted",
-                names=setting.locator.names,
-                diverging=True,
-                limits=(-reach, reach),
-            )
-            figures.append(figure(draw, f"The residuals have {_moran(result, 'residuals')}."))
+            xy, caption = setting.located("A map")[1], _moran(result, "residuals")
+            for where, rows in _fields(result):
+                draw = partial(
+                    plots.value_map,
+                    xy[rows],
+                    result.residuals[rows],
+                    label="observed − predicted",
+                    names=setting.locator.names,
+                    diverging=True,
+                    limits=(-reach, reach),
+                )
+                figures.append(figure(draw, f"{where}The residuals have {caption}."))
         yield tag("h3", name)
         yield tag("div", *figures, class_="row")
+
+
+def _fields(result: CrossValidation) -> list[tuple[str, Array | slice]]:
+    """Return the records of each map, after the words that open its caption."""
+    if (by := result.fields) is None:
+        return [("", slice(None))]
+    codes, levels = pd.factorize(by, sort=True)
+    return [(f"Map of {by.name} {level}. ", codes == code) for code, level in enumerate(levels)]
 
 
 def _moran(result: CrossValidation, of: str) -> str:
@@ -142,7 +153,13 @@ def _moran(result: CrossValidation, of: str) -> str:
         return "no Moran's I"
     if len(result.setting.table) > MOST_SITES:
         return f"Moran's I {brief(score)}"
-    p = result.moran(of).p
+    try:
+        test = result.moran(of)
+    except InputError as error:
+        return f"Moran's I {brief(score)} (no p-value: {str(error).rstrip('.')})"
+    if test.note:
+        return f"Moran's I {brief(score)} (no p-value: {test.note})"
+    p = test.p
     return f"Moran's I {brief(score)} ({'p < 0.001' if p < 0.001 else f'p = {p:.2g}'})"
 
 

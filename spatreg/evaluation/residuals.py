@@ -77,5 +77,7 @@ def _excesses(trial: Trial, rows: Array, predicted: Array) -> tuple[float, float
     if trial.locator is None:
         raise InputError("Moran's I needs locations. Pass coords, as in coords=('x', 'y').")
     points, observed = trial.locator.points(trial.table)[rows], trial.observed[rows]
-    test = partial(moran_test, points=points, space=trial.locator.space, standardize=False)
+    fields, space = next(iter(trial.candidates.values())).fields(), trial.locator.space
+    groups = None if fields is None else pd.factorize(fields)[0][rows]
+    test = partial(moran_test, points=points, space=space, groups=groups, standardize=False)
     return test(observed).excess, test(observed - predicted, center=False).excess

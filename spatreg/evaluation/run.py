@@ -165,11 +165,11 @@ def compare(
         lost = np.isnan(np.sum([held.prediction for held in finished.values()], axis=0))
         if lost.any():
             setting = journal.run(partial(Setting.of, trial, plan, weighting, lost))
-        results = {
-            name: CrossValidation(name, setting, held, level, journal.messages)
-            for name, held in finished.items()
-        }
-        rankings[design] = Ranking(setting, results, failures)
+        results = {}
+        for name, held in finished.items():
+            parts = name, setting, held, level, journal.messages, trial.candidates[name]
+            results[name] = journal.run(partial(CrossValidation, *parts))
+        rankings[design] = journal.run(partial(Ranking, setting, results, failures))
     if len(errors) == len(named) * len(designs):
         raise next(iter(errors.values()))
     for label, error in errors.items():

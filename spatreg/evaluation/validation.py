@@ -10,17 +10,24 @@ import pandas as pd
 from spatreg import metrics, plots
 from spatreg._types import Array
 from spatreg.diagnostics.moran import Moran, moran_test
+from spatreg.diagnostics.nulls import LeastSquares, Null, Withheld
 from spatreg.errors import InputError, check_choice, check_level, counted
 from spatreg.evaluation.setting import Setting
 from spatreg.metrics._intervals import crps_losses, quantile_losses
 from spatreg.models.forecast import Forecast
 from spatreg.models.held_out import HeldOut
+from spatreg.models.protocol import Candidate
+from spatreg.plots.levels import residual_maps
 
 SCORES = ("rmse", "mae", "bias", "r2", "nrmse", "srb", "coverage", "width", "crps", "moran_i")
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _QUANTILES = 100
 #: Moran's I costs a pass over all pairs, so the score takes at most so many locations.
 MOST_SITES = 20_000
+_SHARED = Withheld(
+    "the residuals of a fold share the error of one fit, which looks like a pattern. For a test, "
+    "use moran() of the fitted model"
+)
 
 
 class CrossValidation:
@@ -47,8 +54,15 @@ class CrossValidation:
     """
 
     def __init__(
-        self, name: Any, setting: Setting, held: HeldOut, level: float, warnings: list[str]
+        self,
+        name: Any,
+        setting: Setting,
+        held: HeldOut,
+        level: float,
+        warnings: list[str],
+        candidate: Candidate,
     ) -> None:
+        self._candidate, self._fields = candidate, candidate.fields()
         self.name, self.level, self.warnings = name, level, warnings
         self.setting, self._held = setting, held
         self.weights, self.notes, self.refit = setting.weights, setting.notes, held.refitted > 0
@@ -81,6 +95,11 @@ class CrossValidation:
         """Observed minus predicted, for each row of `predictions`."""
         return self.setting.observed - self._prediction
 
+    @property
+    def fields(self) -> pd.Series | None:
+        """The level of `by` for each row of `predictions`; None for a model without it."""
+        return None if self._fields is None else self._fields.iloc[self.setting.rows]
+
     @cached_property
     def fold_scores(self) -> pd.DataFrame:
         """The scores within each fold, and its number of rows ``n``."""
@@ -96,6 +115,10 @@ class CrossValidation:
     def moran(self, of: str = "residuals", **options: Any) -> Moran:
         """Test for spatial pattern. A row that was tested several times counts by its mean.
 
+        The residuals of a fold share the error of one fit, which looks like a pattern. For `OLS`
+        and `GLS` the test is therefore that of the least-squares residuals of the same rows. For
+        other models ``p`` is NaN. With `by`, only pairs within a level count.
+
         Parameters
         ----------
         of : {"residuals", "observed"}
@@ -110,6 +133,10 @@ class CrossValidation:
         setting = self.setting
         values = self.residuals if of == "residuals" else setting.observed
         rows, means, points = self._by_row(values, np.arange(len(values)))
+        null: Null | None = None
+        if of == "residuals":
+            x = self._candidate.linear_trend()
+            null = _SHARED if x is None else LeastSquares(x, self._candidate.observed).take(rows)
         return moran_test(
             means,
             points,
@@ -117,6 +144,8 @@ class CrossValidation:
             index=setting.table.index[rows],
             positions=setting.positions[rows],
             size=len(setting.labels),
+            null=null,
+            groups=self._groups(rows),
             **options,
         )
 
@@ -146,6 +175,7 @@ class CrossValidation:
         kind : {"predictions", "calibration", "residuals"}
             Observed against predicted, achieved against nominal coverage, or a map of residuals.
         ax : matplotlib Axes, optional
+            For the map of a model with `by`, one for each level.
 
         Returns
         -------
@@ -161,6 +191,8 @@ class CrossValidation:
             return plots.observed_predicted(setting.observed, self._prediction, label=label, ax=ax)
         locator, xy = setting.located("A map of residuals")
         label = "observed − predicted"
+        if (fields := self.fields) is not None:
+            return residual_maps(xy, self.residuals, fields, label, locator.names, ax)
         return plots.value_map(
             xy, self.residuals, label=label, names=locator.names, diverging=True, ax=ax
         )
@@ -212,16 +244,20 @@ class CrossValidation:
         means = np.bincount(row, values[records]) / np.bincount(row)
         return rows, means, locator.space.embed(xy[records[first]])
 
+    def _groups(self, rows: Array) -> Array | None:
+        return None if self._fields is None else pd.factorize(self._fields.iloc[rows])[0]
+
     def _moran_score(self, values: Array, records: Array) -> float:
         if self.setting.locator is None or len(records) < 4:
             return np.nan
-        _, means, points = self._by_row(values, records)
+        rows, means, points = self._by_row(values, records)
         if len(points) > MOST_SITES:
             site = np.unique(points, axis=0, return_inverse=True)[1].ravel()
             drawn = np.random.default_rng(0).permutation(site.max() + 1)[site] < MOST_SITES
-            means, points = means[drawn], points[drawn]
+            rows, means, points = rows[drawn], means[drawn], points[drawn]
         try:
-            return moran_test(means, points, self.setting.locator.space).statistic
+            space = self.setting.locator.space
+            return moran_test(means, points, space, groups=self._groups(rows)).statistic
         except InputError:  # equal values, or a single location
             return np.nan
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -85,13 +86,15 @@ class Calibrated(Model):
         """What the model does with incomplete rows."""
         return model_of(self.model).missing
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, groups: ArrayLike | str | None = None) -> Self:
         """Cross-validate the model, and fit it to all rows.
 
         Parameters
         ----------
         X : DataFrame, GeoDataFrame or array
         y : array-like, optional
+        groups : array-like or str, optional
+            For a scikit-learn splitter that needs them.
 
         Returns
         -------
@@ -101,7 +104,8 @@ class Calibrated(Model):
             self.__dict__.pop(name, None)
         journal, label = Journal(), type(self.model).__name__
         journal.run(lambda: self._new_schema(X).observe(X, y))
-        trial = journal.run(lambda: Trial({label: self.model}, X, y, self._place(), [self.cv]))
+        models, place = {label: self.model}, self._place()
+        trial = journal.run(lambda: Trial(models, X, y, place, [self.cv], groups=groups))
         if len(trial.kept) < 2:
             raise InputError("Calibrated has 1 sample, and none to hold out. Give more rows.")
         candidate, plan = trial.candidates[label], journal.run(lambda: trial.plan(self._cv(trial)))

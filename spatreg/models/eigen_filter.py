@@ -1,16 +1,22 @@
 """Linear terms and a filter of Moran eigenvectors."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatreg._types import Array
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import Needs, Rows
+from spatreg.diagnostics.nulls import Null
 from spatreg.errors import check_choice, warn
 from spatreg.models.base import Request
+from spatreg.models.effects import KENWARD_ROGER
 from spatreg.models.forecast import Forecast
+from spatreg.models.residual_nulls import UNKNOWN
+from spatreg.models.summary import Summary
 from spatreg.models.surface import SurfaceModel
 from spatreg.solvers.bases import Basis, Eigenvectors, Unpenalized, forward_selection
 from spatreg.solvers.low_rank import RandomColumns
@@ -18,8 +24,9 @@ from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 _SELECTED = (
-    "The p-values are too small and the intervals too narrow: they ignore that the eigenvectors "
-    "were chosen on these data. Use selection='random' or GLS for tests."
+    "There are no p-values: they would be too small, and the intervals are too narrow, since both "
+    "ignore that the eigenvectors were chosen on these data. Use selection='random' or GLS for "
+    "tests."
 )
 
 
@@ -35,7 +42,7 @@ class EigenFilter(SurfaceModel):
     selection : {"random", "forward"}
         ``"random"`` keeps every vector, with a random coefficient whose variance follows a power
         of its eigenvalue; REML estimates the power. ``"forward"`` adds vectors to least squares
-        while adjusted R² rises. Its p-values are too small, since they ignore that choice.
+        while adjusted R² rises. It gives no p-values, since they would ignore that choice.
 
     Attributes
     ----------
@@ -98,6 +105,37 @@ class EigenFilter(SurfaceModel):
             plain = System(system.solver, system.theta * trend.dof / trend.n, trend, False)
             self.loglik_ = plain.loglik(reml=False)
             self.aic_ = 2 * (trend.p + 1 - self.loglik_)
+
+    def summary(self, test: str = KENWARD_ROGER, level: float = 0.95) -> Summary:
+        """Describe the fit and test each coefficient, as in `OLS.summary`."""
+        summary = super().summary(test, level)
+        if self._reml:
+            return summary
+        return replace(summary, coefficients=summary.coefficients.assign(p=np.nan))
+
+    def anova(self, test: str = KENWARD_ROGER, kind: str = "marginal") -> pd.DataFrame:
+        """Test each term of the formula, as in `OLS.anova`."""
+        return self._unless_selected(super().anova(test, kind))
+
+    def contrasts(
+        self,
+        factor: Any,
+        control: Any = None,
+        adjust: str | None = "tukey",
+        test: str = KENWARD_ROGER,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare adjusted means, as in `OLS.contrasts`."""
+        return self._unless_selected(super().contrasts(factor, control, adjust, test, level))
+
+    def _unless_selected(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self._reml:
+            return table
+        warn(_SELECTED)
+        return table.assign(p=np.nan)
+
+    def _null(self, kind: str, order: Array) -> Null:
+        return super()._null(kind, order) if self._reml or kind == "raw" else UNKNOWN
 
     def _held_out(self, train: Array, test: Array, request: Request) -> Forecast | None:
         """Refuse the closed form for a selection, which has seen the held-out rows."""

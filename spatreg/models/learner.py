@@ -2,11 +2,13 @@
 
 import numbers
 import re
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 from sklearn.base import clone, is_classifier
 
 from spatreg._types import Array
@@ -27,6 +29,8 @@ from spatreg.splits.loop import map_folds
 from spatreg.splits.resolve import make_folds, resolve_cv
 
 _FOLDS = 5
+#: Folds are apart if fewer test rows than this share have their nearest site in training.
+_MIXED = 0.6
 #: LightGBM and XGBoost refuse these in the name of a column.
 _RESERVED = re.compile(r'[\[\]<>{}":,]')
 
@@ -46,7 +50,9 @@ class Learner(Residuals, Trended):
     krige : bool, default False
         Whether to add the ordinary kriging of the out-of-fold residuals to each prediction.
     cv : splitter, name or int, optional
-        The folds behind those residuals; by default five random ones.
+        The folds behind those residuals; by default five random ones. Folds that keep test rows
+        away from the training rows, as blocks do, give `cv_rmse_` only. The kriging then uses five
+        random folds of locations, whose errors are like those of the final fit.
     target : optional
         Where the map will be predicted, for a splitter that needs it.
     covariance, nugget : optional
@@ -105,20 +111,26 @@ class Learner(Residuals, Trended):
         folds, features = self._folds(rows), self._features(rows.x)
         job = clone(self.estimator), features, rows.y, label_ranks(self._schema.training)
         self.estimator_ = _fitted(*job, np.arange(len(rows)))
-        outcomes = map_folds(partial(_fold_errors, *job), folds, self.n_jobs, self.progress)
-        tested, errors = map(np.concatenate, zip(*(o.result() for o in outcomes), strict=True))
+        tested, errors = self._out_of_fold(partial(_fold_errors, *job), folds)
         weights = None if folds.weights is None else folds.weights[tested]
         self.cv_rmse_ = float(np.sqrt(np.average(errors**2, weights=weights)))
-        counts = np.bincount(tested, minlength=len(rows))
-        self._errors = np.bincount(tested, errors, len(rows)) / np.where(counts, counts, np.nan)
+        self._errors = errors = _row_means(tested, errors, len(rows))
         self._field: Blup | None = None
         if self.krige:
-            known = np.flatnonzero(counts)
-            ones, errors = np.ones((len(known), 1)), self._errors[known]
+            if not isinstance(self.cv, numbers.Integral | None) and (mixed := _mixed(rows, folds)):
+                tested, errors = self._out_of_fold(partial(_fold_errors, *job), mixed)
+                errors = _row_means(tested, errors, len(rows))
+            known = np.flatnonzero(~np.isnan(errors))
+            ones, errors = np.ones((len(known), 1)), errors[known]
             system, self.covariance_, self.converged_ = fit_field(
                 rows.take(known), ones, errors, self.covariance, self.nugget
             )
             self._field, self.nugget_ = Blup(system), system.nugget
+
+    def _out_of_fold(self, errors_of: Callable[[Pair], Pair], folds: Folds) -> Pair:
+        outcomes = map_folds(errors_of, folds, self.n_jobs, self.progress)
+        tested, errors = map(np.concatenate, zip(*(o.result() for o in outcomes), strict=True))
+        return tested, errors
 
     def _folds(self, rows: Rows) -> Folds:
         cv = min(_FOLDS, len(rows)) if self.cv is None else self.cv
@@ -162,6 +174,30 @@ class Learner(Residuals, Trended):
         if kind == "out_of_fold":
             return self._errors
         return self._rows.y - self._forecast(self._rows, Request(trend=True)).centre
+
+
+def _mixed(rows: Rows, folds: Folds) -> Folds | None:
+    """Return random folds of sites, if `folds` keep the test rows away from the training rows.
+
+    The errors of fits that never saw a region are not those of the final fit, which did.
+    """
+    first, site = rows.sites.distinct()
+    if len(first) < 2:
+        return None
+    points = rows.sites.stacked()[first]
+    nearest, beside = KDTree(points).query(points, 2)[1][:, 1], []
+    for train, test in folds:
+        trained = np.bincount(site[train], minlength=len(first)) > 0
+        beside.append(trained[site[test]] | trained[nearest[site[test]]])
+    if np.concatenate(beside).mean() >= _MIXED:
+        return None
+    return Folds.from_labels(np.random.default_rng(0).permutation(len(first))[site] % _FOLDS)
+
+
+def _row_means(rows: Array, values: Array, size: int) -> Array:
+    """Average the values of each row; NaN for a row that has none."""
+    counts = np.bincount(rows, minlength=size)
+    return np.bincount(rows, values, size) / np.where(counts, counts, np.nan)
 
 
 def _check_regressor(estimator: Any) -> None:

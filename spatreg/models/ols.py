@@ -6,8 +6,9 @@ import numpy as np
 
 from spatreg._types import Array
 from spatreg.cov.structure import Structure
+from spatreg.data.columns import named_rows
 from spatreg.data.schema import Rows
-from spatreg.errors import check_choice
+from spatreg.errors import check_choice, warn
 from spatreg.models.base import Request
 from spatreg.models.effects import KENWARD_ROGER
 from spatreg.models.field import FieldModel
@@ -17,6 +18,7 @@ from spatreg.solvers.dense import Exact
 from spatreg.solvers.inference import Inference
 from spatreg.solvers.kriging import Kriged
 from spatreg.solvers.reml import estimate
+from spatreg.solvers.sandwich import Sandwich, lone_rows
 from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
@@ -27,7 +29,8 @@ class OLS(FieldModel):
     """Ordinary least squares: a trend with independent errors.
 
     `summary` and the other tests also take ``test="hc0"`` to ``"hc3"``, for standard errors that
-    are robust to unequal variances. They are not robust to spatial correlation.
+    are robust to unequal variances. They are not robust to spatial correlation. Where few rows
+    carry an estimate, its degrees of freedom are lowered so that the test holds its level.
 
     Parameters
     ----------
@@ -87,13 +90,14 @@ class OLS(FieldModel):
         check_choice("test", test, (KENWARD_ROGER, "residual", *_ROBUST))
         if test not in _ROBUST:
             return super()._inference("residual")
-        from statsmodels.regression.linear_model import OLS as Peer
-
-        trend = self._trend
-        fit = Peer(trend.y, trend.basis).fit(cov_type=test.upper())
-        values, vectors = np.linalg.eigh(fit.cov_params())
-        root = vectors * np.sqrt(np.maximum(values, 1e-16 * values[-1]))
-        return Inference(trend.to_basis @ root, np.linalg.solve(root, fit.params), trend.dof)
+        if (alone := lone_rows(self._trend)).any():
+            rows = named_rows(self._rows.index, alone)
+            warn(
+                f"Robust standard errors are NaN for what rests on {rows}, of leverage 1. The fit "
+                "passes through such a row, as through the only one of a level, so its variance "
+                "is unknown. Merge rare levels, or use the classical test."
+            )
+        return Sandwich(self._trend, test)
 
     def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
         trend = self._trend

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,15 +10,20 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone, is_classifier
 from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
 from spatreg.data.columns import as_table, find_columns, level_codes
 from spatreg.data.locations import geometry_of
 from spatreg.data.schema import Needs, Schema
-from spatreg.errors import InputError, listing
+from spatreg.errors import FitWarning, InputError, listing
 from spatreg.models.base import Model, Request
 from spatreg.models.forecast import Forecast
+from spatreg.models.gls import GLS
+from spatreg.models.ols import OLS
+from spatreg.models.residuals import fields_of
+from spatreg.models.spatial import as_names
 from spatreg.splits.base import Splitter, column_names
 
 
@@ -53,11 +59,12 @@ class Foreign(Model):
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit a copy of the regressor."""
+    def fit(self, X: Any, y: Any = None, *, groups: Array | None = None) -> Self:
+        """Fit a copy of the regressor. A search gets the groups, if its folds need them."""
         self._schema = self._new_schema(X)
         observed, self._schema.responses = self._schema.observe(X, y)
-        self.estimator_ = clone(self.estimator).fit(self._features(as_table(X)), observed)
+        features, extra = self._features(as_table(X)), groups_for(self.estimator, groups)
+        self.estimator_ = clone(self.estimator).fit(features, observed, **extra)
         self.n_features_in_ = len(self._schema.columns)
         if hasattr(self.estimator_, "feature_names_in_"):
             self.feature_names_in_ = self.estimator_.feature_names_in_
@@ -110,6 +117,23 @@ def model_of(estimator: Any) -> Model:
         raise InputError(f"{type(estimator).__name__} is a classifier. Use a regressor.")
     tuned = getattr(estimator, "estimator", None) if hasattr(estimator, "refit") else None
     return tuned if isinstance(tuned, Model) else Foreign(estimator)
+
+
+def groups_for(estimator: object, groups: Array | None) -> dict[str, Array]:
+    """Return the groups as an argument of `fit`, if the estimator makes folds that read them."""
+    if groups is None or not hasattr(estimator, "fit"):
+        return {}
+    parameters = inspect.signature(estimator.fit).parameters
+    if "groups" in parameters:
+        return {"groups": groups}
+    cv = getattr(estimator, "cv", None)
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    if not (takes_any and hasattr(cv, "split")):
+        return {}
+    # The splitters of scikit-learn declare whether they read groups, and warn of needless ones.
+    declares = hasattr(cv, "get_metadata_routing") and not isinstance(cv, Splitter)
+    reads = not declares or get_routing_for_object(cv).consumes("split", ["groups"])
+    return {"groups": groups} if reads else {}
 
 
 def placed(estimator: Any, given: Place, found: Place) -> Any:
@@ -169,6 +193,8 @@ class Candidate:
         Its name.
     column : int or None
         Its position, if the model has several.
+    groups : ndarray or None
+        For the folds of a search.
     """
 
     estimator: Any
@@ -178,6 +204,7 @@ class Candidate:
     observed: Array
     response: str
     column: int | None
+    groups: Array | None = None
 
     @classmethod
     def read(cls, estimator: Any, X: Any, y: Any, response: str | None) -> Self:
@@ -219,9 +246,25 @@ class Candidate:
 
     def on(self, rows: Array) -> Self:
         """Keep only some rows."""
-        return replace(
-            self, X=take(self.X, rows), y=take(self.y, rows), observed=self.observed[rows]
-        )
+        X, y, groups = (take(part, rows) for part in (self.X, self.y, self.groups))
+        return replace(self, X=X, y=y, observed=self.observed[rows], groups=groups)
+
+    def fields(self) -> pd.Series | None:
+        """Return each row's level of `by`, if the model has a field for each."""
+        model = model_of(self.estimator)
+        while hasattr(model, "model"):
+            model = model_of(model.model)
+        return fields_of(model, self.schema.table(self.X)) if hasattr(model, "by") else None
+
+    def linear_trend(self) -> Array | None:
+        """Return the columns of the formula, if the model predicts by their linear fit alone."""
+        model = self.estimator
+        plain = type(model) is GLS and not (as_names(model.random) or as_names(model.ridge))
+        if not (plain or isinstance(model, OLS)):
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # The fits have issued them.
+            return copy.deepcopy(self.schema).learn(self.X, self.y, "drop").x
 
     def factor_codes(self) -> dict[Any, Array]:
         """Return the level of each row, which must be complete, in each factor and each cross."""
@@ -237,8 +280,9 @@ class Candidate:
 
     def fit(self, rows: Array | None = None) -> Model:
         """Fit a copy to some rows, by default all."""
-        X, y = (self.X, self.y) if rows is None else (take(self.X, rows), take(self.y, rows))
-        fitted = clone(self.estimator).fit(X, y)
+        part = self if rows is None else self.on(rows)
+        extra = groups_for(self.estimator, part.groups)
+        fitted = clone(self.estimator).fit(part.X, part.y, **extra)
         return fitted if isinstance(fitted, Model) else fitted.best_estimator_
 
     def refitted(self, request: Request, fold: tuple[Array, Array]) -> Forecast:

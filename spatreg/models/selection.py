@@ -5,12 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri, fdtrc
 from sklearn.utils.validation import check_is_fitted
 
-from spatreg.errors import InputError, listing, warn
+from spatreg._types import Array
+from spatreg.cov.kernels import SameGroup
+from spatreg.cov.sites import Pairs
+from spatreg.errors import InputError, check_count, listing, warn
+from spatreg.models.nesting import Nesting, nesting
 from spatreg.models.ols import OLS
+from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.reml import estimate
+from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
+
+_SIMULATIONS = 199
+#: With more rows than this, refits are too slow to run unasked.
+_MOST_ROWS = 400
+#: A chi-squared p-value below this leaves no doubt, even where it is a rough one.
+_DECISIVE = 1e-6
+#: A random factor with fewer levels may leave a fixed effect few degrees of freedom.
+_FEW_LEVELS = 30
 
 
 class LikelihoodRatio(NamedTuple):
@@ -44,22 +59,35 @@ def aic_table(models: Mapping[Any, Any] | Sequence[Any]) -> pd.DataFrame:
     return table.assign(weight=support / support.sum()).sort_values("aic", kind="stable")
 
 
-def likelihood_ratio(null: Any, alternative: Any) -> LikelihoodRatio:
+def likelihood_ratio(
+    null: Any,
+    alternative: Any,
+    *,
+    simulations: int | None = None,
+    random_state: int | np.random.Generator = 0,
+) -> LikelihoodRatio:
     """Test a fitted model against a larger one that contains it.
 
-    The conditions of `aic_table` hold. If the larger model adds just one variance, whose null
-    value lies on its bound, the p-value is halved. If it adds a whole field, the p-value of the
-    chi-squared distribution is conservative.
+    The conditions of `aic_table` hold. The p-value is that of the chi-squared distribution, and
+    half of it if the larger model adds just one variance, which the smaller holds at zero. That
+    distribution is wrong for an added field or anisotropy, for several added variances, and for
+    fixed effects with few rows. There both models are refitted to data drawn from the smaller.
 
     Parameters
     ----------
     null, alternative : fitted models
         In either order.
+    simulations : int, optional
+        The most data sets to draw; the drawing stops once p is plainly above 0.05. By default
+        199 are drawn where they are needed, unless the chi-squared p-value is below 1e-6, which
+        is then returned as a rough figure. Above 400 rows p is NaN until you give a number.
+    random_state : int or Generator, default 0
 
     Returns
     -------
     LikelihoodRatio
     """
+    check_count("simulations", _SIMULATIONS if simulations is None else simulations, 19)
     table = _likelihoods({"null": null, "alternative": alternative}).sort_values("parameters")
     if not (df := int(np.diff(table["parameters"])[0])):
         raise InputError(
@@ -67,16 +95,43 @@ def likelihood_ratio(null: Any, alternative: Any) -> LikelihoodRatio:
             "Compare them with aic_table."
         )
     small, large = (null, alternative)[:: 1 if table.index[0] == "null" else -1]
-    inner, outer = _fixed(small).basis, _fixed(large).basis
-    outside = np.abs(inner - outer @ (outer.T @ inner)).max(initial=0)
-    if small._rows.index.equals(large._rows.index) and outside > 1e-6:
-        raise InputError("The smaller formula is not part of the larger one. Use aic_table.")
-    statistic = 2 * float(np.diff(table["loglik"])[0])
-    if statistic < -1e-2:
-        warn("The larger model fits worse, so it does not contain the smaller one. Use aic_table.")
-    p = float(chdtrc(df, max(statistic, 0.0)))
-    on_bound = df == 1 and _variances(large) == _variances(small) + 1 and statistic > 1e-8
-    return LikelihoodRatio(max(statistic, 0.0), df, p / 2 if on_bound else p)
+    rows = _shared_rows(small, large)
+    kind, gain = _checked_nesting(small, large, rows), 2 * float(np.diff(table["loglik"])[0])
+    if gain < -1e-2:
+        warn("The larger model fits worse, so its search missed the best fit. Use aic_table.")
+    statistic, trend = max(gain, 0.0), _fixed(large)
+    p, added = float(chdtrc(df, statistic)), trend.p - _fixed(small).p
+    if any(getattr(model, "selection", None) == "forward" for model in (small, large)):
+        p = _withheld("the eigenvectors were chosen on these data. Use selection='random'")
+    elif statistic <= 1e-8:
+        p = 1.0
+    elif simulations is None and p < _DECISIVE and not added and kind is Nesting.IRREGULAR:
+        pass
+    elif getattr(large, "covariance", None) == "auto" and added < df:
+        p = _withheld("covariance='auto' chose the family on these data. Name one family")
+    elif simulations is not None:
+        p = _simulated(small, large, rows, statistic, simulations, random_state)
+    elif kind is Nesting.ZERO_VARIANCE and df == 1:
+        p /= 2
+    elif kind is not Nesting.INSIDE or (added and _is_small(large, added)):
+        exact = float(fdtrc(df, trend.dof, np.expm1(statistic / trend.n) * trend.dof / df))
+        if not hasattr(large, "_system") or not large._system.structure.terms:
+            p = exact if added else p
+        elif (rough := exact if added else p) < _DECISIVE:
+            p = rough
+        elif trend.n > _MOST_ROWS:
+            p = _withheld(
+                f"it takes up to {_SIMULATIONS} refits of both models to {trend.n:,} rows. To run "
+                f"them, pass simulations={_SIMULATIONS}"
+            )
+        else:
+            p = _simulated(small, large, rows, statistic, _SIMULATIONS, random_state)
+    return LikelihoodRatio(statistic, df, p)
+
+
+def _withheld(reason: str) -> float:
+    warn(f"The likelihood ratio has no p-value, as the chi-squared one does not hold and {reason}.")
+    return np.nan
 
 
 def _fixed(model: Any) -> Trend:
@@ -84,8 +139,93 @@ def _fixed(model: Any) -> Trend:
     return model._system.trend if hasattr(model, "_system") else model._trend
 
 
-def _variances(model: Any) -> int:
-    return int(model._system.structure.is_variance.sum()) if hasattr(model, "_system") else 1
+def _is_small(model: Any, added: int) -> bool:
+    """Tell whether the chi-squared test of some fixed effects rejects too often in these rows."""
+    trend, terms = _fixed(model), model._system.structure.terms if hasattr(model, "_system") else []
+    critical = np.expm1(chdtri(added, 0.05) / trend.n) * trend.dof / added
+    levels = [
+        len(np.unique(model._system.sites.blocks[term.kernels[0].key]))
+        for term in terms
+        if isinstance(term.kernels[0], SameGroup)
+    ]
+    return fdtrc(added, trend.dof, critical) > 0.055 or min(levels, default=np.inf) < _FEW_LEVELS
+
+
+def _shared_rows(small: Any, large: Any) -> Array | None:
+    """Return where each row of the larger model stands in the smaller, if that can be told."""
+    (first, a), (second, b) = ((model._rows.index, _fixed(model).y) for model in (small, large))
+    by_label = [first.get_indexer(second)] if first.is_unique else []
+    by_value = np.argsort(a)[np.argsort(np.argsort(b))]
+    for rows in (*by_label, np.arange(len(a)), *[by_value] * (len(np.unique(a)) == len(a))):
+        if (rows >= 0).all() and np.allclose(a[rows], b, rtol=1e-9, atol=0):
+            return rows
+    return None
+
+
+def _checked_nesting(small: Any, large: Any, rows: Array | None) -> Nesting:
+    """Return how the smaller model's errors lie within the larger's, or refuse the pair."""
+    inner, outer = _fixed(small).basis, _fixed(large).basis
+    if rows is not None:
+        inner = inner[rows]
+        if np.abs(inner - outer @ (outer.T @ inner)).max(initial=0) > 1e-6:
+            raise InputError("The smaller formula is not part of the larger one. Use aic_table.")
+    if hasattr(small, "_system") and hasattr(large, "_system"):
+        kind = nesting(small._system, large._system, rows)
+    elif hasattr(small, "_system"):
+        structure = small._system.structure
+        kind = Nesting.NONE if structure.terms else Nesting.INSIDE
+    elif hasattr(large, "_system") or small.kind != large.kind:
+        kind = Nesting.NONE
+    else:
+        graph = small._fitted.graph
+        same = rows is None or abs(graph[rows][:, rows] - large._fitted.graph).max() < 1e-9
+        kind = Nesting.INSIDE if same else Nesting.NONE
+    if kind is Nesting.NONE:
+        raise InputError(
+            "The models are not nested: the errors of the smaller one are no special case of the "
+            "larger one's. It needs the same family, random factors and given values, and may "
+            "only add to them. Compare the models with aic_table."
+        )
+    return kind
+
+
+def _simulated(
+    small: Any,
+    large: Any,
+    rows: Array | None,
+    statistic: float,
+    most: int,
+    random_state: int | np.random.Generator,
+) -> float:
+    """Return the p-value of a parametric bootstrap that stops early (Besag and Clifford 1991)."""
+    if not (hasattr(small, "_system") and hasattr(large, "_system")):
+        raise InputError("simulations cannot serve SAR. Leave them out.")
+    if rows is None:
+        return _withheld("the rows of the two fits cannot be paired. Fit both to one table")
+    system, rng = small._system, np.random.default_rng(random_state)
+    reml, n = any(getattr(model, "_reml", False) for model in (small, large)), system.trend.n
+    order = np.argsort(system.trend.y, kind="stable")
+    enough, reached = (most + 1) // 20, 0
+    with blas_threads(n):
+        sites = system.sites.take(order)
+        sigma = system.structure.evaluate(system.theta, Pairs(sites, sites))[0]
+        sigma[np.diag_indices(n)] += system.nugget + 1e-10 * sigma.diagonal().mean()
+        root = np.linalg.cholesky(sigma)[np.argsort(order)]
+        for drawn in range(1, most + 1):
+            y = root @ rng.standard_normal(n)
+            gain = _refitted(large, y[rows], reml) - _refitted(small, y, reml)
+            reached += 2 * gain >= statistic
+            if reached == enough:
+                return enough / drawn
+    return (reached + 1) / (most + 1)
+
+
+def _refitted(model: Any, y: Array, reml: bool) -> float:
+    """Return the log-likelihood of a model that is fitted to another response."""
+    solver, trend = model._system.solver, Trend(_fixed(model).basis, y)
+    if hasattr(model, "_smoothed"):
+        return model._smoothed(solver, trend)[0].loglik(reml)
+    return System(solver, estimate(solver, trend, reml).theta, trend, False).loglik(reml)
 
 
 def _likelihoods(models: dict[Any, Any]) -> pd.DataFrame:

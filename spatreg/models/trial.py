@@ -103,7 +103,9 @@ class Trial:
         self.kept = complete_positions(self.whole.index, gaps, "raise" if strict else "drop")
         self.table = self.whole.iloc[self.kept]
         self.groups = take(self.per_row(groups, "groups"), self.kept)
-        self.candidates = {name: each.on(self.kept) for name, each in read.items()}
+        self.candidates = {
+            name: replace(each.on(self.kept), groups=self.groups) for name, each in read.items()
+        }
         first = next(iter(self.candidates.values()))
         self.observed, self.response = first.observed, first.response
         self._codes = {k: v for c in self.candidates.values() for k, v in c.factor_codes().items()}

@@ -1,6 +1,6 @@
 """Charts that set models side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,13 @@ from spatreg.plots._style import GREY, color, finish, legend, marker, one_axes, 
 
 
 def comparison(
-    names: Sequence[Any], scores: Any, se: Any = None, *, label: str = "RMSE", ax: Any = None
+    names: Sequence[Any],
+    scores: Any,
+    se: Any = None,
+    *,
+    label: str = "RMSE",
+    ax: Any = None,
+    multiple: float | Mapping[Hashable, float] = 2.0,
 ) -> Any:
     """Draw the score of each model, from the top down, with a line through the lowest.
 
@@ -19,10 +25,11 @@ def comparison(
     scores : array-like of shape (models,), or a mapping of them
         A mapping has the scores under each design of folds. NaN marks a model that failed.
     se : like `scores`, optional
-        The standard error of each difference from the best. Bars reach two of them to either
-        side, so a bar that crosses the line is within noise.
+        The standard error of each difference from the best. Bars reach `multiple` of them to
+        either side, so a bar that crosses the line is within noise.
     label : str
     ax : matplotlib Axes, optional
+    multiple : float, or a mapping of them by design, default 2
 
     Returns
     -------
@@ -32,10 +39,12 @@ def comparison(
     designs, errors = (scores, se or {}) if named else ({"": scores}, {"": se})
     ax = one_axes(ax, (6.0, 1.2 + len(names) * (0.2 + 0.18 * len(designs))))
     entries = {}
+    times = multiple if isinstance(multiple, Mapping) else dict.fromkeys(designs, multiple)
     for i, (design, given) in enumerate(designs.items()):
         values = np.asarray(given, dtype=float)
         rows = np.arange(len(names)) + 0.7 * ((i + 0.5) / len(designs) - 0.5)
-        reach = None if errors.get(design) is None else 2 * np.asarray(errors[design], dtype=float)
+        error = errors.get(design)
+        reach = None if error is None else times[design] * np.asarray(error, dtype=float)
         entries[design] = ax.errorbar(values, rows, xerr=reach, fmt=marker(i), color=color(i))
         if np.isfinite(values).any():
             ax.axvline(np.nanmin(values), color=color(i), lw=0.8, ls="--")
@@ -45,8 +54,9 @@ def comparison(
     ax.set_yticks(range(len(names)), [plain(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     legend(ax, entries if named else {}, loc="upper left", bbox_to_anchor=(1, 1))
+    count = " or ".join(dict.fromkeys(f"{each:.2g}" for each in times.values()))
     return finish(
-        ax, label if se is None else f"{label} ± 2 se of the difference from the best", ""
+        ax, label if se is None else f"{label} ± {count} se of the difference from the best", ""
     )
 
 

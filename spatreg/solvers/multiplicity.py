@@ -8,8 +8,7 @@ from functools import cache
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator, CubicSpline
 from scipy.optimize import brentq
-from scipy.special import log_ndtr, logsumexp
-from scipy.stats import chi2
+from scipy.special import gammainccinv, gammaincinv, log_ndtr, logsumexp
 
 from spatreg._types import Array
 from spatreg.distances import row_blocks
@@ -36,7 +35,7 @@ def range_tail(q: Array, means: int, df: Array) -> Array:
     steps = np.linspace(0, 1, 100 if df.min(initial=np.inf) > 20 else 600)
     for rows in row_blocks(len(q), len(steps)):
         dof = df[rows, None]
-        low, high = np.log(chi2.ppf(1e-16, dof) / dof), np.log(chi2.isf(1e-16, dof) / dof)
+        low, high = (np.log(2 * end(dof / 2, 1e-16) / dof) for end in (gammaincinv, gammainccinv))
         log_variance = low + (high - low) * steps
         density = np.exp(dof / 2 * (log_variance - np.expm1(log_variance)))
         chance = np.exp(tail(np.minimum(q[rows, None] * np.exp(log_variance / 2), _WIDEST)))
@@ -56,5 +55,7 @@ def range_quantile(level: float, means: int, df: Array) -> Array:
     inverse = 1 / np.minimum(df, 1e9)
     if np.ptp(inverse) < 1e-9:
         return np.full(len(df), np.exp(solve(1 / inverse[0])))
+    if len(df) <= _NODES:
+        return np.exp([solve(1 / each) for each in inverse])
     nodes = inverse.min() + np.ptp(inverse) * (1 + np.cos(np.linspace(0, np.pi, _NODES))) / 2
     return np.exp(BarycentricInterpolator(nodes, [solve(1 / node) for node in nodes])(inverse))

@@ -1,0 +1,106 @@
+"""Whether one covariance is a special case of another, and of what kind."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
+from typing import TypeVar
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov import AR1, Exponential, Matern
+from spatreg.cov._base import Family
+from spatreg.cov.kernels import Kernel, SameGroup
+from spatreg.cov.structure import Term
+from spatreg.solvers.system import System
+
+T = TypeVar("T")
+
+
+class Nesting(IntEnum):
+    """Where the smaller covariance lies among the larger one's parameters, the mildest first."""
+
+    #: Inside their bounds, where the likelihood ratio follows the chi-squared distribution.
+    INSIDE = 0
+    #: At a variance of zero.
+    ZERO_VARIANCE = 1
+    #: Where another parameter is on a bound or has no meaning, as the angle of a circle has none.
+    IRREGULAR = 2
+    #: Nowhere.
+    NONE = 3
+
+
+def nesting(small: System, large: System, rows: Array | None) -> Nesting:
+    """Compare two systems. `rows` finds the larger one's rows in the smaller, if that is known."""
+    inner, outer = ([t for t in s.structure.terms if t.variance != 0] for s in (small, large))
+
+    def kernel(a: Kernel, b: Kernel) -> Nesting:
+        first, second = small.sites.blocks[a.key], large.sites.blocks[b.key]
+        groups = isinstance(a, SameGroup) and isinstance(b, SameGroup)
+        same = a.key == b.key if rows is None else _same_block(first[rows], second, groups)
+        return _shape(a, b) if same else Nesting.NONE
+
+    def term(a: Term | None, b: Term) -> Nesting:
+        if a is None:
+            shaped = any(None in k.shape_parameters().values() for k in b.kernels)
+            return max(_variance(0, b.variance), Nesting.IRREGULAR if shaped else Nesting.INSIDE)
+        matches = (
+            max(_vanishing(k) if j is None else kernel(j, k) for j, k in match)
+            for match in _matches(a.kernels, b.kernels)
+        )
+        return max(_variance(a.variance, b.variance), min(matches, default=Nesting.NONE))
+
+    nugget = _variance(small.structure.fixed_nugget, large.structure.fixed_nugget)
+    ways = (max([nugget, *(term(a, b) for a, b in match)]) for match in _matches(inner, outer))
+    return min(ways, default=Nesting.NONE)
+
+
+def _matches(few: Sequence[T], many: Sequence[T]) -> Iterator[list[tuple[T | None, T]]]:
+    """Yield each way to give all of `few` a partner among `many`; the rest are paired with None."""
+    for places in itertools.permutations(range(len(many)), len(few)):
+        partners = dict(zip(places, few, strict=True))
+        yield [(partners.get(place), item) for place, item in enumerate(many)]
+
+
+def _variance(small: float | None, large: float | None) -> Nesting:
+    if large is not None:
+        return Nesting.INSIDE if small == large else Nesting.NONE
+    return Nesting.ZERO_VARIANCE if small == 0 else Nesting.INSIDE
+
+
+def _vanishing(kernel: Kernel) -> Nesting:
+    """Tell whether a factor of a product can tend to one, as its range or rho grows."""
+    shape = kernel.shape_parameters()
+    free = shape.get("rho" if isinstance(kernel, AR1) else "range", 0) is None
+    return Nesting.IRREGULAR if free else Nesting.NONE
+
+
+def _shape(small: Kernel, large: Kernel) -> Nesting:
+    inner, outer = small.shape_parameters(), large.shape_parameters()
+    if isinstance(small, Exponential) and isinstance(large, Matern):
+        inner["smoothness"] = 0.5
+    elif isinstance(small, Matern) and isinstance(large, Exponential):
+        outer["smoothness"] = 0.5
+    elif type(small) is not type(large):
+        return Nesting.NONE
+    found = Nesting.INSIDE
+    if isinstance(small, Family) and inner.get("ratio", 1) == 1:
+        if outer.get("ratio", 1) not in (None, 1):
+            return Nesting.NONE
+        found = Nesting.IRREGULAR if outer.get("ratio", 1) is None else found
+        inner, outer = ({k: s[k] for k in s.keys() - {"angle", "ratio"}} for s in (inner, outer))
+    kept = inner.keys() == outer.keys() and all(outer[k] in (None, inner[k]) for k in inner)
+    return found if kept else Nesting.NONE
+
+
+def _same_block(first: Array, second: Array, groups: bool) -> bool:
+    """Tell whether two blocks hold one partition, or the same columns but for origin and unit."""
+    if first.shape != second.shape:
+        return False
+    if groups:
+        both = np.hstack([first, second])
+        return len({len(np.unique(block, axis=0)) for block in (first, second, both)}) == 1
+    a, b = (block - block.mean(axis=0) for block in (first, second))
+    # Equal inner products between rows leave room for columns that are reordered or turned.
+    alike = np.linalg.norm(a.T @ b) ** 2, np.linalg.norm(a.T @ a) * np.linalg.norm(b.T @ b)
+    return bool(np.isclose(*alike, rtol=1e-8, atol=0))

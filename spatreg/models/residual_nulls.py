@@ -1,0 +1,101 @@
+"""How each kind of residual behaves when nothing is wrong with the model."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spatreg._types import Array
+from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated, Withheld
+from spatreg.solvers.autoregression import Autoregression
+from spatreg.solvers.factor import Factor
+from spatreg.solvers.holdout import Holdout
+from spatreg.solvers.kriging import carried_terms
+from spatreg.solvers.system import System
+from spatreg.solvers.trend import Trend
+
+if TYPE_CHECKING:
+    from spatreg.models.residuals import Residuals
+
+UNKNOWN = Withheld(
+    "this model leaves a pattern of unknown size in these residuals, even if its errors are "
+    "independent. For a test, use moran() of an OLS fit, or moran('whitened') of an SLM"
+)
+
+
+def null_of(model: "Residuals", kind: str, order: Array) -> Null:
+    """Return what a model's residuals are tested against. `order` is as for `Simulated`."""
+    system: System | None = getattr(model, "_system", None)
+    trend: Trend | None = getattr(model, "_trend", None)
+    if (penalised := getattr(getattr(model, "_predictor", None), "params", None)) is not None:
+        chosen = np.column_stack([np.ones(len(order)), model._rows.x[:, penalised != 0]])
+        if kind in ("loo", "cv") or 2 * chosen.shape[1] > len(order):
+            return UNKNOWN
+        if kind == "raw":
+            return LeastSquares(chosen, model._residuals(kind))
+        return _whitened(model._predictor.system, order)  # type: ignore[attr-defined]
+    if trend is None:
+        return UNKNOWN
+    if kind == "raw":
+        return LeastSquares(trend.basis, model._residuals(kind))
+    if system is None:
+        fit: Autoregression = model._fitted  # type: ignore[attr-defined]
+        return _innovations(fit, order) if kind == "whitened" else UNKNOWN
+    if kind == "whitened":
+        return _whitened(system, order)
+    borrows = getattr(model, "_borrows", True)
+    if not system.structure.terms or not (borrows or carried_terms(system)):
+        return LeastSquares(system.trend.basis, system.trend.y)
+    local = hasattr(getattr(model, "_kept_predictor", None), "errors")
+    return _left_out(system, order) if borrows and not local else UNKNOWN
+
+
+def _whitened(system: System, order: Array) -> Null:
+    if not system.structure.terms:
+        return LeastSquares(system.trend.basis, system.trend.y)
+    factor = system.factor
+    both = factor.decorrelate(np.column_stack([system.trend.basis, system.solution.residuals]))
+    basis = np.linalg.qr(both[:, :-1])[0]
+    # A factor that decorrelates in a way of its own does so by the symmetric root.
+    transposed = factor.adjoint if type(factor).decorrelate is Factor.decorrelate else None
+
+    def draw(normals: Array) -> tuple[Array, Array]:
+        white = _beside(both[:, -1], normals, basis)
+        return white[:, 1:], _from_first(factor.forms((transposed or factor.decorrelate)(white)))
+
+    return Simulated(draw, order, slice(None))
+
+
+def _left_out(system: System, order: Array) -> Null:
+    def draw(normals: Array) -> tuple[Array, Array]:
+        solution, factor = system.solution, system.factor
+        weights = factor.adjoint(_beside(solution.white_residuals, normals, solution.white))
+        errors = weights[:, 1:] / Holdout(system).diagonal[:, None]
+        return errors, _from_first(factor.forms(weights))
+
+    return Simulated(draw, order, slice(None))
+
+
+def _innovations(fit: Autoregression, order: Array) -> Null:
+    def draw(normals: Array) -> tuple[Array, Array]:
+        errors = _beside(fit.filtered.residuals, normals, fit.filtered.basis)
+        mean = (fit.trend.y - fit.residuals)[:, None] * fit.lag
+        spread = splu(sparse.csc_array(sparse.identity(len(errors)) - fit.rho * fit.graph))
+        scores = (errors * (fit.graph @ spread.solve(errors + mean))).sum(axis=0)
+        return errors[:, 1:], _from_first(scores[None])
+
+    return Simulated(draw, order, slice(None))
+
+
+def _beside(observed: Array, normals: Array, basis: Array) -> Array:
+    """Return the observed residuals, and then draws of residuals that have the same length."""
+    drawn = normals - basis @ (basis.T @ normals)
+    drawn *= np.linalg.norm(observed) / np.linalg.norm(drawn, axis=0)
+    return np.column_stack([observed, drawn])
+
+
+def _from_first(scores: Array) -> Array:
+    """Subtract the first column from the others, but for scores that differ by rounding only."""
+    varying = scores[np.ptp(scores, axis=1) > 1e-8 * np.abs(scores).max(axis=1)]
+    return varying[:, 1:] - varying[:, :1]
