@@ -187,10 +187,10 @@ def moran_test(
     positions = np.arange(n) if positions is None else positions
     names = {"index": index, "positions": positions, "size": size}
     if groups is None:
-        w: Weights = _weights(weights, values, points, space, standardize, names)
+        w: Weights = _weights(weights, points, space, standardize, names)
     else:
         assert points is not None
-        w = _weights_within(groups, weights, values, points, space, standardize, names)
+        w = _weights_within(groups, weights, points, space, standardize, names)
     columns = [np.ones(n), tested, *([] if basis is None else [basis])]
     products = w.products(np.column_stack([*columns, z]))
     factor = n / products.forward[:, 0].sum()
@@ -251,7 +251,6 @@ def randomisation_variance(z: Array, s0: Any, s1: Any, s2: Any) -> Any:
 
 def _weights(
     weights: Any,
-    values: Array,
     points: Array | None,
     space: Space,
     standardize: bool,
@@ -262,7 +261,7 @@ def _weights(
         if points is None:
             raise InputError("Inverse-distance weights need locations. Give them, or give a graph.")
         return InverseDistance(points, space, standardize)
-    graph = neighbor_graph(weights, points, tie_break=values, **names)
+    graph = neighbor_graph(weights, points, **names)
     return _graph_weights(graph, standardize)
 
 
@@ -277,7 +276,6 @@ def _graph_weights(graph: sparse.csr_array, standardize: bool) -> GraphWeights:
 def _weights_within(
     groups: Array,
     weights: Any,
-    values: Array,
     points: Array,
     space: Space,
     standardize: bool,
@@ -294,7 +292,7 @@ def _weights_within(
     parts = []
     for rows in members:
         own = min(weights, len(rows) - 1) if isinstance(weights, int | np.integer) else weights
-        parts.append((rows, _weights(own, values[rows], points[rows], space, standardize, {})))
+        parts.append((rows, _weights(own, points[rows], space, standardize, {})))
     return _Within(parts)
 
 

@@ -108,7 +108,8 @@ class Calibrated(Model):
         trial = journal.run(lambda: Trial(models, X, y, place, [self.cv], groups=groups))
         if len(trial.kept) < 2:
             raise InputError("Calibrated has 1 sample, and none to hold out. Give more rows.")
-        candidate, plan = trial.candidates[label], journal.run(lambda: trial.plan(self._cv(trial)))
+        candidate = trial.candidates[label]
+        plan = journal.run(lambda: trial.plan(self._cv(trial), by_predictors=True))
         options: dict[str, Any] = {"n_jobs": self.n_jobs, "progress": self.progress}
         held = hold_out(
             candidate, plan, Request(se=True), journal, label, refit=self.refit, **options

@@ -17,15 +17,15 @@ from spatreg.data.schema import Needs, Rows
 from spatreg.errors import InputError
 from spatreg.models.base import Request, Trended
 from spatreg.models.forecast import Forecast
-from spatreg.models.knn_distances import in_tie_order
 from spatreg.models.residuals import Residuals
 from spatreg.models.side_field import fit_field
 from spatreg.models.spatial import error_terms, needs_of
 from spatreg.solvers.borrowing import Want
 from spatreg.solvers.kriging import Blup
 from spatreg.solvers.linalg import blas_threads
-from spatreg.splits.base import Folds, Pair, label_ranks
+from spatreg.splits.base import Folds, Pair
 from spatreg.splits.loop import map_folds
+from spatreg.splits.order import row_ranks
 from spatreg.splits.resolve import make_folds, resolve_cv
 
 _FOLDS = 5
@@ -44,7 +44,7 @@ class Learner(Residuals, Trended):
     ----------
     estimator : regressor
         It is cloned. It gets the formula's columns by name, with no intercept and a 0/1 column
-        for each level of a factor, and the rows in the order of the table's index.
+        for each level of a factor, and the rows in an order that their sites and predictors set.
     formula, coords, crs, missing : optional
         As for `OLS`. Coordinates are predictors only if the formula names them.
     krige : bool, default False
@@ -109,7 +109,10 @@ class Learner(Residuals, Trended):
         if rows.x.shape[1] == 0:
             raise InputError("Learner needs a predictor. Name some in the formula, or use SLM.")
         folds, features = self._folds(rows), self._features(rows.x)
-        job = clone(self.estimator), features, rows.y, label_ranks(self._schema.training)
+        schema = self._schema
+        coords = None if schema.locator is None else schema.locator.columns
+        ranks = row_ranks(schema.training, coords, self.crs, schema.design.variables)
+        job = clone(self.estimator), features, rows.y, ranks
         self.estimator_ = _fitted(*job, np.arange(len(rows)))
         tested, errors = self._out_of_fold(partial(_fold_errors, *job), folds)
         weights = None if folds.weights is None else folds.weights[tested]
@@ -135,15 +138,13 @@ class Learner(Residuals, Trended):
     def _folds(self, rows: Rows) -> Folds:
         cv = min(_FOLDS, len(rows)) if self.cv is None else self.cv
         table, locator = self._schema.training, self._schema.locator
-        if isinstance(cv, str | numbers.Integral):
-            # Random folds follow the index, and this one follows the rows' own values.
-            table = table.set_axis(np.argsort(in_tie_order(rows)))
         splitter = resolve_cv(
             cv,
             coords=None if locator is None else locator.columns,
             crs=self.crs,
             target=self.target,
             features=self._schema.design.variables,
+            order_by=self._schema.design.variables,
         )
         return make_folds(splitter, table, rows.y)
 

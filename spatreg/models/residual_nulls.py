@@ -28,19 +28,16 @@ def null_of(model: "Residuals", kind: str, order: Array) -> Null:
     """Return what a model's residuals are tested against. `order` is as for `Simulated`."""
     system: System | None = getattr(model, "_system", None)
     trend: Trend | None = getattr(model, "_trend", None)
-    if (penalised := getattr(getattr(model, "_predictor", None), "params", None)) is not None:
-        chosen = np.column_stack([np.ones(len(order)), model._rows.x[:, penalised != 0]])
-        if kind in ("loo", "cv") or 2 * chosen.shape[1] > len(order):
-            return UNKNOWN
+    if (net := getattr(getattr(model, "_predictor", None), "system", None)) is not None:
         if kind == "raw":
-            return LeastSquares(chosen, model._residuals(kind))
-        return _whitened(model._predictor.system, order)  # type: ignore[attr-defined]
+            return LeastSquares(np.ones((len(order), 1)), model._residuals(kind))
+        return _whitened(net, order) if kind == "whitened" else UNKNOWN
     if trend is None:
         return UNKNOWN
     if kind == "raw":
         return LeastSquares(trend.basis, model._residuals(kind))
     if system is None:
-        fit: Autoregression = model._fitted  # type: ignore[attr-defined]
+        fit: Autoregression = model._fitted
         return _innovations(fit, order) if kind == "whitened" else UNKNOWN
     if kind == "whitened":
         return _whitened(system, order)

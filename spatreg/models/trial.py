@@ -116,12 +116,12 @@ class Trial:
             return column(self.whole, values)
         return None if values is None else aligned(values, self.whole, argument, self.indexed)
 
-    def plan(self, cv: Any) -> Plan:
-        """Make the folds of one design."""
+    def plan(self, cv: Any, by_predictors: bool = False) -> Plan:
+        """Make the folds of one design. Random ones follow the sites, and predictors if asked."""
         features = [name for c in self.candidates.values() for name in c.schema.design.variables]
-        splitter = resolve_cv(
-            cv, **vars(self.place), features=list(dict.fromkeys(features)) or None
-        )
+        features = list(dict.fromkeys(features))
+        order_by = features if by_predictors else ()
+        splitter = resolve_cv(cv, **vars(self.place), features=features or None, order_by=order_by)
         if isinstance(splitter, GivenFolds | PredefinedSplit) and len(self.kept) < len(self.whole):
             splitter = resolve_cv(self._among_kept(splitter), **vars(self.place))
         folds = make_folds(splitter, self.table, self.observed, self.groups)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
+from scipy.stats import studentized_range
 from sklearn.linear_model import LinearRegression
 from support import XY, ZINC, survey
 
@@ -21,7 +22,11 @@ def test_the_ranking_is_that_of_separate_runs():
         np.testing.assert_allclose(table.loc[name, alone.index], alone)
     np.testing.assert_allclose(table.rmse_diff, table.rmse - table.rmse.min())
     assert table.rmse_diff_se.iloc[0] == 0 and (table.rmse_diff_se.iloc[1:] > 0).all()
-    assert f"Best: {ranking.best}. Within noise of it: {table.index[1]}." in repr(ranking)
+    # Three models, and eight blocks for 60 sites.
+    reach = studentized_range.ppf(0.95, 3, 7) / np.sqrt(2) * table.rmse_diff_se
+    close = list(table.index[table.rmse_diff <= reach][1:])
+    assert f"Best: {ranking.best}. Within noise of it: {', '.join(close)}." in repr(ranking)
+    assert ranking.within_noise == close
     assert [label.get_text() for label in ranking.plot().get_yticklabels()] == list(table.index)
     assert len(ranking.plot("calibration").lines) == 4
 

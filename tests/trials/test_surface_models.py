@@ -143,7 +143,8 @@ def test_the_forward_filter_is_least_squares_on_its_vectors_and_says_so():
         table[names] = Eigenvectors(points(data)).columns(points(table))[:, model.selected_]
     peer = sr.OLS("z ~ a + " + " + ".join(names)).fit(data)
     assert_allclose(model.predict_interval(new), peer.predict_interval(new))
-    assert_allclose(model.summary().coefficients, peer.summary().coefficients[:2], atol=1e-12)
+    withheld = peer.summary().coefficients[:2].assign(p=np.nan)
+    assert_allclose(model.summary().coefficients, withheld, atol=1e-12)
     assert_allclose([model.loglik_, model.aic_], [peer.loglik_, peer.aic_])
     assert "too small" in repr(model.summary())
     assert model._held_out(np.arange(1, 60), np.array([0]), None) is None
