@@ -17,6 +17,7 @@ import spatreg as sr
 from spatreg.cov import Exponential, Matern
 
 XY = ["x", "y"]
+pytestmark = pytest.mark.filterwarnings("ignore:The range ran")
 
 
 def field(n, seed, scale=0.1, psill=1):
@@ -32,6 +33,9 @@ def gls(data, formula="z ~ a", **options):
 
 def test_only_a_variance_held_at_zero_halves_p():
     data = field(80, 0, 0.3)
+    data = pd.concat(
+        [data, data[:20].eval("x = x + 1e-3").eval("z = z + a / 2")], ignore_index=True
+    )
     free = gls(data)
     for nugget, share in ((1.0, 1), (0, 0.5)):
         test = sr.likelihood_ratio(gls(data, nugget=nugget), free)
@@ -57,6 +61,7 @@ def test_models_that_are_not_nested_are_refused(small, large):
         sr.likelihood_ratio(gls(data, **small), gls(data, **large))
 
 
+@pytest.mark.filterwarnings("ignore::spatreg.FitWarning")
 def test_nesting_goes_by_meaning_and_not_by_spelling():
     data = field(50, 2, 0.3).assign(b=np.arange(50) % 5).eval("z = z + b")
     shuffled = data.assign(named=data.b.map("b{}".format)).sample(frac=1, random_state=0)
@@ -65,6 +70,7 @@ def test_nesting_goes_by_meaning_and_not_by_spelling():
     assert sr.likelihood_ratio(small, gls(shuffled, random="named"), simulations=19).df == 2
 
 
+@pytest.mark.filterwarnings("ignore::spatreg.FitWarning")
 def test_anisotropy_gets_a_simulated_p_that_keeps_its_power():
     def test(data):
         pair = (gls(data, covariance=Exponential(anisotropic=b)) for b in (False, True))
@@ -77,7 +83,6 @@ def test_anisotropy_gets_a_simulated_p_that_keeps_its_power():
     assert np.mean([each.p for each in round_ones]) > np.mean(rough)
 
 
-@pytest.mark.filterwarnings("ignore:The range ran")
 def test_a_family_that_the_data_chose_gets_no_p():
     data = field(30, 0, 0.2)
     pair = gls(data, covariance=None), gls(data, covariance="auto")

@@ -10,7 +10,7 @@ from spatreg._types import Array
 from spatreg.data.columns import as_numbers, named_rows
 from spatreg.data.locations import Locator
 from spatreg.data.targets import target_points
-from spatreg.distances import NeighborIndex, distinct_sites
+from spatreg.distances import SiteIndex, distinct_sites
 from spatreg.errors import InputError, counted, suggestion, warn
 from spatreg.models.protocol import Place
 from spatreg.models.trial import Plan, Trial
@@ -148,5 +148,5 @@ def _target_shares(trial: Trial, rows: Array) -> Array:
         )
     sites, site = distinct_sites(trial.locator.points(trial.table)[rows])
     targets = target_points(trial.place.target, trial.locator, max(5000, 50 * len(sites)))
-    nearest = NeighborIndex(sites).query(targets, 1)[1][:, 0]
-    return (np.bincount(nearest, minlength=len(sites)) / np.bincount(site))[site]
+    shares = SiteIndex(sites).graph(targets, 1).sum(axis=0)
+    return (shares / np.bincount(site))[site]

@@ -23,7 +23,7 @@ from spatreg.models.spatial import error_terms, needs_of
 from spatreg.solvers.borrowing import Want
 from spatreg.solvers.kriging import Blup
 from spatreg.solvers.linalg import blas_threads
-from spatreg.splits.base import Folds, Pair
+from spatreg.splits.base import Folds, Pair, Splitter, label_ranks
 from spatreg.splits.loop import map_folds
 from spatreg.splits.order import row_ranks
 from spatreg.splits.resolve import make_folds, resolve_cv
@@ -45,6 +45,7 @@ class Learner(Residuals, Trended):
     estimator : regressor
         It is cloned. It gets the formula's columns by name, with no intercept and a 0/1 column
         for each level of a factor, and the rows in an order that their sites and predictors set.
+        With a scikit-learn splitter, which goes by position, it is the order of the index.
     formula, coords, crs, missing : optional
         As for `OLS`. Coordinates are predictors only if the formula names them.
     krige : bool, default False
@@ -111,7 +112,10 @@ class Learner(Residuals, Trended):
         folds, features = self._folds(rows), self._features(rows.x)
         schema = self._schema
         coords = None if schema.locator is None else schema.locator.columns
-        ranks = row_ranks(schema.training, coords, self.crs, schema.design.variables)
+        if hasattr(self.cv, "split") and not isinstance(self.cv, Splitter):
+            ranks = label_ranks(schema.training)
+        else:
+            ranks = row_ranks(schema.training, coords, self.crs, schema.design.variables)
         job = clone(self.estimator), features, rows.y, ranks
         self.estimator_ = _fitted(*job, np.arange(len(rows)))
         tested, errors = self._out_of_fold(partial(_fold_errors, *job), folds)

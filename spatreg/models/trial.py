@@ -120,7 +120,11 @@ class Trial:
         """Make the folds of one design. Random ones follow the sites, and predictors if asked."""
         features = [name for c in self.candidates.values() for name in c.schema.design.variables]
         features = list(dict.fromkeys(features))
-        order_by = features if by_predictors else ()
+        order_by = [
+            name
+            for name in (features if by_predictors else ())
+            if pd.api.types.infer_dtype(column(self.table, name)) != "mixed"
+        ]
         splitter = resolve_cv(cv, **vars(self.place), features=features or None, order_by=order_by)
         if isinstance(splitter, GivenFolds | PredefinedSplit) and len(self.kept) < len(self.whole):
             splitter = resolve_cv(self._among_kept(splitter), **vars(self.place))
