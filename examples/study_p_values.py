@@ -80,8 +80,9 @@ def gls(rng):
 
 
 def kriging(rng):
-    model = sr.Kriging(F, coords=XY).fit(plots(rng))
-    return effects("Kriging", model) | patterns("Kriging", model, ("whitened", "loo"))
+    model = sr.Kriging(F, coords=XY, covariance=Exponential(1, 0.2), nugget=0.25).fit(plots(rng))
+    name = "Kriging, covariance given"
+    return effects(name, model) | patterns(name, model, ("whitened", "loo"))
 
 
 def surfaces(rng):
@@ -109,7 +110,7 @@ def autoregression(rng):
         model = sr.SAR(F, coords=XY, kind=kind).fit(data)
         found |= effects(f"SAR, {kind}", model) | patterns(f"SAR, {kind}", model, ["whitened"])
     pair = (model("noise ~ a", coords=XY).fit(data) for model in (sr.OLS, sr.SAR))
-    return found | {"SAR: likelihood ratio of rho": sr.likelihood_ratio(*pair).p}
+    return found | {"SAR: likelihood ratio of rho": sr.likelihood_ratio(*pair, simulations=19).p}
 
 
 def nets(rng):
@@ -135,7 +136,10 @@ def withheld(rng):
     """Return the p-values that are always NaN, so that one run shows it."""
     data = plots(rng)
     forward = sr.EigenFilter(F, coords=XY, selection="forward").fit(data)
+    kriged = sr.Kriging(F, coords=XY).fit(data)
     return {
+        **effects("Kriging", kriged),
+        **patterns("Kriging", kriged, ("whitened", "loo")),
         **effects("forward filter", forward),
         **patterns("forward filter", forward, ("whitened", "loo")),
         **patterns("k-NN", sr.KNN(F, coords=XY).fit(data), ("raw", "loo")),

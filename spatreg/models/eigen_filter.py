@@ -1,11 +1,9 @@
 """Linear terms and a filter of Moran eigenvectors."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spatreg._types import Array
 from spatreg.cov.sites import COORDS
@@ -13,11 +11,10 @@ from spatreg.data.schema import Needs, Rows
 from spatreg.diagnostics.nulls import Null
 from spatreg.errors import check_choice, warn
 from spatreg.models.base import Request
-from spatreg.models.effects import KENWARD_ROGER
 from spatreg.models.forecast import Forecast
 from spatreg.models.residual_nulls import UNKNOWN
-from spatreg.models.summary import Summary
 from spatreg.models.surface import SurfaceModel
+from spatreg.models.withheld import WithheldTests
 from spatreg.solvers.bases import Basis, Eigenvectors, Unpenalized, forward_selection
 from spatreg.solvers.low_rank import RandomColumns
 from spatreg.solvers.system import System
@@ -30,7 +27,7 @@ _SELECTED = (
 )
 
 
-class EigenFilter(SurfaceModel):
+class EigenFilter(WithheldTests, SurfaceModel):
     """Linear terms and eigenvectors of the sites' proximity, after Murakami and Griffith (2015).
 
     `predict` includes the filter, and `predict_trend` leaves it out.
@@ -106,33 +103,8 @@ class EigenFilter(SurfaceModel):
             self.loglik_ = plain.loglik(reml=False)
             self.aic_ = 2 * (trend.p + 1 - self.loglik_)
 
-    def summary(self, test: str = KENWARD_ROGER, level: float = 0.95) -> Summary:
-        """Describe the fit and test each coefficient, as in `OLS.summary`."""
-        summary = super().summary(test, level)
-        if self._reml:
-            return summary
-        return replace(summary, coefficients=summary.coefficients.assign(p=np.nan))
-
-    def anova(self, test: str = KENWARD_ROGER, kind: str = "marginal") -> pd.DataFrame:
-        """Test each term of the formula, as in `OLS.anova`."""
-        return self._unless_selected(super().anova(test, kind))
-
-    def contrasts(
-        self,
-        factor: Any,
-        control: Any = None,
-        adjust: str | None = "tukey",
-        test: str = KENWARD_ROGER,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Compare adjusted means, as in `OLS.contrasts`."""
-        return self._unless_selected(super().contrasts(factor, control, adjust, test, level))
-
-    def _unless_selected(self, table: pd.DataFrame) -> pd.DataFrame:
-        if self._reml:
-            return table
-        warn(_SELECTED)
-        return table.assign(p=np.nan)
+    def _untestable(self) -> str:
+        return "" if self._reml else _SELECTED
 
     def _null(self, kind: str, order: Array) -> Null:
         return super()._null(kind, order) if self._reml or kind == "raw" else UNKNOWN
@@ -151,4 +123,4 @@ class EigenFilter(SurfaceModel):
             own["Exponent"] = f"{self.exponent_:.3g}"
         if self._reml:
             return own | facts, notes
-        return own | facts | {"Tests": "classical"}, [*notes, _SELECTED]
+        return own | facts | {"Tests": "classical"}, notes

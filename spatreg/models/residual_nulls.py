@@ -22,6 +22,10 @@ UNKNOWN = Withheld(
     "this model leaves a pattern of unknown size in these residuals, even if its errors are "
     "independent. For a test, use moran() of an OLS fit, or moran('whitened') of an SLM"
 )
+_BY_VARIOGRAM = Withheld(
+    "the error of a covariance that is fitted to a variogram leaves a pattern of unknown size. For "
+    "a test, fit an SLM"
+)
 
 
 def null_of(model: "Residuals", kind: str, order: Array) -> Null:
@@ -39,6 +43,8 @@ def null_of(model: "Residuals", kind: str, order: Array) -> Null:
     if system is None:
         fit: Autoregression = model._fitted
         return _innovations(fit, order) if kind == "whitened" else UNKNOWN
+    if system.structure.size and hasattr(model, "_variography"):
+        return _BY_VARIOGRAM
     if kind == "whitened":
         return _whitened(system, order)
     borrows = getattr(model, "_borrows", True)

@@ -14,6 +14,7 @@ from spatreg.cov.sites import Pairs
 from spatreg.errors import InputError, check_count, listing, warn
 from spatreg.models.nesting import Nesting, nesting
 from spatreg.models.ols import OLS
+from spatreg.solvers.autoregression import Autoregression
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.reml import estimate
 from spatreg.solvers.system import System
@@ -26,6 +27,8 @@ _MOST_ROWS = 400
 _DECISIVE = 1e-6
 #: A random factor with fewer levels may leave a fixed effect few degrees of freedom.
 _FEW_LEVELS = 30
+#: Up to this many rows, the chi-squared test of SAR's rho rejects too often.
+_FEW_ROWS = 100
 
 
 class LikelihoodRatio(NamedTuple):
@@ -71,7 +74,7 @@ def likelihood_ratio(
     The conditions of `aic_table` hold. The p-value is that of the chi-squared distribution, and
     half of it if the larger model adds just one variance, which the smaller holds at zero. That
     distribution is wrong for an added field or anisotropy, for several added variances, and for
-    fixed effects with few rows. There both models are refitted to data drawn from the smaller.
+    fixed effects or SAR's rho with few rows. There both models are refitted to data drawn from the smaller.
 
     Parameters
     ----------
@@ -113,6 +116,12 @@ def likelihood_ratio(
         p = _simulated(small, large, rows, statistic, simulations, random_state)
     elif kind is Nesting.ZERO_VARIANCE and df == 1:
         p /= 2
+    elif hasattr(small, "_system") > hasattr(large, "_system") and trend.n <= _FEW_ROWS:
+        p = (
+            p
+            if p < _DECISIVE
+            else _simulated(small, large, rows, statistic, _SIMULATIONS, random_state)
+        )
     elif kind is not Nesting.INSIDE or (added and _is_small(large, added)):
         exact = float(fdtrc(df, trend.dof, np.expm1(statistic / trend.n) * trend.dof / df))
         if not hasattr(large, "_system") or not large._system.structure.terms:
@@ -198,8 +207,8 @@ def _simulated(
     random_state: int | np.random.Generator,
 ) -> float:
     """Return the p-value of a parametric bootstrap that stops early (Besag and Clifford 1991)."""
-    if not (hasattr(small, "_system") and hasattr(large, "_system")):
-        raise InputError("simulations cannot serve SAR. Leave them out.")
+    if not hasattr(small, "_system"):
+        raise InputError("simulations cannot draw from a SAR model. Leave them out.")
     if rows is None:
         return _withheld("the rows of the two fits cannot be paired. Fit both to one table")
     system, rng = small._system, np.random.default_rng(random_state)
@@ -212,7 +221,7 @@ def _simulated(
         sigma[np.diag_indices(n)] += system.nugget + 1e-10 * sigma.diagonal().mean()
         root = np.linalg.cholesky(sigma)[np.argsort(order)]
         for drawn in range(1, most + 1):
-            y = root @ rng.standard_normal(n)
+            y = system.trend.y - system.solution.residuals + root @ rng.standard_normal(n)
             gain = _refitted(large, y[rows], reml) - _refitted(small, y, reml)
             reached += 2 * gain >= statistic
             if reached == enough:
@@ -222,7 +231,10 @@ def _simulated(
 
 def _refitted(model: Any, y: Array, reml: bool) -> float:
     """Return the log-likelihood of a model that is fitted to another response."""
-    solver, trend = model._system.solver, Trend(_fixed(model).basis, y)
+    trend = Trend(_fixed(model).basis, y)
+    if not hasattr(model, "_system"):
+        return Autoregression(model._fitted.graph, trend, model._fitted.lag).loglik
+    solver = model._system.solver
     if hasattr(model, "_smoothed"):
         return model._smoothed(solver, trend)[0].loglik(reml)
     return System(solver, estimate(solver, trend, reml).theta, trend, False).loglik(reml)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
+from scipy.special import fdtrc, fdtri, stdtridf, stdtrit
 
 from spatreg._types import Array
 from spatreg.solvers.factor import Lazy
@@ -68,6 +69,41 @@ class Inference(Lazy):
     def _variance(self, form: Form) -> tuple[Array, Array]:
         variance = form(None)
         return variance, np.full(len(variance), float(self.dof))
+
+
+class MaximumLikelihood(Inference):
+    """Tests with a variance by ML, which is too small by the factor `bias`.
+
+    The standard errors stay. Where the bias would make a test reject too often, a t test gets
+    fewer degrees of freedom and an F is scaled.
+    """
+
+    def __init__(self, scaling: Array, beta: Array, dof: float, bias: float) -> None:
+        super().__init__(scaling, beta, dof)
+        self._bias = bias
+
+    def span_test(self, span: Array) -> tuple[float, int, float]:
+        """Return F, its rank and its denominator degrees of freedom."""
+        f, rank, dof = super().span_test(span)
+        if rank < 2:
+            return f, rank, self._matched_df
+        return f * (self._bias if self._liberal(rank) else 1.0), rank, dof
+
+    def _liberal(self, rank: int) -> bool:
+        return bool(fdtrc(rank, self.dof, self._bias * fdtri(rank, self.dof, 0.95)) > 0.055)
+
+    @cached_property
+    def _matched_df(self) -> float:
+        return float(matched_df(self.dof, self._bias) if self._liberal(1) else self.dof)
+
+    def _variance(self, form: Form) -> tuple[Array, Array]:
+        variance = form(None)
+        return variance, np.full(len(variance), self._matched_df)
+
+
+def matched_df(df: Array | float, bias: Array | float) -> Array:
+    """Return the df that give a 5% t test its level, if its variance has these df and this bias."""
+    return stdtridf(0.975, stdtrit(df, 0.975) / np.sqrt(bias))
 
 
 class KenwardRoger(Inference):

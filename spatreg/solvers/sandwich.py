@@ -1,11 +1,11 @@
 """Least-squares tests that are robust to unequal variances: HC0 to HC3."""
 
 import numpy as np
-from scipy.special import fdtrc, fdtri, stdtr, stdtridf, stdtrit
+from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
 from spatreg._types import Array
 from spatreg.distances import row_blocks
-from spatreg.solvers.inference import Estimates, Inference
+from spatreg.solvers.inference import Estimates, Inference, matched_df
 from spatreg.solvers.linalg import squared_norms
 from spatreg.solvers.trend import Trend
 
@@ -53,8 +53,7 @@ class Sandwich(Inference):
             shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
             bias, dof = self._moments(shares, 1)
             liberal = 2 * stdtr(dof, -critical * np.sqrt(bias)) > _TOLERATED
-            matched = stdtridf(1 - _LEVEL / 2, stdtrit(dof, 1 - _LEVEL / 2) / np.sqrt(bias))
-            df[block] = np.where(liberal, matched, df[block])
+            df[block] = np.where(liberal, matched_df(dof, bias), df[block])
             se[block] = np.where(shares @ self._lone > _ROUNDING, np.nan, se[block])
         return Estimates(value, se, df)
 
@@ -73,8 +72,7 @@ class Sandwich(Inference):
         if fdtrc(rank, hotelling, scale * fdtri(rank, dof, 1 - _LEVEL)) <= _TOLERATED:
             return f, rank, dof
         if rank == 1:
-            critical = stdtrit(hotelling, 1 - _LEVEL / 2) / np.sqrt(bias)
-            return f, rank, float(stdtridf(1 - _LEVEL / 2, critical))
+            return f, rank, float(matched_df(hotelling, bias))
         return scale * f, rank, hotelling
 
     def _moments(self, shares: Array, rank: int) -> tuple[Array, Array]:
