@@ -28,6 +28,7 @@ _NAMING = ("coords", "text", "random", "by", "smooth", "location", "means", "dom
 #: The columns that these name are labels, as are those in C() of a formula.
 _GROUPING = ("random", "by", "location", "means", "domain", "cv")
 _IN_C = re.compile(r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]")
+_TEXT = ("string", "categorical")
 #: These describe how numbers and dates are spelt, so they hold for a second table too.
 _SHARED = ("decimal", "dayfirst", "missing")
 
@@ -50,7 +51,7 @@ def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Read
     path, part = _file_and_part(path)
     if is_tiff(file := local_file(path)):
         return file
-    texts = data.select_dtypes(["object", "string", "category"]).columns
+    texts = (name for name in data if pd.api.types.infer_dtype(data[name]) in _TEXT)
     labels = [name for name in texts if name not in given["coords"]]
     shared = {name: given[name] for name in _SHARED}
     options = Options(sheet=part, layer=part, text_if_present=labels, **shared)
@@ -176,6 +177,9 @@ def _as_levels_of(known: pd.Series, labels: pd.Series) -> pd.Series:
     def level(label: str) -> object:
         if label not in levels and label in missing:
             return None
-        return levels.get(label, levels.get(re.sub(r"^(-?\d+)[.,]0+$", r"\1", label), label))
+        number = label.replace(",", ".") if is_number(label) else label
+        truth = label.capitalize() if label.lower() in ("true", "false") else label
+        spellings = (label, number, re.sub(r"^(-?\d+)\.0+$", r"\1", number), truth)
+        return next((levels[each] for each in spellings if each in levels), label)
 
     return labels.astype(object).map({label: level(label) for label in labels.dropna().unique()})

@@ -98,3 +98,11 @@ def test_the_report_lists_each_warning_that_was_printed(run, meuse, grid):
     assert sum("Left out line" in text for text in printed) == 2
     assert [page.count(text) for text in printed] == [1] * len(printed)
     assert "No warnings" not in page
+
+
+def test_a_grid_may_have_another_decimal_mark_and_stored_levels(run):
+    files(a="dose,h\n0.5,10\n0.5,11\n2,20\n2,21\n", new="dose;k\n0,5;1\n2;2\n")
+    pd.DataFrame({"dose": [0.5, 2]}).to_parquet("new.parquet")
+    for grid in ("new.csv", "new.parquet"):
+        result = run.csv(f"predict a.csv -m ols --at {grid} -f 'h ~ dose' --factors dose")
+        assert result.prediction.tolist() == pytest.approx([10.5, 20.5])

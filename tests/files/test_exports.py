@@ -155,6 +155,7 @@ def test_a_file_of_r_with_no_table(tmp_path):
     ("start", "message"),
     [
         (b"X\n\0\0\0\3", r"of R\..*write.csv.*spatreg\[r\]"),
+        (b"RDB3\nB\n\3\0\0\0", r"of R\..*write.csv"),
         (b"RDX3\nX\n\0\0\0\3", r"of R\..*write.csv"),
         (b"$FL2@(#) SPSS", r"of SPSS\..*CSV.*spatreg\[spss\]"),
         (bytes(12) + b"\xc2\xea\x81\x60", "SAS data set.*CSV"),

@@ -153,3 +153,9 @@ def test_serial_numbers_of_dates_are_named(name, cells, read):
 @pytest.mark.parametrize("name", ["candidate", "Updates", "kg"])
 def test_other_numbers_of_that_size_are_not(name, read):
     assert read(column(name, [45397, 45401]))[name].tolist() == [45397, 45401]
+
+
+def test_tables_of_statistics_and_of_graded_levels_stay(read):
+    assert len(read("stat,h\nn,12\nMean,5.4\nSD,0.7\n")) == 3
+    assert len(read("dose,h\n" + "faible,1\nmoyenne,2\n" * 2)) == 4
+    assert len(read("dose,h\n" + "Min,1\nMean,2\nMax,4\n" * 12)) == 36

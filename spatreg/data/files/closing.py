@@ -21,7 +21,7 @@ _LEVEL = r"(at |@ ?)?(p|alpha|α)? ?[=<≤]? ?(0?[.,]\d+|\d+ ?%)"
 _BRACKET = r"( ?[(\[].*[)\]])?"
 _TOTAL = re.compile(
     rf"({_OF}[ -]?)?(totals?|totale|totaal|sum|summe|suma|gesamt|means?|average|avg|mittelwert"
-    rf"|moyenne|promedio|gemiddelde)( of (all |the )?({_OF}|entries|varieties|plots))?{_BRACKET}"
+    rf"|promedio|gemiddelde)( of (all |the )?({_OF}|entries|varieties|plots))?{_BRACKET}"
 )
 #: These labels are never the name of a variety or a treatment.
 _STATISTIC = re.compile(
@@ -34,6 +34,7 @@ _STATISTIC = re.compile(
 _DOUBTFUL: dict[str, Callable[[Array], float]] = {
     "min(imum)?": np.min,
     "max(imum)?": np.max,
+    "moyenne|m[eé]dia|mittel": np.mean,
     "median": np.median,
     "sd|std": lambda values: values.std(ddof=1),
     "se": lambda values: values.std(ddof=1) / np.sqrt(len(values)),
@@ -43,6 +44,7 @@ _DOUBTFUL: dict[str, Callable[[Array], float]] = {
     "n|count": len,
 }
 _ANY_DOUBTFUL = re.compile(rf"({'|'.join(_DOUBTFUL)}|r[2²]|h[2²]|df|mse|rmse|[fp]){_BRACKET}")
+_SUMMARY = ("total", "statistic", "doubtful")
 _DEPTH = 25
 
 
@@ -59,6 +61,12 @@ def closing_rows(cells: Cells) -> range:
     """Return the rows at the end that are no observations, and warn of all but plain remarks."""
     end = _remarks(cells)
     lines = [_line(cells, position) for position in range(max(end - _DEPTH, 1), end)]
+    if (
+        1 < end <= _DEPTH
+        and _line(cells, 0).kind in _SUMMARY
+        and all(x.kind != "data" for x in lines)
+    ):
+        return range(end, len(cells.lines))  # A table of statistics has nothing to sum up.
     block = _block(cells, lines)
     above = lines[: len(lines) - len(block)]
     if block:
@@ -103,11 +111,11 @@ def _key(label: str) -> str:
 def _block(cells: Cells, lines: list[_Line]) -> list[_Line]:
     """Return the longest run of last rows that starts with a summary and holds no data."""
     for start, first in enumerate(lines):
-        if first.kind in ("note", "data"):
+        if first.kind not in _SUMMARY:
             continue
         block = lines[start:]
         kinds = [line.kind for line in block]
-        known = len(block) - kinds.count("note") - kinds.count("data")
+        known = sum(kind in _SUMMARY for kind in kinds)
         # Among a trial's statistics, a few unknown labels are statistics too.
         strangers = kinds.count("data")
         if strangers and (strangers >= known or not _among_statistics(block)):

@@ -1,5 +1,6 @@
 """Files of R, Stata and SPSS, and the names of forms that are not read."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,7 +14,7 @@ from spatreg.data.files.options import Options, chosen
 from spatreg.data.files.stored import tidied
 from spatreg.errors import InputError, MissingExtraError, require
 
-_R_WORKSPACE = (b"RDX2\nX", b"RDX3\nX", b"RDA2\nA", b"RDA3\nA")
+_R_WORKSPACE = re.compile(rb"RD([ABX])[23]\r?\n\1\r?\n")
 _FROM_R = "In R, export the table with write.csv(), or with sf::st_write() if it has geometry."
 _FROM_SPSS = "In SPSS, choose File, Save As and the type CSV."
 _FROM_STATA = "In Stata, write the table with export delimited."
@@ -50,8 +51,9 @@ def refuse_unread(start: bytes) -> None:
 
 def is_r(data: bytes, suffix: str) -> bool:
     """Tell whether unpacked bytes are an .rds or an .RData file."""
-    as_text = suffix == ".rds" and data.startswith(b"A\n")
-    return as_text or data.startswith((b"X\n\0\0\0", *_R_WORKSPACE))
+    as_text = suffix == ".rds" and data.startswith((b"A\n", b"A\r\n"))
+    binary = data.startswith((b"X\n\0\0\0", b"B\n\2\0\0\0", b"B\n\3\0\0\0"))
+    return as_text or binary or _R_WORKSPACE.match(data) is not None
 
 
 def is_old_stata(start: bytes) -> bool:
@@ -63,7 +65,7 @@ def read_r(data: bytes, options: Options) -> pd.DataFrame:
     """Read a data frame that R saved. Row names that are not numbers become the first column."""
     with _reading("R", _FROM_R):
         rdata = require("rdata", "r")
-        workspace = data.startswith(_R_WORKSPACE)
+        workspace = _R_WORKSPACE.match(data)
         parsed = rdata.parser.parse_data(data, extension=".rda" if workspace else ".rds")
         classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _days, "POSIXct": _seconds}
         content = rdata.conversion.convert(

@@ -128,7 +128,7 @@ def tidied(table: pd.DataFrame, options: Options, dates: bool = True) -> pd.Data
 
 
 def _check_text(name: str, values: pd.Series, lines: Array) -> None:
-    cells = pa.chunked_array([pa.array(values.astype(object), pa.large_string(), from_pandas=True)])
+    cells = pa.table({name: values})[name].cast(pa.large_string())
     cells = pc.if_else(pc.is_in(cells, pa.array(NO_NUMBER, cells.type)), None, cells)
     if (marked := detection_marks(cells)) is not None:
         warn_of_limits(name, cells, marked, lines)

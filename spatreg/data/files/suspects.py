@@ -16,7 +16,7 @@ from spatreg.errors import listing, warn
 
 _DATE_NAME = re.compile(
     r"(?<![a-z])((sow|plant|seed|harvest|sampl|start|end|obs|survey|flower|head)[a-z]*)?"
-    r"(dates?|fecha)(?![a-z])|datum(?![a-z])",
+    r"(dates?|fecha|sown)(?![a-z])|datum(?![a-z])",
     re.IGNORECASE,
 )
 _NEW_WORD = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
@@ -58,6 +58,8 @@ def warn_of_mixed_dates(name: str, cells: pa.ChunkedArray) -> bool:
 
 def detection_marks(cells: pa.ChunkedArray) -> Array | None:
     """Return which cells mark a limit of detection, if the column is numbers and such marks."""
+    if (pc.min(cells).as_py() or ":") >= ":":  # No cell starts with a digit, a sign or a point.
+        return None
     distinct = pc.unique(cells).drop_null()
     numbers = pc.match_substring_regex(distinct, NUMBER)
     if not pc.any(numbers).as_py() or looks_like_ids(cells):
