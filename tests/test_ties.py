@@ -13,6 +13,7 @@ from support import survey
 
 import spatreg as sr
 from spatreg.cov import Exponential
+from spatreg.diagnostics.weights import NearestWeights
 from spatreg.models.base import Request
 
 XY = ["x", "y"]
@@ -305,3 +306,16 @@ def test_rounding_neither_splits_a_site_nor_crosses_a_bin():
     ours = sr.correlogram("z", moved, coords=XY, cutoff=0.4, n_bins=4).table
     expected = sr.correlogram("z", data, coords=XY, cutoff=4, n_bins=4).table
     assert_allclose(ours[["pairs", "z"]], expected[["pairs", "z"]])
+
+
+def test_weights_by_site_equal_those_by_row():
+    data = lattice()
+    w, v = shares(among(data), 3) / 3, data[["a", "z"]].to_numpy()
+    products = NearestWeights(data[XY].to_numpy(), 3, True).products(v)
+    assert_allclose(products[:2], [w @ v, w.T @ v])
+    assert_allclose(products.s1, ((w + w.T) ** 2).sum() / 2)
+
+
+def test_a_graph_that_would_fill_the_memory_is_refused():
+    with pytest.raises(sr.InputError, match="rows share a site.*Average"):
+        sr.SAR("z ~ 1", coords=XY).fit(lattice(2, 30_000))

@@ -14,6 +14,8 @@ from spatreg.errors import InputError, check_count, check_number, listing, warn
 
 #: Neighbours are near if their mean squared distance is below this share of that of all pairs.
 _NEAR = 0.6
+#: A graph of this many links, and the work on it, take several gigabytes.
+_MOST_LINKS = 10**8
 
 
 def neighbor_graph(
@@ -41,11 +43,22 @@ def neighbor_graph(
 
 def nearest_graph(points: Array, k: Any) -> sparse.csr_array:
     """Join each point to its `k` nearest. Those tied for the last place share what is left."""
+    check_neighbors(k, len(points))
+    index = SiteIndex(points)
+    counts = index.grouping.counts
+    if counts @ (counts - 1) > _MOST_LINKS:
+        raise InputError(
+            f"Up to {counts.max():,} rows share a site, and all are each other's neighbours. That "
+            "graph is too large to hold. Average the rows of each site first."
+        )
+    return index.graph(None, int(k))
+
+
+def check_neighbors(k: int, rows: int) -> None:
+    """Refuse a number of neighbours that so many rows cannot have."""
     check_count("weights (a number of neighbours)", k)
-    n = len(points)
-    if k >= n:
-        raise InputError(f"weights={k} asks for more neighbours than {n} rows have. Use fewer.")
-    return SiteIndex(points).graph(None, int(k))
+    if k >= rows:
+        raise InputError(f"weights={k} asks for more neighbours than {rows} rows have. Use fewer.")
 
 
 def band_graph(points: Array, band: float, space: Space | None = None) -> sparse.csr_array:

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from spatreg._types import Array
-from spatreg.diagnostics.graphs import row_standardized
-from spatreg.distances import Space, row_blocks, same_sites, site_spacing
+from spatreg.diagnostics.graphs import check_neighbors, row_standardized
+from spatreg.distances import SiteIndex, Space, row_blocks, same_sites, site_spacing, stacked_rows
 from spatreg.errors import InputError
 
 _CACHED_CELLS = 1 << 17
@@ -31,6 +31,25 @@ class GraphWeights:
     def products(self, v: Array) -> Products:
         """Multiply the columns of `v`."""
         return Products(self._w @ v, self._w.T @ v, (self._w + self._w.T).power(2).sum() / 2)
+
+
+class NearestWeights:
+    """The weights of `nearest_graph`, kept by site, since all rows at a site have the same."""
+
+    def __init__(self, points: Array, k: int, standardize: bool) -> None:
+        check_neighbors(k, len(points))
+        index = SiteIndex(points)
+        self._grouping = grouping = index.grouping
+        found = index.nearest_of(points, grouping.first, k, others=True)
+        parts = ((near.rows, near.by_site(near.shares(k))) for near in found)
+        self._w = stacked_rows(parts, len(grouping.first)) / (k if standardize else 1)
+
+    def products(self, v: Array) -> Products:
+        """Multiply the columns of `v`. No row is its own neighbour."""
+        w, site, counts = self._w, self._grouping.site, self._grouping.counts
+        sums, own = self._grouping.members @ v, w.diagonal()[site, None]
+        s1 = counts @ ((w + w.T).power(2) @ counts) / 2 - 2 * (own**2).sum()
+        return Products((w @ sums)[site] - own * v, (w.T @ sums)[site] - own * v, float(s1))
 
 
 class InverseDistance:

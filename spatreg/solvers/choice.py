@@ -34,5 +34,5 @@ def choose_solver(
     if structure.terms and (name == "vecchia" or large):
         from spatreg.solvers.vecchia.solver import Vecchia
 
-        return Vecchia(structure, sites, y, neighbors)
+        return Vecchia(structure, sites, neighbors)
     return Exact(structure, sites)

@@ -73,8 +73,8 @@ def test_exact_gradient(name, reml):
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_vecchia_gradient_and_its_limit(name):
     structure, sites, trend, theta = problem(monitors(12, 3, gaps=0.1), **STRUCTURES[name])
-    assert_gradient(Vecchia(structure, sites, trend.y, 5).likelihood(trend, True, theta), theta)
-    solvers = Vecchia(structure, sites, trend.y, 99), Exact(structure, sites)
+    assert_gradient(Vecchia(structure, sites, 5).likelihood(trend, True, theta), theta)
+    solvers = Vecchia(structure, sites, 99), Exact(structure, sites)
     for reml in (True, False):
         ours, exact = (s.likelihood(trend, reml, theta).moments(theta, True) for s in solvers)
         assert_allclose(np.hstack(ours[:5]), np.hstack(exact[:5]), rtol=1e-7, atol=1e-7)

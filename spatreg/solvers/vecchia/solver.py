@@ -28,7 +28,7 @@ class Vecchia(Solver):
     pair_budget = 1e8
     largest_block = 500
 
-    def __init__(self, structure: Structure, sites: Sites, y: Array, neighbors: int) -> None:
+    def __init__(self, structure: Structure, sites: Sites, neighbors: int) -> None:
         super().__init__(structure, sites)
         self.neighbors = neighbors
         self._graph: Graph | None = None
