@@ -155,7 +155,8 @@ def fit_variogram(
             xtol=1e-10,
             gtol=1e-14,
         )
-        fits.append((fit.cost, start + fit.x, fit.success))
+        gained = (solve(start)[1] ** 2).sum() / 2 - fit.cost > 1e-13
+        fits.append((fit.cost, start + gained * fit.x, fit.success))
     _, shape, converged = min(fits, key=lambda fit: round(fit[0], 13))
     return solve(shape)[0], bool(converged)
 
