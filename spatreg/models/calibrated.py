@@ -10,6 +10,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
+from spatreg.data.columns import computed
 from spatreg.data.schema import Needs, Schema
 from spatreg.errors import InputError, check_level, counted, warn
 from spatreg.models.base import Model, Request
@@ -100,6 +101,7 @@ class Calibrated(Model):
         -------
         self
         """
+        X, y, groups = computed(X, y, groups)
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         journal, label = Journal(), type(self.model).__name__

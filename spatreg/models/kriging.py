@@ -27,6 +27,7 @@ from spatreg.models.spatial import (
     warn_if_singular,
 )
 from spatreg.models.variography import Variography
+from spatreg.models.withheld import WithheldTests
 from spatreg.solvers.choice import choose_solver
 from spatreg.solvers.kriging import Blup, Predictor
 from spatreg.solvers.linalg import blas_threads
@@ -36,7 +37,7 @@ from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 
-class Kriging(CovarianceModel, FieldModel):
+class Kriging(WithheldTests, CovarianceModel, FieldModel):
     """Simple, ordinary, universal and local kriging.
 
     ``z ~ 1`` is ordinary kriging, and covariates or ``x + y`` make it universal. At the site of
@@ -139,6 +140,13 @@ class Kriging(CovarianceModel, FieldModel):
         review(self._system, self.converged_, exact=flat)
         with blas_threads(trend.n):
             warn_if_singular(self._kept_predictor.jittered)
+
+    def _untestable(self) -> str:
+        reason = (
+            "There are no p-values: they would be too small, since they ignore the error of the "
+            "variogram fit. Use GLS or SLM for tests."
+        )
+        return reason if self._system.structure.size else ""
 
     def _variography(self, structure: Structure, sites: Sites, trend: Trend) -> Variography:
         return Variography(self._schema, structure, sites, trend, self.cutoff, self.n_bins)

@@ -14,7 +14,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
-from spatreg.data.columns import as_table, find_columns, level_codes
+from spatreg.data.columns import as_table, find_columns
 from spatreg.data.locations import geometry_of
 from spatreg.data.schema import Needs, Schema
 from spatreg.errors import FitWarning, InputError, listing
@@ -218,6 +218,11 @@ class Candidate:
         X = _without_response(model, X, y)
         schema = model._new_schema(X)
         observed, names = schema.observe(X, y)
+        if (settled := schema.settled_formula) is not None:  # Every fold keeps one response.
+            owner: Any = model
+            while "formula" not in vars(owner):
+                owner = model_of(owner.model)
+            owner.formula = settled
         y = observed if y is None and estimator is not model else y
         if (len(names) > 1 or (response is not None and y is None)) and response not in names:
             raise InputError(
@@ -270,13 +275,10 @@ class Candidate:
         """Return the level of each row, which must be complete, in each factor and each cross."""
         if isinstance(self.estimator, Foreign):
             return {}
-        table, design = self.schema.table(self.X), copy.deepcopy(self.schema.design)
+        table = self.schema.predictors(self.schema.table(self.X))
+        design = copy.deepcopy(self.schema.design)
         design.learn(table)
-        codes = {name: level_codes(table[name], levels) for name, levels in design.levels.items()}
-        for term, variables in design.term_variables.items():
-            if len(crossed := [codes[name] for name in variables if name in design.levels]) > 1:
-                codes[term] = np.unique(crossed, axis=1, return_inverse=True)[1].ravel()
-        return codes
+        return design.factor_codes(table)
 
     def fit(self, rows: Array | None = None) -> Model:
         """Fit a copy to some rows, by default all."""

@@ -117,11 +117,8 @@ def likelihood_ratio(
     elif kind is Nesting.ZERO_VARIANCE and df == 1:
         p /= 2
     elif hasattr(small, "_system") > hasattr(large, "_system") and trend.n <= _FEW_ROWS:
-        p = (
-            p
-            if p < _DECISIVE
-            else _simulated(small, large, rows, statistic, _SIMULATIONS, random_state)
-        )
+        if p >= _DECISIVE:
+            p = _simulated(small, large, rows, statistic, _SIMULATIONS, random_state)
     elif kind is not Nesting.INSIDE or (added and _is_small(large, added)):
         exact = float(fdtrc(df, trend.dof, np.expm1(statistic / trend.n) * trend.dof / df))
         if not hasattr(large, "_system") or not large._system.structure.terms:

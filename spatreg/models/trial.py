@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.model_selection import PredefinedSplit
 
 from spatreg._types import Array
-from spatreg.data.columns import aligned, as_table, column, named_rows
+from spatreg.data.columns import aligned, as_table, column, computed, named_rows
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.schema import complete_positions
 from spatreg.errors import InputError, counted, listing, warn
@@ -79,6 +79,7 @@ class Trial:
         response: str | None = None,
         groups: Any = None,
     ) -> None:
+        data, y, groups = computed(data, y, groups)
         self.whole = as_table(data, "data")
         named = hasattr(data, "columns") or isinstance(data, Mapping)
         self.indexed = isinstance(data, pd.DataFrame)
