@@ -40,7 +40,8 @@ def _is_far(code: float, others: Array, signed: bool) -> bool:
     if not len(others):
         return code <= -999
     gap = max(others[0] - code, code - others[-1])
-    if gap > max(2 * (others[-1] - others[0]), abs(code) / 2):
+    spans = 1 if code <= -999 else 2
+    if gap > max(spans * (others[-1] - others[0]), abs(code) / 2):
         return True
     alone = code < 0 <= others[0] and len(others) > 1 and not (signed and code > -180)
     return bool(alone and gap > 2 * np.median(np.diff(others)))

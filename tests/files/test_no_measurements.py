@@ -69,6 +69,7 @@ def test_a_code_among_like_values_is_a_measurement(name, cells, read):
         "Min,4.8\nMax,6.1",
         "SD,0.7\nMean,5.4",
         "LSD 5%,0.6",
+        "CV %,12%",
         "Grand Mean,5.4\nLSD (0.05),ns\nC.V. (%),12.4",
         "Mean,5.4\nReplicates,4\nLSD,0.6",
         "Total,16.1\nSource: station records",
@@ -159,3 +160,21 @@ def test_tables_of_statistics_and_of_graded_levels_stay(read):
     assert len(read("stat,h\nn,12\nMean,5.4\nSD,0.7\n")) == 3
     assert len(read("dose,h\n" + "faible,1\nmoyenne,2\n" * 2)) == 4
     assert len(read("dose,h\n" + "Min,1\nMean,2\nMax,4\n" * 12)) == 36
+
+
+def test_a_first_row_of_detection_marks_is_no_row_of_units(read):
+    with pytest.warns(sr.FitWarning, match="limit of detection") as caught:
+        assert len(read("site,cd,pb\nA,ND,<LOD\nB,1,2\nC,1.2,3\nD,0.8,4\n")) == 4
+    assert len(caught) == 2
+
+
+def test_a_mean_whose_label_is_in_a_later_column_is_named(read):
+    text = "yield,variety\n5.2,A\n4.8,B\n6.1,C\n"
+    with pytest.warns(sr.FitWarning, match="Line 5 is labelled 'Mean'"):
+        read(text + "5.4,Mean\n")
+    assert len(read(text + "7.4,Mean\n")) == 4
+
+
+def test_a_code_below_values_of_either_sign(read):
+    with pytest.warns(sr.FitWarning, match="'elev' has -999"):
+        read(column("elev", [-5, -999, 640, 113]))

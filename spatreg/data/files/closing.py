@@ -101,7 +101,11 @@ def _line(cells: Cells, position: int) -> _Line:
     column, label = next(((i, cell) for i, cell in enumerate(row) if cell), (0, ""))
     kinds = {"total": _TOTAL, "statistic": _STATISTIC, "doubtful": _ANY_DOUBTFUL}
     kind = next((name for name, words in kinds.items() if words.fullmatch(_key(label))), "data")
-    return _Line(position, column, label, kind if any(map(is_number, row)) else "note")
+    if not any(is_number(cell.rstrip(" %")) for cell in row):
+        kind = "note"
+    elif kind == "data":
+        column, label = next(((i, c) for i, c in enumerate(row) if c and not is_number(c)), (0, ""))
+    return _Line(position, column, label, kind)
 
 
 def _key(label: str) -> str:
@@ -120,7 +124,9 @@ def _block(cells: Cells, lines: list[_Line]) -> list[_Line]:
         strangers = kinds.count("data")
         if strangers and (strangers >= known or not _among_statistics(block)):
             continue
-        if any(_same(cells, line).sum() > 1 for line in block if line.kind != "note"):
+        if any(
+            _same(cells, line).sum() > 1 for line in block if line.kind != "note" and line.label
+        ):
             continue
         if first.kind != "doubtful" or (known > 1 and _is_as_labelled(cells, first)):
             return block
@@ -168,11 +174,11 @@ def _agreement(cells: Cells, position: int, statistic: Callable[[Array], float])
 
 def _warn_of_kept_totals(cells: Cells, lines: list[_Line]) -> None:
     """Point out a total among the data: one of several that end the table, or one that adds up."""
-    for line in [line for line in lines if line.kind == "total"][-1:]:
+    for line in [line for line in lines if _TOTAL.fullmatch(_key(line.label))][-1:]:
         same = _same(cells, line)
         below = [other for other in lines if other.position > line.position]
         closes = all(x.kind != "data" and not _key(x.label).startswith("m") for x in below)
-        if (same.sum() > 1 and closes) or any(
+        if (line.kind == "total" and same.sum() > 1 and closes) or any(
             _agreement(cells, max(int(same.argmax()), 1), statistic) > 0.5
             for statistic in (np.sum, np.mean)
         ):

@@ -58,4 +58,6 @@ def _split_numbers(rows: list[list[str]]) -> bool:
 
 
 def _fields(line: str) -> list[str]:
-    return line.replace(",", " ").split() if "." in line else line.split()
+    """Cut a row at its spaces, and at commas unless those may be decimal marks."""
+    cells = line.split()
+    return line.replace(",", " ").split() if "." in line or len(cells) == 1 else cells

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from spatreg._types import Array
+from spatreg.data.censored import is_detection_mark
 from spatreg.data.files.cells import Cells, equal
 from spatreg.data.files.closing import closing_rows
 from spatreg.data.files.header import Row
@@ -52,6 +53,8 @@ def _fillers(cells: Cells) -> Array:
 def _units(cells: Cells) -> list[int]:
     """Return the first row if it has words where the columns below have numbers."""
     if len(cells.lines) < 3 or any(map(is_number, first := cells.row(0))):
+        return []
+    if any(map(is_detection_mark, first)):
         return []
     below = zip(*map(cells.row, range(1, min(len(cells.lines), 6))), strict=True)
     numeric = [any(map(is_number, column)) for column in below]
