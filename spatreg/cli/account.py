@@ -82,7 +82,7 @@ class Account:
             self.tables["coefficients"] = "Coefficients that are not zero", labelled(kept, "term")
 
     def _add_residuals(self) -> None:
-        model, rows = self._model, []
+        model, rows, notes = self._model, [], {}
         few = len(self._schema.training) <= _MANY_ROWS
         for kind in _kinds(self._name, few):
             try:
@@ -93,6 +93,8 @@ class Account:
             with suppress(InputError):
                 test = model.moran(kind, weights="inverse_distance" if few else 8)
                 rows[-1] |= {"moran_i": test.statistic, "z": test.z, "p": test.p}
+                if test.note:
+                    notes[test.note] = f"\nNo p-value: {test.note}."
         title = "Residuals"
         if any("moran_i" in row for row in rows):
             title += ", with Moran's I: a small p means that spatial pattern is left"
@@ -100,7 +102,7 @@ class Account:
                 title += (
                     ".\nThe raw ones hold the fitted field; the whitened ones test the covariance"
                 )
-        self.tables["diagnostics"] = f"{title}.", pd.DataFrame(rows)
+        self.tables["diagnostics"] = f"{title}.{''.join(notes.values())}", pd.DataFrame(rows)
 
     def _add_means(self, factors: list[str], contrasts: bool, control: str | None) -> None:
         model, what = self._model, " and ".join(factors)

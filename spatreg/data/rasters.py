@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
-from spatreg.data.locations import reprojected
+from spatreg.data.locations import reprojected, warn_of_far_raster
 from spatreg.data.nodata import missing_codes
 from spatreg.data.schema import Schema
 from spatreg.distances import parse_crs, row_blocks
@@ -38,13 +38,14 @@ class Stack:
         for other in self.datasets[1:]:
             _check_aligned(self.grid, other)
         self._crs = crs_of(self.grid)
-        if schema.locator is not None and schema.locator.space.crs is None:
+        if (locator := schema.locator) is not None:  # Checks the whole grid, not each window.
             across, down = np.mgrid[0:1:50j, 0:1:50j].reshape(2, -1)
             spread = cell_points(self.grid, across * self.grid.width, down * self.grid.height)
-            reprojected(
-                spread, self._crs, schema.locator
-            )  # Checks the whole grid, not each window.
-            self._crs = None
+            if locator.space.crs is None:
+                reprojected(spread, self._crs, locator)
+                self._crs = None
+            if schema.reads_location():
+                warn_of_far_raster(spread, self._crs, locator)
         coords = (schema.locator and schema.locator.columns) or ()
         self._bands = {}
         for name in schema.variables:

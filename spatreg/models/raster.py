@@ -16,7 +16,7 @@ from spatreg._types import Array
 from spatreg.data.output import whole_file
 from spatreg.data.rasters import Stack, write_window
 from spatreg.errors import InputError, check_level, require
-from spatreg.models.base import Model, with_progress
+from spatreg.models.base import Model, in_parts, with_progress
 from spatreg.models.held_out import Journal
 from spatreg.models.protocol import schema_of
 from spatreg.splits.loop import map_folds
@@ -98,4 +98,5 @@ def predict_raster(
 
 
 def _predict(model: Model, level: float, kind: str, quantile: str, cells: pd.DataFrame) -> Array:
-    return model.predict_interval(cells, level, kind, quantile).to_numpy()
+    with in_parts():
+        return model.predict_interval(cells, level, kind, quantile).to_numpy()

@@ -157,3 +157,7 @@ def test_written_folds_are_those_that_compare_scores(run):
     run(f"folds soil.csv {line} --cv random --out folds.csv")
     drawn = run.csv(f"compare soil.csv {line} -m ols --cv random")
     pd.testing.assert_frame_equal(run.csv(f"compare folds.csv {line} -m ols --cv fold"), drawn)
+
+
+def test_a_withheld_p_value_comes_with_its_reason(run):
+    assert "No p-value: " in run("fit soil.csv -f 'zinc ~ dist' --coords x,y -m knn").stdout

@@ -168,3 +168,18 @@ def test_a_code_that_is_not_the_nodata_is_named_once(layers, meuse, tmp_path):
     with pytest.warns(sr.FitWarning, match="band 'dist' has -9999") as caught:
         sr.predict_raster(sr.OLS("zinc ~ dist").fit(meuse), source, tmp_path / "map.tif")
     assert sum("band 'dist'" in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"crs": None, "transform": Affine(0.002, 0, 5.72, 0, -0.0015, 50.99)},
+        {"crs": "EPSG:32631"},
+        {"transform": Affine(160, 0, 878_400, 0, -160, 333_800)},
+    ],
+)
+def test_a_raster_far_from_the_data_is_named_once(changes, model, layers, tmp_path):
+    source = write(tmp_path / "far.tif", layers, ["dist", "soil"], **changes)
+    with pytest.warns(sr.FitWarning, match="far from the data") as caught:
+        sr.predict_raster(model, source, tmp_path / "map.tif")
+    assert len(caught) == 1
