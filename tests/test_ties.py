@@ -319,3 +319,17 @@ def test_weights_by_site_equal_those_by_row():
 def test_a_graph_that_would_fill_the_memory_is_refused():
     with pytest.raises(sr.InputError, match="rows share a site.*Average"):
         sr.SAR("z ~ 1", coords=XY).fit(lattice(2, 30_000))
+
+
+def test_one_long_series_does_not_crowd_out_the_other_places():
+    """Rows at a place barely differ in time, and the 60 nearest are all from one place."""
+    data = survey(12).merge(pd.DataFrame({"day": range(70)}), how="cross")
+    new = survey(20, seed=1).assign(day=np.linspace(0, 400, 20))
+    given = {"covariance": Exponential(1, 0.5) * Exponential(range=1e5, on="day"), "nugget": 0.01}
+    exact, ours = (
+        sr.SLM("z ~ 1", coords=XY, solver=name, **given).fit(data).predict(new, True)
+        for name in ("exact", "vecchia")
+    )
+    added_squared_error = np.mean(((ours[0] - exact[0]) / exact[1]) ** 2)
+    assert added_squared_error < 0.01
+    assert_allclose(ours[1], exact[1], rtol=0.01)

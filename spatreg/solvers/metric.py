@@ -1,5 +1,6 @@
 """The space in which rows that are near each other are those most correlated."""
 
+import copy
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,16 +12,14 @@ from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import ROUNDING, extent
 
+#: In a stretched metric, the other blocks span this share of the leading one.
+_MINOR = 0.05
+
 
 class Metric:
     """Maps sites to points, allowing for anisotropy, for time, and for independent fields.
 
     Where several terms read one block, it follows the one whose variogram rises fastest.
-
-    Attributes
-    ----------
-    rounding : float
-        How far the rounding of the sites' coordinates may have moved their points.
     """
 
     def __init__(self, structure: Structure, theta: Array, sites: Sites) -> None:
@@ -37,15 +36,39 @@ class Metric:
                 if kernel.key not in self._steepest or rise > self._steepest[kernel.key][0]:
                     self._steepest[kernel.key] = (rise, kernel, shape)
         self._apart = 10 * sum(rise[1] for rise, _, _ in self._steepest.values()) or 1.0
-        self.rounding = ROUNDING * sum(
-            float(np.linalg.norm(kernel.metric(np.diag(np.abs(self._origin[key])), shape)))
-            for key, (_, kernel, shape) in self._steepest.items()
-        )
+        self._end = {key: block.max(axis=0) for key, block in sites.blocks.items()}
+        self._scales = dict.fromkeys(self._steepest, 1.0)
+        self._leading: list[Hashable] = []
+
+    @property
+    def rounding(self) -> float:
+        """How far the rounding of the sites' coordinates may have moved their points."""
+        moves = (self._mapped(key, np.diag(np.abs(self._origin[key]))) for key in self._steepest)
+        return ROUNDING * sum(float(np.linalg.norm(move)) for move in moves)
+
+    def stretched(self) -> list["Metric"]:
+        """Return, if there are several blocks, a metric for each in which it outweighs the rest.
+
+        With time stretched, the nearest rows are those of the nearest time at the nearest places.
+        A time beyond the data's counts as their last.
+        """
+        sizes = {key: rise[1] for key, (rise, _, _) in self._steepest.items() if rise[1] > 0}
+        metrics = []
+        for leading in sizes if len(sizes) > 1 else ():
+            metric = copy.copy(self)
+            minor = {key: _MINOR * sizes[leading] / size for key, size in sizes.items()}
+            metric._scales, metric._leading = self._scales | minor | {leading: 1.0}, [leading]
+            metrics.append(metric)
+        return metrics
 
     def __call__(self, sites: Sites) -> Array:
         """Return the points that stand for these sites."""
-        parts = [
-            kernel.metric(sites.blocks[key] - self._origin[key], shape)
-            for key, (_, kernel, shape) in self._steepest.items()
-        ]
-        return np.hstack(parts + [self._apart * sites.blocks[key] for key in self._groups])
+        blocks = dict(sites.blocks)
+        for key in self._leading:
+            blocks[key] = np.clip(blocks[key], self._origin[key], self._end[key])
+        parts = [self._mapped(key, blocks[key] - self._origin[key]) for key in self._steepest]
+        return np.hstack(parts + [self._apart * blocks[key] for key in self._groups])
+
+    def _mapped(self, key: Hashable, offsets: Array) -> Array:
+        _, kernel, shape = self._steepest[key]
+        return self._scales[key] * kernel.metric(offsets, shape)

@@ -136,23 +136,34 @@ class VecchiaFactor(Factor):
         return NearLender(self, known)
 
     @cached_property
-    def _searches(self) -> list[tuple[Metric, SiteIndex]]:
-        searches, ordered = [], self.sites.take(self.graph.order)
-        for term in range(len(self.structure.terms)):
-            part, places = self.structure.part([term])
-            same = part.keys == self.structure.keys
-            metric = Metric(part, self.theta[places], self.sites)
-            metric = metric if same else Metric(self.structure, self.theta, self.sites)
-            searches.append((metric, SiteIndex(metric(ordered), metric.rounding)))
-        return searches
+    def _searches(self) -> list[tuple[Metric, SiteIndex, int]]:
+        """Each metric in which targets seek neighbours, with its search and their number."""
+        whole = Metric(self.structure, self.theta, self.sites)
+        parts = [self.structure.part([term]) for term in range(len(self.structure.terms))]
+        own = [
+            Metric(part, self.theta[at], self.sites)
+            for part, at in parts
+            if part.keys == self.structure.keys
+        ]
+        wanted = [
+            (metric, 2 * self.neighbors) for metric in own + [whole] * (len(own) < len(parts))
+        ]
+        # One place's series in time must not crowd out the other places, nor the reverse.
+        wanted += [(metric, (self.neighbors + 1) // 2) for metric in whole.stretched()]
+        ordered = self.sites.take(self.graph.order)
+        return [
+            (metric, SiteIndex(metric(ordered), metric.rounding), min(count, self.n))
+            for metric, count in wanted
+        ]
 
     def nearest(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
         """Yield groups of targets, and their nearest rows in the metric of any term.
 
         All rows that tie for the last place enter. The targets of a group have equally many.
         """
-        count = min(2 * self.neighbors, self.n)
-        first, *others = (index.graph(metric(sites), count) for metric, index in self._searches)
+        first, *others = (
+            index.graph(metric(sites), count) for metric, index, count in self._searches
+        )
         links = sum(others, first)
         sizes = np.diff(links.indptr)
         for size in np.unique(sizes):
