@@ -38,6 +38,7 @@ nav:
       - translation.md
   - Topics:
       - models.md
+      - formulas.md
       - covariance.md
       - knn.md
       - surface-models.md

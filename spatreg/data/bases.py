@@ -59,6 +59,8 @@ def transform(name: str) -> Callable[..., Basis | Array]:
 
         if name in ("bs", "cc", "cr", "cs", "poly"):
             _check_width(*args, *map(options.get, ("df", "degree")))
+        if not np.isfinite(floats(x)).all():
+            raise ValueError("its argument is not finite in some rows, as with the log of zero.")
         result = TRANSFORMS[name](floats(x), *args, _state=state, **options)
         about = getattr(result, "__formulaic_metadata__", None)
         values = getattr(result, "__wrapped__", result)
@@ -106,7 +108,9 @@ def bs(state: State, x: object, *args: object, **options: object) -> Basis | Arr
     if options.get("knots") is not None:
         options["knots"] = np.sort(floats(options["knots"]), axis=None).tolist()
     asked = "extrapolation" in options or len(args) > 6
-    basis = transform("bs")(state, x, *args, **options, **({} if asked else _EXTEND))
+    if not asked:
+        options["extrapolation"] = "extend"
+    basis = transform("bs")(state, x, *args, **options)
     low, high = floats([state["lower_bound"], state["upper_bound"]])
     if not asked and ((floats(x) < low) | (floats(x) > high)).any():
         warn(
@@ -114,9 +118,6 @@ def bs(state: State, x: object, *args: object, **options: object) -> Basis | Arr
             "is continued there and may swing widely; ns() continues as a straight line."
         )
     return basis
-
-
-_EXTEND = {"extrapolation": "extend"}
 
 
 def ns(

@@ -5,14 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 from spatreg.data import limits
-from spatreg.errors import warn
+from spatreg.errors import InputError, warn
 
 
 def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> Any:
     """Return formulaic's terms for a right-hand side that does not expand past the limits."""
-    from formulaic import Formula, SimpleFormula
+    from formulaic import Formula
     from formulaic.parser import DefaultFormulaParser
 
+    if "|" in right:
+        raise InputError(
+            "A bar, as in (x | g), has no meaning among the terms of a formula. For a random "
+            "factor, give GLS or SLM random='g'. Random slopes are not available."
+        )
     nodes: list[Any] = [DefaultFormulaParser().get_ast(right)]
     for node in nodes:
         nodes.extend(getattr(node, "args", ()))
@@ -22,8 +27,6 @@ def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> Any:
         counts[id(node)] = _count(node, *sides) if len(sides) == 2 else sum(sides) or 1
         limits.TERMS.check(counts[id(node)], "The formula expands to at least")
     terms = Formula(right)
-    if not isinstance(terms, SimpleFormula):
-        raise ValueError("| has no meaning here. For random effects, give GLS or SLM random=.")
     for term in terms:
         limits.INTERACTION.check(len(term.factors), "One interaction of the formula has")
     for node in nodes:
@@ -49,6 +52,9 @@ def _warn_if_idle(node: Any, label: Callable[[str], str], has_dot: bool) -> None
     elif symbol in ("**", "^") and str(right) != "1" and _is_product(left, (":",)):
         base = " * ".join(sorted(map(label, _variables(left))))
         _warn_of_power(base if len(_variables(left)) == 1 else f"({base})", str(right))
+    elif symbol == "/" and not _variables(left) and _variables(right):
+        name = label(min(_variables(right)))
+        warn(f"In the formula, / nests terms and divides nothing. Write I({left} / {name}).")
     elif symbol in (":", "*") and all(_is_product(side, (":", "*")) for side in (left, right)):
         for name in sorted(_variables(left) & _variables(right)):
             _warn_of_power(label(name), "2")

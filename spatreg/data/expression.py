@@ -13,7 +13,7 @@ from spatreg.data import limits
 from spatreg.data.bases import Basis, Coded, State, contrast, floats, is_text
 from spatreg.data.columns import level_codes
 from spatreg.data.functions import ADVICE, CONSTANTS, CONTRASTS, FUNCTIONS
-from spatreg.errors import FitWarning, InputError, suggestion
+from spatreg.errors import FitWarning, InputError, counted, suggestion
 
 QUOTED = r"""'[^']*'|"[^"]*\""""
 _R_SYNTAX = re.compile(
@@ -37,6 +37,7 @@ _ORDER: dict[type, Callable[..., object]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_ENDS = (np.argmin, np.argmax)
 _BUILTINS = {"float": float, "int": int, "bool": bool, "str": str, "list": list, "range": range}
 
 
@@ -73,7 +74,7 @@ class Expression:
         self.unlisted: set[str] = set()
         self._kept: dict[ast.AST, object] = {}
         self._states: dict[ast.AST, State] = {}
-        self._learning = True
+        self._learning, self._doubtful = True, False
 
     @property
     def has_learnt(self) -> bool:
@@ -87,7 +88,7 @@ class Expression:
                 result = _per_row(self._value(self._tree, columns, size), size)
                 if self._learning:
                     self._learning = False
-                    if self.unlisted:
+                    if self.unlisted or self._doubtful:
                         self._check_rowwise(result, columns, size)
         except FitWarning:
             raise
@@ -151,20 +152,10 @@ class Expression:
             case ast.Compare(left=left, ops=ops, comparators=others):
                 sides = [value(side) for side in (left, *others)]
                 return np.all(np.broadcast_arrays(*map(_compare, ops, sides, sides[1:])), axis=0)
-            case ast.Call(func=called, args=args, keywords=keywords):
-                listed = FUNCTIONS.get(_dotted(called))
-                call = listed.call if listed else value(called)
-                if not callable(call):
-                    raise TypeError(f"{_dotted(called)} is no function. For a product, write *.")
-                if _dotted(called) == "I" and len(args) == 1 and not keywords:
-                    return self._value(args[0], columns, size)
-                given = [value(arg) for arg in args]
-                if isinstance(call, np.ufunc) and len(given) > call.nin:
-                    raise TypeError(f"np.{call.__name__} takes {call.nin} argument(s).")
-                if listed and listed.kind == "learned":
-                    given.insert(0, self._states.setdefault(node, {}))
-                result = call(*given, **{str(k.arg): value(k.value) for k in keywords})
-                return self._noted(node, result, size, bool(listed and listed.kind == "summary"))
+            case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]):
+                return self._value(inner, columns, size)
+            case ast.Call():
+                return self._called(node, value, size)
             case ast.Subscript(value=whole, slice=part):
                 if not isinstance(part, ast.Tuple):
                     raise TypeError("R and Python count positions differently. Use ifelse().")
@@ -179,10 +170,26 @@ class Expression:
                 return self._named(_dotted(node))
         raise TypeError(f"{ast.unparse(node)} has no meaning here. For a choice, use ifelse().")
 
+    def _called(self, node: ast.Call, value: Callable[[ast.AST], object], size: int) -> object:
+        listed = FUNCTIONS.get(_dotted(node.func))
+        call, kind = listed or (value(node.func), "row")
+        if not callable(call):
+            raise TypeError(f"{ast.unparse(node.func)} is no function. For a product, write *.")
+        given = [value(arg) for arg in node.args]
+        options = {str(option.arg): value(option.value) for option in node.keywords}
+        if isinstance(call, np.ufunc) and len(given) > call.nin:
+            raise TypeError(f"np.{call.__name__} takes {counted(call.nin, 'argument')}.")
+        if kind == "learned":
+            self._doubtful |= any(_has_rows(v, size) for v in (*given[1:], *options.values()))
+            given.insert(0, self._states.setdefault(node, {}))
+        result = call(*given, **options)
+        self._doubtful |= kind == "summary" and _has_rows(result, size)
+        return self._noted(node, result, size, kind == "summary")
+
     def _noted(self, node: ast.AST, result: object, size: int, summary: bool = False) -> object:
         """Keep the training value of a summary, or of anything that is not one value a row."""
         numeric = isinstance(result, float | int | np.generic | np.ndarray | pd.Series)
-        if self._learning and (summary or (numeric and np.asarray(result).shape[:1] != (size,))):
+        if self._learning and (summary or (numeric and not _has_rows(result, size))):
             self._kept[node] = result
         return result
 
@@ -204,9 +211,6 @@ class Expression:
         for part in name.split(".")[1:]:
             found = _attribute(found, part)
         return found
-
-
-_ENDS = (np.argmin, np.argmax)
 
 
 def _as_python(text: str) -> str:
@@ -261,6 +265,11 @@ def _hashed(data: object, levels: int, contrasts: object = None) -> Coded:
     limits.BASIS.check(levels, "hashed() has")
     buckets = np.asarray(hashed(pd.Series(data), levels).__wrapped__)
     return Coded(pd.Series(pd.Categorical(buckets, range(levels))), contrasts, True, False)
+
+
+def _has_rows(value: object, size: int) -> bool:
+    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+    return shape[:1] == (size,)
 
 
 def _bare(value: object) -> object:

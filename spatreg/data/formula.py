@@ -22,6 +22,7 @@ _TOKEN = (
     r"""|'[^']*'|"[^"]*"|(?<![\w.])\d*\.?\d+\.?(?:[eE][-+]?\d+)?(?![\w.])"""
     r"""|(?P<dot>(?<![\w.)\]])\.(?![\w.]))"""
     r"""|(?<![\w.)\]])(?P<name>{spaced}\w[\w.\u0300-\u036f]*)(?P<use>\s*(?:\(|=(?!=)))?"""
+    r"""|_c\d+_"""
 )
 ALIAS = re.compile(r"_c(\d+)_")
 _RANDOM = re.compile(r"\((\s*1\s*\|\s*(_c\d+_)\s*)\)")
@@ -143,9 +144,9 @@ class Formula:
         if token["dot"]:
             return "\0"
         name = token["ticked"] or token["quoted"] or token["name"]
+        if ALIAS.search(token[0]) and (token["use"] or name not in self._known):
+            raise InputError(f"{token[0]} is no column of the table. Check the formula.")
         if name is None or token["use"]:
-            if ALIAS.search(token[0]):
-                raise InputError(f"{token[0]} cannot stand in a formula. Rename it.")
             return "C(" if name in ("factor", "as.factor") else token[0]
         if name in self._known:
             return self._alias(self._known[name])

@@ -16,6 +16,7 @@ from spatreg.data.columns import (
     as_response,
     as_table,
     column,
+    computed,
     crossed,
     fetching_once,
     find_columns,
@@ -175,7 +176,9 @@ class Schema:
             return
         columns = self.locator.columns
         if geometry_of(table) is not None or (columns and set(columns) <= set(table.columns)):
-            self.locator.warn_if_far(self.locator.coordinates(table), "The table to predict")
+            few = self.locator.coordinates(table.iloc[:: 1 + len(table) // 1000])
+            if self.locator.is_far(few):
+                self.locator.warn_if_far(self.locator.coordinates(table), "The table to predict")
 
     def predictors(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return a table as the design reads it: a longitude has one spelling, that of the data."""
@@ -276,6 +279,7 @@ class Schema:
     def learn(self, data: Any, y: Any, missing: str) -> Rows:
         """Read the training rows, and settle the levels of the factors on them."""
         check_choice("missing", missing, ("drop", "raise"))
+        data, y = computed(data, y)
         table = self.table(data)
         self._observed = True  # Of a leak, a model warns once its fit has succeeded.
         values, self.responses = self.observe(data, y)

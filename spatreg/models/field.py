@@ -51,6 +51,7 @@ class FieldModel(LinearModel, Totals):
         check_count("n", n)
         check_choice("kind", kind, ("observation", "mean"))
         noise = kind == "observation"
+        X = self._checked(X)
         forecast = self._forecast_table(X, Request(noise=noise))
         rows, start = self._schema.read(self._schema.table(X)), 0
         draws = np.full((len(forecast.centre), n), np.nan)

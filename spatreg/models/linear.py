@@ -36,9 +36,13 @@ def checked_trend(x: Array, y: Array, names: list[str], spare: int = 1) -> Trend
             "rows, or simplify the model."
         )
     if len(trend.aliased):
+        rounding = (
+            " A power or product of a column far from zero can also be lost to rounding: centre "
+            "that column, or use poly()."
+        )
         warn(
             f"Dropped {listing(names[column] for column in trend.aliased)} as aliased: constant, "
-            "empty, or a combination of earlier columns."
+            f"empty, or a combination of earlier columns.{rounding * trend.far_origin}"
         )
     return trend
 
