@@ -45,16 +45,18 @@ def null_of(model: "Residuals", kind: str, order: Array) -> Null:
         return _innovations(fit, order) if kind == "whitened" else UNKNOWN
     if system.structure.size and hasattr(model, "_variography"):
         return _BY_VARIOGRAM
+    surface = model._surface() if hasattr(model, "_expand") else None
     if kind == "whitened":
-        return _whitened(system, order)
+        return _whitened(system, order, surface)
     borrows = getattr(model, "_borrows", True)
     if not system.structure.terms or not (borrows or carried_terms(system)):
         return LeastSquares(system.trend.basis, system.trend.y)
     local = hasattr(getattr(model, "_kept_predictor", None), "errors")
-    return _left_out(system, order) if borrows and not local else UNKNOWN
+    return _left_out(system, order, surface) if borrows and not local else UNKNOWN
 
 
-def _whitened(system: System, order: Array) -> Null:
+def _whitened(system: System, order: Array, surface: Array | None = None) -> Null:
+    """Draw a field anew. A fitted `surface` is part of the mean, so it stays and gets new noise."""
     if not system.structure.terms:
         return LeastSquares(system.trend.basis, system.trend.y)
     factor = system.factor
@@ -64,15 +66,19 @@ def _whitened(system: System, order: Array) -> Null:
     transposed = factor.adjoint if type(factor).decorrelate is Factor.decorrelate else None
 
     def draw(normals: Array) -> tuple[Array, Array]:
+        if surface is not None:
+            normals = factor.decorrelate(surface[:, None] + np.sqrt(system.nugget) * normals)
         white = _beside(both[:, -1], normals, basis)
         return white[:, 1:], _from_first(factor.forms((transposed or factor.decorrelate)(white)))
 
     return Simulated(draw, order, slice(None))
 
 
-def _left_out(system: System, order: Array) -> Null:
+def _left_out(system: System, order: Array, surface: Array | None) -> Null:
     def draw(normals: Array) -> tuple[Array, Array]:
         solution, factor = system.solution, system.factor
+        if surface is not None:
+            normals = factor.whiten(surface[:, None] + np.sqrt(system.nugget) * normals)
         weights = factor.adjoint(_beside(solution.white_residuals, normals, solution.white))
         errors = weights[:, 1:] / Holdout(system).diagonal[:, None]
         return errors, _from_first(factor.forms(weights))

@@ -74,7 +74,8 @@ def likelihood_ratio(
     The conditions of `aic_table` hold. The p-value is that of the chi-squared distribution, and
     half of it if the larger model adds just one variance, which the smaller holds at zero. That
     distribution is wrong for an added field or anisotropy, for several added variances, and for
-    fixed effects or SAR's rho with few rows. There both models are refitted to data drawn from the smaller.
+    fixed effects or SAR's rho with few rows. There both models are refitted to data that are
+    drawn from the smaller.
 
     Parameters
     ----------
