@@ -52,6 +52,7 @@ nav:
       - studies/field-trials.md
       - studies/selection.md
       - studies/validation.md
+      - studies/p-values.md
   - API:
       - api/models.md
       - api/validation.md

@@ -179,6 +179,14 @@ def test_the_forward_filter_withholds_its_tests():
         assert model.anova().p.isna().all() and model.contrasts("g").p.isna().all()
 
 
+def test_a_variogram_fit_withholds_its_tests_and_a_given_covariance_does_not(meuse):
+    model = sr.Kriging("log(zinc) ~ sqrt(dist)", coords=XY).fit(meuse)
+    assert model.summary().coefficients.p.isna().all() and "no p-values" in repr(model.summary())
+    assert np.isnan(model.moran("whitened").p) and model.moran().p < 0.01
+    model.set_params(covariance=model.covariance_, nugget=model.nugget_).fit(meuse)
+    assert model.anova().p.iloc[0] < 0.01 < model.moran("whitened").p
+
+
 @pytest.fixture
 def sites():
     one = field(100, 1, 0.3)

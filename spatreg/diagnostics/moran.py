@@ -13,7 +13,7 @@ from spatreg._types import Array
 from spatreg.diagnostics.graphs import isolated, neighbor_graph
 from spatreg.diagnostics.located import read_located
 from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated, Withheld, given_scores
-from spatreg.diagnostics.weights import GraphWeights, InverseDistance, Products
+from spatreg.diagnostics.weights import GraphWeights, InverseDistance, NearestWeights, Products
 from spatreg.distances import Space, row_blocks
 from spatreg.errors import InputError, check_choice, check_count, counted, warn
 
@@ -71,7 +71,9 @@ class Moran:
 class _Within:
     """Weights that are a block for each group of rows."""
 
-    def __init__(self, parts: list[tuple[Array, GraphWeights | InverseDistance]]) -> None:
+    def __init__(
+        self, parts: list[tuple[Array, GraphWeights | InverseDistance | NearestWeights]]
+    ) -> None:
         self._parts = parts
 
     def products(self, v: Array) -> Products:
@@ -82,7 +84,7 @@ class _Within:
         return Products(forward, backward, s1)
 
 
-Weights = GraphWeights | InverseDistance | _Within
+Weights = GraphWeights | InverseDistance | NearestWeights | _Within
 
 
 def moran(
@@ -255,12 +257,14 @@ def _weights(
     space: Space,
     standardize: bool,
     names: dict[str, Any],
-) -> GraphWeights | InverseDistance:
+) -> GraphWeights | InverseDistance | NearestWeights:
     if isinstance(weights, str):
         check_choice("weights", weights, ("inverse_distance",))
         if points is None:
             raise InputError("Inverse-distance weights need locations. Give them, or give a graph.")
         return InverseDistance(points, space, standardize)
+    if isinstance(weights, int | np.integer) and weights is not True and points is not None:
+        return NearestWeights(points, int(weights), standardize)
     graph = neighbor_graph(weights, points, **names)
     return _graph_weights(graph, standardize)
 
