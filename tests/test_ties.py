@@ -333,3 +333,12 @@ def test_one_long_series_does_not_crowd_out_the_other_places():
     added_squared_error = np.mean(((ours[0] - exact[0]) / exact[1]) ** 2)
     assert added_squared_error < 0.01
     assert_allclose(ours[1], exact[1], rtol=0.01)
+
+
+def test_a_target_equally_far_from_thousands_of_sites():
+    turn = np.linspace(0, 2 * np.pi, 5200, endpoint=False)
+    ring = pd.DataFrame({"x": np.cos(turn), "y": np.sin(turn), "z": 5 + np.cos(turn)})
+    model = sr.Kriging("z ~ 1", coords=XY, covariance=Exponential(1, 2), nugget=0.01)
+    assert_allclose(model.fit(ring).predict(0 * ring[:1]), 5, atol=0.05)
+    with pytest.raises(sr.InputError, match="equally far from 5,200 sites"):
+        model.set_params(neighbors=8).fit(ring).predict(0 * ring[:1])

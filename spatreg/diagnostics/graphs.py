@@ -25,7 +25,6 @@ def neighbor_graph(
     index: pd.Index | None = None,
     positions: Array | None = None,
     size: int | None = None,
-    tie_break: Array | None = None,
 ) -> sparse.csr_array:
     """Return the graph of a `weights` argument: a count for `nearest_graph`, or a `given_graph`."""
     if isinstance(weights, numbers.Number):

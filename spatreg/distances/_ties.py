@@ -150,12 +150,15 @@ class Neighbors:
 
 
 def with_ties(
-    find: Finder, queries: Array, k: int, grouping: Grouping, others: bool = False
+    find: Finder, queries: Array, k: int, grouping: Grouping, others: bool = False, spare: int = 1
 ) -> Iterator[Neighbors]:
-    """Widen the search of each query until it holds every row that ties for one of `k` places."""
+    """Widen the search of each query until it holds every row that ties for one of `k` places.
+
+    It starts with `spare` more sites than places.
+    """
     size = len(grouping.first)
     for start in row_blocks(len(queries), k + 2, _CELLS):
-        pending, width = queries[start], min(k + 1 + others, size)
+        pending, width = queries[start], min(k + spare + others, size)
         while len(pending):
             still_tied = []
             for block in row_blocks(len(pending), width, _CELLS):

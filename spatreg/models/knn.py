@@ -19,7 +19,7 @@ from spatreg.models.knn_distances import (
     DISTANCES,
     ForestSearch,
     check_predictors,
-    in_tie_order,
+    in_own_order,
     linear_search,
     oriented,
 )
@@ -208,7 +208,7 @@ class KNN(Totals, Residuals):
             )
         check_predictors(rows.x, self._schema.design, distances)
         y = rows.y.reshape(len(rows), -1)
-        self._order = in_tie_order(replace(rows, y=oriented(rows.x, y)))
+        self._order = in_own_order(replace(rows, y=oriented(rows.x, y)))
         plots = replace(rows, y=y).take(self._order)
         widest = {
             name: Imputer(plots, self._search(name, plots), sizes[-1], self.weighting == "inverse")

@@ -26,7 +26,7 @@ DISTANCES = ("raw", "normalized", "mahalanobis", "msn", "gnn", "forest")
 _WHITENED = ("mahalanobis", "msn", "gnn")
 
 
-def in_tie_order(rows: Rows) -> Array:
+def in_own_order(rows: Rows) -> Array:
     """Return the order of the rows by response, then by predictors, then by site.
 
     Random draws of rows start from this order, so that the table's own cannot change them.

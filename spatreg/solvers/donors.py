@@ -126,4 +126,4 @@ def most_shared(
             minus_shared, sites = np.divmod(np.sort(own[:, :width], axis=1), n)
             return 1 + minus_shared / trees[targets], sites, np.diff(minus_shared, axis=1) > 0
 
-        yield from with_ties(find, np.arange(rows.start, rows.stop), k, grouping, others)
+        yield from with_ties(find, np.arange(rows.start, rows.stop), k, grouping, others, spare=16)

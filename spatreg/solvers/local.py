@@ -10,6 +10,7 @@ from scipy.sparse import csr_array, vstack
 from spatreg._types import Array
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.distances import Grouping, SiteIndex, row_blocks
+from spatreg.errors import InputError
 from spatreg.solvers.borrowing import Borrowed, Want
 from spatreg.solvers.exact import JITTER
 from spatreg.solvers.kriging import Kriged, Predictor, krige, prior_of
@@ -19,6 +20,7 @@ from spatreg.solvers.system import System
 
 #: A row with less than this share left to other rows is needed for the local trend.
 _ALONE = 1e-8
+_MOST_TIED = 5000
 
 
 class _Pooled(NamedTuple):
@@ -178,7 +180,13 @@ class LocalKriging(Predictor):
     ) -> Iterator[list[tuple[Array, Array]]]:
         """Yield lists of batches: some targets, and equally many pooled rows for each."""
         for near in self._search[1].nearest_of(points, targets, count, others):
-            links = near.by_site(near.shares(count)) @ self._pooled.members
+            links = near.by_site(near.shares(count))
+            if (most := np.diff(links.indptr).max()) > count + _MOST_TIED:
+                raise InputError(
+                    f"A target is equally far from {most:,} sites, which are too many for local "
+                    "kriging. Check its coordinates, or leave neighbors out."
+                )
+            links = links @ self._pooled.members
             sizes, batches = np.diff(links.indptr), []
             for size in np.unique(sizes):
                 alike = np.flatnonzero(sizes == size)

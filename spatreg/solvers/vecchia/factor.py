@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.distances import SiteIndex, row_blocks, stacked_rows
+from spatreg.distances import Grouping, Neighbors, SiteIndex, row_blocks, stacked_rows
 from spatreg.solvers.borrowing import Borrowed, Lender, Want
 from spatreg.solvers.exact import JITTER
 from spatreg.solvers.factor import Factor
@@ -19,6 +19,8 @@ from spatreg.solvers.metric import Metric
 from spatreg.solvers.vecchia import compiled
 from spatreg.solvers.vecchia.graph import Graph
 from spatreg.solvers.vecchia.regression import Regression, regress, summed_over_batches
+
+_MOST_TIED = 128
 
 
 class VecchiaFactor(Factor):
@@ -150,19 +152,22 @@ class VecchiaFactor(Factor):
         ]
         # One place's series in time must not crowd out the other places, nor the reverse.
         wanted += [(metric, (self.neighbors + 1) // 2) for metric in whole.stretched()]
-        ordered = self.sites.take(self.graph.order)
+        ordered, single = self.sites.take(self.graph.order), Grouping(np.arange(self.n)[:, None])
         return [
-            (metric, SiteIndex(metric(ordered), metric.rounding), min(count, self.n))
+            (metric, SiteIndex(metric(ordered), metric.rounding, single), min(count, self.n))
             for metric, count in wanted
         ]
 
     def nearest(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
         """Yield groups of targets, and their nearest rows in the metric of any term.
 
-        All rows that tie for the last place enter. The targets of a group have equally many.
+        The targets of a group have equally many.
         """
         first, *others = (
-            index.graph(metric(sites), count) for metric, index, count in self._searches
+            stacked_rows(
+                (_entering(near, count) for near in index.nearest(metric(sites), count)), self.n
+            )
+            for metric, index, count in self._searches
         )
         links = sum(others, first)
         sizes = np.diff(links.indptr)
@@ -170,6 +175,19 @@ class VecchiaFactor(Factor):
             rows = np.flatnonzero(sizes == size)
             ranks = links.indices[links.indptr[rows, None] + np.arange(size)]
             yield rows, self.graph.order[ranks].astype(np.int32)
+
+
+def _entering(near: Neighbors, count: int) -> tuple[Array, csr_array]:
+    """Mark the `count` nearest sites and those tied with the last.
+
+    Of a tie too large to solve for, the first in the random order of the sites enter.
+    """
+    shares = near.shares(count)
+    if shares.shape[1] > (most := max(_MOST_TIED, count)):
+        ranks = np.where((shares > 0) & (shares < 1), near.sites, np.inf)
+        last = np.partition(ranks, most - 1, axis=1)[:, [most - 1]]
+        shares[(shares < 1) & (ranks > last)] = 0
+    return near.rows, near.by_site(shares)
 
 
 class NearLender(Lender):
