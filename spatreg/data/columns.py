@@ -12,6 +12,7 @@ from scipy.sparse import issparse
 
 from spatreg._types import Array
 from spatreg.data.censored import is_detection_mark
+from spatreg.data.numbered import are_numbered
 from spatreg.data.spellings import decimal_degrees, same_levels, without_twins
 from spatreg.errors import InputError, listing, suggestion
 
@@ -183,6 +184,8 @@ def is_factor(values: pd.Series) -> bool:
         marks = _detection_marks(values)
         if marks.any() and len(numeric) + marks.sum() >= _MOSTLY * len(present):
             raise _censored(values, marks)
+    if are_numbered(present.astype(str).unique()):
+        return True
     varied = numeric.nunique() > min(10, len(present) / 2)
     fractional = bool((numeric % 1 != 0).any())
     stray = len(numeric) < len(present)

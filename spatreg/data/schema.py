@@ -172,7 +172,7 @@ class Schema:
 
     def warn_if_far(self, table: pd.DataFrame) -> None:
         """Warn if the rows, as `table` returned them, lie far from all the training rows."""
-        if self.locator is None:
+        if self.locator is None or not set(self.variables) <= set(table.columns):
             return
         columns = self.locator.columns
         if geometry_of(table) is not None or (columns and set(columns) <= set(table.columns)):

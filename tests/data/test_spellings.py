@@ -255,6 +255,11 @@ def test_labels_stay_a_factor(levels):
     assert len(sr.OLS("z ~ v").fit(survey().assign(v=levels * 20)).params_) == 3
 
 
+def test_numbered_labels_stay_apart():
+    labels = [f"1.{i}" for i in range(1, 16)]
+    assert len(sr.OLS("z ~ v").fit(survey().assign(v=labels * 4)).params_) == 15
+
+
 @pytest.mark.parametrize("kind", [sr.OLS, sr.KNN])
 def test_a_categorical_response_is_no_number(kind, meuse):
     table = meuse.astype({"soil": "category"})
