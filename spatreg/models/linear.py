@@ -162,6 +162,8 @@ class LinearModel(Effects, Residuals, Trended):
         system = self._system
         if kind == "loo":
             return self._holdout.errors(trend_only=not self._borrows)
+        if kind == "raw" and carried_terms(system):
+            return self._response - self._forecast(self._rows, Request(trend=True)).centre
         raw = system.solution.residuals
         return raw if kind == "raw" else system.factor.decorrelate(raw[:, None])[:, 0]
 

@@ -180,3 +180,10 @@ def test_longitude_and_latitude_use_the_chord_in_km():
     sphere = sr.SLM("z ~ a", coords=XY, crs=4326, **fixed).fit(data[:25])
     solid = sr.SLM("z ~ a", coords=("u", "v", "w"), **fixed).fit(data[:25])
     assert_allclose(sphere.predict_interval(data[25:]), solid.predict_interval(data[25:]))
+
+
+def test_raw_residuals_leave_out_the_ridge_effects_as_the_trend_holds_them():
+    data = survey().assign(a=lambda d: d.a + 5)
+    model = sr.GLS("z ~ 1", covariance=None, ridge=["a", "x"]).fit(data)
+    fitted = model.intercept_ + data[["a", "x"]] @ model.ridge_coef_
+    np.testing.assert_allclose(model.residuals(), data.z - fitted, atol=1e-8)
