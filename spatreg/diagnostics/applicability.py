@@ -16,6 +16,7 @@ from spatreg.data.locations import Locator
 from spatreg.data.schema import complete_positions
 from spatreg.distances import NeighborIndex, nearest_points, row_blocks
 from spatreg.errors import InputError, check_number, listing
+from spatreg.splits.layout import TIE
 from spatreg.splits.resolve import make_folds, resolve_cv
 
 # The mean distance between training rows is taken over at most this many, evenly spread.
@@ -45,7 +46,7 @@ class Applicability:
     @property
     def inside(self) -> Array:
         """Whether each row of the target is at or below the threshold."""
-        return self.index <= self.threshold
+        return self.index <= self.threshold * (1 + TIE)
 
     def plot(self, ax: Any = None, *, coords: Any = None) -> Any:
         """Map the index, the area outside the threshold, and the training sites.

@@ -52,6 +52,7 @@ class GLSElasticNet(ElasticNetModel):
         The folds that tune `alpha` and give the standard errors. By default five spatial blocks.
     rule : {"1se", "min"}
         The strongest penalty within one standard error of the least held-out error, or that least.
+        Idle if `alpha` is given.
     unpenalized : str or sequence of str, optional
         Columns or terms, such as the design's blocks, that are always kept and never shrunk.
     krige : bool, default False

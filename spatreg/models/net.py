@@ -302,8 +302,10 @@ def _unpenalized(schema: Schema, given: Any) -> Array:
             if term == name or variables == (name,)
             for place in design.terms[term]
         ] or [place for place, label in enumerate(design.names) if label == name]
-        if not places and name not in design.variables:
+        if not places and (name,) not in design.term_variables.values():
             known = "Add it to the formula, as in 'z ~ . + x'." if name in schema.columns else ""
+            if shared := [t for t, read in design.term_variables.items() if name in read]:
+                known = f"Name the terms that read it: {listing(shared)}."
             raise InputError(
                 f"unpenalized names {name!r}, which is not a term of the model. "
                 f"{known or suggestion(name, design.terms)}"

@@ -34,6 +34,7 @@ class BlockKFold(Splitter):
         With the default `method`, a size selects ``"grid"``.
     coords, crs : optional
     random_state : int, Generator or None, default 0
+        Idle for ``"checkerboard"`` and ``"equal_count"``, which draw nothing.
     """
 
     def __init__(

@@ -48,6 +48,7 @@ class KNNDM(Splitter):
         else all columns that the data and the target share, but for `coords`.
     coords, crs : optional
     random_state : int, Generator or None, default 0
+        For k-means and for random folds. Ward's method draws nothing.
     """
 
     def __init__(

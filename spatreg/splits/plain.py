@@ -10,7 +10,7 @@ from spatreg._types import Array
 from spatreg.data.columns import aligned, column, find_columns, named_rows
 from spatreg.data.locations import geometry_of, locate
 from spatreg.distances import distinct_sites
-from spatreg.errors import InputError, check_count
+from spatreg.errors import InputError, check_count, warn
 from spatreg.splits.base import Folds, Pair, Splitter, check_enough, deal, generator, label_ranks
 from spatreg.splits.order import Columns, row_ranks, site_ranks
 
@@ -82,7 +82,7 @@ class LeaveLocationOut(Splitter):
         The number of random groups of locations. The default leaves out one location at a time.
     location : str or int, optional
         The column that names each row's location. By default a location is a distinct
-        coordinate pair.
+        coordinate pair, or with no coordinates a level of the `groups` given to `split`.
     coords, crs : optional
         The draw follows the sites. With no coordinates, it follows the sorted names of `location`.
     random_state : int, Generator or None, default 0
@@ -176,6 +176,13 @@ def _locations(
         )
     else:
         codes = _by_site(codes, site_ranks(table, splitter.coords, splitter.crs))
+    if groups is not None:
+        labels = pd.factorize(np.asarray(aligned(groups, table, "groups")))[0]
+        if len(set(zip(labels, codes, strict=True))) > len(set(labels)):
+            warn(
+                f"groups is ignored: {user} holds out locations, and some group has several. To "
+                "hold out whole groups, name their column as location, or use GroupKFold."
+            )
     if codes.max() == 0:
         raise InputError(f"All rows are at one location, so {user} has nothing to train on.")
     return codes, 1 / np.bincount(codes)[codes]

@@ -73,3 +73,9 @@ def test_bad_input(meuse, grid):
     ):
         with pytest.raises(sr.InputError, match=message):
             sr.applicability(meuse, target, features=FEATURES, **options)
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.1, 0.7, 3.3])
+def test_a_row_at_the_threshold_is_inside_in_any_units(unit):
+    doses, target = ({"dose": unit * np.array(steps)} for steps in (range(9), [-1, 9, 10]))
+    assert sr.applicability(doses, target, features="dose").inside.tolist() == [True, True, False]

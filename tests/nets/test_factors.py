@@ -51,3 +51,8 @@ def test_the_first_level_is_like_any_other(formula, arguments):
     model = sr.BasisElasticNet(f"z ~ {formula}", basis=None, n_alphas=5, **arguments)
     expected = model.fit(data).predict_interval(data)
     pd.testing.assert_frame_equal(model.fit(other).predict_interval(other), expected, atol=1e-4)
+
+
+def test_a_column_that_has_no_term_of_its_own_cannot_be_left_unpenalised():
+    with pytest.raises(sr.InputError, match="terms that read it: 'a:g'"):
+        sr.BasisElasticNet("z ~ a + a:g", basis=None, unpenalized="g").fit(plots())

@@ -119,3 +119,10 @@ def test_the_bootstrap_draws_whole_locations_and_tests_on_the_rest():
     assert np.mean(missed) == pytest.approx((11 / 12) ** 12, abs=0.02)
     train, test = sr.LocationBootstrap(1, repeat=False, coords=XY).folds(data)[0]
     assert sorted([*train, *test]) == list(range(60))
+
+
+def test_groups_that_the_locations_would_split_draw_a_warning():
+    data, cv = clumps(12), sr.LeaveLocationOut(coords=XY)
+    with pytest.warns(sr.FitWarning, match="groups is ignored"):
+        cv.split(data, groups=np.arange(12) // 3)
+    assert len(list(cv.split(data, groups=np.arange(12)))) == 12
