@@ -76,13 +76,13 @@ def gls(rng):
     found["contrasts: none, one pair"] = model.contrasts("g", adjust="none")["p"].iloc[0]
     for adjust in ("tukey", "holm", "bonferroni"):
         found[f"contrasts: {adjust}, any pair"] = model.contrasts("g", adjust=adjust)["p"].min()
-    return found | patterns("SLM", model, ("whitened", "loo"))
+    return found | patterns("SLM", model, ["whitened"])
 
 
 def kriging(rng):
     model = sr.Kriging(F, coords=XY, covariance=Exponential(1, 0.2), nugget=0.25).fit(plots(rng))
     name = "Kriging, covariance given"
-    return effects(name, model) | patterns(name, model, ("whitened", "loo"))
+    return effects(name, model) | patterns(name, model, ["whitened"])
 
 
 def surfaces(rng):
@@ -90,7 +90,7 @@ def surfaces(rng):
     data["z"] = np.sin(5 * data["x"]) * np.cos(4 * data["y"]) + 0.5 * data["noise"]
     for name, model in {"GAM": sr.GAM, "random filter": sr.EigenFilter}.items():
         fit = model(F, coords=XY).fit(data)
-        found |= effects(name, fit) | patterns(name, fit, ("whitened", "loo"))
+        found |= effects(name, fit) | patterns(name, fit, ["whitened"])
     return found
 
 
@@ -98,7 +98,7 @@ def additive(rng):
     data = plots(rng)
     data["z"] = np.sin(5 * data["x"]) * np.cos(4 * data["y"]) + 0.5 * data["noise"]
     model = sr.AdditiveModel(F, coords=XY).fit(data)
-    return effects("additive", model) | patterns("additive", model, ("whitened", "loo"))
+    return effects("additive", model) | patterns("additive", model, ["whitened"])
 
 
 def autoregression(rng):
@@ -118,8 +118,11 @@ def nets(rng):
     data = data.join(pd.DataFrame(rng.normal(size=(PLOTS, 40))).add_prefix("m"))
     terms, few = " + ".join(["a", *data.filter(regex="^m")]), {"alpha": 0.2, "n_alphas": 2, "cv": 2}
     plain = sr.GLSElasticNet(f"noise ~ {terms}", coords=XY, covariance=None, **few).fit(data)
-    spatial = sr.GLSElasticNet(f"z ~ {terms}", coords=XY, covariance="exponential", **few).fit(data)
-    return patterns("elastic net", plain, ["raw"]) | patterns("GLS net", spatial, ["whitened"])
+    known = {"covariance": Exponential(1, 0.2), "nugget": 0.25}
+    spatial = sr.GLSElasticNet(f"z ~ {terms}", coords=XY, **known, **few).fit(data)
+    return patterns("elastic net", plain, ["raw"]) | patterns(
+        "net, covariance given", spatial, ["whitened"]
+    )
 
 
 def held_out(rng):
@@ -144,6 +147,7 @@ def withheld(rng):
         **patterns("forward filter", forward, ("whitened", "loo")),
         **patterns("k-NN", sr.KNN(F, coords=XY).fit(data), ("raw", "loo")),
         **patterns("Learner", sr.Learner(Ridge(), F, coords=XY).fit(data), ("raw", "out_of_fold")),
+        **patterns("SLM", sr.SLM(F, coords=XY).fit(data), ["loo"]),
         **patterns("SAR", sr.SAR(F, coords=XY).fit(data), ["loo"]),
         "SLM: Moran, held out": sr.cross_validate(sr.SLM(F, coords=XY), data, cv=2).moran().p,
     }

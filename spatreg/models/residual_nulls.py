@@ -10,7 +10,6 @@ from spatreg._types import Array
 from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated, Withheld
 from spatreg.solvers.autoregression import Autoregression
 from spatreg.solvers.factor import Factor
-from spatreg.solvers.holdout import Holdout
 from spatreg.solvers.kriging import carried_terms
 from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
@@ -35,7 +34,8 @@ def null_of(model: "Residuals", kind: str, order: Array) -> Null:
     if (net := getattr(getattr(model, "_predictor", None), "system", None)) is not None:
         if kind == "raw":
             return LeastSquares(np.ones((len(order), 1)), model._residuals(kind))
-        return _whitened(net, order) if kind == "whitened" else UNKNOWN
+        estimated = net.structure.terms and net.structure.size
+        return _whitened(net, order) if kind == "whitened" and not estimated else UNKNOWN
     if trend is None:
         return UNKNOWN
     if kind == "raw":
@@ -45,14 +45,12 @@ def null_of(model: "Residuals", kind: str, order: Array) -> Null:
         return _innovations(fit, order) if kind == "whitened" else UNKNOWN
     if system.structure.size and hasattr(model, "_variography"):
         return _BY_VARIOGRAM
-    surface = model._surface() if hasattr(model, "_expand") else None
     if kind == "whitened":
-        return _whitened(system, order, surface)
+        return _whitened(system, order, model._surface() if hasattr(model, "_expand") else None)
     borrows = getattr(model, "_borrows", True)
     if not system.structure.terms or not (borrows or carried_terms(system)):
         return LeastSquares(system.trend.basis, system.trend.y)
-    local = hasattr(getattr(model, "_kept_predictor", None), "errors")
-    return _left_out(system, order, surface) if borrows and not local else UNKNOWN
+    return UNKNOWN
 
 
 def _whitened(system: System, order: Array, surface: Array | None = None) -> Null:
@@ -70,18 +68,6 @@ def _whitened(system: System, order: Array, surface: Array | None = None) -> Nul
             normals = factor.decorrelate(surface[:, None] + np.sqrt(system.nugget) * normals)
         white = _beside(both[:, -1], normals, basis)
         return white[:, 1:], _from_first(factor.forms((transposed or factor.decorrelate)(white)))
-
-    return Simulated(draw, order, slice(None))
-
-
-def _left_out(system: System, order: Array, surface: Array | None) -> Null:
-    def draw(normals: Array) -> tuple[Array, Array]:
-        solution, factor = system.solution, system.factor
-        if surface is not None:
-            normals = factor.whiten(surface[:, None] + np.sqrt(system.nugget) * normals)
-        weights = factor.adjoint(_beside(solution.white_residuals, normals, solution.white))
-        errors = weights[:, 1:] / Holdout(system).diagonal[:, None]
-        return errors, _from_first(factor.forms(weights))
 
     return Simulated(draw, order, slice(None))
 

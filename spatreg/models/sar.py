@@ -22,7 +22,7 @@ from spatreg.models.forecast import Forecast
 from spatreg.models.linear import check_estimable, checked_trend
 from spatreg.models.residuals import Residuals
 from spatreg.solvers.autoregression import Autoregression
-from spatreg.solvers.inference import Inference
+from spatreg.solvers.inference import Inference, MaximumLikelihood
 from spatreg.solvers.linalg import blas_threads
 
 _NEIGHBORS = 8
@@ -148,7 +148,8 @@ class SAR(Effects, Residuals, Trended):
 
     def _inference(self, test: str) -> Inference:
         check_choice("test", test, (KENWARD_ROGER, "residual"))
-        return Inference(*self._fitted.standard(), self._trend.dof)
+        trend = self._trend
+        return MaximumLikelihood(*self._fitted.standard(), trend.dof, (trend.dof - 1) / trend.n)
 
     def _surface(self) -> Array:
         return self._response - self._fitted.filtered.residuals
