@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
-from spatreg.data.columns import aligned, as_numbers, as_table, column
+from spatreg.data.columns import aligned, as_numbers, as_table, column, computed
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.schema import complete_positions
 from spatreg.distances import Space
@@ -67,6 +67,7 @@ def read_values(values: Any, table: pd.DataFrame, indexed: bool, argument: str =
 
 def read_located(values: Any, locations: Any, coords: Any, crs: Any, user: str) -> Located:
     """Pair values with locations, and drop the rows that lack either with one warning."""
+    values, locations = computed(values, locations)
     indexed = isinstance(locations, pd.DataFrame | pd.Series)
     if locations is None:
         table = pd.DataFrame(index=range(len(values)))

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
 from spatreg._types import Array
-from spatreg.data.columns import as_table
+from spatreg.data.columns import as_table, computed
 from spatreg.data.locations import locate
 from spatreg.data.rasters import is_raster
 from spatreg.errors import InputError, check_count, counted, warn
@@ -107,6 +107,7 @@ class Splitter(BaseCrossValidator, BaseEstimator):
             ``w``, ``clusters`` and ``radius``.
         """
         self._count()
+        X, y, groups = computed(X, y, groups)
         return self._folds(table_of(X), y, groups)
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[Pair]:

@@ -3,6 +3,7 @@
 import os
 import time
 
+import dask
 import dask.dataframe as dd
 import joblib
 import numpy as np
@@ -81,3 +82,15 @@ def test_a_worker_that_stops_mid_run_changes_nothing(client, meuse, tmp_path):
         found = sr.cross_validate(Stopping(ZINC), meuse, cv="random", n_jobs=-1).predictions
     assert int(marker.read_text()) != parent
     pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_lazy_column_and_its_table_come_from_one_pass(meuse):
+    table, turns = meuse[["x", "y", "zinc"]], iter(range(100))
+
+    def reordered(part):
+        return part.sample(frac=1, random_state=next(turns)).reset_index(drop=True)
+
+    lazy = dd.from_pandas(table, npartitions=1).map_partitions(reordered, meta=table[:0])
+    expected = sr.moran(table.zinc, table, coords=XY).statistic
+    with dask.config.set(scheduler="synchronous"):
+        assert sr.moran(lazy.zinc, lazy, coords=XY).statistic == pytest.approx(expected)
