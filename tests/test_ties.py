@@ -14,7 +14,7 @@ from support import survey
 import spatreg as sr
 from spatreg.cov import Exponential
 from spatreg.diagnostics.weights import NearestWeights
-from spatreg.models.base import Request
+from spatreg.models.base import PredictOptions
 
 XY = ["x", "y"]
 DISTANCES = ["raw", "normalized", "mahalanobis", "msn", "gnn", "forest"]
@@ -69,7 +69,7 @@ def test_a_coarse_predictor_gives_no_bias():
 @pytest.mark.parametrize("weighting", ["uniform", "inverse"])
 @pytest.mark.parametrize("kept", [0, 1 << 21])
 def test_knn_equals_shared_weights(weighting, kept, monkeypatch):
-    monkeypatch.setattr("spatreg.models.knn_errors._KEPT_DONORS", kept)
+    monkeypatch.setattr("spatreg.estimators.knn.errors._KEPT_DONORS", kept)
     data, new = lattice(), between()
 
     def weights(distances, k):
@@ -243,7 +243,7 @@ def results(model, new):
         model.predict_total(new),
         model.residuals("loo"),
         (model.residuals("whitened") ** 2).sum(),
-        *(model._held_out(*fold, Request(se=True)).columns(0.9) for fold in folds),
+        *(model._held_out(*fold, PredictOptions(se=True)).columns(0.9) for fold in folds),
     ]
     return np.concatenate([np.ravel(part) for part in parts])
 

@@ -11,7 +11,7 @@ from spatreg.cli.console import tell
 from spatreg.cli.outputs import labelled, laid_out
 from spatreg.data.output import whole_file
 from spatreg.errors import InputError
-from spatreg.models.protocol import schema_of
+from spatreg.evaluation.protocol import schema_of
 
 _FITTED = ["covariance", "nugget", "random_variances", "loglik", "aic", "converged", "rho", "edf"]
 _FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse"]
@@ -19,7 +19,7 @@ _FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse"]
 _MANY_ROWS, _MANY_TERMS = 10_000, 50
 
 
-class Account:
+class FitReport:
     """A model's facts and tables.
 
     Attributes

@@ -46,7 +46,7 @@ def fit(**given: Any) -> None:
     is the table that --out would write.
     """
     from spatreg.cli import inputs, outputs
-    from spatreg.cli.account import Account, draw_residuals
+    from spatreg.cli.account import FitReport, draw_residuals
 
     inputs.check_outputs([given["out"], given["plot"]], [given["file"]])
     inputs.check_forms([given["out"]])
@@ -57,7 +57,7 @@ def fit(**given: Any) -> None:
     [(name, model)] = build_models([given["model"]], given).items()
     if given["means"] and not hasattr(model, "means"):
         raise InputError(f"The model {name} has no adjusted means. Use slm, gls or ols.")
-    account = Account(name, model.fit(inputs.read_data(given).table), given)
+    account = FitReport(name, model.fit(inputs.read_data(given).table), given)
     if given["out"]:
         outputs.save(account.main, given["out"], given)
     if given["plot"]:

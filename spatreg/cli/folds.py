@@ -58,10 +58,12 @@ def _usable(data: Any, given: Mapping[str, Any]) -> Any:
     import numpy as np
 
     from spatreg.data.locations import geometry_of
-    from spatreg.data.schema import Needs, Schema, complete_positions
+    from spatreg.data.schema import ColumnSpec, Schema, complete_positions
 
     coords, formula = tuple(given["coords"]) or None, given["formula"] or "~ 1"
-    needs = Needs(located=bool(coords) or geometry_of(data) is not None, several_responses=True)
+    needs = ColumnSpec(
+        located=bool(coords) or geometry_of(data) is not None, several_responses=True
+    )
     schema = Schema(data, formula, coords, given["crs"], needs, "folds")
     gaps = schema.incomplete(data)
     if formula.partition("~")[0].strip():

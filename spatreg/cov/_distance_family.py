@@ -50,7 +50,7 @@ class DistanceFamily(Family):
         """Return the correlation."""
 
     @abstractmethod
-    def _stretch(self, u: Array, rho: Array, shape: Mapping[str, float]) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Mapping[str, float]) -> Array:
         """Return −u·dρ/du, the derivative in the log of the range."""
 
     def _extra(self, u: Array, rho: Array, shape: Mapping[str, float]) -> Array:
@@ -121,7 +121,7 @@ class DistanceFamily(Family):
         rho = self._rho(u, shape)
         if not wrt:
             return rho, []
-        slopes = {"range": self._stretch(u, rho, shape)}
+        slopes = {"range": self._drho_dlog_range(u, rho, shape)}
         if self.anisotropic:  # In place, because these lines are the hot spot of large fits.
             squared += 1e-300
             per_area = np.divide(slopes["range"], squared, out=squared)

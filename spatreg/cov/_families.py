@@ -53,7 +53,7 @@ class Exponential(DistanceFamily):
     def _rho(self, u: Array, shape: Shape) -> Array:
         return _decay(u)
 
-    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Shape) -> Array:
         return u * rho
 
 
@@ -66,7 +66,7 @@ class Gaussian(DistanceFamily):
     def _rho(self, u: Array, shape: Shape) -> Array:
         return _decay(u * u)
 
-    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Shape) -> Array:
         return 2 * u * u * rho
 
 
@@ -86,7 +86,7 @@ class Spherical(_Compact):
         u = np.minimum(u, 1.0)
         return 1 - u * (1.5 - 0.5 * u * u)
 
-    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Shape) -> Array:
         u = np.minimum(u, 1.0)
         return 1.5 * u * (1 - u * u)
 
@@ -102,7 +102,7 @@ class Cubic(_Compact):
         u2 = u * u
         return 1 - u2 * (7 - u * (8.75 - u2 * (3.5 - 0.75 * u2)))
 
-    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Shape) -> Array:
         u = np.minimum(u, 1.0)
         u2 = u * u
         return u2 * (14 - u * (26.25 - u2 * (17.5 - 5.25 * u2)))
@@ -117,7 +117,7 @@ class Wave(DistanceFamily):
     def _rho(self, u: Array, shape: Shape) -> Array:
         return np.sinc(u / np.pi)
 
-    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Shape) -> Array:
         return rho - np.cos(u)
 
 
@@ -154,7 +154,7 @@ class Cauchy(DistanceFamily):
     def _rho(self, u: Array, shape: Shape) -> Array:
         return _decay(shape["shape"] * np.log1p(u * u))
 
-    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Shape) -> Array:
         return 2 * shape["shape"] * rho * u * u / (1 + u * u)
 
     def _extra(self, u: Array, rho: Array, shape: Shape) -> Array:
@@ -198,7 +198,7 @@ class Matern(DistanceFamily):
             return _decay(eta) * (1 + (nu > 1) * eta + (nu > 2) * eta * eta / 3)
         return bessel_term(eta, nu, nu, nu, at_zero=1.0)
 
-    def _stretch(self, u: Array, rho: Array, shape: Shape) -> Array:
+    def _drho_dlog_range(self, u: Array, rho: Array, shape: Shape) -> Array:
         nu = shape["smoothness"]
         eta = math.sqrt(2 * nu) * u
         if nu == 0.5:

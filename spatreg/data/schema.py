@@ -36,7 +36,7 @@ FEATURES = InnerProduct().key
 
 
 @dataclass(frozen=True)
-class Needs:
+class ColumnSpec:
     """What a model wants from a table, besides a response and predictors.
 
     Attributes
@@ -58,7 +58,7 @@ class Needs:
 
 
 @dataclass(frozen=True)
-class Rows:
+class ModelFrame:
     """The complete rows of a table, as arrays.
 
     Attributes
@@ -83,10 +83,12 @@ class Rows:
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, rows: Any) -> "Rows":
+    def take(self, rows: Any) -> "ModelFrame":
         """Select rows."""
         y = self.y[rows] if len(self.y) else self.y
-        return Rows(self.x[rows], self.sites.take(rows), self.positions[rows], self.index[rows], y)
+        return ModelFrame(
+            self.x[rows], self.sites.take(rows), self.positions[rows], self.index[rows], y
+        )
 
 
 class Schema:
@@ -98,7 +100,7 @@ class Schema:
     locator : Locator or None
         Set if coordinates are needed or were given.
     numbers, groups : dict
-        As in `Needs`, with the table's own labels.
+        As in `ColumnSpec`, with the table's own labels.
     responses : list of str
         Set by `observe`.
     group_levels : dict
@@ -108,7 +110,7 @@ class Schema:
     """
 
     def __init__(
-        self, data: Any, formula: str | None, coords: Any, crs: Any, needs: Needs, user: str
+        self, data: Any, formula: str | None, coords: Any, crs: Any, needs: ColumnSpec, user: str
     ) -> None:
         table = as_table(data)
         if 0 in table.shape and not (len(table) and hasattr(data, "columns")):
@@ -276,7 +278,7 @@ class Schema:
         absent = zip(names, np.isnan(observed).reshape(len(table), -1).T, strict=True)
         return self.incomplete(table) | {name: rows for name, rows in absent if rows.any()}
 
-    def learn(self, data: Any, y: Any, missing: str) -> Rows:
+    def learn(self, data: Any, y: Any, missing: str) -> ModelFrame:
         """Read the training rows, and settle the levels of the factors on them."""
         check_choice("missing", missing, ("drop", "raise"))
         data, y = computed(data, y)
@@ -297,17 +299,17 @@ class Schema:
             block = number_block(kept, self.numbers[FEATURES])
             means = block.mean(axis=0)
             self._origins[FEATURES] = means * (np.abs(means) > 100 * block.std(axis=0))
-        return Rows(x, self.sites(kept), positions, kept.index, values[positions])
+        return ModelFrame(x, self.sites(kept), positions, kept.index, values[positions])
 
     @fetching_once()
-    def read(self, table: pd.DataFrame) -> Rows:
+    def read(self, table: pd.DataFrame) -> ModelFrame:
         """Read the complete rows of a new table, as `table` returned it."""
         positions = np.arange(len(table))
         if gaps := self.incomplete(table):
             positions = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
             table = table.iloc[positions]
         x = self.design.matrix(self.predictors(table))
-        return Rows(x, self.sites(table), positions, table.index)
+        return ModelFrame(x, self.sites(table), positions, table.index)
 
     def sites(self, table: pd.DataFrame) -> Sites:
         """Return what covariances read from complete rows. A new level gets a new code."""

@@ -17,11 +17,11 @@ from spatreg.data.locations import Locator
 from spatreg.data.schema import complete_positions
 from spatreg.diagnostics.located import read_values
 from spatreg.errors import InputError, check_choice, check_number
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.inference import KenwardRoger
+from spatreg.mixed.reml import estimate
 from spatreg.solvers.choice import choose_solver
-from spatreg.solvers.inference import KenwardRoger
 from spatreg.solvers.linalg import blas_threads
-from spatreg.solvers.reml import estimate
-from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 #: Lines of plots count as a lattice with some lines missing if they fill this share of it.
@@ -205,6 +205,6 @@ def _ring_test(values: Array, ring: Array, xy: Array, field: Array) -> tuple[flo
     structure = Structure(field_terms(Exponential(), "field"), None, sites)
     with blas_threads(len(values)):
         solver = choose_solver(structure, sites, values)
-        system = System(solver, estimate(solver, trend).theta, trend, estimated=True)
-        statistic, _, df = KenwardRoger(system).f_test(np.eye(x.shape[1])[-1:])
+        gls = GLSFit(solver, estimate(solver, trend).theta, trend, estimated=True)
+        statistic, _, df = KenwardRoger(gls).f_test(np.eye(x.shape[1])[-1:])
     return statistic, df

@@ -11,11 +11,11 @@ from scipy.spatial.distance import cdist
 
 from spatreg._types import Array
 from spatreg.cov.sites import COORDS
-from spatreg.data.schema import Needs, Schema
+from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.distances import Space, check_distance, row_blocks
 from spatreg.errors import InputError, check_count, check_number
+from spatreg.mixed.variogram import Axis, Bins, default_cutoff, empirical_variogram
 from spatreg.solvers.trend import Trend
-from spatreg.solvers.variogram import Axis, Bins, default_cutoff, empirical_variogram
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,7 +103,7 @@ def variogram(
         formula = f"{formula} ~ 1"
     if distance is not None:
         check_distance(distance)
-    needs = Needs(located=distance is None or distance.needs_coordinates)
+    needs = ColumnSpec(located=distance is None or distance.needs_coordinates)
     schema = Schema(data, formula, coords, crs, needs, "variogram")
     rows = schema.learn(data, None, missing)
     trend = Trend(rows.x, rows.y)

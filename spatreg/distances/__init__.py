@@ -1,10 +1,16 @@
 """Coordinates, reference systems, nearest neighbours, and distances along roads."""
 
 from spatreg.distances._combined import Combined
+from spatreg.distances._metric import (
+    Distance,
+    DistanceMetric,
+    Euclidean,
+    check_distance,
+    nearest_points,
+)
 from spatreg.distances._neighbors import ROUNDING, TIE, NeighborIndex
 from spatreg.distances._network import Network
 from spatreg.distances._precomputed import Precomputed
-from spatreg.distances._ruler import Distance, Ruler, Straight, check_distance, nearest_points
 from spatreg.distances._sites import (
     distinct_sites,
     extent,
@@ -30,15 +36,15 @@ __all__ = [
     "TIE",
     "Combined",
     "Distance",
+    "DistanceMetric",
+    "Euclidean",
     "Grouping",
     "NeighborIndex",
     "Neighbors",
     "Network",
     "Precomputed",
-    "Ruler",
     "SiteIndex",
     "Space",
-    "Straight",
     "check_distance",
     "distinct_sites",
     "extent",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.distances._ruler import Distance, Ruler, check_distance
+from spatreg.distances._metric import Distance, DistanceMetric, check_distance
 from spatreg.errors import InputError, check_number
 
 
@@ -45,17 +45,17 @@ class Combined(Distance):
     def __repr__(self) -> str:
         return f"Combined({list(self.distances)}, weights={self.weights})"
 
-    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> Ruler:
+    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
         """Place the rows of a table in each of the distances, and find their scales."""
         used = [(d, w) for d, w in zip(self.distances, self.weights, strict=True) if w > 0]
         rulers = [distance.bind(table, coordinates, crs) for distance, _ in used]
         return _Blend(rulers, [weight for _, weight in used])
 
 
-class _Blend(Ruler):
+class _Blend(DistanceMetric):
     """A place is the places of all parts, side by side."""
 
-    def __init__(self, rulers: list[Ruler], weights: list[float]) -> None:
+    def __init__(self, rulers: list[DistanceMetric], weights: list[float]) -> None:
         self._rulers = rulers
         self._factors = [w / (r.longest() or 1.0) for r, w in zip(rulers, weights, strict=True)]
         self._cuts = np.cumsum([ruler.places.shape[1] for ruler in rulers])[:-1]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.distances._ruler import Distance, Ruler
+from spatreg.distances._metric import Distance, DistanceMetric
 from spatreg.distances._sites import extent, row_blocks
 from spatreg.distances._space import Space
 from spatreg.distances._streets import read_streets
@@ -67,7 +67,7 @@ class Network(Distance):
     def __repr__(self) -> str:
         return f"Network(<{counted(len(self._lines), 'street')}>, weight={self.weight!r})"
 
-    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> Ruler:
+    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
         """Move the rows of a table, whose coordinates are in `crs`, onto the streets."""
         return _Routes(self, table, coordinates, crs)
 
@@ -105,7 +105,7 @@ class Network(Distance):
         return np.column_stack([street, share])
 
 
-class _Routes(Ruler):
+class _Routes(DistanceMetric):
     """A place is a street and a share of its length."""
 
     def __init__(self, network: Network, table: Any, coordinates: Array | None, crs: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.distances._ruler import Distance, Ruler
+from spatreg.distances._metric import Distance, DistanceMetric
 from spatreg.errors import InputError, counted, listing, suggestion
 
 
@@ -54,7 +54,7 @@ class Precomputed(Distance):
         column = "" if self.id_column is None else f", id_column={self.id_column!r}"
         return f"Precomputed(<{len(self.ids):,} x {len(self.ids):,}>{column})"
 
-    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> Ruler:
+    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
         """Match the rows of a table to the matrix."""
         return _Lookup(self, self._positions(table), coordinates)
 
@@ -91,7 +91,7 @@ class Precomputed(Distance):
         )
 
 
-class _Lookup(Ruler):
+class _Lookup(DistanceMetric):
     """A place is a row of the matrix."""
 
     def __init__(self, source: Precomputed, positions: Array, coordinates: Array | None) -> None:

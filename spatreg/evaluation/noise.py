@@ -46,7 +46,7 @@ def noise_multiple(models: int, blocks: int) -> float:
 
 @cache
 def _range_multiple(models: int, df: int) -> float:
-    from spatreg.solvers.multiplicity import range_quantile
+    from spatreg.mixed.multiplicity import range_quantile
 
     return float(range_quantile(0.95, models, np.array([float(df)]))[0] / math.sqrt(2))
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
+from spatreg.evaluation.folds import Setting
 from spatreg.evaluation.noise import noise_multiple, rmse_difference_se, spatial_blocks
-from spatreg.evaluation.setting import Setting
 from spatreg.evaluation.validation import SCORES, CrossValidation, brief
 
 SHOWN = ["rmse", "rmse_diff", "rmse_diff_se", "mae", "bias", "r2", "coverage", "width", "crps"]

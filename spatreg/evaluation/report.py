@@ -15,11 +15,11 @@ import spatreg
 from spatreg import plots
 from spatreg._types import Array
 from spatreg.errors import FitWarning, InputError, counted, listing
+from spatreg.evaluation.folds import Setting
 from spatreg.evaluation.markup import Markup, document, figure, table, tag
+from spatreg.evaluation.protocol import SklearnAdapter
 from spatreg.evaluation.ranking import Ranking
-from spatreg.evaluation.setting import Setting
 from spatreg.evaluation.validation import LEVELS, MOST_SITES, CrossValidation, brief
-from spatreg.models.protocol import Foreign
 from spatreg.splits.match import distance_match
 
 _HEADINGS = {
@@ -50,7 +50,10 @@ def page(
         body += [tag("h2", f"Folds{under}"), *_folds(ranking.setting)]
         body += [tag("h2", f"Held-out predictions{under}"), *_predictions(ranking)]
     body += [tag("h2", "Dropped rows and warnings"), *_caveats(settings, raised)]
-    body += [tag("h2", "Settings and versions"), table(_recipe(settings, record), kind="settings")]
+    body += [
+        tag("h2", "Settings and versions"),
+        table(_net_options(settings, record), kind="settings"),
+    ]
     return document(title or f"Models of {next(iter(settings.values())).response} compared", body)
 
 
@@ -182,12 +185,15 @@ def _rows(setting: Setting, positions: Array) -> str:
     return f"{counted(len(positions), 'row')}, labelled {labels}"
 
 
-def _recipe(
+def _net_options(
     settings: Mapping[Any, Setting], record: Mapping[str, Any]
 ) -> Iterator[tuple[str, Any]]:
     first = next(iter(settings.values()))
     for name, model in record["models"].items():
-        yield f"Model {name}", _spelt_out(model.estimator if isinstance(model, Foreign) else model)
+        yield (
+            f"Model {name}",
+            _spelt_out(model.estimator if isinstance(model, SklearnAdapter) else model),
+        )
     for design, setting in settings.items():
         under, splitter = "" if design is None else f" {design}", setting.splitter
         seed = f"; seed {splitter.random_state}" if hasattr(splitter, "random_state") else ""

@@ -9,10 +9,10 @@ import pandas as pd
 from spatreg._types import Array
 from spatreg.diagnostics.moran import moran_test
 from spatreg.errors import InputError
-from spatreg.models.base import Model, Request
-from spatreg.models.held_out import Journal, hold_out
-from spatreg.models.protocol import Place, forecast_of
-from spatreg.models.trial import Trial
+from spatreg.evaluation.inputs import CVData
+from spatreg.evaluation.predict import WarningLog, hold_out
+from spatreg.evaluation.protocol import SpatialContext, forecast_of
+from spatreg.models.base import Model, PredictOptions
 
 
 def residual_moran(
@@ -49,31 +49,31 @@ def residual_moran(
         The row ``"training"`` and those asked for, with the columns ``marginal`` for the response
         and ``conditional`` for the residuals.
     """
-    journal, label = Journal(), type(model).__name__
-    read = partial(Trial, {label: model}, y=None, place=Place(coords, crs), designs=[cv])
-    trial = journal.run(partial(read, data))
+    log, label = WarningLog(), type(model).__name__
+    read = partial(CVData, {label: model}, y=None, place=SpatialContext(coords, crs), designs=[cv])
+    trial = log.run(partial(read, data))
     candidate = trial.candidates[label]
-    request = Request(trend=candidate.offers("predict_trend"))
-    fitted = journal.run(candidate.fit)
+    request = PredictOptions(trend=candidate.offers("predict_trend"))
+    fitted = log.run(candidate.fit)
     table = {"training": _of_fit(fitted, trial, request)}
     if cv is not None:
-        plan = journal.run(partial(trial.plan, cv))
-        held = hold_out(candidate, plan, request, journal, label, n_jobs=n_jobs)
+        plan = log.run(partial(trial.plan, cv))
+        held = hold_out(candidate, plan, request, log, label, n_jobs=n_jobs)
         if isinstance(held, Exception):
             raise held
         means = pd.Series(held.prediction).groupby(held.rows).mean().dropna()
         table["cross-validated"] = _excesses(trial, means.index.to_numpy(), means.to_numpy())
     if test is not None:
-        table["test"] = _of_fit(fitted, journal.run(partial(read, test)), request)
+        table["test"] = _of_fit(fitted, log.run(partial(read, test)), request)
     return pd.DataFrame.from_dict(table, orient="index", columns=["marginal", "conditional"])
 
 
-def _of_fit(fitted: Model, trial: Trial, request: Request) -> tuple[float, float]:
+def _of_fit(fitted: Model, trial: CVData, request: PredictOptions) -> tuple[float, float]:
     predicted = forecast_of(fitted, trial.table, request).prediction
     return _excesses(trial, np.arange(len(predicted)), predicted)
 
 
-def _excesses(trial: Trial, rows: Array, predicted: Array) -> tuple[float, float]:
+def _excesses(trial: CVData, rows: Array, predicted: Array) -> tuple[float, float]:
     if trial.locator is None:
         raise InputError("Moran's I needs locations. Pass coords, as in coords=('x', 'y').")
     points, observed = trial.locator.points(trial.table)[rows], trial.observed[rows]

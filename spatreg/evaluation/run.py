@@ -9,13 +9,13 @@ import numpy as np
 
 from spatreg.errors import FitWarning, InputError, check_choice, check_level
 from spatreg.evaluation.comparison import Comparison
+from spatreg.evaluation.folds import Setting
+from spatreg.evaluation.inputs import CVData
+from spatreg.evaluation.predict import WarningLog, hold_out
+from spatreg.evaluation.protocol import SpatialContext
 from spatreg.evaluation.ranking import Ranking
-from spatreg.evaluation.setting import Setting
 from spatreg.evaluation.validation import CrossValidation
-from spatreg.models.base import Request
-from spatreg.models.held_out import Journal, hold_out
-from spatreg.models.protocol import Place
-from spatreg.models.trial import Trial
+from spatreg.models.base import PredictOptions
 
 
 def cross_validate(
@@ -143,20 +143,20 @@ def compare(
     check_choice("method", method, ("predict", "predict_trend"))
     if refit not in (True, False):
         raise InputError(f"refit must be True or False, not {refit!r}.")
-    named, designs, journal = _named(models), _designs(cv), Journal()
-    place = Place(coords, crs, target)
-    trial = journal.run(partial(Trial, named, data, y, place, designs.values(), response, groups))
+    named, designs, log = _named(models), _designs(cv), WarningLog()
+    place = SpatialContext(coords, crs, target)
+    trial = log.run(partial(CVData, named, data, y, place, designs.values(), response, groups))
     _check_method(trial, method)
-    plans = {design: journal.run(partial(trial.plan, each)) for design, each in designs.items()}
-    settings = {d: journal.run(partial(Setting.of, trial, p, weighting)) for d, p in plans.items()}
-    request = Request(se=True, df=True, trend=method == "predict_trend")
+    plans = {design: log.run(partial(trial.plan, each)) for design, each in designs.items()}
+    settings = {d: log.run(partial(Setting.of, trial, p, weighting)) for d, p in plans.items()}
+    request = PredictOptions(se=True, df=True, trend=method == "predict_trend")
     run = partial(hold_out, refit=refit, n_jobs=n_jobs, progress=progress)
     rankings, errors = {}, {}
     for design, plan in plans.items():
         finished, failures = {}, {}
         for name, candidate in trial.candidates.items():
             label = str(name) if design is None else f"{name} ({design})"
-            held = run(candidate, plan, request, journal, label)
+            held = run(candidate, plan, request, log, label)
             if isinstance(held, Exception):
                 errors[label], failures[name] = held, _reason(held)
             else:
@@ -164,19 +164,19 @@ def compare(
         setting = settings[design]
         lost = np.isnan(np.sum([held.prediction for held in finished.values()], axis=0))
         if lost.any():
-            setting = journal.run(partial(Setting.of, trial, plan, weighting, lost))
+            setting = log.run(partial(Setting.of, trial, plan, weighting, lost))
         results = {}
         for name, held in finished.items():
-            parts = name, setting, held, level, journal.messages, trial.candidates[name]
-            results[name] = journal.run(partial(CrossValidation, *parts))
-        rankings[design] = journal.run(partial(Ranking, setting, results, failures))
+            parts = name, setting, held, level, log.messages, trial.candidates[name]
+            results[name] = log.run(partial(CrossValidation, *parts))
+        rankings[design] = log.run(partial(Ranking, setting, results, failures))
     if len(errors) == len(named) * len(designs):
         raise next(iter(errors.values()))
     for label, error in errors.items():
-        journal.note(FitWarning(f"{label} failed and is not ranked: {_reason(error)}"))
+        log.note(FitWarning(f"{label} failed and is not ranked: {_reason(error)}"))
     estimators = {name: candidate.estimator for name, candidate in trial.candidates.items()}
     record = {"models": estimators, "level": level, "refit": refit, "method": method}
-    return Comparison(rankings, record, journal.messages)
+    return Comparison(rankings, record, log.messages)
 
 
 def _name_of(model: Any) -> str:
@@ -206,7 +206,7 @@ def _designs(cv: Any) -> dict[Any, Any]:
     return dict(cv)
 
 
-def _check_method(trial: Trial, method: str) -> None:
+def _check_method(trial: CVData, method: str) -> None:
     for name, candidate in trial.candidates.items():
         if method != "predict" and not candidate.offers(method):
             raise InputError(

@@ -12,11 +12,11 @@ from spatreg._types import Array
 from spatreg.diagnostics.moran import Moran, moran_test
 from spatreg.diagnostics.nulls import LeastSquares, Null, Withheld
 from spatreg.errors import InputError, check_choice, check_level, counted
-from spatreg.evaluation.setting import Setting
+from spatreg.evaluation.folds import Setting
+from spatreg.evaluation.predict import OutOfFold
+from spatreg.evaluation.protocol import CVModel
 from spatreg.metrics._intervals import crps_losses, quantile_losses
-from spatreg.models.forecast import Forecast
-from spatreg.models.held_out import HeldOut
-from spatreg.models.protocol import Candidate
+from spatreg.models.predictive import Predictive
 from spatreg.plots.levels import residual_maps
 
 SCORES = ("rmse", "mae", "bias", "r2", "nrmse", "srb", "coverage", "width", "crps", "moran_i")
@@ -57,10 +57,10 @@ class CrossValidation:
         self,
         name: Any,
         setting: Setting,
-        held: HeldOut,
+        held: OutOfFold,
         level: float,
         warnings: list[str],
-        candidate: Candidate,
+        candidate: CVModel,
     ) -> None:
         self._candidate, self._fields = candidate, candidate.fields()
         self.name, self.level, self.warnings = name, level, warnings
@@ -75,7 +75,7 @@ class CrossValidation:
                 "fold": setting.folds,
                 "observed": setting.observed,
                 "prediction": self._prediction,
-                "se": self._read(lambda forecast: forecast.se),
+                "se": self._read(lambda predictive: predictive.se),
                 "lower": self._limits[0],
                 "upper": self._limits[1],
             }
@@ -210,17 +210,17 @@ class CrossValidation:
 
     def _limits_at(self, level: float) -> tuple[Array, Array]:
         return (
-            self._read(lambda forecast: forecast.quantile((1 - level) / 2)),
-            self._read(lambda forecast: forecast.quantile((1 + level) / 2)),
+            self._read(lambda predictive: predictive.quantile((1 - level) / 2)),
+            self._read(lambda predictive: predictive.quantile((1 + level) / 2)),
         )
 
     @cached_property
     def _crps(self) -> Array:
-        ends = np.cumsum([len(forecast.centre) for forecast in self._held.forecasts])
+        ends = np.cumsum([len(predictive.centre) for predictive in self._held.predictives])
         observed = np.full(ends[-1], np.nan)
         observed[self.setting.order] = self.setting.observed
         parts = iter(np.split(observed, ends))
-        return self._read(lambda forecast: _crps_of(forecast, next(parts)))
+        return self._read(lambda predictive: _crps_of(predictive, next(parts)))
 
     def _score(self, records: Array) -> dict[str, float]:
         scores = dict.fromkeys(SCORES, np.nan)
@@ -267,12 +267,12 @@ def brief(number: float) -> str:
     return f"{number:.0f}" if 99.95 <= abs(number) < 1e6 or number == 0 else f"{number:#.3g}"
 
 
-def _crps_of(forecast: Forecast, observed: Array) -> Array:
+def _crps_of(predictive: Predictive, observed: Array) -> Array:
     """Use the closed form for a normal or t distribution, and otherwise average over quantiles."""
-    heavy = forecast.df is not None and (forecast.df <= 1).any()
-    if forecast.transform is None and forecast.errors is None and not heavy:
-        return crps_losses(observed - forecast.centre, forecast.se, forecast.df)
+    heavy = predictive.df is not None and (predictive.df <= 1).any()
+    if predictive.transform is None and predictive.errors is None and not heavy:
+        return crps_losses(observed - predictive.centre, predictive.se, predictive.df)
     total = np.zeros(len(observed))
     for share in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:
-        total += quantile_losses(observed, forecast.quantile(share), share)
+        total += quantile_losses(observed, predictive.quantile(share), share)
     return total / _QUANTILES

@@ -10,9 +10,9 @@ from sklearn.base import clone
 from spatreg._types import Array
 from spatreg.data.columns import as_table
 from spatreg.errors import InputError
+from spatreg.estimators.gls import SLM
+from spatreg.estimators.kriging import Kriging
 from spatreg.evaluation.run import cross_validate
-from spatreg.models.gls import SLM
-from spatreg.models.kriging import Kriging
 
 
 @dataclass(frozen=True, eq=False, repr=False)

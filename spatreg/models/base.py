@@ -16,17 +16,17 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Array
 from spatreg.data.columns import aligned, computed, fetching_once, named_rows
 from spatreg.data.locations import Locator
-from spatreg.data.schema import Needs, Rows, Schema, complete_positions
+from spatreg.data.schema import ColumnSpec, ModelFrame, Schema, complete_positions
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_level
-from spatreg.models.forecast import Forecast
+from spatreg.models.predictive import Predictive
 
 _CHUNK_CELLS = 1 << 22
 _IN_PARTS = ContextVar("in_parts", default=False)
 
 
 @dataclass(frozen=True)
-class Request:
+class PredictOptions:
     """What a forecast must hold, so that a model does no more work than is asked for.
 
     Attributes
@@ -80,23 +80,23 @@ class Model(RegressorMixin, BaseEstimator):
     crs: Any
     missing: str
 
-    def _needs(self) -> Needs:
+    def _columns(self) -> ColumnSpec:
         """Check the model's own arguments, and say what it reads from a table."""
-        return Needs()
+        return ColumnSpec()
 
-    def _fit(self, rows: Rows) -> None:
+    def _fit(self, rows: ModelFrame) -> None:
         """Fit to the complete training rows."""
         raise NotImplementedError
 
-    def _forecast(self, rows: Rows, request: Request) -> Forecast:
+    def _forecast(self, rows: ModelFrame, request: PredictOptions) -> Predictive:
         """Predict one chunk of complete rows, which may be empty."""
         raise NotImplementedError
 
-    def _held_out(self, train: Array, test: Array, request: Request) -> Forecast | None:
+    def _held_out(self, train: Array, test: Array, request: PredictOptions) -> Predictive | None:
         """Predict some training rows from others without a refit; None if there is no such way."""
         return None
 
-    def _each_held_out(self, request: Request) -> Forecast | None:
+    def _each_held_out(self, request: PredictOptions) -> Predictive | None:
         """As `_held_out` for every row from all the others, at once; None to go row by row."""
         return None
 
@@ -140,8 +140,8 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         ndarray, or a pair of them
         """
-        forecast = self._forecast_table(self._checked(X), Request(se=return_std))
-        return (forecast.prediction, forecast.se) if return_std else forecast.prediction
+        predictive = self._forecast_table(self._checked(X), PredictOptions(se=return_std))
+        return (predictive.prediction, predictive.se) if return_std else predictive.prediction
 
     def predict_interval(
         self,
@@ -181,9 +181,9 @@ class Model(RegressorMixin, BaseEstimator):
             meta = self.predict_interval(X._meta, *arguments)
             return X.map_partitions(_predict_partition, model, arguments, meta=meta)
         X = self._checked(X)
-        request = Request(True, quantile == "t", kind == "observation", progress=progress)
-        forecast = self._forecast_table(X, request)
-        return self._tabulate(forecast.columns(level), self._schema.table(X).index, "prediction")
+        request = PredictOptions(True, quantile == "t", kind == "observation", progress=progress)
+        predictive = self._forecast_table(X, request)
+        return self._tabulate(predictive.columns(level), self._schema.table(X).index, "prediction")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R² on the complete rows. The response is found as in `fit`.
@@ -263,9 +263,9 @@ class Model(RegressorMixin, BaseEstimator):
         return self._schema.locator
 
     def _new_schema(self, X: Any) -> Schema:
-        return Schema(X, self.formula, self.coords, self.crs, self._needs(), type(self).__name__)
+        return Schema(X, self.formula, self.coords, self.crs, self._columns(), type(self).__name__)
 
-    def _forecast_table(self, X: Any, request: Request) -> Forecast:
+    def _forecast_table(self, X: Any, request: PredictOptions) -> Predictive:
         """Predict every row of a table, a chunk at a time."""
         check_is_fitted(self)
         table = self._schema.table(X)
@@ -276,10 +276,10 @@ class Model(RegressorMixin, BaseEstimator):
             whole = chunk.stop - chunk.start == len(table)
             rows = self._schema.read(table if whole else table.iloc[chunk])
             parts.append((chunk.start + rows.positions, self._forecast(rows, request)))
-        return Forecast.gather(parts, len(table))
+        return Predictive.gather(parts, len(table))
 
     @fetching_once()
-    def _complete_rows(self, X: Any, purpose: str) -> tuple[pd.DataFrame, Rows]:
+    def _complete_rows(self, X: Any, purpose: str) -> tuple[pd.DataFrame, ModelFrame]:
         """Read a table in which no row may be left out."""
         X = self._checked(X)
         table = self._schema.table(X)
@@ -291,7 +291,7 @@ class Model(RegressorMixin, BaseEstimator):
         return table, self._schema.read(table)
 
     def _tabulate(self, values: Array, index: Any, first: str) -> pd.DataFrame:
-        """Label `Forecast.columns`, under the name of each response if there are several."""
+        """Label `Predictive.columns`, under the name of each response if there are several."""
         names = [first, "se", "lower", "upper"]
         if values.ndim == 2:
             return pd.DataFrame(values, index, names)
@@ -308,7 +308,7 @@ class Model(RegressorMixin, BaseEstimator):
 
 
 class Trended(Model):
-    """A model with a part that holds in a new field. Its `_forecast` heeds `Request.trend`."""
+    """A model with a part that holds in a new field. Its `_forecast` heeds `PredictOptions.trend`."""
 
     def predict_trend(self, X: Any) -> Array:
         """Predict from the predictors alone, without the spatial part, as for a new field.
@@ -321,4 +321,6 @@ class Trended(Model):
         -------
         ndarray
         """
-        return self._forecast_table(self._checked(X, trend=True), Request(trend=True)).prediction
+        return self._forecast_table(
+            self._checked(X, trend=True), PredictOptions(trend=True)
+        ).prediction

@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Array
 from spatreg.cov.kernels import InnerProduct, SameGroup
 from spatreg.errors import InputError, check_level, suggestion
+from spatreg.mixed.kriging import blup
 from spatreg.models.covariance_model import CovarianceModel
-from spatreg.models.forecast import Forecast
+from spatreg.models.predictive import Predictive
 from spatreg.solvers.borrowing import Want
-from spatreg.solvers.kriging import blup
 
 _RIDGE = "ridge"
 
@@ -24,7 +24,7 @@ class Components(CovarianceModel):
     def _places(self) -> dict[Hashable, int]:
         """Return the position in θ of the variance of each random factor, and of the ridge."""
         check_is_fitted(self)
-        structure, places = self._system.structure, {}
+        structure, places = self._gls.structure, {}
         for t, (kernel, *_) in enumerate(term.kernels for term in structure.terms):
             if isinstance(kernel, SameGroup | InnerProduct):
                 name = self._schema.groups.get(kernel.key, _RIDGE)
@@ -34,7 +34,7 @@ class Components(CovarianceModel):
     @property
     def random_variances_(self) -> dict[Hashable, float]:
         """The variance of each random factor, and under "ridge" that of the ridge coefficients."""
-        return {name: float(self._system.theta[i]) for name, i in self._places().items()}
+        return {name: float(self._gls.theta[i]) for name, i in self._places().items()}
 
     @property
     def ridge_coef_(self) -> pd.Series:
@@ -59,15 +59,15 @@ class Components(CovarianceModel):
         """
         check_level(level)
         place, index, z = self._incidence(factor)
-        system, count = self._system, len(index)
-        variance, slopes = system.theta[place], np.zeros((len(system.theta), count))
+        gls, count = self._gls, len(index)
+        variance, slopes = gls.theta[place], np.zeros((len(gls.theta), count))
         slopes[place] = 1.0
-        borrowed = system.lender.targets(variance * z.T, {place: z.T}, Want(True, True))
-        nothing = np.zeros((count, len(system.trend.to_basis)))
-        kriged = blup(system, nothing, (np.full(count, variance), slopes), borrowed)
-        df = system.df(kriged.variance, kriged.slopes)
-        forecast = Forecast(kriged.centre, np.sqrt(kriged.variance), df)
-        return self._tabulate(forecast.columns(level), index, "estimate")
+        borrowed = gls.kriger.targets(variance * z.T, {place: z.T}, Want(True, True))
+        nothing = np.zeros((count, len(gls.trend.to_basis)))
+        kriged = blup(gls, nothing, (np.full(count, variance), slopes), borrowed)
+        df = gls.df(kriged.variance, kriged.slopes)
+        predictive = Predictive(kriged.centre, np.sqrt(kriged.variance), df)
+        return self._tabulate(predictive.columns(level), index, "estimate")
 
     def heritability(self, factor: Any = None) -> float:
         """Return Cullis's generalised heritability of a random factor.
@@ -85,16 +85,16 @@ class Components(CovarianceModel):
         float
         """
         place, index, z = self._incidence(factor)
-        if self._system.structure.terms[self._system.structure.owners[place][0]].kernels == (
+        if self._gls.structure.terms[self._gls.structure.owners[place][0]].kernels == (
             InnerProduct(),
         ):
             contrasts = np.asarray(np.linalg.qr(z - z.mean(axis=0), mode="r"))
             z, size = z @ contrasts.T, float((contrasts**2).sum())
         else:
             z, size = z - z.mean(axis=1, keepdims=True), len(index) - 1
-        white = self._system.factor.whiten(z)
-        information = (white**2).sum() - ((self._system.solution.white.T @ white) ** 2).sum()
-        return max(float(self._system.theta[place] * information / size), 0.0)
+        white = self._gls.factor.whiten(z)
+        information = (white**2).sum() - ((self._gls.solution.white.T @ white) ** 2).sum()
+        return max(float(self._gls.theta[place] * information / size), 0.0)
 
     def _incidence(self, factor: Any) -> tuple[int, pd.Index, Array]:
         """Return a component's place in θ, its levels, and its columns Z."""
@@ -104,9 +104,9 @@ class Components(CovarianceModel):
         factor = next(iter(places)) if factor is None and len(places) == 1 else factor
         if factor not in places:
             raise InputError(f"{factor!r} is not a random factor. {suggestion(factor, places)}")
-        structure = self._system.structure
+        structure = self._gls.structure
         key = structure.terms[structure.owners[places[factor]][0]].kernels[0].key
-        block = self._system.sites.blocks[key]
+        block = self._gls.sites.blocks[key]
         if key in self._schema.numbers:
             return places[factor], pd.Index(self._schema.numbers[key]), block
         index = pd.Index(self._schema.group_levels[key], name=factor)

@@ -5,11 +5,11 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg.cov import Covariance
+from spatreg.estimators.linear import LinearModel
+from spatreg.estimators.terms import covariance_notes
+from spatreg.mixed.gls import GLSFit
 from spatreg.models.effects import KENWARD_ROGER
-from spatreg.models.linear import LinearModel
-from spatreg.models.spatial import covariance_notes
 from spatreg.models.variography import Variography
-from spatreg.solvers.system import System
 
 
 class CovarianceModel(LinearModel):
@@ -18,9 +18,9 @@ class CovarianceModel(LinearModel):
     covariance_: Covariance | None
     converged_: bool
 
-    def _keep(self, system: System) -> None:
-        super()._keep(system)
-        self.nugget_, self.solver_ = system.nugget, system.solver.name
+    def _keep(self, gls: GLSFit) -> None:
+        super()._keep(gls)
+        self.nugget_, self.solver_ = gls.nugget, gls.solver.name
 
     def plot_variogram(self, cutoff: float | None = None, n_bins: int = 15, ax: Any = None) -> Any:
         """Plot the variogram of the least-squares residuals, and the fitted covariance on it.
@@ -36,16 +36,12 @@ class CovarianceModel(LinearModel):
         matplotlib axes
         """
         check_is_fitted(self)
-        system = self._system
-        study = Variography(
-            self._schema, system.structure, system.sites, system.trend, cutoff, n_bins
-        )
-        return study.result(system.theta).plot(ax)
+        gls = self._gls
+        study = Variography(self._schema, gls.structure, gls.sites, gls.trend, cutoff, n_bins)
+        return study.result(gls.theta).plot(ax)
 
     def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
-        tests = (
-            "Kenward-Roger" if self._system.estimated else "normal, with the covariance as known"
-        )
+        tests = "Kenward-Roger" if self._gls.estimated else "normal, with the covariance as known"
         facts = {
             "Covariance": "none" if self.covariance_ is None else repr(self.covariance_),
             "Nugget": f"{self.nugget_:.5g}",
@@ -53,4 +49,4 @@ class CovarianceModel(LinearModel):
             "Tests": tests if test == KENWARD_ROGER else "plain, with n − p df",
         }
         failed = ["The fit did not converge."] * (not self.converged_)
-        return facts, failed + covariance_notes(self._system)
+        return facts, failed + covariance_notes(self._gls)

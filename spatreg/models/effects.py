@@ -15,10 +15,10 @@ from spatreg.data.design import INTERCEPT, Design
 from spatreg.data.margins import marginal_rows
 from spatreg.data.schema import FEATURES
 from spatreg.errors import InputError, check_choice, check_level, listing, suggestion, warn
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.inference import Estimates, Inference
 from spatreg.models.base import Model
 from spatreg.models.summary import Summary
-from spatreg.solvers.inference import Estimates, Inference
-from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 KENWARD_ROGER = "kenward-roger"
@@ -29,9 +29,9 @@ class Effects(Model):
     """A model with a linear trend. It sets `_trend`, and adds `_inference` and `_facts`."""
 
     _trend: Trend
-    _system: System
+    _gls: GLSFit
 
-    def _system_of(self, train: Array) -> System:
+    def _system_of(self, train: Array) -> GLSFit:
         """Return the system of some training rows, with the covariance held fixed."""
         raise NotImplementedError
 
@@ -63,7 +63,7 @@ class Effects(Model):
         twin = copy.copy(self)
         twin._rows = replace(self._rows, sites=Sites(blocks))
         solver = twin._system_of(np.arange(self._trend.n)).solver
-        twin._system = System(solver, self._system.theta, self._trend, self._system.estimated)
+        twin._gls = GLSFit(solver, self._gls.theta, self._trend, self._gls.estimated)
         return twin
 
     @property
@@ -116,7 +116,9 @@ class Effects(Model):
         if len(trend.aliased):
             notes.append(f"Aliased: {listing(schema.design.names[c] for c in trend.aliased)}.")
         title = f"{type(self).__name__}: {self.formula or schema.responses[0]}"
-        return Summary(title, {"Rows": rows, **own}, _tests(estimates, self._names, level), notes)
+        return Summary(
+            title, {"ModelFrame": rows, **own}, _tests(estimates, self._names, level), notes
+        )
 
     def anova(self, test: str = KENWARD_ROGER, kind: str = "marginal") -> pd.DataFrame:
         """Test each term of the formula.
@@ -249,7 +251,7 @@ def _tests(estimates: Estimates, index: Any, level: float) -> pd.DataFrame:
 def _adjusted(table: pd.DataFrame, adjust: str | None, means: int, level: float) -> pd.DataFrame:
     df = table["df"].to_numpy()
     if adjust == "tukey":
-        from spatreg.solvers.multiplicity import range_quantile, range_tail
+        from spatreg.mixed.multiplicity import range_quantile, range_tail
 
         p = range_tail(np.sqrt(2) * table["t"].abs().to_numpy(), means, df)
         multiple = range_quantile(level, means, df) / np.sqrt(2)

@@ -12,7 +12,7 @@ from spatreg.cov import AR1, Exponential, Matern
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import Kernel, SameGroup
 from spatreg.cov.structure import Term
-from spatreg.solvers.system import System
+from spatreg.mixed.gls import GLSFit
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ class Nesting(IntEnum):
     NONE = 3
 
 
-def nesting(small: System, large: System, rows: Array | None) -> Nesting:
+def nesting(small: GLSFit, large: GLSFit, rows: Array | None) -> Nesting:
     """Compare two systems. `rows` finds the larger one's rows in the smaller, if that is known."""
     inner, outer = ([t for t in s.structure.terms if t.variance != 0] for s in (small, large))
 

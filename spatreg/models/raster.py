@@ -16,10 +16,10 @@ from spatreg._types import Array
 from spatreg.data.output import whole_file
 from spatreg.data.rasters import Stack, write_window
 from spatreg.errors import InputError, check_level, require
+from spatreg.evaluation.predict import WarningLog
+from spatreg.evaluation.protocol import schema_of
 from spatreg.models.base import Model, in_parts, with_progress
-from spatreg.models.held_out import Journal
-from spatreg.models.protocol import schema_of
-from spatreg.splits.loop import map_folds
+from spatreg.parallel import map_folds
 
 _LAYERS = ("prediction", "se", "lower", "upper")
 #: GDAL's own default is a twentieth of the machine's memory.
@@ -93,7 +93,7 @@ def predict_raster(
                 raised[number] = outcome.warnings
     first = next(itertools.chain(*raised.values()), None)
     if first is not None:
-        Journal().note(first, "In the raster, whose cells are numbered row by row: ")
+        WarningLog().note(first, "In the raster, whose cells are numbered row by row: ")
     return Path(destination)
 
 

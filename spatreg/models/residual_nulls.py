@@ -8,10 +8,10 @@ from scipy.sparse.linalg import splu
 
 from spatreg._types import Array
 from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated, Withheld
-from spatreg.solvers.autoregression import Autoregression
+from spatreg.estimators.sar.autoregression import Autoregression
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.kriging import ridge_terms
 from spatreg.solvers.factor import Factor
-from spatreg.solvers.kriging import carried_terms
-from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _BY_VARIOGRAM = Withheld(
 
 def null_of(model: "Residuals", kind: str, order: Array) -> Null:
     """Return what a model's residuals are tested against. `order` is as for `Simulated`."""
-    system: System | None = getattr(model, "_system", None)
+    gls: GLSFit | None = getattr(model, "_system", None)
     trend: Trend | None = getattr(model, "_trend", None)
     if (net := getattr(getattr(model, "_predictor", None), "system", None)) is not None:
         if kind == "raw":
@@ -40,32 +40,32 @@ def null_of(model: "Residuals", kind: str, order: Array) -> Null:
         return UNKNOWN
     if kind == "raw":
         return LeastSquares(trend.basis, model._residuals(kind))
-    if system is None:
+    if gls is None:
         fit: Autoregression = model._fitted
         return _innovations(fit, order) if kind == "whitened" else UNKNOWN
-    if system.structure.size and hasattr(model, "_variography"):
+    if gls.structure.size and hasattr(model, "_variography"):
         return _BY_VARIOGRAM
     if kind == "whitened":
-        return _whitened(system, order, model._surface() if hasattr(model, "_expand") else None)
+        return _whitened(gls, order, model._surface() if hasattr(model, "_expand") else None)
     borrows = getattr(model, "_borrows", True)
-    if not system.structure.terms or not (borrows or carried_terms(system)):
-        return LeastSquares(system.trend.basis, system.trend.y)
+    if not gls.structure.terms or not (borrows or ridge_terms(gls)):
+        return LeastSquares(gls.trend.basis, gls.trend.y)
     return UNKNOWN
 
 
-def _whitened(system: System, order: Array, surface: Array | None = None) -> Null:
+def _whitened(gls: GLSFit, order: Array, surface: Array | None = None) -> Null:
     """Draw a field anew. A fitted `surface` is part of the mean, so it stays and gets new noise."""
-    if not system.structure.terms:
-        return LeastSquares(system.trend.basis, system.trend.y)
-    factor = system.factor
-    both = factor.decorrelate(np.column_stack([system.trend.basis, system.solution.residuals]))
+    if not gls.structure.terms:
+        return LeastSquares(gls.trend.basis, gls.trend.y)
+    factor = gls.factor
+    both = factor.decorrelate(np.column_stack([gls.trend.basis, gls.solution.residuals]))
     basis = np.linalg.qr(both[:, :-1])[0]
     # A factor that decorrelates in a way of its own does so by the symmetric root.
     transposed = factor.adjoint if type(factor).decorrelate is Factor.decorrelate else None
 
     def draw(normals: Array) -> tuple[Array, Array]:
         if surface is not None:
-            normals = factor.decorrelate(surface[:, None] + np.sqrt(system.nugget) * normals)
+            normals = factor.decorrelate(surface[:, None] + np.sqrt(gls.nugget) * normals)
         white = _beside(both[:, -1], normals, basis)
         return white[:, 1:], _from_first(factor.forms((transposed or factor.decorrelate)(white)))
 

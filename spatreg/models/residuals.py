@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Array
 from spatreg.data.columns import column, find_columns
 from spatreg.errors import check_choice
-from spatreg.models.base import Model, Request
+from spatreg.models.base import Model, PredictOptions
 
 if TYPE_CHECKING:
     from spatreg.diagnostics.nulls import Null
@@ -175,4 +175,4 @@ class Residuals(Model):
 
     def _surface(self) -> Array:
         """Return the trend and the spatial part together, at the training rows."""
-        return self._forecast(self._rows, Request(noise=False)).centre
+        return self._forecast(self._rows, PredictOptions(noise=False)).centre

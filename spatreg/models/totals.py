@@ -16,7 +16,7 @@ from spatreg.data.columns import (
     levels_of,
     named_rows,
 )
-from spatreg.data.schema import Rows
+from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, check_choice, check_level, check_number, suggestion
 from spatreg.models.base import Model
 
@@ -42,8 +42,8 @@ class Sums(NamedTuple):
 class Totals(Model):
     """A model that can sum its predictions. It adds `_totals`."""
 
-    def _totals(self, rows: Rows, sums: Sums) -> Array:
-        """Return the sums of new observations, laid out as by `Forecast.columns`."""
+    def _totals(self, rows: ModelFrame, sums: Sums) -> Array:
+        """Return the sums of new observations, laid out as by `Predictive.columns`."""
         raise NotImplementedError
 
     def predict_total(

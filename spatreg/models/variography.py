@@ -19,8 +19,8 @@ from spatreg.diagnostics.variogram import (
 )
 from spatreg.distances import Space
 from spatreg.errors import InputError, counted, warn
+from spatreg.mixed.variogram import Axis, fit_variogram
 from spatreg.solvers.trend import Trend
-from spatreg.solvers.variogram import Axis, fit_variogram
 
 #: From more rows than this, a variogram uses a random subset of that size.
 _MOST_ROWS = 20_000

@@ -9,9 +9,9 @@ from spatreg.cov._families import as_covariance
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.columns import as_table, named_rows
-from spatreg.data.schema import Needs, Schema
+from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.errors import InputError, check_count, check_number
-from spatreg.solvers.simulation import FieldSampler
+from spatreg.mixed.simulation import FieldSampler
 
 
 def gaussian_field(
@@ -50,7 +50,7 @@ def gaussian_field(
     keys: set[Any] = {kernel.key for term in terms for kernel in term.kernels}
     if coords is None and not hasattr(locations, "columns"):
         coords = list(table.columns)
-    needs = Needs(COORDS in keys, {key: key[1] for key in keys if key != COORDS})
+    needs = ColumnSpec(COORDS in keys, {key: key[1] for key in keys if key != COORDS})
     schema = Schema(table, "1", coords, crs, needs, "gaussian_field")
     for name, rows in schema.incomplete(table).items():
         raise InputError(f"{name} is missing in {named_rows(table.index, rows)}. Drop those rows.")

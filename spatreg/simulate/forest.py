@@ -13,7 +13,7 @@ from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.columns import as_table
 from spatreg.data.locations import geometry_of, locate
 from spatreg.errors import InputError, check_choice, check_count, check_number, counted
-from spatreg.solvers.simulation import FieldSampler
+from spatreg.mixed.simulation import FieldSampler
 
 _CARRIED = (0.0, 0.5, 0.5, 0.5, 0.0, 0.5, 0.5, 0.5)
 _EFFECTS = np.array([-3.0, -2, -1, 0, 0, 1, 2, 3])

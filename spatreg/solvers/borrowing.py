@@ -36,7 +36,7 @@ class Want(NamedTuple):
     terms: Sequence[int] | None = None
 
 
-class Borrowed(NamedTuple):
+class SimpleKriging(NamedTuple):
     """The result of weights w = Σ⁻¹c for m targets. What was not asked for is zero.
 
     Attributes
@@ -55,16 +55,16 @@ class Borrowed(NamedTuple):
     explained_slopes: Array
 
     @classmethod
-    def zeros(cls, targets: int, width: int, slopes: int) -> "Borrowed":
+    def zeros(cls, targets: int, width: int, slopes: int) -> "SimpleKriging":
         """Return the result for targets that are independent of the data."""
         shapes = (targets, width), (targets,), (slopes, targets, width), (slopes, targets)
         return cls._make(np.zeros(shape) for shape in shapes)
 
 
-class Lender:
+class SimpleKriger:
     """Kriges columns that are known at the data from all of the data.
 
-    `twins` gives, for each target, the row of the data whose noise it shares, or -1.
+    `coincident_rows` gives, for each target, the row of the data whose noise it shares, or -1.
     """
 
     def __init__(self, factor: "Factor", known: Array) -> None:
@@ -76,29 +76,31 @@ class Lender:
 
     @cached_property
     def _turned(self) -> list[Array]:
-        return [self.factor.solve(pushed) for pushed in self.factor.push(self._solved)]
+        return [self.factor.solve(pushed) for pushed in self.factor.dsigma_dot(self._solved)]
 
-    def points(self, sites: Sites, want: Want, twins: Array | None = None) -> Borrowed:
+    def points(
+        self, sites: Sites, options: Want, coincident_rows: Array | None = None
+    ) -> SimpleKriging:
         """Borrow for single sites."""
-        size = self.factor.structure.size * want.slopes
-        result = Borrowed.zeros(len(sites), self.known.shape[1], size)
-        for rows, cross, slopes in self._crosses(sites, want, twins):
-            part = self.targets(cross, slopes, want)
+        size = self.factor.structure.size * options.slopes
+        result = SimpleKriging.zeros(len(sites), self.known.shape[1], size)
+        for rows, cross, slopes in self._crosses(sites, options, coincident_rows):
+            part = self.targets(cross, slopes, options)
             result.values[rows], result.explained[rows] = part.values, part.explained
             result.value_slopes[:, rows] = part.value_slopes
             result.explained_slopes[:, rows] = part.explained_slopes
         return result
 
-    def targets(self, cross: Array, slopes: dict[int, Array], want: Want) -> Borrowed:
+    def targets(self, cross: Array, slopes: dict[int, Array], options: Want) -> SimpleKriging:
         """Borrow for targets given by their covariances with the data, and the slopes of those."""
-        size = self.factor.structure.size * want.slopes
-        result = Borrowed.zeros(len(cross), self.known.shape[1], size)
+        size = self.factor.structure.size * options.slopes
+        result = SimpleKriging.zeros(len(cross), self.known.shape[1], size)
         result.values[:] = matmul(cross, self._solved)
         for a in range(size):
             result.value_slopes[a] -= matmul(cross, self._turned[a])
         for a, slope in slopes.items():
             result.value_slopes[a] += matmul(slope, self._solved)
-        if want.variance:
+        if options.variance:
             white = self.factor.whiten(cross.T)
             result.explained[:] = squared_norms(white.T)
             if size:
@@ -108,31 +110,37 @@ class Lender:
                     result.explained_slopes[a] += 2 * np.einsum("mn,nm->m", slope, weights)
         return result
 
-    def summed_weights(self, sites: Sites, sums: Any, twins: Array | None = None) -> Array:
+    def summed_weights(
+        self, sites: Sites, sums: Any, coincident_rows: Array | None = None
+    ) -> Array:
         """Return the weights on the data, a row for each row of the sparse matrix `sums`."""
         summed = np.zeros((sums.shape[0], self.factor.n))
-        for rows, cross, _ in self._crosses(sites, Want(), twins):
+        for rows, cross, _ in self._crosses(sites, Want(), coincident_rows):
             summed += sums[:, rows] @ cross
         return self.factor.solve(summed.T).T
 
     def _crosses(
-        self, sites: Sites, want: Want, twins: Array | None
+        self, sites: Sites, options: Want, coincident_rows: Array | None
     ) -> Iterator[tuple[slice, Array, dict[int, Array]]]:
         """Yield the covariances of blocks of targets with the data."""
         factor = self.factor
         everything = range(len(factor.structure.terms))
-        structure, places = factor.structure.part(everything if want.terms is None else want.terms)
+        structure, places = factor.structure.part(
+            everything if options.terms is None else options.terms
+        )
         if not structure.terms:
             return
         for rows in row_blocks(len(sites), factor.n, 1 << 20):
             block = sites.take(rows)
-            filled = np.empty((1 + want.slopes * len(places), len(block), factor.n))
+            filled = np.empty((1 + options.slopes * len(places), len(block), factor.n))
             for part in row_blocks(len(block), factor.n, _CACHE_CELLS):
                 pairs = Pairs(block.take(part), factor.sites)
-                value, slopes = structure.evaluate(factor.theta[places], pairs, want.slopes)
+                value, slopes = structure.evaluate(factor.theta[places], pairs, options.slopes)
                 for target, source in zip(filled, (value, *slopes), strict=True):
                     target[part] = source
-            if twins is not None:
-                shared = np.flatnonzero(twins[rows] >= 0)
-                filled[0, shared, twins[rows][shared]] += factor.structure.nugget(factor.theta)
+            if coincident_rows is not None:
+                shared = np.flatnonzero(coincident_rows[rows] >= 0)
+                filled[0, shared, coincident_rows[rows][shared]] += factor.structure.nugget(
+                    factor.theta
+                )
             yield rows, filled[0], dict(zip(places, filled[1:], strict=False))

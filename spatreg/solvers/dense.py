@@ -69,7 +69,7 @@ class DenseFactor(Factor):
             return solve_lower(self._lower, v, transpose)
         return blas.dtrmm(1.0, self._inverse_lower, v, lower=1, trans_a=transpose)
 
-    def push(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Array) -> Array:
         """Multiply by each derivative."""
         pushed = [matmul(slope, v) for slope in self._slopes] + [v]
         return np.array(pushed)[: self.structure.size]
@@ -128,7 +128,7 @@ class Exact(Solver):
         """Return the exact likelihood."""
         return ExactLikelihood(self.structure, self.sites, trend.basis, trend.residuals, reml)
 
-    def sketch(self, trend: Trend) -> Likelihood | None:
+    def composite_likelihood(self, trend: Trend) -> Likelihood | None:
         """Treat compact blocks of the residuals as independent, if blocks suit the terms."""
         kernels = [kernel for term in self.structure.terms for kernel in term.kernels]
         keys = list(dict.fromkeys(k.key for k in kernels if not isinstance(k, SameGroup)))

@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 from spatreg._types import Array
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Structure
-from spatreg.solvers.likelihood import Moments
+from spatreg.solvers.likelihood import LikelihoodTerms
 from spatreg.solvers.linalg import cholesky, solve_lower, symmetrize
 
 #: While parameters are estimated, the diagonal grows by this share, so that every trial factors.
@@ -82,7 +82,7 @@ class ExactLikelihood:
         self._covariance = DenseCovariance(structure, sites)
         self._basis, self._y, self._reml = basis, y, reml
 
-    def moments(self, theta: Array, gradient: bool) -> Moments:
+    def moments(self, theta: Array, gradient: bool) -> LikelihoodTerms:
         """Factorise Σ once and, for the gradient, invert it in place."""
         sigma, panels = self._covariance.lower(theta, JITTER, gradient)
         factor = cholesky(sigma)
@@ -94,7 +94,7 @@ class ExactLikelihood:
             log_det += 2 * np.log(root.diagonal()).sum()
         dof = len(white) - self._reml * trend.shape[1]
         if not gradient:
-            return Moments(dof, log_det, float(white @ white))
+            return LikelihoodTerms(dof, log_det, float(white @ white))
 
         weights = solve_lower(factor, white, transpose=True)
         pushed = self._push(panels, weights)
@@ -103,7 +103,7 @@ class ExactLikelihood:
         spread = solve_lower(factor, trend, transpose=True) if self._reml else None
         traces = self._traces(panels, lower_projection(factor, spread, overwrite=True))
         forms, information = pushed @ weights, 0.5 * (working.T @ working)
-        return Moments(dof, log_det, float(white @ white), traces, forms, information)
+        return LikelihoodTerms(dof, log_det, float(white @ white), traces, forms, information)
 
     def _push(self, panels: list[tuple[int, list[Array]]], weights: Array) -> Array:
         """Return Σₐ·weights for every parameter a, as rows."""

@@ -9,7 +9,7 @@ import numpy as np
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.solvers.borrowing import Lender
+from spatreg.solvers.borrowing import SimpleKriger
 from spatreg.solvers.likelihood import Likelihood
 from spatreg.solvers.linalg import matmul
 from spatreg.solvers.trend import Trend
@@ -53,7 +53,7 @@ class Factor(Lazy, ABC):
         """Return W′z."""
 
     @abstractmethod
-    def push(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Array) -> Array:
         """Return Σₐv for each parameter a, along a new first axis."""
 
     @abstractmethod
@@ -74,7 +74,7 @@ class Factor(Lazy, ABC):
 
     def forms(self, v: Array) -> Array:
         """Return v′Σₐv for each parameter and each column."""
-        return np.einsum("ank,nk->ak", self.push(v), v)
+        return np.einsum("ank,nk->ak", self.dsigma_dot(v), v)
 
     def precision(self, rows: Array) -> Array:
         """Return a diagonal block of Σ⁻¹."""
@@ -83,9 +83,9 @@ class Factor(Lazy, ABC):
         white = self.whiten(units)
         return matmul(white.T, white)
 
-    def lender(self, known: Array) -> Lender:
+    def kriger(self, known: Array) -> SimpleKriger:
         """Return what carries columns that are known at the data to other sites."""
-        return Lender(self, known)
+        return SimpleKriger(self, known)
 
 
 class Solver(ABC):
@@ -111,7 +111,7 @@ class Solver(ABC):
     def check_size(self) -> None:  # noqa: B027
         """Refuse a fit that cannot be held in memory."""
 
-    def sketch(self, trend: Trend) -> Likelihood | None:
+    def composite_likelihood(self, trend: Trend) -> Likelihood | None:
         """Return a cheap stand-in for a costly likelihood, on which to look for a start."""
         return None
 
@@ -142,7 +142,7 @@ class IndependentFactor(Factor):
         """Whiten, since W is symmetric."""
         return self.whiten(z)
 
-    def push(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Array) -> Array:
         """Return v, if the nugget is free."""
         return v[None][: self.structure.size]
 

@@ -15,7 +15,7 @@ from spatreg.cov.structure import Structure
 from spatreg.solvers.dense import Exact
 from spatreg.solvers.exact import JITTER, orthonormalize
 from spatreg.solvers.factor import Factor, projected_fisher
-from spatreg.solvers.likelihood import Likelihood, Moments
+from spatreg.solvers.likelihood import Likelihood, LikelihoodTerms
 from spatreg.solvers.linalg import matmul, squared_norms
 from spatreg.solvers.trend import Trend
 
@@ -125,7 +125,7 @@ class KroneckerFactor(Factor):
         """Turn the whitened table back; with no gaps this is the symmetric inverse root."""
         return self._out_of(self.whiten(v))
 
-    def push(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Array) -> Array:
         """Multiply margin by margin."""
         turned = self._into(v)
         pushed = [self._out_of(_kron(*slope, turned)) for slope in self._slopes]
@@ -208,7 +208,7 @@ class _KroneckerLikelihood:
         self._solver, self._reml = solver, reml
         self._known = np.column_stack([trend.basis, trend.residuals])
 
-    def moments(self, theta: Array, gradient: bool) -> Moments:
+    def moments(self, theta: Array, gradient: bool) -> LikelihoodTerms:
         factor = self._solver.factor(theta)
         both = factor.whiten(self._known)
         trend, root = orthonormalize(both[:, :-1])
@@ -216,13 +216,13 @@ class _KroneckerLikelihood:
         log_det = factor.log_det + self._reml * 2 * np.log(root.diagonal()).sum()
         dof, quadratic = factor.n - self._reml * len(root), float(np.vdot(white, white))
         if not gradient:
-            return Moments(dof, log_det, quadratic)
+            return LikelihoodTerms(dof, log_det, quadratic)
         weights = factor.adjoint(white)
-        pushed = factor.push(weights)[..., 0]
+        pushed = factor.dsigma_dot(weights)[..., 0]
         working = factor.whiten(pushed.T)
         working -= trend @ (trend.T @ working)
         traces = factor.traces()
         if self._reml:
             traces -= factor.forms(factor.adjoint(trend)).sum(axis=1)
         forms, information = pushed @ weights[:, 0], 0.5 * (working.T @ working)
-        return Moments(dof, log_det, quadratic, traces, forms, information)
+        return LikelihoodTerms(dof, log_det, quadratic, traces, forms, information)

@@ -11,7 +11,7 @@ from spatreg._types import Array
 _NONE = np.zeros(0)
 
 
-class Moments(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """The parts of a Gaussian log-likelihood, kept apart so that Σ can be rescaled for free.
 
     Attributes
@@ -44,7 +44,7 @@ class Moments(NamedTuple):
 class Likelihood(Protocol):
     """A likelihood of the covariance parameters."""
 
-    def moments(self, theta: Array, gradient: bool) -> Moments:
+    def moments(self, theta: Array, gradient: bool) -> LikelihoodTerms:
         """Evaluate it at θ. Raises `numpy.linalg.LinAlgError` where Σ does not factor."""
 
 
@@ -54,7 +54,7 @@ class Composite:
     def __init__(self, parts: Sequence[Likelihood]) -> None:
         self._parts = parts
 
-    def moments(self, theta: Array, gradient: bool) -> Moments:
+    def moments(self, theta: Array, gradient: bool) -> LikelihoodTerms:
         """Add the parts' moments."""
         each = [part.moments(theta, gradient) for part in self._parts]
-        return Moments._make(sum(field) for field in zip(*each, strict=True))
+        return LikelihoodTerms._make(sum(field) for field in zip(*each, strict=True))

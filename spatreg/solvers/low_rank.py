@@ -18,14 +18,14 @@ from spatreg.cov.kernels import Kernel, Parameter
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Structure
 from spatreg.errors import InputError
-from spatreg.solvers.borrowing import Lender
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.reml import estimate
+from spatreg.solvers.borrowing import SimpleKriger
 from spatreg.solvers.dense import DenseFactor
 from spatreg.solvers.exact import ExactLikelihood
 from spatreg.solvers.factor import Factor, Solver
-from spatreg.solvers.likelihood import Likelihood, Moments
+from spatreg.solvers.likelihood import Likelihood, LikelihoodTerms
 from spatreg.solvers.linalg import matmul, squared_norms
-from spatreg.solvers.reml import estimate
-from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 #: Where the columns fit every row, the nugget keeps this share of the variance.
@@ -98,9 +98,9 @@ class LowRankFactor(Factor):
         within = matmul(self._span.T, v)
         return self._apply(self._inner.decorrelate(within), within, v)
 
-    def push(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Array) -> Array:
         """Multiply by each derivative; the last is the nugget's."""
-        within = self._inner.push(matmul(self._span.T, v))
+        within = self._inner.dsigma_dot(matmul(self._span.T, v))
         return np.array([*(matmul(self._span, part) for part in within[:-1]), v])
 
     def fisher(self) -> Array:
@@ -120,9 +120,9 @@ class LowRankFactor(Factor):
         white = self._inner.whiten(span.T)
         return matmul(white.T, white) + (np.eye(len(rows)) - matmul(span, span.T)) / self._nugget
 
-    def lender(self, known: Array) -> Lender:
+    def kriger(self, known: Array) -> SimpleKriger:
         """Lend from the rotated rows, since no other is correlated with a new site."""
-        return self._inner.lender(matmul(self._span.T, known))
+        return self._inner.kriger(matmul(self._span.T, known))
 
 
 class LowRankLikelihood:
@@ -135,7 +135,7 @@ class LowRankLikelihood:
         self._inner = ExactLikelihood(structure, _split(upper, sites), basis, y, reml)
         self._outside = trend.n - len(upper)
 
-    def moments(self, theta: Array, gradient: bool) -> Moments:
+    def moments(self, theta: Array, gradient: bool) -> LikelihoodTerms:
         """Evaluate it at θ, whose last entry is the nugget."""
         if theta[-1] <= 0:
             raise np.linalg.LinAlgError("The columns alone give a singular covariance.")
@@ -161,7 +161,7 @@ class LowRank(Solver):
         return LowRankLikelihood(self.structure, self.sites, trend, reml)
 
 
-class ScaledSystem(System):
+class ScaledSystem(GLSFit):
     """A system in which only the overall scale of the variances was estimated."""
 
     @cached_property
@@ -170,14 +170,14 @@ class ScaledSystem(System):
         return 2 * np.outer(self.theta, self.theta) / self.trend.dof
 
 
-def smoothed_by_reml(solver: Solver, trend: Trend) -> tuple[System, bool]:
+def smoothed_by_reml(solver: Solver, trend: Trend) -> tuple[GLSFit, bool]:
     """Return the system at the REML estimate, and whether the search converged."""
     theta, converged = estimate(solver, trend)
     theta[-1] = max(theta[-1], _LEAST_NUGGET * trend.variance)
-    return System(solver, theta, trend, estimated=True), converged
+    return GLSFit(solver, theta, trend, estimated=True), converged
 
 
-def smoothed_to(solver: Solver, trend: Trend, df: float, free: int) -> System:
+def smoothed_to(solver: Solver, trend: Trend, df: float, free: int) -> GLSFit:
     """Return the system in which one term and `free` fixed columns take `df` degrees of freedom."""
     z = solver.sites.stacked()
     power = svdvals(z - trend.basis @ (trend.basis.T @ z)) ** 2
@@ -194,16 +194,16 @@ def smoothed_to(solver: Solver, trend: Trend, df: float, free: int) -> System:
         return float((power / (power + math.exp(-log_ratio))).sum()) + free - df
 
     shape = np.array([0.0 if df == free else math.exp(brentq(excess, -80, 80)), 1.0])
-    white = System(solver, shape, trend, estimated=False).solution.white_residuals
+    white = GLSFit(solver, shape, trend, estimated=False).solution.white_residuals
     return ScaledSystem(solver, shape * (white @ white) / trend.dof, trend, estimated=True)
 
 
-def effective_df(system: System) -> dict[Hashable, float]:
+def effective_df(gls: GLSFit) -> dict[Hashable, float]:
     """Return each block's part in the trace of the hat matrix, which is tr(PΣₐ)·θₐ."""
-    structure, theta = system.structure, system.theta
+    structure, theta = gls.structure, gls.theta
     if not structure.terms:
         return {}
-    traces = system.solver.likelihood(system.trend, True, theta).moments(theta, True).traces
+    traces = gls.solver.likelihood(gls.trend, True, theta).moments(theta, True).traces
     parts = (theta * traces)[structure.is_variance]
     return dict(zip(structure.keys, parts[:-1].tolist(), strict=True))
 

@@ -16,7 +16,7 @@ from spatreg.distances import ROUNDING, extent
 _MINOR = 0.05
 
 
-class Metric:
+class CorrelationSpace:
     """Maps sites to points, allowing for anisotropy, for time, and for independent fields.
 
     Where several terms read one block, it follows the one whose variogram rises fastest.
@@ -46,7 +46,7 @@ class Metric:
         moves = (self._mapped(key, np.diag(np.abs(self._origin[key]))) for key in self._steepest)
         return ROUNDING * sum(float(np.linalg.norm(move)) for move in moves)
 
-    def stretched(self) -> list["Metric"]:
+    def stretched(self) -> list["CorrelationSpace"]:
         """Return, if there are several blocks, a metric for each in which it outweighs the rest.
 
         With time stretched, the nearest rows are those of the nearest time at the nearest places.

@@ -5,7 +5,7 @@ from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
 from spatreg._types import Array
 from spatreg.distances import row_blocks
-from spatreg.solvers.inference import Estimates, Inference, matched_df
+from spatreg.mixed.inference import Estimates, Inference, matched_df
 from spatreg.solvers.linalg import squared_norms
 from spatreg.solvers.trend import Trend
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
-from spatreg.distances import Straight, principal_axis, ward_merges
+from spatreg.distances import Euclidean, principal_axis, ward_merges
 from spatreg.errors import InputError, check_choice, check_count, check_number
 from spatreg.splits.base import Folds, Splitter, check_enough, deal, generator
 from spatreg.splits.blocks import kmeans
@@ -150,7 +150,7 @@ class _Search:
         self._layout, self._mismatch, self._nested = layout, mismatch, clustering == "ward"
         self._witnesses: Witnesses | None = None
         self._cut: Callable[[int], Array]
-        if isinstance(layout.ruler, Straight):
+        if isinstance(layout.ruler, Euclidean):
             points = untied(layout.sites)
             tree = Hierarchy(ward_merges(points))
             self._along = points @ principal_axis(points)

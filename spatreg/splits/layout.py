@@ -14,9 +14,9 @@ from spatreg.data.features import feature_points
 from spatreg.data.locations import geometry_of, locate
 from spatreg.data.targets import read_target
 from spatreg.distances import (
-    Ruler,
+    DistanceMetric,
+    Euclidean,
     Space,
-    Straight,
     check_distance,
     distinct_sites,
     extent,
@@ -41,9 +41,9 @@ class Layout:
     site_of_row : ndarray
     """
 
-    def __init__(self, ruler: Ruler, place_target: Callable[[], Array]) -> None:
+    def __init__(self, ruler: DistanceMetric, place_target: Callable[[], Array]) -> None:
         self.ruler, self._place_target = ruler, place_target
-        self.straight = isinstance(ruler, Straight)
+        self.straight = isinstance(ruler, Euclidean)
         self.sites, self.site_of_row = distinct_sites(ruler.places)
 
     def __len__(self) -> int:
@@ -79,7 +79,7 @@ class Layout:
         """Return the distance from each site to the nearest other one."""
         if len(self) < 2:
             raise InputError("All rows are at one location, so there are no distances to match.")
-        if isinstance(self.ruler, Straight):
+        if isinstance(self.ruler, Euclidean):
             return self.ruler.space.travelled(KDTree(self.sites).query(self.sites, k=2)[0][:, 1])
         blocks = (self.block(rows) for rows in row_blocks(len(self), len(self)))
         return np.concatenate([np.partition(block, 1, axis=1)[:, 1] for block in blocks])
@@ -128,7 +128,7 @@ def lay_out(
         lookup = distance.bind(table, None, None)
         return Layout(lookup, lambda: lookup.place(_rows(_required(target, user)), None))
     locator, points = locate(table, coords, crs, user)
-    ruler: Ruler = Straight(points, locator.space)
+    ruler: DistanceMetric = Euclidean(points, locator.space)
     if distance is not None:
         ruler = distance.bind(table, locator.coordinates(table), locator.space.crs)
 
@@ -182,7 +182,7 @@ def _in_feature_space(table: pd.DataFrame, target: Any, coords: Any, features: A
         raise InputError("Every row of the target lacks a feature. Check features.")
     if lacking.any():
         warn(f"The target lacks a feature in {named_rows(rows.index, lacking)}; left out.")
-    return Layout(Straight(ours, Space()), lambda: theirs[~lacking])
+    return Layout(Euclidean(ours, Space()), lambda: theirs[~lacking])
 
 
 def _shared(table: pd.DataFrame, target: pd.DataFrame, coords: Any) -> list[Hashable]:

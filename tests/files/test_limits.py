@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import spatreg as sr
 from spatreg.data import limits
-from spatreg.data.schema import Needs, Schema
+from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.solvers.linalg import check_memory
 
 
@@ -20,7 +20,7 @@ def features(count, rows=30):
 
 
 def design(formula, table):
-    schema = Schema(table, formula, None, None, Needs(), "test")
+    schema = Schema(table, formula, None, None, ColumnSpec(), "test")
     x = schema.learn(table, None, "raise").x
     return pd.DataFrame(x, columns=schema.design.names), schema
 

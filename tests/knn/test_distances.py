@@ -5,7 +5,7 @@ import sknnr
 from scipy.spatial.distance import cdist
 
 import spatreg as sr
-from spatreg.solvers.scan import Scan
+from spatreg.estimators.knn.scan import Scan
 
 SPECIES = ["Total_BA", "PSME_BA", "THPL_BA", "ABGR_BA"]
 FEW = ["HTMEAN", "CCMEAN", "ELEVMEAN", "INTMEAN", "B4MEAN"]

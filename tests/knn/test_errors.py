@@ -107,7 +107,7 @@ def test_itervar_equals_the_papers_steps(forest):
 
 
 def test_itervar_says_when_it_stops_short(forest, monkeypatch):
-    monkeypatch.setattr("spatreg.solvers.knn_errors.MOST_ITERATIONS", 1)
+    monkeypatch.setattr("spatreg.estimators.knn.variances.MOST_ITERATIONS", 1)
     with pytest.warns(sr.FitWarning, match="did not converge"):
         assert not sr.KNN("z ~ a", coords=XY, se="itervar").fit(forest[0]).converged_
 

@@ -12,7 +12,7 @@ from statsmodels.stats.multicomp import pairwise_tukeyhsd
 from support import XY, survey
 
 import spatreg as sr
-from spatreg.solvers.multiplicity import range_quantile, range_tail
+from spatreg.mixed.multiplicity import range_quantile, range_tail
 
 
 @pytest.mark.parametrize("formula", ["z ~ a + g", "z ~ a * g", "z ~ 0 + g + I(a**2)", "z ~ x + y"])

@@ -11,7 +11,7 @@ from support import XY, survey
 
 import spatreg as sr
 from spatreg.cov import Exponential
-from spatreg.models.forecast import Forecast
+from spatreg.models.predictive import Predictive
 
 FIXED = {"coords": XY, "covariance": Exponential(1.0, 0.3), "nugget": 0.2}
 THETA = (1.0, 0.3, 0.2)
@@ -152,7 +152,7 @@ def test_the_back_transformed_mean_is_unbiased_where_the_usual_one_is_not():
 @pytest.mark.parametrize("share", [0.0005, 0.05, 0.5, 0.975])
 def test_quantiles_for_many_rows_equal_students(share):
     df = np.r_[np.geomspace(2, 1e6, 20_000), np.inf, np.nan]
-    forecast = Forecast(np.zeros(len(df)), np.ones(len(df)), df)
+    forecast = Predictive(np.zeros(len(df)), np.ones(len(df)), df)
     assert_allclose(forecast.quantile(share), stats.t.ppf(share, df), rtol=1e-7, atol=1e-12)
 
 

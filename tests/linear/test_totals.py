@@ -65,7 +65,7 @@ def test_sums_over_lags_and_over_neighbours_equal_sums_over_pairs(covariance, da
     model = sr.SLM("z ~ a", coords=XY, covariance=covariance).fit(data)
     cells = lattice(40).sample(frac=0.9, random_state=0).assign(area=lambda table: 1 + table.y)
     by_lags = model.predict_total(cells, weights="area")
-    monkeypatch.setattr("spatreg.solvers.totals._LATTICE_FROM", np.inf)
+    monkeypatch.setattr("spatreg.mixed.totals._LATTICE_FROM", np.inf)
     assert_allclose(by_lags, model.predict_total(cells, weights="area"), rtol=1e-9)
     monkeypatch.setattr(Solver, "pair_budget", 0)
     assert_allclose(by_lags["se"], model.predict_total(cells, weights="area")["se"], rtol=0.01)
@@ -102,7 +102,7 @@ def test_a_local_total_has_the_error_of_its_own_weights(data, units):
 @pytest.mark.parametrize("kind", ["observation", "mean"])
 @pytest.mark.parametrize("exact_sites", [4000, 0])
 def test_draws_have_the_analytic_mean_and_covariance(kind, exact_sites, data, units, monkeypatch):
-    monkeypatch.setattr("spatreg.solvers.simulation.EXACT_SITES", exact_sites)
+    monkeypatch.setattr("spatreg.mixed.simulation.EXACT_SITES", exact_sites)
     count, dense = 20_000, Dense(data, THETA)
     new = units[:6].assign(x=np.linspace(0.9, 1.2, 6), y=0.5, a=np.arange(6.0))
     draws = sr.SLM("z ~ a", **FIXED).fit(data).sample(new, count, 0, kind)

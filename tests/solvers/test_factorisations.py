@@ -11,8 +11,8 @@ import spatreg as sr
 from spatreg.cov import AR1, Cauchy, Cubic, Exponential, Gaussian, Matern, Spherical, Wave
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.models.base import Request
-from spatreg.models.spatial import error_terms
+from spatreg.estimators.terms import error_terms
+from spatreg.models.base import PredictOptions
 from spatreg.solvers.dense import Exact
 from spatreg.solvers.kronecker import Kronecker, Table
 from spatreg.solvers.trend import Trend
@@ -105,7 +105,7 @@ def everything(model, new):
         model.predict_interval(new),
         model.predict_interval(new, kind="mean"),
         model.residuals("loo"),
-        *(model._held_out(*fold, Request(se=True)).columns(0.9) for fold in folds),
+        *(model._held_out(*fold, PredictOptions(se=True)).columns(0.9) for fold in folds),
         model.predict_total(new, by="g") if isinstance(model, sr.SLM) else 0,
     ]
     return np.concatenate([np.ravel(result) for result in results])

@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import spatreg as sr
-from spatreg.splits.loop import map_folds
+from spatreg.parallel import map_folds
 
 
 def fragile(number):

@@ -10,13 +10,13 @@ from support import XY, ZINC, survey
 import spatreg as sr
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure, Term
-from spatreg.models.base import Request
-from spatreg.solvers.bases import Eigenvectors, ThinPlate
+from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.kriging import GlobalKriging
+from spatreg.models.base import PredictOptions
 from spatreg.solvers.borrowing import Want
 from spatreg.solvers.dense import Exact
-from spatreg.solvers.kriging import Blup
 from spatreg.solvers.low_rank import LowRank, RandomColumns
-from spatreg.solvers.system import System
 from spatreg.solvers.trend import Trend
 
 
@@ -51,11 +51,11 @@ def test_the_low_rank_solver_equals_the_dense_one(n):
     x = rng.normal(size=(6, 2))
 
     def results(solver):
-        system = System(solver, theta, trend, estimated=True)
+        system = GLSFit(solver, theta, trend, estimated=True)
         factor = system.factor
         return [
             *solver.likelihood(trend, True, theta).moments(theta, True),
-            *Blup(system).predict(x, new, Want(True, True)),
+            *GlobalKriging(system).predict(x, new, Want(True, True)),
             *(system.loglik(True), system.theta_covariance, system.weights),
             *(factor.precision_diagonal(), factor.precision(np.array([1, 4]))),
             factor.decorrelate(trend.basis),
@@ -155,7 +155,7 @@ def test_the_forward_filter_is_least_squares_on_its_vectors_and_says_so():
 def test_closed_form_folds_equal_solving_each_anew(kind, method):
     model, request = (
         kind("z ~ a", coords=XY).fit(survey()),
-        Request(True, trend=method != "predict"),
+        PredictOptions(True, trend=method != "predict"),
     )
     train, test = np.arange(10, 60), np.arange(8)
     fast, slow = (way(train, test, request) for way in (model._held_out, model._solved_anew))
@@ -196,7 +196,7 @@ def test_the_additive_model_equals_pygam_at_the_same_penalties():
     pygam = pytest.importorskip("pygam")
     data, new = curved(150, 0), curved(20, 1)
     model = sr.AdditiveModel("z ~ 1", coords=XY, smooth="a").fit(data)
-    theta, scales = model._system.theta, np.array(list(model._expand._scales.values()))
+    theta, scales = model._gls.theta, np.array(list(model._expand._scales.values()))
     curve, surface = theta[-1] / theta[:2] * scales**2
     terms = pygam.s(0, lam=curve) + pygam.te(1, 2, n_splines=8, lam=surface)
     peer = pygam.LinearGAM(terms).fit(data[["a", *XY]].to_numpy(), data["z"])

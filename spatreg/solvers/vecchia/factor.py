@@ -11,11 +11,11 @@ from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import Grouping, Neighbors, SiteIndex, row_blocks, stacked_rows
-from spatreg.solvers.borrowing import Borrowed, Lender, Want
+from spatreg.solvers.borrowing import SimpleKriger, SimpleKriging, Want
 from spatreg.solvers.exact import JITTER
 from spatreg.solvers.factor import Factor
 from spatreg.solvers.linalg import threaded
-from spatreg.solvers.metric import Metric
+from spatreg.solvers.metric import CorrelationSpace
 from spatreg.solvers.vecchia import compiled
 from spatreg.solvers.vecchia.graph import Graph
 from spatreg.solvers.vecchia.regression import Regression, regress, summed_over_batches
@@ -104,7 +104,7 @@ class VecchiaFactor(Factor):
         """Return v′Σv for each column."""
         return (self._variances * self._sweep(v, transpose=True) ** 2).sum(axis=0)
 
-    def push(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Array) -> Array:
         """Differentiate Σ = (I − B)⁻¹D(I − B)⁻ᵀ."""
         back = self._sweep(v, transpose=True)
         product = self._sweep(self._variances * back)
@@ -133,17 +133,17 @@ class VecchiaFactor(Factor):
         columns = self._by_column[:, rows]
         return (columns.T @ columns).toarray()
 
-    def lender(self, known: Array) -> Lender:
+    def kriger(self, known: Array) -> SimpleKriger:
         """Return a lender that uses only the rows nearest to each target."""
-        return NearLender(self, known)
+        return NeighborKriger(self, known)
 
     @cached_property
-    def _searches(self) -> list[tuple[Metric, SiteIndex, int]]:
+    def _searches(self) -> list[tuple[CorrelationSpace, SiteIndex, int]]:
         """Each metric in which targets seek neighbours, with its search and their number."""
-        whole = Metric(self.structure, self.theta, self.sites)
+        whole = CorrelationSpace(self.structure, self.theta, self.sites)
         parts = [self.structure.part([term]) for term in range(len(self.structure.terms))]
         own = [
-            Metric(part, self.theta[at], self.sites)
+            CorrelationSpace(part, self.theta[at], self.sites)
             for part, at in parts
             if part.keys == self.structure.keys
         ]
@@ -190,36 +190,42 @@ def _entering(near: Neighbors, count: int) -> tuple[Array, csr_array]:
     return near.rows, near.by_site(shares)
 
 
-class NearLender(Lender):
+class NeighborKriger(SimpleKriger):
     """Kriges each target from the rows nearest to it."""
 
     factor: VecchiaFactor
 
-    def points(self, sites: Sites, want: Want, twins: Array | None = None) -> Borrowed:
+    def points(
+        self, sites: Sites, options: Want, coincident_rows: Array | None = None
+    ) -> SimpleKriging:
         """Borrow for single sites."""
         factor, known = self.factor, np.ascontiguousarray(self.known)
-        result = Borrowed.zeros(len(sites), known.shape[1], factor.structure.size * want.slopes)
-        if want.terms is not None and not want.terms:
+        result = SimpleKriging.zeros(
+            len(sites), known.shape[1], factor.structure.size * options.slopes
+        )
+        if options.terms is not None and not options.terms:
             return result
 
         def keep(rows: Array, near: Array, fit: Regression) -> None:
             values = compiled.combine(fit.weights, near, known)
             prior, slopes = factor.structure.variances(factor.theta, sites.take(rows), noise=False)
             result.values[rows], result.explained[rows] = values[0], prior - fit.variances[0]
-            if want.slopes:
+            if options.slopes:
                 result.value_slopes[:, rows] = values[1:]
                 result.explained_slopes[:, rows] = slopes - fit.variances[1:]
 
-        self._each_batch(sites, want.slopes, keep)
-        if twins is not None:
-            shared = np.flatnonzero(twins >= 0)
-            result.values[shared] = known[twins[shared]]
+        self._each_batch(sites, options.slopes, keep)
+        if coincident_rows is not None:
+            shared = np.flatnonzero(coincident_rows >= 0)
+            result.values[shared] = known[coincident_rows[shared]]
             result.explained[shared] = factor.structure.variances(
                 factor.theta, sites.take(shared), noise=True
             )[0]
         return result
 
-    def summed_weights(self, sites: Sites, sums: Any, twins: Array | None = None) -> Array:
+    def summed_weights(
+        self, sites: Sites, sums: Any, coincident_rows: Array | None = None
+    ) -> Array:
         """Return the weights on the data, a row for each row of the sparse matrix `sums`."""
         summed = np.zeros((sums.shape[0], self.factor.n))
         for block in row_blocks(len(sites), 1, 1 << 15):
@@ -232,10 +238,10 @@ class NearLender(Lender):
 
             self._each_batch(sites.take(block), False, keep)
             weights, share = stacked_rows(parts.values(), self.factor.n), sums[:, block]
-            if twins is not None:
-                shared = np.flatnonzero(twins[block] >= 0)
-                np.add.at(summed.T, twins[block][shared], share[:, shared].toarray().T)
-                share = share @ diags_array((twins[block] < 0).astype(float))
+            if coincident_rows is not None:
+                shared = np.flatnonzero(coincident_rows[block] >= 0)
+                np.add.at(summed.T, coincident_rows[block][shared], share[:, shared].toarray().T)
+                share = share @ diags_array((coincident_rows[block] < 0).astype(float))
             summed += share @ weights
         return summed
 

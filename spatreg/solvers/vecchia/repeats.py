@@ -14,7 +14,7 @@ from spatreg._types import Array
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import Grouping
-from spatreg.solvers.borrowing import Borrowed, Lender, Want
+from spatreg.solvers.borrowing import SimpleKriger, SimpleKriging, Want
 from spatreg.solvers.exact import JITTER
 from spatreg.solvers.factor import Factor
 from spatreg.solvers.vecchia.factor import VecchiaFactor
@@ -63,9 +63,9 @@ class RepeatedFactor(Factor):
         roots = np.sqrt(self.grouping.counts)[:, None]
         return self._joined(self.of_means.adjoint(self.grouping.means(z) * roots) / roots, z)
 
-    def push(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Array) -> Array:
         """Differentiate the covariance of the means, and that of the deviations."""
-        between = self.of_means.push(self.grouping.members @ v)[:, self.grouping.site]
+        between = self.of_means.dsigma_dot(self.grouping.members @ v)[:, self.grouping.site]
         return between + self._slopes[:, None, None] * deviations(self.grouping, v)
 
     def fisher(self) -> Array:
@@ -84,34 +84,46 @@ class RepeatedFactor(Factor):
         within = np.eye(len(rows)) - (site[:, None] == site) / counts
         return self.of_means.precision(site) / np.outer(counts, counts) + within / self._variance
 
-    def lender(self, known: Array) -> Lender:
+    def kriger(self, known: Array) -> SimpleKriger:
         """Return a lender that uses the means of the sites nearest to each target."""
-        return _RepeatedLender(self, known)
+        return _RepeatedKriger(self, known)
 
 
-class _RepeatedLender(Lender):
+class _RepeatedKriger(SimpleKriger):
     factor: RepeatedFactor
 
     @cached_property
-    def _of_means(self) -> Lender:
-        return self.factor.of_means.lender(self.factor.grouping.means(self.known))
+    def _of_means(self) -> SimpleKriger:
+        return self.factor.of_means.kriger(self.factor.grouping.means(self.known))
 
-    def points(self, sites: Sites, want: Want, twins: Array | None = None) -> Borrowed:
+    def points(
+        self, sites: Sites, options: Want, coincident_rows: Array | None = None
+    ) -> SimpleKriging:
         """Borrow for single sites."""
-        result = self._of_means.points(sites, want, self._twin_sites(twins))
-        if twins is not None and (want.terms is None or want.terms):
-            result.values[twins >= 0] = self.known[twins[twins >= 0]]
+        result = self._of_means.points(sites, options, self._twin_sites(coincident_rows))
+        if coincident_rows is not None and (options.terms is None or options.terms):
+            result.values[coincident_rows >= 0] = self.known[coincident_rows[coincident_rows >= 0]]
         return result
 
-    def summed_weights(self, sites: Sites, sums: Any, twins: Array | None = None) -> Array:
+    def summed_weights(
+        self, sites: Sites, sums: Any, coincident_rows: Array | None = None
+    ) -> Array:
         """Return the weights on the data, a row for each row of the sparse matrix `sums`."""
         grouping = self.factor.grouping
-        kriged = sums if twins is None else sums @ diags_array((twins < 0).astype(float))
+        kriged = (
+            sums
+            if coincident_rows is None
+            else sums @ diags_array((coincident_rows < 0).astype(float))
+        )
         summed = (self._of_means.summed_weights(sites, kriged) / grouping.counts)[:, grouping.site]
-        if twins is not None:
-            shared = np.flatnonzero(twins >= 0)
-            np.add.at(summed.T, twins[shared], sums[:, shared].toarray().T)
+        if coincident_rows is not None:
+            shared = np.flatnonzero(coincident_rows >= 0)
+            np.add.at(summed.T, coincident_rows[shared], sums[:, shared].toarray().T)
         return summed
 
-    def _twin_sites(self, twins: Array | None) -> Array | None:
-        return None if twins is None else np.where(twins >= 0, self.factor.grouping.site[twins], -1)
+    def _twin_sites(self, coincident_rows: Array | None) -> Array | None:
+        return (
+            None
+            if coincident_rows is None
+            else np.where(coincident_rows >= 0, self.factor.grouping.site[coincident_rows], -1)
+        )

@@ -8,8 +8,8 @@ from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import Grouping, same_sites
 from spatreg.solvers.factor import Factor, Solver
-from spatreg.solvers.likelihood import Likelihood, Moments
-from spatreg.solvers.metric import Metric
+from spatreg.solvers.likelihood import Likelihood, LikelihoodTerms
+from spatreg.solvers.metric import CorrelationSpace
 from spatreg.solvers.trend import Trend
 from spatreg.solvers.vecchia import compiled
 from spatreg.solvers.vecchia.factor import VecchiaFactor
@@ -48,7 +48,7 @@ class Vecchia(Solver):
         return graph
 
     def _search(self, theta: Array, step: int = 1) -> Graph:
-        metric = Metric(self.structure, theta, self._distinct)
+        metric = CorrelationSpace(self.structure, theta, self._distinct)
         points = metric(self._distinct)
         return conditioning_graph(points, self._order, self.neighbors, step, metric.rounding)
 
@@ -65,7 +65,7 @@ class Vecchia(Solver):
         known = np.column_stack([trend.basis, trend.residuals])
         return self._likelihood(self.graph(theta), known, reml)
 
-    def sketch(self, trend: Trend) -> Likelihood | None:
+    def composite_likelihood(self, trend: Trend) -> Likelihood | None:
         """Use the conditionals of a random subset of the residuals."""
         if len(self._order) <= 600:
             return None
@@ -104,7 +104,7 @@ class VecchiaLikelihood:
             within = deviations(grouping, known)[np.isin(grouping.site, graph.visit)]
             self._scatter = within.T @ within
 
-    def moments(self, theta: Array, gradient: bool) -> Moments:
+    def moments(self, theta: Array, gradient: bool) -> LikelihoodTerms:
         """Sum cross-products of the whitened columns and of their derivatives, then solve."""
         graph = self._graph
         logs, grams, fisher = summed_over_batches(
@@ -125,10 +125,12 @@ class VecchiaLikelihood:
         log_det = logs[0] + self._reml * 2 * np.log(root.diagonal()).sum()
         dof = len(graph.visit) + self._spare - self._reml * len(root)
         if not gradient:
-            return Moments(dof, log_det, quadratic)
+            return LikelihoodTerms(dof, log_det, quadratic)
         traces = logs[1:] + self._reml * np.einsum("ij,aij->a", inverse, slopes[:, :-1, :-1])
         information = fisher * (quadratic / dof if self._structure.scalable else 1.0)
-        return Moments(dof, log_det, quadratic, traces, -slopes @ contrast @ contrast, information)
+        return LikelihoodTerms(
+            dof, log_det, quadratic, traces, -slopes @ contrast @ contrast, information
+        )
 
     def _sums(self, theta: Array, rows: Array, gradient: bool) -> tuple[Array, Array, Array]:
         near = self._graph.parents[rows].T.copy()

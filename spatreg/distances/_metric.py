@@ -1,0 +1,152 @@
+"""What every distance offers: places for the rows of a table, and distances between places."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from spatreg._types import Array
+from spatreg.distances._sites import row_blocks
+from spatreg.distances._space import Space, parse_crs
+from spatreg.errors import InputError, suggestion
+
+# Below this many points on either side, all pairs cost less than a k-d tree.
+_FEW = 48
+_TREE_DIMENSIONS = 12
+
+
+class DistanceMetric(ABC):
+    """A distance, bound to the rows of one table.
+
+    Attributes
+    ----------
+    places : ndarray of shape (n, j)
+        Where each row lies, in the ruler's own terms. Equal rows are one site.
+    """
+
+    places: Array
+
+    @abstractmethod
+    def place(self, table: Any, coordinates: Array | None) -> Array:
+        """Return the places of other rows. `table` is None if only coordinates are known."""
+
+    @abstractmethod
+    def directed(self, origins: Array, ends: Array) -> Array:
+        """Return the distance from each place to each other; infinite where there is no way."""
+
+    def between(self, first: Array, second: Array) -> Array:
+        """Return the smaller of the two directions for each pair of places."""
+        return np.minimum(self.directed(first, second), self.directed(second, first).T)
+
+    def nearest(self, queries: Array, candidates: Array) -> Array:
+        """Return the distance from each query to the nearest candidate."""
+        found = np.empty(len(queries))
+        for rows in row_blocks(len(queries), len(candidates)):
+            found[rows] = self.between(queries[rows], candidates).min(axis=1)
+        return found
+
+    def longest(self) -> float:
+        """Return the greatest finite distance, which `Combined` scales to 1."""
+        sites = np.unique(self.places, axis=0)
+        blocks = (self.directed(sites[rows], sites) for rows in row_blocks(len(sites), len(sites)))
+        return max(float(block.max(where=np.isfinite(block), initial=0.0)) for block in blocks)
+
+
+class Euclidean(DistanceMetric):
+    """The straight line between embedded points, or the great circle on a sphere."""
+
+    def __init__(self, points: Array, space: Space) -> None:
+        self.places, self.space = points, space
+
+    def place(self, table: Any, coordinates: Array | None) -> Array:
+        assert coordinates is not None
+        return self.space.embed(coordinates)
+
+    def directed(self, origins: Array, ends: Array) -> Array:
+        return self.space.travelled(cdist(origins, ends))
+
+    def between(self, first: Array, second: Array) -> Array:
+        return self.directed(first, second)
+
+    def nearest(self, queries: Array, candidates: Array) -> Array:
+        return self.space.travelled(nearest_points(queries, candidates)[0])
+
+
+def nearest_points(queries: Array, points: Array) -> tuple[Array, Array]:
+    """Return the Euclidean distance to the nearest point and its position; any one of a tie."""
+    if min(len(queries), len(points)) > _FEW and points.shape[1] <= _TREE_DIMENSIONS:
+        return KDTree(points, balanced_tree=False).query(queries)
+    found, positions = np.empty(len(queries)), np.empty(len(queries), dtype=np.intp)
+    for rows in row_blocks(len(queries), len(points)):
+        block = cdist(queries[rows], points, "sqeuclidean")
+        positions[rows] = block.argmin(axis=1)
+        found[rows] = block[np.arange(len(block)), positions[rows]]
+    return np.sqrt(found), positions
+
+
+class Distance(ABC):
+    """Base of the distances that splitters and variograms take in place of the straight line.
+
+    Attributes
+    ----------
+    needs_coordinates : bool
+        Whether rows are placed by their coordinates.
+    """
+
+    needs_coordinates = True
+
+    @abstractmethod
+    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
+        """Place the rows of a table, whose coordinates are in `crs`."""
+
+    def pairwise(
+        self, data: Any, *, coords: Any = None, crs: Any = None, directed: bool = True
+    ) -> Array:
+        """Return the matrix of distances between all rows.
+
+        Parameters
+        ----------
+        data : DataFrame, GeoDataFrame, or array of coordinates
+        coords : pair of str, optional
+            The coordinate columns of a DataFrame.
+        crs : optional
+            Their reference system.
+        directed : bool, default True
+            Whether entry (i, j) is the way from i to j, or the smaller of the two directions.
+
+        Returns
+        -------
+        ndarray of shape (n, n)
+        """
+        coordinates = None
+        if self.needs_coordinates:
+            coordinates, crs = _coordinates(data, coords, parse_crs(crs))
+        ruler = self.bind(data, coordinates, crs)
+        return (ruler.directed if directed else ruler.between)(ruler.places, ruler.places)
+
+
+def check_distance(distance: Any) -> None:
+    """Refuse anything but None or a `Distance`."""
+    if distance is not None and not isinstance(distance, Distance):
+        raise InputError(
+            f"distance must be a Precomputed, Network or Combined of sr.distances, not a "
+            f"{type(distance).__name__}. Wrap a matrix as sr.distances.Precomputed(matrix)."
+        )
+
+
+def _coordinates(data: Any, coords: Any, crs: Any) -> tuple[Array, Any]:
+    if coords is None and hasattr(data, "geom_type"):
+        import shapely
+
+        return shapely.bounds(shapely.centroid(data.geometry.to_numpy()))[:, :2], data.crs or crs
+    if not hasattr(data, "columns"):
+        values = np.asarray(data, dtype=float)
+        return (values if coords is None else values[:, list(coords)]), crs
+    if coords is None:
+        raise InputError("Name the coordinate columns, as in coords=('x', 'y').")
+    for name in coords:
+        if name not in data.columns:
+            raise InputError(f"The table has no column {name!r}. {suggestion(name, data.columns)}")
+    return data[list(coords)].to_numpy(dtype=float), crs

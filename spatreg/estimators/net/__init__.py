@@ -1,0 +1,1 @@
+"""Elastic nets that allow for space."""

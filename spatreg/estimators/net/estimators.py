@@ -1,0 +1,262 @@
+"""Elastic nets that allow for space: through the errors' covariance, or through a basis."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from spatreg.cov import Covariance
+from spatreg.cov._distance_family import RANGE_BOUNDS
+from spatreg.cov._families import as_covariance
+from spatreg.cov.sites import COORDS
+from spatreg.cov.structure import Structure, Term
+from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.distances import Space
+from spatreg.errors import check_choice, check_count, warn
+from spatreg.estimators.net.base import ElasticNetModel
+from spatreg.estimators.net.problem import Spatial
+from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate
+from spatreg.estimators.smooth.surface import Expansion
+from spatreg.estimators.terms import (
+    checked_structure,
+    columns_of,
+    error_terms,
+    warn_if_singular,
+)
+from spatreg.solvers.choice import SOLVERS, choose_solver
+from spatreg.solvers.dense import Exact
+from spatreg.solvers.low_rank import LowRank, RandomColumns
+
+
+class GLSElasticNet(ElasticNetModel):
+    """The elastic net with spatially correlated errors, for more features than rows.
+
+    With R the correlation matrix of the errors, and features scaled to a unit standard deviation,
+    it minimises ``r′R⁻¹r / 2n + alpha * (l1_ratio * ‖b‖₁ + (1 - l1_ratio) * ‖b‖² / 2)`` for the
+    residuals r, in turn with REML for R (Hawinkel et al. 2022).
+
+    Parameters
+    ----------
+    formula, coords, crs, missing : optional
+        As for `OLS`. ``"z ~ ."`` takes every column but the coordinates.
+    covariance : str, Covariance or None, default "gaussian"
+        An estimated range stays within the extent of the data. None is for independent errors.
+    nugget : float, optional
+        None is estimated.
+    alpha : float, optional
+        By default it is tuned.
+    l1_ratio : float, default 0.5
+        From 0, which is ridge regression, to 1, which is the lasso.
+    cv : splitter, name, number or list of folds, optional
+        The folds that tune `alpha` and give the standard errors. By default five spatial blocks.
+    rule : {"1se", "min"}
+        The strongest penalty within one standard error of the least held-out error, or that least.
+        Idle if `alpha` is given.
+    unpenalized : str or sequence of str, optional
+        Columns or terms, such as the design's blocks, that are always kept and never shrunk.
+    krige : bool, default False
+        Whether `predict`, and so the tuning, adds the kriged residuals to the trend.
+    scale_response : bool, default False
+        Whether to divide the ridge part by the response's standard deviation, as glmnet does. The
+        selection then does not depend on its units. False is scikit-learn's objective.
+    center_folds : bool, default False
+        Whether the tuning ignores the mean error of each fold, as the paper does. That suits a
+        selection, for which the level of a part of the field is beside the point.
+    target : optional
+        Where the map will be predicted, for folds that need to know.
+    solver : {"auto", "exact", "vecchia"}
+    neighbors : int, default 30
+        Both as for `GLS`.
+    n_alphas : int, default 30
+        The steps of the path.
+    max_iter : int, default 200
+    tol : float, default 1e-6
+        The chosen fit alternates until it changes by less than `tol` standard deviations of the
+        response, for at most `max_iter` rounds.
+    n_jobs : int, optional
+    progress : bool, default False
+        Both are for the folds.
+
+    Attributes
+    ----------
+    params_ : Series
+        All coefficients in the features' own units, with ``Intercept`` and the zeros.
+    coef_, intercept_
+        The same, as in scikit-learn.
+    selected_ : list of str
+        The penalised columns whose coefficient is not zero.
+    alpha_, cv_rmse_ : float
+    path_ : DataFrame
+        ``strength, alpha, selected, mse, se, chosen``, a row for each step. The strength is the
+        penalty beside R scaled to a unit determinant, which means the same in every fold.
+    covariance_ : Covariance or None
+    nugget_ : float
+    converged_ : bool
+    n_iter_ : int
+    solver_ : str
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        missing: str = "drop",
+        covariance: Any = "gaussian",
+        nugget: float | None = None,
+        alpha: float | None = None,
+        l1_ratio: float = 0.5,
+        cv: Any = None,
+        rule: str = "1se",
+        unpenalized: Any = (),
+        krige: bool = False,
+        scale_response: bool = False,
+        center_folds: bool = False,
+        target: Any = None,
+        solver: str = "auto",
+        neighbors: int = 30,
+        n_alphas: int = 30,
+        max_iter: int = 200,
+        tol: float = 1e-6,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.formula, self.coords, self.crs, self.missing = formula, coords, crs, missing
+        self.covariance, self.nugget, self.krige = covariance, nugget, krige
+        self.alpha, self.l1_ratio, self.scale_response = alpha, l1_ratio, scale_response
+        self.cv, self.rule, self.center_folds = cv, rule, center_folds
+        self.target, self.unpenalized = target, unpenalized
+        self.solver, self.neighbors = solver, neighbors
+        self.n_alphas, self.max_iter, self.tol = n_alphas, max_iter, tol
+        self.n_jobs, self.progress = n_jobs, progress
+
+    @property
+    def _covariance(self) -> Covariance | None:
+        return None if self.covariance is None else as_covariance(self.covariance)
+
+    @property
+    def _predicts_surface(self) -> bool:
+        return bool(self.krige)
+
+    def _columns(self) -> ColumnSpec:
+        check_choice("solver", self.solver, SOLVERS)
+        check_count("neighbors", self.neighbors)
+        shared, own = super()._columns(), columns_of(error_terms(self._covariance), self.nugget)
+        return replace(own, located=own.located or shared.located)
+
+    def _spatial(self, rows: ModelFrame) -> Callable[[ModelFrame], Spatial]:
+        structure = checked_structure(error_terms(self._covariance), self.nugget, rows)
+        # Beyond the extent of the data the sill is not identified, and with it neither the scale
+        # of alpha nor the intercept of the trend.
+        structure.high[structure.named("range")] -= math.log(RANGE_BOUNDS[1])
+        return partial(_correlated, structure, self.solver, self.neighbors)
+
+    def _fit(self, rows: ModelFrame) -> None:
+        super()._fit(rows)
+        gls, covariance = self._predictor.gls, self._covariance
+        structure, theta = gls.structure, gls.theta
+        self.covariance_ = covariance and structure.describe(covariance, theta)
+        self.solver_ = gls.solver.name
+        warn_if_singular(gls.factor.jittered)
+        for index in structure.named("range"):
+            sill = structure.unpack(theta)[structure.owners[index][0]][0]
+            if theta[index] > structure.high[index] - 1e-6 and sill > gls.nugget:
+                warn(
+                    "The range stopped at its bound, the extent of the data, as it does under a "
+                    "gradient. The selection and the predictions are usable. To fit the gradient, "
+                    "add the coordinates to the formula and to unpenalized."
+                )
+
+
+class BasisElasticNet(ElasticNetModel):
+    """The elastic net beside a spatial surface, or the plain one.
+
+    `predict` includes the surface, and `predict_trend` leaves it out. The attributes are those of
+    `GLSElasticNet`, without a covariance.
+
+    Parameters
+    ----------
+    formula, coords, crs, missing : optional
+        As for `OLS`. With ``basis=None``, coordinates serve only the folds and may be left out.
+    basis : {"thin_plate", "eigen", None}
+        A thin-plate spline that REML smooths in turn with the net; Moran eigenvectors that are
+        penalised and selected like the features; or nothing.
+    basis_size : int, default 30
+        The functions of the thin-plate spline. There is at most one for every two rows.
+    alpha, l1_ratio, cv, rule, unpenalized, scale_response, center_folds, target : optional
+        As for `GLSElasticNet`.
+    n_alphas, max_iter, tol, n_jobs, progress : optional
+        As for `GLSElasticNet`.
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        coords: Any = None,
+        crs: Any = None,
+        missing: str = "drop",
+        basis: str | None = "thin_plate",
+        basis_size: int = 30,
+        alpha: float | None = None,
+        l1_ratio: float = 0.5,
+        cv: Any = None,
+        rule: str = "1se",
+        unpenalized: Any = (),
+        scale_response: bool = False,
+        center_folds: bool = False,
+        target: Any = None,
+        n_alphas: int = 30,
+        max_iter: int = 200,
+        tol: float = 1e-6,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.formula, self.coords, self.crs, self.missing = formula, coords, crs, missing
+        self.basis, self.basis_size = basis, basis_size
+        self.alpha, self.l1_ratio, self.scale_response = alpha, l1_ratio, scale_response
+        self.cv, self.rule, self.center_folds = cv, rule, center_folds
+        self.target, self.unpenalized = target, unpenalized
+        self.n_alphas, self.max_iter, self.tol = n_alphas, max_iter, tol
+        self.n_jobs, self.progress = n_jobs, progress
+
+    @property
+    def _predicts_surface(self) -> bool:
+        return self.basis is not None
+
+    def _columns(self) -> ColumnSpec:
+        check_choice("basis", self.basis, ("thin_plate", "eigen", None))
+        check_count("basis_size", self.basis_size, 3)
+        return ColumnSpec(located=super()._columns().located or self.basis is not None)
+
+    def _spatial(self, rows: ModelFrame) -> Callable[[ModelFrame], Spatial]:
+        if self.basis == "thin_plate":
+            assert self._schema.locator is not None
+            return partial(_thin_plate, self.basis_size, self._schema.locator.space)
+        return _eigenvectors if self.basis == "eigen" else _independent
+
+
+def _correlated(structure: Structure, name: str, neighbors: int, rows: ModelFrame) -> Spatial:
+    return Spatial(choose_solver(structure, rows.sites, rows.y, name, neighbors))
+
+
+def _independent(rows: ModelFrame) -> Spatial:
+    return Spatial(Exact(Structure([], None, rows.sites), rows.sites))
+
+
+def _eigenvectors(rows: ModelFrame) -> Spatial:
+    expand = Expansion({COORDS: Eigenvectors(rows.sites.blocks[COORDS])}, rows)
+    return _independent(rows)._replace(expand=expand, selects=True)
+
+
+def _thin_plate(size: int, space: Space, rows: ModelFrame) -> Spatial:
+    size = min(size, (len(rows) - rows.x.shape[1] + 1) // 2)
+    expand = Expansion({COORDS: ThinPlate(rows.sites.blocks[COORDS], size, space)}, rows)
+    sites = expand.rows.sites
+    if sites.stacked().size == 0:
+        return _independent(rows)._replace(expand=expand)
+    return Spatial(
+        LowRank(Structure([Term(None, (RandomColumns(COORDS),))], None, sites), sites), expand
+    )

@@ -1,0 +1,105 @@
+"""The neighbours of an autoregressive model's rows, and how new rows join them."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from spatreg._types import Array
+from spatreg.cov.sites import COORDS
+from spatreg.data.schema import ModelFrame, Schema
+from spatreg.diagnostics.graphs import (
+    band_graph,
+    given_graph,
+    ids_are_positions,
+    nearest_graph,
+    row_standardized,
+)
+from spatreg.distances import ROUNDING, TIE, SiteIndex, Space, extent
+from spatreg.errors import InputError
+
+
+class Adjacency:
+    """A row-standardised graph of the training rows.
+
+    Each new row joins it alone: it takes training rows as neighbours, and changes none of theirs.
+
+    Attributes
+    ----------
+    graph : sparse array
+    """
+
+    def __init__(self, weights: Any, band: float | None, rows: ModelFrame, schema: Schema) -> None:
+        self._rows, self._points, self._band = rows, rows.sites.blocks[COORDS], band
+        self._space = Space() if schema.locator is None else schema.locator.space
+        self._labelled, size = None, len(schema.index)
+        labelled = schema.named and not (
+            sparse.issparse(weights) or isinstance(weights, np.ndarray)
+        )
+        if band is not None:
+            graph = band_graph(self._points, band, self._space)
+        elif isinstance(weights, numbers.Number):
+            graph = nearest_graph(self._points, weights)
+        elif labelled and not ids_are_positions(
+            weights, self._points, rows.index, rows.positions, size
+        ):
+            graph, self._labelled = given_graph(weights, rows.index, rows.positions), weights
+        else:
+            graph = given_graph(weights, None, rows.positions, size)
+        self.graph = row_standardized(graph)
+        places = graph.sum() if isinstance(weights, numbers.Number) else graph.nnz
+        self._count = max(round(places / len(rows)), 1)
+
+    def links(self, rows: ModelFrame) -> sparse.csr_array:
+        """Return the weights of new rows on the training rows."""
+        if len(rows) == 0:
+            return sparse.csr_array((0, len(self._rows)))
+        if (links := self._by_label(rows)) is not None:
+            return row_standardized(links)
+        if self._points.size:
+            return row_standardized(self._by_place(rows.sites.blocks[COORDS]))
+        if np.array_equal(rows.x, self._rows.x):
+            return self.graph
+        raise InputError(
+            "These rows are not in the graph given as weights, and have no coordinates by which "
+            "to join it. Fit with coords, use the graph's ids as the index, or call predict_trend."
+        )
+
+    def _by_label(self, rows: ModelFrame) -> sparse.csr_array | None:
+        """Read the user's graph, if the labels are its ids and mean what they did in training."""
+        known = self._rows
+        if self._labelled is None:
+            return None
+        twin = known.index.get_indexer(rows.index)
+        seen = twin >= 0
+        ours, theirs = (r.sites.blocks[COORDS] if self._points.size else r.x for r in (known, rows))
+        if not np.allclose(ours[twin[seen]], theirs[seen], rtol=1e-9, atol=0):
+            return None
+        index: pd.Index = known.index.append(rows.index[~seen].unique())
+        try:
+            graph = given_graph(self._labelled, index, np.zeros(len(index), dtype=np.intp))
+        except InputError:
+            return None
+        return graph[index.get_indexer(rows.index)][:, : len(known)]
+
+    def _by_place(self, points: Array) -> sparse.csr_array:
+        """Join the nearest rows. A row at the site of just one training row takes its place."""
+        known, tree = self._points, KDTree(self._points)
+        rounding = ROUNDING * np.abs(known).max()
+        if self._band is None:
+            links = SiteIndex(known).graph(points, self._count)
+        else:
+            reach = self._band * (1 + TIE) + rounding
+            pairs = KDTree(points).sparse_distance_matrix(tree, reach, output_type="ndarray")
+            pairs = pairs[self._space.travelled(pairs["v"]) <= reach]
+            shape = len(points), len(known)
+            links = sparse.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), shape)
+        distance, nearest = tree.query(
+            points, 2, distance_upper_bound=1e-10 * extent(known) + rounding
+        )
+        twinned = np.isfinite(distance).sum(axis=1) == 1
+        source = np.where(twinned, len(points) + nearest[:, 0], np.arange(len(points)))
+        return sparse.vstack([links, self.graph], format="csr")[source]

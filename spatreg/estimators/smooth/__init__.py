@@ -1,0 +1,1 @@
+"""Models with a smooth surface in the mean."""

@@ -1,0 +1,194 @@
+"""From a model's covariance arguments to a structure, with the checks before and after a fit."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov import Covariance
+from spatreg.cov._distance_family import RANGE_BOUNDS
+from spatreg.cov.kernels import InnerProduct, SameGroup
+from spatreg.cov.sites import COORDS
+from spatreg.cov.structure import Structure, Term, field_terms
+from spatreg.data.columns import named_rows
+from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.errors import InputError, check_number, listing, warn
+from spatreg.mixed.gls import GLSFit
+from spatreg.solvers.trend import Trend
+
+#: A range beyond this many extents of the data cannot be told from an infinite one.
+_RUNAWAY = 10.0
+#: A random field with no sill seldom has more than this share of its variance in a plane.
+_GRADIENT = 0.8
+
+
+def as_names(columns: Any) -> list[Hashable]:
+    """Return a list of columns for none, one or several."""
+    if columns is None:
+        return []
+    return (
+        list(columns)
+        if isinstance(columns, Iterable) and not isinstance(columns, str)
+        else [columns]
+    )
+
+
+def error_terms(
+    covariance: Covariance | None, random: Any = (), by: Any = None, ridge: Any = ()
+) -> list[Term]:
+    """Return the terms of the field, then one for each random factor, then that of the ridge."""
+    if len(as_names(by)) > 1:
+        raise InputError(f"by takes one column, not {listing(by)}. Join them into one label.")
+    if len(set(factors := as_names(random))) < len(factors):
+        raise InputError(f"random names a column twice: {listing(factors)}.")
+    terms = [] if covariance is None else field_terms(covariance, *as_names(by))
+    terms += [Term(None, (SameGroup(name),)) for name in factors]
+    return terms + [Term(None, (InnerProduct(),))] * bool(as_names(ridge))
+
+
+def columns_of(terms: Sequence[Term], nugget: Any, ridge: Any = ()) -> ColumnSpec:
+    """Check the nugget, and return the columns that the terms read."""
+    if nugget is not None:
+        check_number("nugget", nugget, 0, closed="[")
+    keys: list[Any] = list(dict.fromkeys(k.key for term in terms for k in term.kernels))
+    numbers = {key: key[1] for key in keys if key[:1] == ("on",)}
+    if as_names(ridge):
+        numbers[InnerProduct().key] = as_names(ridge)
+    return ColumnSpec(
+        COORDS in keys, numbers, {key: key[1][0] for key in keys if key[:1] == ("group",)}
+    )
+
+
+def checked_structure(terms: Sequence[Term], nugget: float | None, rows: ModelFrame) -> Structure:
+    """Return the structure for these rows, or say why they cannot support it."""
+    if len(rows) == 1 and (nugget is None or any(term.variance is None for term in terms)):
+        raise InputError("Too few rows: 1 sample cannot give a covariance. Add rows.")
+    for term in terms:
+        for kernel in term.kernels:
+            _check_kernel(kernel, term, rows.sites.blocks[kernel.key])
+    _check_distinct_factors(terms, rows)
+    if nugget == 0:
+        if all(term.variance == 0 for term in terms):
+            raise InputError("With no nugget and no psill there is no variance. Leave one as None.")
+        first, site = rows.sites.distinct()
+        if len(first) < len(rows):
+            shared = site == np.argmax(np.bincount(site) > 1)
+            raise InputError(
+                f"With nugget=0 no two rows may share a site, but {named_rows(rows.index, shared)} "
+                "do. Let the nugget be estimated (nugget=None), average the repeats, or tell "
+                "separate fields apart with by."
+            )
+    return Structure(terms, nugget, rows.sites)
+
+
+def _check_distinct_factors(terms: Sequence[Term], rows: ModelFrame) -> None:
+    """Warn of two random factors that group the rows alike."""
+    factors = [t.kernels[0] for t in terms if isinstance(t.kernels[0], SameGroup)]
+    for pair in itertools.combinations(factors, 2):
+        keys = [factor.key for factor in pair]
+        if (
+            len({len(rows.sites.only(own).distinct()[0]) for own in (keys, keys[:1], keys[1:])})
+            == 1
+        ):
+            warn(
+                f"The random factors {pair[0].column!r} and {pair[1].column!r} group the rows "
+                "alike, so only the sum of their variances is known. Their separate variances, "
+                "effects and heritabilities are arbitrary. Take one of them out of random."
+            )
+
+
+def _check_kernel(kernel: Any, term: Term, block: Array) -> None:
+    alone, constant = len(term.kernels) == 1, bool((block == block[0]).all())
+    if isinstance(kernel, SameGroup) and alone and constant:
+        raise InputError(
+            f"The random factor {kernel.column!r} has one level, so its variance cannot be "
+            "estimated. Take it out of random."
+        )
+    if isinstance(kernel, SameGroup) and alone and block.max() + 1 == len(block):
+        raise InputError(
+            f"The random factor {kernel.column!r} has a level for each row, so it is the nugget "
+            "under another name. Take it out of random."
+        )
+    if isinstance(kernel, InnerProduct) and constant:
+        raise InputError("Every column of ridge is constant. Name columns that vary.")
+    if constant and None in kernel.shape_parameters().values():
+        where = "lie at one site" if kernel.key == COORDS else f"have the same {kernel.on!r}"
+        raise InputError(
+            f"All rows {where}, so {kernel!r} cannot be estimated. Check the columns, or use OLS."
+        )
+    if getattr(kernel, "anisotropic", False) and block.shape[1] < 2:
+        raise InputError(f"{kernel!r} needs two coordinates. Leave anisotropy out along a line.")
+
+
+def check_not_fixed(structure: Structure, rows: ModelFrame, trend: Trend) -> None:
+    """Refuse a random factor whose levels the trend fits already."""
+    for kernel in (term.kernels[0] for term in structure.terms):
+        if isinstance(kernel, SameGroup):
+            effects = np.sin(1 + rows.sites.blocks[kernel.key][:, 0] ** 2)
+            if np.abs(effects - trend.basis @ (effects @ trend.basis)).max() < 1e-9:
+                raise InputError(
+                    f"The formula already fits a mean for each level of {kernel.column!r}, so its "
+                    "variance cannot be estimated. Take it out of either random or the formula."
+                )
+
+
+def check_estimates(gls: GLSFit, converged: bool = True, exact: bool = False) -> None:
+    """Warn where the estimated parameters put a result in doubt."""
+    if exact and gls.structure.size:
+        warn(
+            "The trend fits the response exactly, as it does a constant one. There is no "
+            "covariance to estimate, and all standard errors are about zero."
+        )
+    if not converged:
+        warn(
+            "The search for the covariance parameters did not converge. Try a simpler covariance, "
+            "or fix some of its parameters."
+        )
+    if any(_gradient_share(gls, key) > _GRADIENT for key in _without_sill(gls)):
+        warn(
+            "The range ran toward its bound, because the residuals follow a straight gradient that "
+            "the formula lacks. The psill, the range and the intercept mean little, and "
+            "predictions beyond the data will not follow the gradient. Add the coordinates to "
+            "the formula."
+        )
+
+
+def covariance_notes(gls: GLSFit) -> list[str]:
+    """Return what a summary should say about a range that the data do not bound."""
+    note = (
+        f"The range is over {_RUNAWAY:.0f} times the extent of the data, so the variogram has no "
+        "sill here.\nPredictions and contrasts hold; the psill, the range and the intercept are "
+        "poorly known."
+    )
+    return [note] * bool(_without_sill(gls))
+
+
+def _without_sill(gls: GLSFit) -> list[Hashable]:
+    """Return the blocks of columns along which an estimated range ran away."""
+    structure, theta = gls.structure, gls.theta
+    return [
+        structure.kernel_of(index).key
+        for index in structure.named("range")
+        if np.exp(theta[index] - structure.high[index]) * RANGE_BOUNDS[1] > _RUNAWAY
+        and structure.unpack(theta)[structure.owners[index][0]][0] > 0
+    ]
+
+
+def _gradient_share(gls: GLSFit, key: Hashable) -> float:
+    """Return the share of the residual variance, less the nugget, that a plane explains."""
+    trend, block = gls.trend, gls.sites.blocks[key]
+    plane = Trend(np.column_stack([trend.basis, block - block.mean(axis=0)]), trend.residuals)
+    if plane.dof < 1 or trend.variance <= gls.nugget:
+        return 0.0
+    return (trend.variance - plane.variance) / (trend.variance - gls.nugget)
+
+
+def warn_if_singular(jittered: bool) -> None:
+    """Warn that the factorisation had to add to the diagonal."""
+    if jittered:
+        warn(
+            "The covariance is nearly singular, so a trace of a nugget was added and predictions "
+            "may overshoot. Use a nugget above 0, or a less smooth family."
+        )

@@ -1,0 +1,1 @@
+"""The linear mixed model on arrays: estimation, prediction and inference."""

@@ -1,0 +1,174 @@
+"""Standard errors and F tests for the trend, plain or after Kenward and Roger (1997)."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.special import fdtrc, fdtri, stdtridf, stdtrit
+
+from spatreg._types import Array
+from spatreg.mixed.gls import GLSFit
+from spatreg.solvers.factor import Lazy
+from spatreg.solvers.linalg import matmul
+
+#: Gives l′Ml for each linear function l, from a matrix M or None for the identity.
+Form = Callable[[Array | None], Array]
+
+
+class Estimates(NamedTuple):
+    """Linear functions of the coefficients."""
+
+    value: Array
+    se: Array
+    df: Array
+
+
+class Inference(Lazy):
+    """Tests with the plug-in covariance of β and n − p degrees of freedom.
+
+    The coefficients are scaling·beta, where the covariance of beta is the identity.
+    """
+
+    def __init__(self, scaling: Array, beta: Array, dof: float) -> None:
+        self.scaling, self.beta, self.dof = scaling, beta, dof
+
+    def estimates(self, rows: Array) -> Estimates:
+        """Estimate rows·β."""
+        return self.differences(rows, np.arange(len(rows)), None)
+
+    def differences(self, rows: Array, first: Array, second: Array | None) -> Estimates:
+        """Estimate (rows[first] − rows[second])·β for many pairs of few rows."""
+        standard = matmul(rows, self.scaling)
+
+        def form(matrix: Array | None) -> Array:
+            left = standard if matrix is None else matmul(standard, matrix)
+            if second is None:
+                return (left * standard).sum(axis=1)[first]
+            gram = matmul(left, standard.T)
+            return gram[first, first] + gram[second, second] - 2 * gram[first, second]
+
+        values = standard @ self.beta
+        value = values[first] - (0 if second is None else values[second])
+        variance, df = self._variance(form)
+        return Estimates(value, np.sqrt(np.maximum(variance, 0)), df)
+
+    def f_test(self, rows: Array) -> tuple[float, int, float]:
+        """Return F and both its degrees of freedom for the hypothesis rows·β = 0."""
+        standard = matmul(rows, self.scaling)
+        lengths = np.linalg.norm(standard, axis=1)
+        return self.span_test(orth(standard[lengths > 0].T / lengths[lengths > 0], rcond=1e-11))
+
+    def span_test(self, span: Array) -> tuple[float, int, float]:
+        """As `f_test`, for an orthonormal basis of the hypothesis in standard coordinates."""
+        effects = self.beta @ span
+        rank = span.shape[1]
+        return (float(effects @ effects) / rank if rank else np.nan), rank, self.dof
+
+    def _variance(self, form: Form) -> tuple[Array, Array]:
+        variance = form(None)
+        return variance, np.full(len(variance), float(self.dof))
+
+
+class MaximumLikelihood(Inference):
+    """Tests with a variance by ML, which is too small by the factor `bias`.
+
+    The standard errors stay. Where the bias would make a test reject too often, a t test gets
+    fewer degrees of freedom and an F is scaled.
+    """
+
+    def __init__(self, scaling: Array, beta: Array, dof: float, bias: float) -> None:
+        super().__init__(scaling, beta, dof)
+        self._bias = bias
+
+    def span_test(self, span: Array) -> tuple[float, int, float]:
+        """Return F, its rank and its denominator degrees of freedom."""
+        f, rank, dof = super().span_test(span)
+        if rank < 2:
+            return f, rank, self._matched_df
+        return f * (self._bias if self._liberal(rank) else 1.0), rank, dof
+
+    def _liberal(self, rank: int) -> bool:
+        return bool(fdtrc(rank, self.dof, self._bias * fdtri(rank, self.dof, 0.95)) > 0.055)
+
+    @cached_property
+    def _matched_df(self) -> float:
+        return float(matched_df(self.dof, self._bias) if self._liberal(1) else self.dof)
+
+    def _variance(self, form: Form) -> tuple[Array, Array]:
+        variance = form(None)
+        return variance, np.full(len(variance), self._matched_df)
+
+
+def matched_df(df: Array | float, bias: Array | float) -> Array:
+    """Return the df that give a 5% t test its level, if its variance has these df and this bias."""
+    return stdtridf(0.975, stdtrit(df, 0.975) / np.sqrt(bias))
+
+
+class KenwardRoger(Inference):
+    """Tests that allow for the error in θ, without second derivatives of Σ."""
+
+    def __init__(self, gls: GLSFit) -> None:
+        super().__init__(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
+        self._gls = gls
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """The adjusted covariance of β in standard coordinates."""
+        gls = self._gls
+        result = np.eye(len(self.beta))
+        values, vectors = np.linalg.eigh(gls.theta_covariance / self._units / self._units[:, None])
+        for value, vector in zip(values, vectors.T, strict=True):
+            if value > 0:
+                mix = np.sqrt(value) * vector * self._units
+                outer = np.tensordot(mix, gls.pushed, 1)
+                inner = np.tensordot(mix, gls.trend_slopes, 1)
+                result += 2 * (matmul(outer.T, outer) - matmul(inner.T, inner))
+        return result
+
+    @cached_property
+    def _units(self) -> Array:
+        spread = np.sqrt(self._gls.theta_covariance.diagonal())
+        return np.where(spread > 0, spread, 1.0)
+
+    def _variance(self, form: Form) -> tuple[Array, Array]:
+        gls, plain = self._gls, form(None)
+        if not gls.estimated:
+            return plain, np.full(len(plain), np.inf)
+        slopes = np.array([form(slope) for slope in gls.trend_slopes])
+        return form(self._covariance), gls.df(plain, slopes)
+
+    def span_test(self, span: Array) -> tuple[float, int, float]:
+        """Return the scaled F, its rank, and the approximate denominator degrees of freedom."""
+        gls, q = self._gls, span.shape[1]
+        if q == 0 or not gls.estimated:
+            return super().span_test(span)[0], q, np.inf
+        effects = self.beta @ span
+        wald = (
+            effects @ np.linalg.solve(matmul(span.T, matmul(self._covariance, span)), effects) / q
+        )
+        slopes = np.array([matmul(span.T, matmul(slope, span)) for slope in gls.trend_slopes])
+        traces, flat = np.einsum("aii->a", slopes), slopes.reshape(len(slopes), -1)
+        a1 = float(traces @ gls.theta_covariance @ traces)
+        a2 = float(np.vdot(gls.theta_covariance, flat @ flat.T))
+        scale, df = _matched_moments(q, a1, a2)
+        return float(scale * wald), q, float(gls.bounded(np.array(df)))
+
+
+def _matched_moments(q: int, a1: float, a2: float) -> tuple[float, float]:
+    """Return the scale and the df at which the Wald statistic has the moments of an F."""
+    if a2 <= 0:
+        return 1.0, np.inf
+    satterthwaite = 1.0, 2 * q / a2
+    b = (a1 + 6 * a2) / (2 * q)
+    g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    c1, c2, c3 = (c / (3 * q + 2 * (1 - g)) for c in (g, q - g, q + 2 - g))
+    if q == 1 or min(1 - a2 / q, 1 - c2 * b, 1 - c3 * b) <= 1e-9:
+        return satterthwaite  # Exact for one df, and the way out where the moments do not exist.
+    mean = 1 / (1 - a2 / q)
+    rho = (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b)) / (q * mean**2)
+    if q * rho <= 1:
+        return satterthwaite
+    df = 4 + (q + 2) / (q * rho - 1)
+    return df / (mean * (df - 2)), df

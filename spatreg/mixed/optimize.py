@@ -1,0 +1,169 @@
+"""The climb to one mode of a likelihood: average-information steps in a trust region."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from spatreg._types import Array
+from spatreg.cov.structure import Structure
+from spatreg.solvers.likelihood import Likelihood
+
+_MAX_STEPS = 100
+#: A climb ends with the step that promises less than this gain in log-likelihood.
+TOLERANCE = 1e-5
+#: Variances move on the scale log(v + soft), with soft this share of the residual variance. That
+#: straightens the ridge along which psill and range grow together, and leaves zero within reach.
+_SOFT = 0.1
+
+
+class Point(NamedTuple):
+    """A place on the surface, with the slope and curvature there if they were asked for."""
+
+    position: Array
+    loglik: float
+    slope: Array = np.zeros(0)
+    curvature: Array = np.zeros(0)
+    converged: bool = False
+
+
+class Objective:
+    """A likelihood in coordinates in which one unit is a large step for every parameter.
+
+    Where no variance is fixed, each evaluation also moves to the best overall scale, which has a
+    closed form. `tick` is called for each evaluation.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        structure: Structure,
+        variance: float,
+        tick: Callable[[], object] | None = None,
+    ) -> None:
+        self._tick = tick
+        self.likelihood, self.structure, self.variance = likelihood, structure, variance
+        self._variances = np.flatnonzero(structure.is_variance)
+        self._soft = _SOFT * variance * structure.units
+        self._scalable = structure.scalable
+        self.low, self.high = structure.low, structure.high
+
+    def theta(self, position: Array) -> Array:
+        """Return the parameters at a position."""
+        theta = position.copy()
+        theta[self._variances] = self._soft * np.expm1(position[self._variances])
+        return theta
+
+    def position(self, theta: Array) -> Array:
+        """Invert `theta`."""
+        position = theta.copy()
+        position[self._variances] = np.log1p(theta[self._variances] / self._soft)
+        return position
+
+    def at(self, position: Array, gradient: bool = True) -> Point:
+        """Evaluate the likelihood; it is −∞ where the covariance does not factor."""
+        theta = self.theta(position)
+        if self._tick is not None:
+            self._tick()
+        try:
+            moments = self.likelihood.moments(theta, gradient)
+        except np.linalg.LinAlgError:
+            return Point(position, -np.inf)
+        scale = moments.quadratic / moments.dof if self._scalable else 1.0
+        theta[self._variances] *= scale
+        position, loglik = self.position(theta), moments.loglik(scale)
+        if not gradient:
+            return Point(position, loglik)
+        chain = np.ones(len(theta))
+        chain[self._variances] = (theta[self._variances] + self._soft) / scale
+        slope = 0.5 * chain * (moments.forms / scale - moments.traces)
+        return Point(position, loglik, slope, moments.information * chain * chain[:, None] / scale)
+
+    def propose(self, point: Point, radius: Array | float) -> tuple[Array, float]:
+        """Return the best position within `radius` by the quadratic model, and its gain."""
+        low = np.maximum(self.low - point.position, -radius)
+        high = np.minimum(self.high - point.position, radius)
+        step = _box_newton(point.slope, point.curvature, low, high)
+        gain = float(step @ (point.slope - 0.5 * (point.curvature @ step)))
+        return np.minimum(np.maximum(point.position + step, self.low), self.high), gain
+
+
+def maximize(
+    surface: Objective, start: Array, tolerance: float = TOLERANCE, costly: bool = False
+) -> Point:
+    """Go uphill from `start` until the likelihood stops rising.
+
+    If evaluations are `costly`, it also ends with a small step if the gains shrink so fast that the
+    next would be well within the tolerance.
+    """
+    point, radius, last_gain = surface.at(start), 1.0, 0.0
+    if point.loglik == -np.inf:
+        return point
+    secants: list[tuple[Array, Array]] = []
+    for _ in range(_MAX_STEPS):
+        model = point._replace(curvature=_corrected(point.curvature, secants))
+        position, gain = surface.propose(model, radius)
+        length = float(np.abs(position - point.position).max())
+        settled = gain < tolerance and length < 0.02
+        settling = costly and gain < 30 * tolerance and gain**2 < 0.2 * tolerance * last_gain
+        if (settled or (settling and length < 0.1)) and length < 0.9 * radius:
+            return Point(position, point.loglik + gain, point.slope, point.curvature, True)
+        if gain < 1e-3 * tolerance or radius < 1e-12:
+            break
+        trial = surface.at(position)
+        achieved = (trial.loglik - point.loglik) / gain
+        if achieved < 0.25:
+            radius = length / (2 if achieved > 0 else 4)
+        elif achieved > 0.6 and length > 0.9 * radius:
+            radius = min(2 * radius, 4.0)
+        if achieved > 0:
+            secant = (trial.position - point.position, point.slope - trial.slope)
+            nearly_quadratic = length < (0.7 if gain < 1 else 0.3)
+            secants = [*secants[-1:], secant] if nearly_quadratic else []
+            point, last_gain = trial, gain
+    # No further step was possible. That is a mode unless the model still sees a way up.
+    return point._replace(converged=surface.propose(point, 0.01)[1] < 1e-2)
+
+
+def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """Bend the average information, by BFGS, toward the curvature that the last steps met.
+
+    On its own it converges only linearly in small samples and under a misspecified covariance.
+    """
+    for step, change in secants:
+        expected = information @ step
+        met, assumed = step @ change, step @ expected
+        if met > 0.02 * assumed > 0:
+            information = information + change * (change / met)[:, None]
+            information -= expected * (expected / assumed)[:, None]
+    return information
+
+
+def _box_newton(slope: Array, curvature: Array, low: Array, high: Array) -> Array:
+    """Maximise slope′s − s′·curvature·s / 2 for low ≤ s ≤ high, by active sets."""
+    size = len(slope)
+    curvature = curvature.copy()
+    curvature.flat[:: size + 1] = curvature.diagonal() * (1 + 1e-11) + 1e-10
+    _, step, failed = lapack.dposv(curvature, slope)
+    if not failed and ((step >= low) & (step <= high)).all():
+        return step
+    step, free = np.zeros(size), low < high
+    for _ in range(4 * size):
+        move = np.zeros(size)
+        if free.any():
+            rest = slope - curvature @ step
+            move[free] = np.linalg.solve(curvature[free][:, free], rest[free])
+        wall = np.where(move > 0, high, low)
+        room = np.divide(wall - step, move, out=np.full(size, np.inf), where=move != 0)
+        first = int(room.argmin())
+        if room[first] < 1:
+            step += room[first] * move
+            step[first], free[first] = wall[first], False
+            continue
+        step += move
+        pull = (slope - curvature @ step) * np.where(step <= low, 1, -1) * (~free & (low < high))
+        if pull.max() <= 1e-12:
+            break
+        free[pull.argmax()] = True
+    return step

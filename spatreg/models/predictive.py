@@ -1,0 +1,106 @@
+"""The predictive distribution of each row, from which every interval and score is read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy.special import ndtri, stdtrit
+
+from spatreg._types import Array
+from spatreg.models.transforms import TRANSFORMS
+
+_INTERPOLATED_FROM = 10_000
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """Student's t around a centre, on the scale on which the model was fitted.
+
+    Arrays have one row for each row predicted, and a column for each response if there are several.
+
+    Attributes
+    ----------
+    centre : ndarray
+    scale : ndarray or None
+        The plug-in standard error; None if it was not asked for.
+    df : ndarray or None
+        None, or infinity, stands for the normal distribution.
+    transform : str or None
+        The name of the transform from the response's units to the fitted scale.
+    shortfall : ndarray or None
+        With a transform: by how much the variance of `centre` falls short of the target's.
+    noise : float
+        With a transform: the variance of noise that the target is an average over.
+    errors : ndarray or None
+        Sorted absolute errors in units of `scale`. If given, limits come from them in place of t.
+    """
+
+    centre: Array
+    scale: Array | None = None
+    df: Array | None = None
+    transform: str | None = None
+    shortfall: Array | None = None
+    noise: float = 0.0
+    errors: Array | None = None
+
+    @property
+    def prediction(self) -> Array:
+        """The unbiased prediction in the response's units."""
+        if self.transform is None:
+            return self.centre
+        assert self.shortfall is not None
+        return TRANSFORMS[self.transform].mean(self.centre, self.shortfall + self.noise)
+
+    @property
+    def se(self) -> Array:
+        """The standard error in the response's units."""
+        assert self.scale is not None
+        if self.transform is None:
+            return self.scale
+        assert self.shortfall is not None
+        return TRANSFORMS[self.transform].se(
+            self.centre, self.shortfall + self.noise, self.scale**2
+        )
+
+    def quantile(self, share: float) -> Array:
+        """Return the value, in the response's units, that has this share of chance below it."""
+        assert self.scale is not None
+        if self.errors is not None:
+            rank = min(int(np.ceil((len(self.errors) + 1) * abs(2 * share - 1))), len(self.errors))
+            multiple = np.sign(share - 0.5) * self.errors[max(rank, 1) - 1]
+        else:
+            multiple = ndtri(share) if self.df is None else _t_quantile(self.df, share)
+        value = self.centre + multiple * self.scale
+        if self.transform is None:
+            return value
+        return TRANSFORMS[self.transform].back(value, self.noise)
+
+    def limits(self, level: float) -> tuple[Array, Array]:
+        """Return the ends of the central interval."""
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def columns(self, level: float) -> Array:
+        """Return the prediction, the standard error and both limits along a new last axis."""
+        return np.stack([self.prediction, self.se, *self.limits(level)], axis=-1)
+
+    @classmethod
+    def gather(cls, parts: Sequence[tuple[Array, Self]], size: int) -> Self:
+        """Join forecasts, each with its row positions. Rows that none covers are NaN."""
+        joined = {}
+        for name in ("centre", "scale", "df", "shortfall"):
+            if (first := getattr(parts[0][1], name)) is not None:
+                joined[name] = np.full((size, *first.shape[1:]), np.nan)
+                for positions, part in parts:
+                    joined[name][positions] = getattr(part, name)
+        return replace(parts[0][1], **joined)  # type: ignore[arg-type]
+
+
+def _t_quantile(df: Array, share: float) -> Array:
+    """Return Student's quantiles; for many rows from a polynomial in 1/df, which is far faster."""
+    inverse = 1 / df
+    if df.size < _INTERPOLATED_FROM or not (most := np.fmax.reduce(inverse, axis=None)) > 0:
+        return stdtrit(df, share)
+    curve = Chebyshev.interpolate(lambda x: np.arcsinh(stdtrit(1 / x, share)), 24, (0, most))
+    return np.sinh(curve(inverse))
