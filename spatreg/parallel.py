@@ -5,13 +5,15 @@ import functools
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import joblib
 
 from spatreg.errors import FitWarning, check_count, warn
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -155,3 +157,12 @@ def _thread_pools(modules: int) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def with_progress(items: Sequence[_T], progress: bool, unit: str) -> Iterable[_T]:
+    """Return the items, behind a progress bar if one is wanted."""
+    if not progress:
+        return items
+    from tqdm.auto import tqdm
+
+    return tqdm(items, unit=unit)

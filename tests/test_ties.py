@@ -14,7 +14,7 @@ from support import survey
 import spatreg as sr
 from spatreg.cov import Exponential
 from spatreg.diagnostics.weights import NearestWeights
-from spatreg.models.base import PredictOptions
+from spatreg.solvers.factor import PredictOptions
 
 XY = ["x", "y"]
 DISTANCES = ["raw", "normalized", "mahalanobis", "msn", "gnn", "forest"]
@@ -235,7 +235,7 @@ def test_graph_ids_may_be_positions_or_labels():
 
 
 def results(model, new):
-    folds = [(np.arange(k, len(model._rows)), np.arange(k)) for k in (1, 7)]
+    folds = [(np.arange(k, len(model._fitted.frame)), np.arange(k)) for k in (1, 7)]
     parts = [
         model.loglik_,
         model.summary().coefficients,
@@ -243,7 +243,7 @@ def results(model, new):
         model.predict_total(new),
         model.residuals("loo"),
         (model.residuals("whitened") ** 2).sum(),
-        *(model._held_out(*fold, PredictOptions(se=True)).columns(0.9) for fold in folds),
+        *(model._fitted.holdout(*fold, PredictOptions(se=True)).columns(0.9) for fold in folds),
     ]
     return np.concatenate([np.ravel(part) for part in parts])
 

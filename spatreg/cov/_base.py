@@ -2,9 +2,9 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from spatreg.cov.kernels import Kernel
 from spatreg.cov.sites import COORDS
@@ -30,10 +30,6 @@ class Covariance(ABC):
     def expand(self) -> list[tuple["Family", ...]]:
         """Return the covariance as a sum of products of single structures."""
 
-    @abstractmethod
-    def filled(self, fitted: Iterator["Family"]) -> Self:
-        """Return a copy in which each single structure, in turn, is the next of `fitted`."""
-
 
 class Family(Covariance, Kernel):
     """A single structure: a psill times a correlation function."""
@@ -51,16 +47,8 @@ class Family(Covariance, Kernel):
         """Return the structure itself as the only term."""
         return [(self,)]
 
-    def filled(self, fitted: Iterator["Family"]) -> Self:
-        """Return the next of `fitted`, as it is reported."""
-        return self.reported(cast(Self, next(fitted)))
-
-    def reported(self, fitted: Self) -> Self:
-        """Return this structure's fitted copy in the form that a user reads."""
-        return fitted
-
-    def with_values(self, values: Mapping[str, float]) -> Self:
-        """Return a copy with these parameters."""
+    def filled(self, values: Mapping[str, float]) -> Self:
+        """Return a copy with these estimates, in the form that a user reads."""
         return dataclasses.replace(self, **values)  # type: ignore[type-var]
 
     def __post_init__(self) -> None:
@@ -84,10 +72,6 @@ class Family(Covariance, Kernel):
 @dataclass(frozen=True, repr=False)
 class _Compound(Covariance):
     parts: tuple[Any, ...]
-
-    def filled(self, fitted: Iterator[Family]) -> Self:
-        """Return a copy in which each part takes its turn."""
-        return type(self)(tuple(part.filled(fitted) for part in self.parts))
 
 
 class Sum(_Compound):

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -94,6 +94,11 @@ class DistanceFamily(Family):
         """Return the range, and the angle and ratio if the structure is anisotropic."""
         axes = {"angle": self.angle, "ratio": self.ratio} if self.anisotropic else {}
         return {"range": self.range, **axes}
+
+    def filled(self, values: Mapping[str, float]) -> Self:
+        """Report an estimated angle within half a turn."""
+        turned = {"angle": values["angle"] % 180} if self.anisotropic and self.angle is None else {}
+        return super().filled({**values, **turned})
 
     def parameter(self, name: str, block: Array) -> Parameter:
         """Tie bounds and trial values to the data, so that units and rotation do not matter."""

@@ -231,7 +231,8 @@ class AR1(Family):
         The correlation of two rows that are one `step` apart, in (−1, 1).
     step : int, optional
         That distance in the column's units; by default 1. The fit is the same in any whole units,
-        such as plots or centimetres. A negative rho is reported with the step of the data.
+        such as plots or centimetres. An estimate of rho is given for one unit, or if it is
+        negative, with the step of the data.
     """
 
     on: Any
@@ -264,13 +265,12 @@ class AR1(Family):
             return self
         return replace(self, step=int(np.gcd.reduce(self._whole(_gaps(block)))) or None)
 
-    def reported(self, fitted: Self) -> Self:
-        """Give rho for one unit of the column, unless the user or its sign needs the step."""
-        if self.step is not None or fitted.step is None or fitted.rho is None:
+    def filled(self, values: Shape) -> Self:
+        """Give an estimate of rho for one unit of the column, unless its sign needs the step."""
+        fitted, step = super().filled(values), self.step or 1
+        if self.rho is not None or (values["rho"] < 0 and step > 1):
             return fitted
-        if fitted.rho < 0 and fitted.step > 1:
-            return fitted
-        return replace(fitted, rho=fitted.rho ** (1 / fitted.step), step=None)
+        return replace(fitted, rho=values["rho"] ** (1 / step), step=None)
 
     def parameter(self, name: str, block: Array) -> Parameter:
         """Tie the bound and the trial values of rho to the usual gap between rows."""
@@ -321,7 +321,11 @@ FAMILIES: dict[str, type[DistanceFamily]] = {
 }
 
 
-def as_covariance(covariance: Any) -> Covariance:
+#: A covariance, a family, or the name of one.
+CovarianceLike = Covariance | type[DistanceFamily] | str
+
+
+def as_covariance(covariance: CovarianceLike) -> Covariance:
     """Return the covariance that an argument stands for."""
     if isinstance(covariance, Covariance):
         return covariance

@@ -1,4 +1,4 @@
-"""The contract between a correlation function and the solvers, and the kernels with no shape."""
+"""The contract between a correlation function and the solvers, and the kernel of groups."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from spatreg._types import Array
-from spatreg.cov.sites import Pairs
+from spatreg.cov.sites import Pairs, Sites
 
 # The optimiser moves each kind of parameter on its own scale: (to that scale, and back).
 _SCALES: dict[str, tuple[Callable[[float], float], Callable[[float], float]]] = {
@@ -56,6 +56,10 @@ class Kernel(ABC):
         """Return the kernel with whatever it takes from the training rows before the fit."""
         return self
 
+    def unit(self, sites: Sites) -> float:
+        """Return the variance at which a term of this kernel adds 1 to that of an average row."""
+        return 1.0
+
     def shape_parameters(self) -> dict[str, float | None]:
         """Return each shape parameter: a number, or None if it is to be estimated."""
         return {}
@@ -85,19 +89,3 @@ class SameGroup(Kernel):
     ) -> tuple[Array, list[Array]]:
         """Compare the codes."""
         return (pairs.offset(self.key, 0) == 0).astype(float), []
-
-
-@dataclass(frozen=True)
-class InnerProduct(Kernel):
-    """The covariance that columns bring when their coefficients are random with one variance."""
-
-    @property
-    def key(self) -> Hashable:
-        """The block that holds the columns."""
-        return "features"
-
-    def correlate(
-        self, pairs: Pairs, shape: Mapping[str, float], wrt: Sequence[str] = ()
-    ) -> tuple[Array, list[Array]]:
-        """Multiply the rows."""
-        return pairs.product(self.key), []

@@ -1,13 +1,13 @@
 """What a covariance reads from rows, and from pairs of rows."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices
 
 COORDS: Hashable = ()
 
@@ -24,23 +24,29 @@ class Sites:
     def __len__(self) -> int:
         return next(iter(self.blocks.values())).shape[-2]
 
-    def take(self, rows: Any) -> "Sites":
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The axes of the batch, and then the number of rows."""
+        return next(iter(self.blocks.values())).shape[:-1]
+
+    def take(self, rows: ArrayLike | slice | tuple[slice, None]) -> "Sites":
         """Select rows. A two-dimensional index makes a batch."""
-        return Sites({key: block[rows] for key, block in self.blocks.items()})
+        index = rows if isinstance(rows, slice | tuple) else np.asarray(rows)
+        return Sites({key: block[index] for key, block in self.blocks.items()})
 
     def singly(self) -> "Sites":
         """Make a batch in which each row is alone."""
         return self.take((slice(None), None))
 
-    def only(self, keys: Any) -> "Sites":
+    def only(self, keys: Iterable[Hashable]) -> "Sites":
         """Select blocks."""
         return Sites({key: self.blocks[key] for key in keys})
 
-    def stacked(self, keys: Any = None) -> Array:
+    def stacked(self, keys: Iterable[Hashable] = ()) -> Array:
         """Return the chosen blocks, by default all, side by side."""
         return np.hstack([self.blocks[key] for key in keys or self.blocks])
 
-    def distinct(self) -> tuple[Array, Array]:
+    def distinct(self) -> tuple[Indices, Indices]:
         """Return the first row of each distinct site, and each row's site."""
         _, first, site = np.unique(self.stacked(), axis=0, return_index=True, return_inverse=True)
         return first, site.ravel()
@@ -60,7 +66,7 @@ class Pairs:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of a matrix over these pairs."""
-        return (*next(iter(self.a.blocks.values())).shape[:-1], len(self.b))
+        return (*self.a.shape, len(self.b))
 
     def offset(self, key: Hashable, axis: int) -> Array:
         """Return the signed differences along one column of a block."""

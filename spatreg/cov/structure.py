@@ -1,204 +1,314 @@
-"""The covariance of the data as a function of one parameter vector.
+"""The covariance of the data as a function of one parameter vector θ.
 
-Every error structure is a nugget plus terms, and a term is a variance times a product of
-kernels. Nested fields, separable products, random factors, independent sites and ridge penalties
-differ only in their kernels, so the solvers need to know none of them.
+Every linear model here is y = Xβ + f + Zu + e, with the covariance
+
+    Σ = K + ZGZ′ + N
+
+of a spatial field f, random effects u and independent noise e. K and ZGZ′ are sums of terms, and a
+term is a variance times a product of kernels. Nested fields, separable products and independent
+sites differ only in their kernels, so the solvers need to know none of them.
 """
 
-import copy
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from operator import mul
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add, mul
+from typing import NamedTuple
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask, Matrix, Vector
 from spatreg.cov._base import Covariance, Family
-from spatreg.cov.kernels import InnerProduct, Kernel, Parameter, SameGroup
+from spatreg.cov.kernels import Kernel, Parameter, SameGroup
+from spatreg.cov.noise import Noise
+from spatreg.cov.random import RandomEffects
 from spatreg.cov.sites import Pairs, Sites
 
 _VARIANCE = Parameter("variance", 0.0, np.inf)
+#: Derivatives by position in θ. Those that are zero are left out.
+Gradient = dict[int, Array]
 
 
 @dataclass(frozen=True)
 class Term:
-    """A variance, None if it is to be estimated, times a product of kernels."""
+    """A variance, None if it is to be estimated, times a product of kernels.
 
+    Its `name` is unique within a structure. A random term's `label` is what the user calls it.
+    """
+
+    name: str
     variance: float | None
     kernels: tuple[Kernel, ...]
+    label: Hashable = None
+
+    @property
+    def effects(self) -> RandomEffects | None:
+        """The design of a random term; None for a field."""
+        return self.kernels[0] if isinstance(self.kernels[0], RandomEffects) else None
 
 
 def field_terms(covariance: Covariance, by: Hashable | None = None) -> list[Term]:
     """Return the terms of a covariance, with an independent field for each level of `by`."""
     within = () if by is None else (SameGroup(by),)
-    return [Term(parts[0].psill, (*parts, *within)) for parts in covariance.expand()]
+    return [
+        Term(f"field{number}", parts[0].psill, (*parts, *within))
+        for number, parts in enumerate(covariance.expand(), 1)
+    ]
+
+
+class Slot(NamedTuple):
+    """One entry of θ: what it is, and the term and kernel that it belongs to.
+
+    The kernel is None for a variance, and the term is None for the nugget.
+    """
+
+    label: str
+    parameter: Parameter
+    term: int | None = None
+    kernel: int | None = None
+
+
+class TermValues(NamedTuple):
+    """A term's variance and its kernels' shape parameters, fixed and estimated alike."""
+
+    variance: float
+    shapes: list[dict[str, float]]
 
 
 class Structure:
-    """Terms and a nugget, with their free parameters laid out in a vector θ.
+    """Terms and noise, with their free parameters laid out in a vector θ.
 
-    θ holds, term by term, the variance and then the shape parameters on their working scale, and
-    ends with the nugget. Fixed parameters are not in it.
+    θ holds variances as they are, and shape parameters on their working scale. Fixed parameters
+    are not in it. Ask for a parameter by its name, and never by its place.
 
-    Attributes
+    Parameters
     ----------
-    parameters : list of Parameter
-        What each entry of θ is.
-    owners : list of tuple
-        The term and kernel of each entry. The kernel is -1 for a variance; the nugget's term is
-        one past the last.
+    terms : sequence of Term
+        Fields, and then random terms.
+    noise : Noise, float or None
+        A number or None stands for that nugget in every row.
+    sites : Sites
+        The training rows, which set the bounds and trial values.
+
+    Examples
+    --------
+    >>> from spatreg.cov import Exponential
+    >>> from spatreg.cov.sites import COORDS
+    >>> sites = Sites({COORDS: np.array([[0.0], [2.0]])})
+    >>> structure = Structure(field_terms(Exponential(psill=1.0)), None, sites)
+    >>> structure.labels
+    ['field1.range', 'noise.nugget']
+    >>> theta = structure.theta({"field1.range": 2.0, "noise.nugget": 0.5})
+    >>> structure.evaluate(theta, Pairs(sites, sites))[0].round(3)
+    array([[1.   , 0.368],
+           [0.368, 1.   ]])
     """
 
-    def __init__(self, terms: Sequence[Term], nugget: float | None, sites: Sites) -> None:
+    def __init__(self, terms: Sequence[Term], noise: Noise | float | None, sites: Sites) -> None:
         terms = [
-            Term(term.variance, tuple(k.adapted(sites.blocks[k.key]) for k in term.kernels))
+            replace(term, kernels=tuple(k.adapted(sites.blocks[k.key]) for k in term.kernels))
             for term in terms
         ]
-        self.terms, self.fixed_nugget = terms, nugget
-        self.parameters: list[Parameter] = []
-        self.owners: list[tuple[int, int]] = []
-        self._shapes = [[kernel.shape_parameters() for kernel in term.kernels] for term in terms]
-        self._free = [
-            [[name for name, value in shape.items() if value is None] for shape in shapes]
-            for shapes in self._shapes
-        ]
-        units = []
+        noise = noise if isinstance(noise, Noise) else Noise(noise)
+        slots, units = [], []
         for t, term in enumerate(terms):
             if term.variance is None:
-                self._add(_VARIANCE, t, -1)
-                units.append(_unit(term, sites))
+                slots.append(Slot(f"{term.name}.variance", _VARIANCE, t))
+                units.append(term.kernels[0].unit(sites))
             for k, kernel in enumerate(term.kernels):
-                for name in self._free[t][k]:
-                    self._add(kernel.parameter(name, sites.blocks[kernel.key]), t, k)
-        if nugget is None:
-            self._add(_VARIANCE, len(terms), -1)
-            units.append(1.0)
-        self.is_variance = np.array([p == _VARIANCE for p in self.parameters], dtype=bool)
-        self.low = np.array([p.to_working(p.low) for p in self.parameters])
-        self.high = np.array([p.to_working(p.high) for p in self.parameters])
+                prefix = f"{term.name}.{k + 1}" if k else term.name
+                for name in (n for n, v in kernel.shape_parameters().items() if v is None):
+                    parameter = kernel.parameter(name, sites.blocks[kernel.key])
+                    slots.append(Slot(f"{prefix}.{name}", parameter, t, k))
+        if noise.nugget is None:
+            slots.append(Slot("noise.nugget", _VARIANCE))
+            units.append(1 / float(noise.shares(sites).mean()))
+        self._lay_out(terms, noise, slots)
         #: For each free variance, the value at which it adds 1 to the average row's variance.
         self.units = np.array(units)
 
-    def _add(self, parameter: Parameter, term: int, kernel: int) -> None:
-        self.parameters.append(parameter)
-        self.owners.append((term, kernel))
+    def _lay_out(self, terms: Sequence[Term], noise: Noise, slots: Sequence[Slot]) -> None:
+        self.terms, self.noise, self.slots, self.size = list(terms), noise, list(slots), len(slots)
+        self.parameters = [slot.parameter for slot in slots]
+        self.is_variance = np.array([slot.kernel is None for slot in slots], dtype=bool)
+        self.low = np.array([p.to_working(p.low) for p in self.parameters])
+        self.high = np.array([p.to_working(p.high) for p in self.parameters])
+        self._shapes = [[kernel.shape_parameters() for kernel in term.kernels] for term in terms]
+        self._places: dict[tuple[int | None, int | None], dict[str, int]] = {}
+        for place, slot in enumerate(slots):
+            self._places.setdefault((slot.term, slot.kernel), {})[slot.parameter.name] = place
+        #: The position of the nugget in θ; None if it is fixed.
+        self.nugget_index = self.variance_index(None)
+
+    def part(self, terms: Sequence[int], noise: bool = False) -> tuple["Structure", list[int]]:
+        """Return some of the terms, perhaps with the noise, and their parameters' places in θ."""
+        number: dict[int | None, int | None] = {term: new for new, term in enumerate(terms)}
+        number |= {None: None} if noise else {}
+        places = [place for place, slot in enumerate(self.slots) if slot.term in number]
+        slots = [self.slots[i]._replace(term=number[self.slots[i].term]) for i in places]
+        part = object.__new__(Structure)
+        part._lay_out([self.terms[t] for t in terms], self.noise if noise else Noise(0.0), slots)
+        return part, places
 
     @property
-    def size(self) -> int:
-        """The number of free parameters."""
-        return len(self.parameters)
+    def fields(self) -> list[int]:
+        """The numbers of the terms that make up K."""
+        return [t for t, term in enumerate(self.terms) if term.effects is None]
+
+    @property
+    def random(self) -> list[int]:
+        """The numbers of the terms that make up ZGZ′."""
+        return [t for t, term in enumerate(self.terms) if term.effects is not None]
+
+    @property
+    def kernels(self) -> list[Kernel]:
+        """The kernels of all terms."""
+        return [kernel for term in self.terms for kernel in term.kernels]
+
+    @cached_property
+    def keys(self) -> list[Hashable]:
+        """The blocks of `Sites` that the terms and the noise read."""
+        return list(dict.fromkeys([*(kernel.key for kernel in self.kernels), *self.noise.keys]))
 
     @property
     def scalable(self) -> bool:
         """Whether scaling the free variances scales the whole covariance."""
-        fixed = [self.fixed_nugget, *(term.variance for term in self.terms)]
-        return None in fixed and not any(fixed)
+        fixed = [self.noise.nugget, *(term.variance for term in self.terms)]
+        return None in fixed and not any(fixed) and self.noise.known is None
 
     @property
-    def keys(self) -> list[Hashable]:
-        """The blocks of `Sites` that the terms read."""
-        return list(dict.fromkeys(kernel.key for term in self.terms for kernel in term.kernels))
+    def labels(self) -> list[str]:
+        """The name of each entry of θ."""
+        return [slot.label for slot in self.slots]
 
-    def part(self, terms: Sequence[int]) -> tuple["Structure", list[int]]:
-        """Return some of the terms with no nugget, and where their parameters stand in θ."""
-        places = [i for i, (term, _) in enumerate(self.owners) if term in terms]
-        part = copy.copy(self)
-        part.fixed_nugget = 0.0
-        for name in ("terms", "_shapes", "_free"):
-            setattr(part, name, [getattr(self, name)[term] for term in terms])
-        part.parameters = [self.parameters[i] for i in places]
-        part.owners = [(terms.index(self.owners[i][0]), self.owners[i][1]) for i in places]
-        part.is_variance = self.is_variance[places]
-        part.low, part.high = self.low[places], self.high[places]
-        return part, places
+    def values(self, theta: Vector) -> dict[str, float]:
+        """Return the free parameters by name, in the user's units."""
+        pairs = zip(self.slots, theta.tolist(), strict=True)
+        return {slot.label: slot.parameter.from_working(value) for slot, value in pairs}
 
-    def first_guess(self) -> Array:
-        """Return θ with no variance, and each shape parameter at its first trial value."""
-        return np.array([p.to_working(p.starts[0]) if p.starts else 0.0 for p in self.parameters])
-
-    def interior(self, theta: Array) -> Array:
-        """Tell which entries of θ are off their bounds and belong to a term with variance."""
-        present = [variance > 0 for variance, _ in self.unpack(theta)] + [True]
-        margin = np.where(self.is_variance, 0.0, 1e-6)
-        inside = (theta > self.low + margin) & (theta < self.high - margin)
-        return inside & np.array([present[term] for term, _ in self.owners], dtype=bool)
+    def theta(self, values: Mapping[str, float]) -> Vector:
+        """Invert `values`."""
+        return np.array([slot.parameter.to_working(values[slot.label]) for slot in self.slots])
 
     def named(self, name: str) -> list[int]:
-        """Return the positions in θ of the parameters with this name."""
+        """Return the positions in θ of all parameters of one kind, such as "range"."""
         return [i for i, parameter in enumerate(self.parameters) if parameter.name == name]
+
+    def variance_index(self, term: int | None) -> int | None:
+        """Return the position in θ of a term's variance; None if it is fixed."""
+        return self._places.get((term, None), {}).get(_VARIANCE.name)
+
+    def shape_indices(self, term: int, kernel: int) -> dict[str, int]:
+        """Return the position in θ of each free shape parameter of one kernel."""
+        return self._places.get((term, kernel), {})
 
     def kernel_of(self, position: int) -> Kernel:
         """Return the kernel that a shape parameter belongs to."""
-        term, kernel = self.owners[position]
+        _, _, term, kernel = self.slots[position]
+        assert term is not None and kernel is not None
         return self.terms[term].kernels[kernel]
 
-    def nugget(self, theta: Array) -> float:
-        """Return the nugget."""
-        return float(theta[-1] if self.fixed_nugget is None else self.fixed_nugget)
+    def variance_of(self, theta: Vector, term: int | None) -> float:
+        """Return the variance of a term, or for None the nugget."""
+        if (index := self.variance_index(term)) is not None:
+            return float(theta[index])
+        return float((self.noise.nugget if term is None else self.terms[term].variance) or 0.0)
 
-    def unpack(self, theta: Array) -> list[tuple[float, list[dict[str, float]]]]:
-        """Return each term's variance and its kernels' shapes, fixed and free alike."""
-        free = (p.from_working(v) for p, v in zip(self.parameters, theta.tolist(), strict=True))
+    def nugget(self, theta: Vector) -> float:
+        """Return the nugget."""
+        return self.variance_of(theta, None)
+
+    def with_nugget(self, theta: Vector, nugget: float) -> Vector:
+        """Return θ with another value for the free nugget."""
+        assert self.nugget_index is not None
+        theta = theta.copy()
+        theta[self.nugget_index] = nugget
+        return theta
+
+    def first_guess(self) -> Vector:
+        """Return θ with no variance, and each shape parameter at its first trial value."""
+        return np.array([p.to_working(p.starts[0]) if p.starts else 0.0 for p in self.parameters])
+
+    def interior(self, theta: Vector) -> Mask:
+        """Tell which entries of θ are off their bounds and belong to a term with variance."""
+        present = np.array([self.variance_of(theta, slot.term) > 0 for slot in self.slots], bool)
+        margin = np.where(self.is_variance, 0.0, 1e-6)
+        return present & (theta > self.low + margin) & (theta < self.high - margin)
+
+    def unpack(self, theta: Vector) -> list[TermValues]:
+        """Return the numbers of each term."""
+        free = [p.from_working(v) for p, v in zip(self.parameters, theta.tolist(), strict=True)]
+
+        def filled(t: int, k: int, shape: Mapping[str, float | None]) -> dict[str, float]:
+            places = self.shape_indices(t, k)
+            return {name: free[places[name]] if v is None else v for name, v in shape.items()}
+
         return [
-            (
-                next(free) if term.variance is None else term.variance,
-                [{k: next(free) if v is None else v for k, v in s.items()} for s in shapes],
-            )
-            for term, shapes in zip(self.terms, self._shapes, strict=True)
+            TermValues(self.variance_of(theta, t), [filled(t, k, s) for k, s in enumerate(shapes)])
+            for t, shapes in enumerate(self._shapes)
         ]
 
     def evaluate(
-        self, theta: Array, pairs: Pairs, gradient: bool = False
-    ) -> tuple[Array, list[Array]]:
-        """Return the covariances without the nugget, and their derivatives in all of θ but it."""
+        self, theta: Vector, pairs: Pairs, gradient: bool = False
+    ) -> tuple[Array, Gradient]:
+        """Return K + ZGZ′ over some pairs of rows, and its derivatives if they are wanted."""
         total: Array | None = None
-        slopes: list[Array] = []
-        for term, free, (variance, shapes) in zip(
-            self.terms, self._free, self.unpack(theta), strict=True
-        ):
+        derivatives: Gradient = {}
+        for t, (variance, shapes) in enumerate(self.unpack(theta)):
+            free = [self.shape_indices(t, k) if gradient else {} for k in range(len(shapes))]
             parts = [
-                kernel.correlate(pairs, shape, wrt if gradient else ())
-                for kernel, shape, wrt in zip(term.kernels, shapes, free, strict=True)
+                kernel.correlate(pairs, shape, list(wrt))
+                for kernel, shape, wrt in zip(self.terms[t].kernels, shapes, free, strict=True)
             ]
             values = [value for value, _ in parts]
             correlation = reduce(mul, values)
             total = variance * correlation if total is None else total + variance * correlation
-            if gradient and term.variance is None:
-                slopes.append(correlation)
-            for k, (_, derivatives) in enumerate(parts):
-                others = values[:k] + values[k + 1 :]
-                slopes += [reduce(mul, others, variance * slope) for slope in derivatives]
-        return np.zeros(pairs.shape) if total is None else total, slopes
+            if gradient and (index := self.variance_index(t)) is not None:
+                derivatives[index] = correlation
+            for k, (_, own) in enumerate(parts):
+                for index, derivative in zip(free[k].values(), own, strict=True):
+                    others = values[:k] + values[k + 1 :]
+                    derivatives[index] = reduce(mul, others, variance * derivative)
+        return np.zeros(pairs.shape) if total is None else total, derivatives
 
-    def variances(self, theta: Array, sites: Sites, noise: bool) -> tuple[Array, Array]:
-        """Return each row's variance, with the nugget if `noise`, and its derivatives in θ."""
-        value, slopes = np.zeros(len(sites)), np.zeros((self.size, len(sites)))
-        if self.terms:
-            alone = sites.singly()
-            own, derivatives = self.evaluate(theta, Pairs(alone, alone), gradient=True)
+    def noise_variances(self, theta: Vector, sites: Sites) -> tuple[Array, Gradient]:
+        """Return the diagonal of N, and its derivatives."""
+        index = self.nugget_index
+        derivatives = {} if index is None else {index: self.noise.shares(sites)}
+        return self.noise.diagonal(self.nugget(theta), sites), derivatives
+
+    def variances(self, theta: Vector, sites: Sites, noise: bool) -> tuple[Vector, Matrix]:
+        """Return the diagonal of Σ, with N if `noise`, and its derivatives of shape (size, n)."""
+        alone = sites.singly()
+        parts = [self.evaluate(theta, Pairs(alone, alone), True)] if self.terms else []
+        parts += [self.noise_variances(theta, sites)] if noise else []
+        value, gradient = np.zeros(len(sites)), np.zeros((self.size, len(sites)))
+        for own, derivatives in parts:
             value += own.ravel()
-            for row, derivative in zip(slopes, derivatives, strict=False):
-                row += derivative.ravel()
-        if noise and self.fixed_nugget is None:
-            slopes[-1] = 1.0
-        return value + noise * self.nugget(theta), slopes
+            for index, derivative in derivatives.items():
+                gradient[index] += derivative.ravel()
+        return value, gradient
 
-    def describe(self, covariance: Covariance, theta: Array) -> Covariance:
-        """Fill in the numbers of the covariance that gave the first terms."""
-        fitted = []
-        for term, (variance, shapes) in zip(self.terms, self.unpack(theta), strict=True):
-            for k, (kernel, shape) in enumerate(zip(term.kernels, shapes, strict=True)):
-                if isinstance(kernel, Family):
-                    if "angle" in shape and kernel.shape_parameters()["angle"] is None:
-                        shape["angle"] %= 180
-                    fitted.append(kernel.with_values({"psill": 1.0 if k else variance, **shape}))
-        return covariance.filled(iter(fitted))
+    def effect_variances(self, theta: Vector, term: int, size: int) -> tuple[Vector, Gradient]:
+        """Return the diagonal of one random term's G, and its derivatives."""
+        effects, free = self.terms[term].effects, self.shape_indices(term, 0)
+        assert effects is not None
+        variance, (shape,) = self.unpack(theta)[term]
+        relative, own = effects.variances(size, shape, list(free))
+        gradient = {i: variance * d for i, d in zip(free.values(), own, strict=True)}
+        if (index := self.variance_index(term)) is not None:
+            gradient[index] = relative
+        return variance * relative, gradient
 
-
-def _unit(term: Term, sites: Sites) -> float:
-    for kernel in term.kernels:
-        if isinstance(kernel, InnerProduct):
-            block = sites.blocks[kernel.key]
-            return 1 / float(block.var(axis=0).sum() or np.square(block).mean(axis=0).sum())
-    return 1.0
+    def covariance(self, theta: Vector) -> Covariance | None:
+        """Return the fields as a covariance with every number filled in; None if there are none."""
+        values, fields = self.unpack(theta), []
+        for t in self.fields:
+            kernels = zip(self.terms[t].kernels, values[t].shapes, strict=True)
+            parts: list[Covariance] = [
+                kernel.filled({"psill": 1.0 if k else values[t].variance, **shape})
+                for k, (kernel, shape) in enumerate(kernels)
+                if isinstance(kernel, Family)
+            ]
+            fields.append(reduce(mul, parts))
+        return reduce(add, fields) if fields else None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
-from spatreg.cov.kernels import InnerProduct
+from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.columns import (
     aligned,
@@ -32,8 +32,6 @@ from spatreg.data.formula_design import design_for
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.errors import InputError, check_choice, counted, listing, warn
 
-FEATURES = InnerProduct().key
-
 
 @dataclass(frozen=True)
 class ColumnSpec:
@@ -48,6 +46,8 @@ class ColumnSpec:
     for_distance : bool
         Whether predictors have no intercept and a column for every level.
     several_responses : bool
+    by : hashable, optional
+        The block among `groups` whose levels have fields of their own.
     """
 
     located: bool = False
@@ -55,6 +55,7 @@ class ColumnSpec:
     groups: Mapping[Hashable, Any] = field(default_factory=dict)
     for_distance: bool = False
     several_responses: bool = False
+    by: Hashable | None = None
 
 
 @dataclass(frozen=True)
@@ -256,7 +257,7 @@ class Schema:
 
     def warn_of_leak(self, table: pd.DataFrame, observed: Array, names: list[str]) -> None:
         """Warn if the response of a table is among its predictors."""
-        predictors = [*self.design.variables, *self.numbers.get(FEATURES, ())]
+        predictors = [*self.design.variables, *self.numbers.get(RIDGE, ())]
         formula = self._formula
         sources = [list(formula.columns_in(e)) for e in formula.responses] if formula else []
         warn_of_leak(table, predictors, observed, names, sources)
@@ -294,11 +295,11 @@ class Schema:
         for name, parts in self._crossed.items():
             self._part_levels |= {part: levels_of(column(kept, part)) for part in parts}
             warn_of_slopes(name, [column(kept, p) for p in parts if p not in self.design.levels])
-        if FEATURES in self.numbers and INTERCEPT in self.design.terms:
+        if RIDGE in self.numbers and INTERCEPT in self.design.terms:
             # The intercept absorbs an offset, which would otherwise swamp the covariance.
-            block = number_block(kept, self.numbers[FEATURES])
+            block = number_block(kept, self.numbers[RIDGE])
             means = block.mean(axis=0)
-            self._origins[FEATURES] = means * (np.abs(means) > 100 * block.std(axis=0))
+            self._origins[RIDGE] = means * (np.abs(means) > 100 * block.std(axis=0))
         return ModelFrame(x, self.sites(kept), positions, kept.index, values[positions])
 
     @fetching_once()

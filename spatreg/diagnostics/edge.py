@@ -204,7 +204,7 @@ def _ring_test(values: Array, ring: Array, xy: Array, field: Array) -> tuple[flo
     sites = Sites({COORDS: xy, SameGroup("field").key: field[:, None].astype(float)})
     structure = Structure(field_terms(Exponential(), "field"), None, sites)
     with blas_threads(len(values)):
-        solver = choose_solver(structure, sites, values)
+        solver = choose_solver(structure, sites)
         gls = GLSFit(solver, estimate(solver, trend).theta, trend, estimated=True)
         statistic, _, df = KenwardRoger(gls).f_test(np.eye(x.shape[1])[-1:])
     return statistic, df

@@ -89,3 +89,9 @@ def given_scores(statistics: Array, scores: Array) -> Array:
     centred = varying - varying.mean(axis=1, keepdims=True)
     slopes = np.linalg.lstsq(centred.T, statistics - statistics.mean(), rcond=1e-6)[0]
     return statistics - slopes @ varying
+
+
+UNKNOWN = Withheld(
+    "this model leaves a pattern of unknown size in these residuals, even if its errors are "
+    "independent. For a test, use moran() of an OLS fit, or moran('whitened') of an SLM"
+)

@@ -16,7 +16,7 @@ from spatreg.cov._families import as_covariance
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError
 from spatreg.estimators.side_field import fit_field
-from spatreg.estimators.terms import columns_of, error_terms
+from spatreg.estimators.linear.terms import columns_of, error_terms
 from spatreg.mixed.kriging import GlobalKriging
 from spatreg.models.base import PredictOptions, Trended
 from spatreg.models.predictive import Predictive

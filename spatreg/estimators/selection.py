@@ -12,11 +12,11 @@ from spatreg._types import Array
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import Pairs
 from spatreg.errors import InputError, check_count, listing, warn
-from spatreg.estimators.ols import OLS
+from spatreg.estimators.linear.ols import OLS
 from spatreg.estimators.sar.autoregression import Autoregression
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.reml import estimate
-from spatreg.models.nesting import Nesting, nesting
+from spatreg.mixed.nesting import Nesting, nesting
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.trend import Trend
 

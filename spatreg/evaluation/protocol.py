@@ -18,9 +18,9 @@ from spatreg.data.columns import as_table, find_columns
 from spatreg.data.locations import geometry_of
 from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.errors import FitWarning, InputError, listing
-from spatreg.estimators.gls import GLS
-from spatreg.estimators.ols import OLS
-from spatreg.estimators.terms import as_names
+from spatreg.estimators.linear.gls import GLS
+from spatreg.estimators.linear.ols import OLS
+from spatreg.estimators.linear.terms import as_names
 from spatreg.models.base import Model, PredictOptions
 from spatreg.models.predictive import Predictive
 from spatreg.models.residuals import fields_of

@@ -10,8 +10,8 @@ from sklearn.base import clone
 from spatreg._types import Array
 from spatreg.data.columns import as_table
 from spatreg.errors import InputError
-from spatreg.estimators.gls import SLM
-from spatreg.estimators.kriging import Kriging
+from spatreg.estimators.linear.gls import SLM
+from spatreg.estimators.linear.kriging import Kriging
 from spatreg.evaluation.run import cross_validate
 
 

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatreg._types import Array
-from spatreg.solvers.borrowing import SimpleKriger
-from spatreg.solvers.exact import orthonormalize
-from spatreg.solvers.factor import Factor, Lazy, Solver, projected_fisher
-from spatreg.solvers.linalg import matmul, solve_lower
+from spatreg._types import Array, Matrix, Vector
+from spatreg.solvers.factor import Factor, SimpleKriger, projected_fisher
+from spatreg.solvers.linalg import Lazy, matmul, orthonormalize, solve_lower
+from spatreg.solvers.solver import Solver
 from spatreg.solvers.trend import Trend
 
 
 class Solution(NamedTuple):
-    """The trend in standard coordinates, x·scaling, in which its covariance C is the identity.
+    """The trend in standard coordinates, x·scaling, in which the covariance of β is the identity.
 
     Attributes
     ----------
@@ -26,21 +25,24 @@ class Solution(NamedTuple):
         W·standard, which has orthonormal columns.
     beta : ndarray of shape (p,)
     residuals, white_residuals : ndarray
+        r = y − Xβ, and Wr.
     log_det : float
         ln|X′Σ⁻¹X|.
     """
 
-    scaling: Array
-    standard: Array
-    white: Array
-    beta: Array
-    residuals: Array
-    white_residuals: Array
+    scaling: Matrix
+    standard: Matrix
+    white: Matrix
+    beta: Vector
+    residuals: Vector
+    white_residuals: Vector
     log_det: float
 
 
 class GLSFit(Lazy):
-    """A trend and a factorised covariance. Each part is worked out when it is first needed.
+    """A trend and a covariance at one θ. All else is worked out when it is first needed.
+
+    With C = (X′Σ⁻¹X)⁻¹, the estimate is β = CX′Σ⁻¹y, and P = Σ⁻¹ − Σ⁻¹XCX′Σ⁻¹.
 
     Parameters
     ----------
@@ -49,9 +51,22 @@ class GLSFit(Lazy):
     trend : Trend
     estimated : bool
         Whether θ came from a likelihood, so that intervals and tests allow for its error.
+
+    Examples
+    --------
+    With precision weights 1 and 3, the estimate of a mean is the weighted one.
+
+    >>> from spatreg.cov.noise import Noise
+    >>> from spatreg.cov.sites import Sites
+    >>> from spatreg.cov.structure import Structure
+    >>> from spatreg.solvers.diagonal import Diagonal
+    >>> sites = Sites({"w": np.array([[1.0], [3.0]])})
+    >>> solver = Diagonal(Structure([], Noise(1.0, weights="w"), sites), sites)
+    >>> GLSFit(solver, np.zeros(0), Trend(np.ones((2, 1)), np.array([0.0, 4.0])), False).coef
+    array([3.])
     """
 
-    def __init__(self, solver: Solver, theta: Array, trend: Trend, estimated: bool) -> None:
+    def __init__(self, solver: Solver, theta: Vector, trend: Trend, estimated: bool) -> None:
         self.solver, self.theta, self.trend = solver, theta, trend
         self.structure, self.sites = solver.structure, solver.sites
         self.estimated = estimated and len(theta) > 0
@@ -61,6 +76,11 @@ class GLSFit(Lazy):
     def factor(self) -> Factor:
         """The factorisation of Σ."""
         return self.solver.factor(self.theta)
+
+    @cached_property
+    def noise(self) -> Vector:
+        """The variance of each row's independent error."""
+        return self.structure.noise_variances(self.theta, self.sites)[0]
 
     @cached_property
     def solution(self) -> Solution:
@@ -81,7 +101,7 @@ class GLSFit(Lazy):
         )
 
     @property
-    def coef(self) -> Array:
+    def coef(self) -> Vector:
         """The coefficients, zero for aliased columns."""
         return self.solution.scaling @ self.solution.beta
 
@@ -92,41 +112,47 @@ class GLSFit(Lazy):
         return -0.5 * (rest + (self.trend.dof if reml else self.trend.n) * math.log(2 * math.pi))
 
     @cached_property
-    def spread(self) -> Array:
+    def sigma_inv_x(self) -> Matrix:
         """Σ⁻¹X in standard coordinates: the weights that the estimate of β puts on the data."""
         return self.factor.adjoint(self.solution.white)
 
     @cached_property
-    def weights(self) -> Array:
+    def p_y(self) -> Vector:
         """Py, which is Σ⁻¹ times the residuals."""
         return self.factor.adjoint(self.solution.white_residuals[:, None])[:, 0]
 
     @cached_property
+    def decorrelated(self) -> Matrix:
+        """The basis of the trend and, in a last column, the residuals, decorrelated."""
+        return self.factor.decorrelate(np.column_stack([self.trend.basis, self.solution.residuals]))
+
+    @cached_property
     def kriger(self) -> SimpleKriger:
         """Kriges the standard coordinates and, in a last column, the residuals."""
-        return self.factor.kriger(
-            np.column_stack([self.solution.standard, self.solution.residuals])
-        )
+        solution = self.solution
+        return self.factor.kriger(np.column_stack([solution.standard, solution.residuals]))
 
     @cached_property
-    def pushed(self) -> Array:
-        """WΣₐ·spread for each parameter a."""
-        return np.array([self.factor.whiten(part) for part in self.factor.dsigma_dot(self.spread)])
+    def white_products(self) -> Array:
+        """WΣₐΣ⁻¹X for each parameter a."""
+        products = self.factor.dsigma_dot(self.sigma_inv_x)
+        return np.array([self.factor.whiten(product) for product in products])
 
     @cached_property
-    def trend_slopes(self) -> Array:
-        """The derivatives of C in θ."""
-        return np.array([matmul(self.solution.white.T, part) for part in self.pushed])
+    def trend_gradient(self) -> Array:
+        """The derivatives of C in θ, CX′Σ⁻¹ΣₐΣ⁻¹XC, of shape (size of θ, p, p)."""
+        return np.array([matmul(self.solution.white.T, part) for part in self.white_products])
 
     @cached_property
-    def theta_covariance(self) -> Array:
-        """The inverse REML information; zero for what is on a bound or not identified."""
+    def theta_covariance(self) -> Matrix:
+        """The inverse of the REML information tr(PΣₐPΣᵦ) / 2; zero for what is not identified."""
         result = np.zeros((len(self.theta),) * 2)
         if not self.estimated:
             return result
-        information = projected_fisher(self.factor.fisher(), self.solution.white, self.pushed)
+        products = self.white_products
+        information = projected_fisher(self.factor.fisher(), self.solution.white, products)
         # What the trend absorbs, such as a random factor that is also fixed, is left as rounding.
-        known = information.diagonal() > 1e-9 * (self.pushed**2).sum(axis=(1, 2))
+        known = information.diagonal() > 1e-9 * (products**2).sum(axis=(1, 2))
         used = np.flatnonzero(self.structure.interior(self.theta) & known)
         unit = 1 / np.sqrt(information.diagonal()[used])
         scaled = information[np.ix_(used, used)] * unit * unit[:, None]
@@ -134,14 +160,17 @@ class GLSFit(Lazy):
         result[np.ix_(used, used)] = inverse * unit * unit[:, None]
         return result
 
-    def df(self, variance: Array, slopes: Array) -> Array:
-        """Return Satterthwaite's degrees of freedom for variances with these derivatives in θ."""
+    def df(self, variance: Vector, gradient: Matrix) -> Vector:
+        """Return the degrees of freedom 2v² / (∇v′A∇v) of variances v, after Satterthwaite (1946).
+
+        A is `theta_covariance`, and `gradient` has the shape (size of θ, number of variances).
+        """
         if not self.estimated:
             return np.full(len(variance), np.inf)
-        relative = slopes / np.where(variance > 0, variance, np.inf)
+        relative = gradient / np.where(variance > 0, variance, np.inf)
         spread = np.einsum("am,ab,bm->m", relative, self.theta_covariance, relative)
         return self.bounded(2 / np.maximum(spread, 1e-300))
 
-    def bounded(self, df: Array) -> Array:
+    def bounded(self, df: Vector) -> Vector:
         """Keep degrees of freedom between 2 and n − p."""
         return np.minimum(np.maximum(df, 2), self.trend.dof)

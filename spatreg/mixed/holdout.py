@@ -1,69 +1,93 @@
 """Predictions for held-out rows in closed form, with the covariance fixed and β re-estimated."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigvalsh
 
-from spatreg._types import Array
+from spatreg._types import Indices, Vector
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import Blup
-from spatreg.solvers.factor import Lazy
-from spatreg.solvers.linalg import matmul, squared_norms
+from spatreg.solvers.linalg import Lazy, matmul, squared_norms
 
 #: With less than this share of the information on some contrast, a fold cannot estimate it.
 _LOST = 1e-8
 
 
 class Fold(NamedTuple):
-    """The test rows of one fold under each predictor, and what the fold takes from y′Py."""
+    """The test rows of one fold under each predictor.
+
+    Attributes
+    ----------
+    blup : Blup
+        Trend and field together.
+    same_field, new_field : Blup
+        The trend alone, with the error that it has in the field of the data and in another.
+    quadratic : ndarray
+        For each row, what its fold takes from y′Py.
+    """
 
     blup: Blup
     same_field: Blup
     new_field: Blup
-    quadratic: Array
+    quadratic: Vector
 
 
 class Holdout(Lazy):
-    """The errors of held-out rows B are (P_BB)⁻¹(Py)_B, with covariance (P_BB)⁻¹."""
+    """Leaves a set B of rows out of a fit, without another factorisation.
+
+    The errors of their best predictions are e = (P_BB)⁻¹(Py)_B, with the covariance (P_BB)⁻¹. With
+    S the rows B of Σ⁻¹X in standard coordinates, β moves by −S′e, and its covariance grows by
+    S′(P_BB)⁻¹S.
+
+    References
+    ----------
+    Haslett and Hayes (1998), Journal of the Royal Statistical Society B 60, 201-215.
+    """
 
     def __init__(self, gls: GLSFit) -> None:
         self.gls = gls
 
     @cached_property
-    def _prior(self) -> Array:
-        gls = self.gls
-        return gls.structure.variances(gls.theta, gls.sites, noise=True)[0]
+    def _prior(self) -> Vector:
+        return self.gls.structure.variances(self.gls.theta, self.gls.sites, noise=True)[0]
 
     @cached_property
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Vector:
         """The diagonal of P; NaN for a row without which the trend cannot be estimated."""
         precision = self.gls.factor.precision_diagonal()
-        diagonal = precision - squared_norms(self.gls.spread)
+        diagonal = precision - squared_norms(self.gls.sigma_inv_x)
         return np.where(diagonal > _LOST * precision, diagonal, np.nan)
 
     @cached_property
-    def _singly(self) -> Array:
+    def each(self) -> Fold:
+        """Every row, predicted from all the others; NaN where the trend needs it."""
         gls = self.gls
-        x, spread = gls.solution.standard, gls.spread
-        leverage = (x * spread).sum(axis=1)
-        errors = gls.weights / self.diagonal
-        reach = leverage / self.diagonal
-        everything = np.arange(len(x))
-        parts = (errors, 1 / self.diagonal, leverage * errors, leverage * reach, reach)
-        return np.vstack([self._moments(everything, *parts), errors * gls.weights])
+        leverage = (gls.solution.standard * gls.sigma_inv_x).sum(axis=1)
+        errors, overlap = gls.p_y / self.diagonal, leverage / self.diagonal
+        return self._fold(
+            np.arange(gls.trend.n),
+            errors=errors,
+            variance=1 / self.diagonal,
+            shift=leverage * errors,
+            growth=leverage * overlap,
+            overlap=overlap,
+            quadratic=errors * gls.p_y,
+        )
 
-    def errors(self, trend_only: bool) -> Array:
+    def errors(self, trend_only: bool) -> Vector:
         """Return each row's response minus its prediction, or its trend, from all the others."""
-        return self.gls.trend.y - self._singly[3 if trend_only else 0]
+        return self.gls.trend.y - (self.each.same_field if trend_only else self.each.blup).mean
 
-    def singly(self, rows: Any) -> Fold | None:
+    def singly(self, rows: Indices | slice) -> Fold | None:
         """Predict each of some rows from all the others; None if any is needed for the trend."""
-        moments = self._singly[:, rows]
-        return None if np.isnan(moments[0]).any() else _fold(moments, moments[-1])
+        blup, same, new, quadratic = self.each
+        if np.isnan(quadratic[rows]).any():
+            return None
+        return Fold(blup.take(rows), same.take(rows), new.take(rows), quadratic[rows])
 
-    def fold(self, left_out: Array, test: Array) -> Fold | None:
+    def fold(self, left_out: Indices, test: Indices) -> Fold | None:
         """Predict `test` without the sorted rows `left_out`, which include it.
 
         Returns None if the other rows cannot estimate the whole trend.
@@ -71,53 +95,52 @@ class Holdout(Lazy):
         if len(left_out) == 1:
             return self.singly(test)
         gls = self.gls
-        precision, spread = gls.factor.precision(left_out), gls.spread[left_out]
+        s = gls.sigma_inv_x[left_out]
         try:
-            block = cho_factor(precision - matmul(spread, spread.T), check_finite=False)
+            block = cho_factor(gls.factor.precision(left_out) - matmul(s, s.T), check_finite=False)
         except np.linalg.LinAlgError:
             return None
-        gain = cho_solve(block, spread, check_finite=False)
-        if gain.size and np.vdot(spread, gain) > 1 / _LOST:
-            inflation = eigvalsh(matmul(spread.T, gain))[-1]
-            if inflation > 1 / _LOST:
-                return None
-        places = np.searchsorted(left_out, test)
-        errors = cho_solve(block, gls.weights[left_out], check_finite=False)
+        gain = cho_solve(block, s, check_finite=False)
+        added = matmul(s.T, gain)
+        if added.trace() > 1 / _LOST and eigvalsh(added)[-1] > 1 / _LOST:
+            return None
+        places, x = np.searchsorted(left_out, test), gls.solution.standard[test]
+        errors = cho_solve(block, gls.p_y[left_out], check_finite=False)
         units = np.zeros((len(left_out), len(test)))
         units[places, np.arange(len(test))] = 1.0
-        variance = cho_solve(block, units, check_finite=False)[places, np.arange(len(test))]
-        x = gls.solution.standard[test]
-        shift = x @ (spread.T @ errors)
-        extra = (matmul(x, matmul(spread.T, gain)) * x).sum(axis=1)
-        reach = (x * gain[places]).sum(axis=1)
-        moments = self._moments(test, errors[places], variance, shift, extra, reach)
-        return _fold(moments, errors @ gls.weights[left_out])
-
-    def _moments(
-        self, rows: Array, errors: Array, variance: Array, shift: Array, extra: Array, reach: Array
-    ) -> Array:
-        """Stack what the predictors need.
-
-        Without the fold, the trend at a row moves by −`shift` and its variance grows by `extra`;
-        `reach` is x′Cg.
-        """
-        solution, prior = self.gls.solution, self._prior[rows]
-        y = self.gls.trend.y[rows]
-        uncertain = squared_norms(solution.standard[rows]) + extra
-        return np.array(
-            [
-                *(y - errors, variance, variance - 2 * reach),
-                *(y - solution.residuals[rows] - shift, prior - uncertain),
-                *(np.maximum(prior - uncertain + 2 * reach, 0), prior + uncertain),
-            ]
+        return self._fold(
+            test,
+            errors=errors[places],
+            variance=cho_solve(block, units, check_finite=False)[places, np.arange(len(test))],
+            shift=x @ (s.T @ errors),
+            growth=(matmul(x, added) * x).sum(axis=1),
+            overlap=(x * gain[places]).sum(axis=1),
+            quadratic=np.full(len(test), errors @ gls.p_y[left_out]),
         )
 
+    def _fold(
+        self,
+        rows: Indices,
+        *,
+        errors: Vector,
+        variance: Vector,
+        shift: Vector,
+        growth: Vector,
+        overlap: Vector,
+        quadratic: Vector,
+    ) -> Fold:
+        """Assemble the predictors.
 
-def _fold(moments: Array, quadratic: Array) -> Fold:
-    nothing = moments[0, :0]
-    return Fold(
-        Blup(moments[0], moments[1], moments[2], nothing),
-        Blup(moments[3], moments[5], moments[4], nothing),
-        Blup(moments[3], moments[6], moments[4], nothing),
-        quadratic,
-    )
+        Without the fold, the trend at a row moves by −`shift`, and its variance x′Cx gains
+        `growth`. `overlap` is x′Cg, for the gap g of the kriging equations.
+        """
+        solution, prior, y = self.gls.solution, self._prior[rows], self.gls.trend.y[rows]
+        trend = y - solution.residuals[rows] - shift
+        trend_variance = squared_norms(solution.standard[rows]) + growth
+        shortfall = prior - trend_variance
+        return Fold(
+            Blup(y - errors, variance, variance - 2 * overlap),
+            Blup(trend, np.maximum(shortfall + 2 * overlap, 0), shortfall),
+            Blup(trend, prior + trend_variance, shortfall),
+            quadratic,
+        )

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.special import fdtrc, fdtri, stdtridf, stdtrit
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.mixed.gls import GLSFit
-from spatreg.solvers.factor import Lazy
-from spatreg.solvers.linalg import matmul
+from spatreg.solvers.linalg import Lazy, matmul
 
+KENWARD_ROGER = "kenward-roger"
 #: Gives l′Ml for each linear function l, from a matrix M or None for the identity.
 Form = Callable[[Array | None], Array]
 
@@ -20,8 +20,8 @@ Form = Callable[[Array | None], Array]
 class Estimates(NamedTuple):
     """Linear functions of the coefficients."""
 
-    value: Array
-    se: Array
+    value: Vector
+    se: Vector
     df: Array
 
 
@@ -31,18 +31,18 @@ class Inference(Lazy):
     The coefficients are scaling·beta, where the covariance of beta is the identity.
     """
 
-    def __init__(self, scaling: Array, beta: Array, dof: float) -> None:
+    def __init__(self, scaling: Matrix, beta: Vector, dof: float) -> None:
         self.scaling, self.beta, self.dof = scaling, beta, dof
 
-    def estimates(self, rows: Array) -> Estimates:
+    def estimates(self, rows: Matrix) -> Estimates:
         """Estimate rows·β."""
         return self.differences(rows, np.arange(len(rows)), None)
 
-    def differences(self, rows: Array, first: Array, second: Array | None) -> Estimates:
+    def differences(self, rows: Matrix, first: Indices, second: Indices | None) -> Estimates:
         """Estimate (rows[first] − rows[second])·β for many pairs of few rows."""
         standard = matmul(rows, self.scaling)
 
-        def form(matrix: Array | None) -> Array:
+        def form(matrix: Matrix | None) -> Array:
             left = standard if matrix is None else matmul(standard, matrix)
             if second is None:
                 return (left * standard).sum(axis=1)[first]
@@ -54,13 +54,13 @@ class Inference(Lazy):
         variance, df = self._variance(form)
         return Estimates(value, np.sqrt(np.maximum(variance, 0)), df)
 
-    def f_test(self, rows: Array) -> tuple[float, int, float]:
+    def f_test(self, rows: Matrix) -> tuple[float, int, float]:
         """Return F and both its degrees of freedom for the hypothesis rows·β = 0."""
         standard = matmul(rows, self.scaling)
         lengths = np.linalg.norm(standard, axis=1)
         return self.span_test(orth(standard[lengths > 0].T / lengths[lengths > 0], rcond=1e-11))
 
-    def span_test(self, span: Array) -> tuple[float, int, float]:
+    def span_test(self, span: Matrix) -> tuple[float, int, float]:
         """As `f_test`, for an orthonormal basis of the hypothesis in standard coordinates."""
         effects = self.beta @ span
         rank = span.shape[1]
@@ -78,11 +78,11 @@ class MaximumLikelihood(Inference):
     fewer degrees of freedom and an F is scaled.
     """
 
-    def __init__(self, scaling: Array, beta: Array, dof: float, bias: float) -> None:
+    def __init__(self, scaling: Matrix, beta: Vector, dof: float, bias: float) -> None:
         super().__init__(scaling, beta, dof)
         self._bias = bias
 
-    def span_test(self, span: Array) -> tuple[float, int, float]:
+    def span_test(self, span: Matrix) -> tuple[float, int, float]:
         """Return F, its rank and its denominator degrees of freedom."""
         f, rank, dof = super().span_test(span)
         if rank < 2:
@@ -107,7 +107,18 @@ def matched_df(df: Array | float, bias: Array | float) -> Array:
 
 
 class KenwardRoger(Inference):
-    """Tests that allow for the error in θ, without second derivatives of Σ."""
+    """Tests that allow for the error in θ, without second derivatives of Σ.
+
+    With A the inverse information of θ, the variance of an estimate λ′y grows by
+
+        2·Σₐᵦ Aₐᵦ (Σₐλ)′P(Σᵦλ).
+
+    A single estimate has Satterthwaite's degrees of freedom, and several have a scaled F.
+
+    References
+    ----------
+    Kenward and Roger (1997), Biometrics 53, 983-997.
+    """
 
     def __init__(self, gls: GLSFit) -> None:
         super().__init__(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
@@ -122,8 +133,8 @@ class KenwardRoger(Inference):
         for value, vector in zip(values, vectors.T, strict=True):
             if value > 0:
                 mix = np.sqrt(value) * vector * self._units
-                outer = np.tensordot(mix, gls.pushed, 1)
-                inner = np.tensordot(mix, gls.trend_slopes, 1)
+                outer = np.tensordot(mix, gls.white_products, 1)
+                inner = np.tensordot(mix, gls.trend_gradient, 1)
                 result += 2 * (matmul(outer.T, outer) - matmul(inner.T, inner))
         return result
 
@@ -136,10 +147,10 @@ class KenwardRoger(Inference):
         gls, plain = self._gls, form(None)
         if not gls.estimated:
             return plain, np.full(len(plain), np.inf)
-        slopes = np.array([form(slope) for slope in gls.trend_slopes])
-        return form(self._covariance), gls.df(plain, slopes)
+        gradient = np.array([form(part) for part in gls.trend_gradient])
+        return form(self._covariance), gls.df(plain, gradient)
 
-    def span_test(self, span: Array) -> tuple[float, int, float]:
+    def span_test(self, span: Matrix) -> tuple[float, int, float]:
         """Return the scaled F, its rank, and the approximate denominator degrees of freedom."""
         gls, q = self._gls, span.shape[1]
         if q == 0 or not gls.estimated:
@@ -148,8 +159,8 @@ class KenwardRoger(Inference):
         wald = (
             effects @ np.linalg.solve(matmul(span.T, matmul(self._covariance, span)), effects) / q
         )
-        slopes = np.array([matmul(span.T, matmul(slope, span)) for slope in gls.trend_slopes])
-        traces, flat = np.einsum("aii->a", slopes), slopes.reshape(len(slopes), -1)
+        gradient = np.array([matmul(span.T, matmul(part, span)) for part in gls.trend_gradient])
+        traces, flat = np.einsum("aii->a", gradient), gradient.reshape(len(gradient), -1)
         a1 = float(traces @ gls.theta_covariance @ traces)
         a2 = float(np.vdot(gls.theta_covariance, flat @ flat.T))
         scale, df = _matched_moments(q, a1, a2)
@@ -157,7 +168,26 @@ class KenwardRoger(Inference):
 
 
 def _matched_moments(q: int, a1: float, a2: float) -> tuple[float, float]:
-    """Return the scale and the df at which the Wald statistic has the moments of an F."""
+    """Return the scale and the df at which the Wald statistic has the moments of an F.
+
+    This is section 4 of Kenward and Roger (1997), for a hypothesis of rank q. With Cₐ the
+    derivatives of the covariance of its standardised estimates and A the inverse information,
+
+        a1 = Σ Aₐᵦ tr(Cₐ) tr(Cᵦ),    a2 = Σ Aₐᵦ tr(CₐCᵦ),    b = (a1 + 6·a2) / 2q,
+        g = ((q + 1)·a1 − (q + 4)·a2) / ((q + 2)·a2),
+        (c1, c2, c3) = (g, q − g, q + 2 − g) / (3q + 2(1 − g)).
+
+    The statistic then has the mean E = 1 / (1 − a2/q) and the variance
+    V = (2/q)·(1 + c1·b) / ((1 − c2·b)²(1 − c3·b)). With ρ = V / 2E², the df are
+    m = 4 + (q + 2) / (qρ − 1) and the scale is m / (E(m − 2)).
+
+    Examples
+    --------
+    With only a variance on 20 df, a1 = 2q²/20 and a2 = 2q/20, and the F test is the exact one.
+
+    >>> [round(value, 6) for value in _matched_moments(3, 0.9, 0.3)]
+    [1.0, 20.0]
+    """
     if a2 <= 0:
         return 1.0, np.inf
     satterthwaite = 1.0, 2 * q / a2

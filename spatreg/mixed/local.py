@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.distances import Grouping, SiteIndex, row_blocks
 from spatreg.errors import InputError
 from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.kriging import Blup, Predictor, krige, prior_of
-from spatreg.solvers.borrowing import SimpleKriging, Want
-from spatreg.solvers.exact import JITTER
-from spatreg.solvers.linalg import threaded
+from spatreg.mixed.kriging import Blup, Predictor, prior_variance, universal_kriging
+from spatreg.solvers.factor import PredictOptions, SimpleKriging
+from spatreg.solvers.linalg import JITTER, threaded
 from spatreg.solvers.metric import CorrelationSpace
 
 #: A row with less than this share left to other rows is needed for the local trend.
@@ -102,34 +101,34 @@ class LocalKriging(Predictor):
                 sigma = gls.structure.evaluate(gls.theta, Pairs(data, data))[0]
                 values = np.linalg.eigvalsh(sigma)
                 repeated = count > 1 and (index.grouping.counts[sites[used]] > 1).any()
-                if (0.0 if repeated else values[0]) + gls.nugget < JITTER * values[-1]:
+                if (0.0 if repeated else values[0]) + gls.noise.min() < JITTER * values[-1]:
                     return True
         return False
 
     def errors(self, x: Array) -> Array:
         """Return each row of the data minus its prediction from its nearest other rows."""
         result = self.gls.trend.y.copy()
-        for rows, kriged, weights in self._solve(x, self.gls.sites, True, others=True):
+        for rows, blup, weights in self._solve(x, self.gls.sites, True, others=True):
             left = 1 - self._own_weights(rows, weights)
-            result[rows] = (result[rows] - kriged.centre) / np.where(left > _ALONE, left, np.nan)
+            result[rows] = (result[rows] - blup.mean) / np.where(left > _ALONE, left, np.nan)
         return result
 
     @cached_property
     def _by_row(self) -> csr_array:
         return self._pooled.rotation.T.tocsr()
 
-    def _own_weights(self, rows: Array, weights: csr_array) -> Array:
+    def _own_weights(self, rows: Indices, weights: csr_array) -> Array:
         """Return the weight that rows of the data have in their own predictions."""
         return weights.multiply(self._by_row[rows]).sum(axis=1)
 
-    def predict(self, x: Array, sites: Sites, options: Want) -> Blup:
+    def predict(self, x: Array, sites: Sites, options: PredictOptions) -> Blup:
         """Predict single sites."""
         result = np.zeros((3, len(x)))
-        for rows, kriged, _ in self._solve(x, sites, options.noise):
-            result[:, rows] = kriged[:3]
-        return Blup(result[0], result[1], result[2], np.zeros(0))
+        for rows, blup, _ in self._solve(x, sites, options.noise):
+            result[:, rows] = blup[:3]
+        return Blup(*result)
 
-    def summed_weights(self, x: Array, sites: Sites, sums: Any) -> Array:
+    def summed_weights(self, x: Array, sites: Sites, sums: csr_array) -> Array:
         """Return the weights on the data of sums of observations."""
         summed = np.zeros((sums.shape[0], len(self._pooled.y)))
         for rows, _, weights in self._solve(x, sites, True):
@@ -145,37 +144,35 @@ class LocalKriging(Predictor):
 
     def _solve(
         self, x: Array, sites: Sites, noise: bool, others: bool = False
-    ) -> Iterator[tuple[Array, Blup, Any]]:
+    ) -> Iterator[tuple[Array, Blup, csr_array]]:
         """Yield groups of targets with their predictions and their weights on the pooled rows.
 
         With `others` the targets are the rows of the data, and none counts as its own neighbour.
         One that shares its site stays pooled there, and `errors` takes its weight out.
         """
         (metric, _, known), most = self._search, self.gls.trend.n - others
-        points, coincident_rows = (
+        points, coincident = (
             known if others else metric(sites),
             self.coincident_rows(sites, noise and not others),
         )
         pending, count = np.arange(len(x)), min(self.neighbors, most)
         pooled = self._pooled
 
-        def solve(batch: tuple[Array, Array]) -> tuple[Array, Array, Blup, Any]:
+        def solve(batch: tuple[Array, Array]) -> tuple[Array, Array, Blup, csr_array]:
             rows, near = batch
-            shared = pooled.source[near] == (
-                -1 if coincident_rows is None else coincident_rows[rows, None]
-            )
-            kriged, weights, estimable = self._batch(x[rows], sites.take(rows), near, shared, noise)
+            shared = pooled.source[near] == (-1 if coincident is None else coincident[rows, None])
+            blup, weights, estimable = self._batch(x[rows], sites.take(rows), near, shared, noise)
             starts = np.arange(len(rows) + 1) * near.shape[1]
             sparse = csr_array((weights.ravel(), near.ravel(), starts), (len(rows), len(pooled.y)))
             if others:
                 estimable &= 1 - self._own_weights(rows, sparse) > _ALONE
-            return rows, estimable | (count == most), kriged, sparse
+            return rows, estimable | (count == most), blup, sparse
 
         while len(pending):
             failed = []
             for batches in self._neighborhoods(points, pending, count, others):
-                for rows, done, kriged, weights in threaded(solve, batches):
-                    kept = Blup(*(part[done] for part in kriged[:3]), kriged.slopes)  # type: ignore[call-arg]
+                for rows, done, blup, weights in threaded(solve, batches):
+                    kept = blup.take(done)
                     yield rows[done], kept, weights[done]
                     failed.append(rows[~done])
             pending, count = np.concatenate(failed), min(2 * count, most)
@@ -201,13 +198,14 @@ class LocalKriging(Predictor):
             yield batches
 
     def _batch(
-        self, x: Array, sites: Sites, near: Array, shared: Array, noise: bool
+        self, x: Array, sites: Sites, near: Indices, shared: Array, noise: bool
     ) -> tuple[Blup, Array, Array]:
         """Return predictions, weights on pooled rows `near`, and where the trend is estimable."""
         gls, pooled = self.gls, self._pooled
         data, own = gls.sites.take(pooled.source[near]), np.arange(near.shape[1])
         sigma = gls.structure.evaluate(gls.theta, Pairs(data, data))[0]
-        nugget, load = np.maximum(gls.nugget, JITTER * sigma[:, own, own]), pooled.load[near]
+        nugget = np.maximum(gls.noise[pooled.source[near]], JITTER * sigma[:, own, own])
+        load = pooled.load[near]
         sigma *= load[:, None] * load[..., None]
         sigma[:, own, own] += nugget
         cross = gls.structure.evaluate(gls.theta, Pairs(sites.singly(), data))[0][:, 0]
@@ -233,8 +231,9 @@ class LocalKriging(Predictor):
         residuals = pooled.y[near] - np.einsum("mkp,mp->mk", standard, beta)
         known = np.concatenate([standard, residuals[..., None]], axis=2)
         values, nothing = np.einsum("mk,mkp->mp", simple, known), np.zeros(0)
-        borrowed = SimpleKriging(values, (simple * cross).sum(axis=1), nothing, nothing)
+        sk = SimpleKriging(values, (simple * cross).sum(axis=1), nothing, nothing)
         target = np.einsum("mp,mpq->mq", along, scaling)
-        kriged = krige(target, beta, prior_of(gls, sites, Want(noise=noise))[0], borrowed)
+        prior = prior_variance(gls, sites, PredictOptions(noise=noise))[0]
+        blup = universal_kriging(target, beta, prior, sk)
         weights = simple + np.einsum("mkp,mp->mk", spread, target - values[:, :-1])
-        return kriged, weights, estimable
+        return blup, weights, estimable

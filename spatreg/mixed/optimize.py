@@ -1,4 +1,13 @@
-"""The climb to one mode of a likelihood: average-information steps in a trust region."""
+"""The climb to one mode of a likelihood: average-information steps in a trust region.
+
+Each step s maximises the quadratic model g′s − s′As / 2 within a box, where g is the gradient and
+A the average information, bent toward the curvature that the last steps met.
+
+References
+----------
+Gilmour, Thompson and Cullis (1995), Biometrics 51, 1440-1450.
+Nocedal and Wright (2006), Numerical Optimization, chapters 4 and 6.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from spatreg._types import Array
+from spatreg._types import Matrix, Vector
 from spatreg.cov.structure import Structure
-from spatreg.solvers.likelihood import Likelihood
+from spatreg.solvers.solver import Likelihood
 
 _MAX_STEPS = 100
 #: A climb ends with the step that promises less than this gain in log-likelihood.
@@ -19,12 +28,12 @@ _SOFT = 0.1
 
 
 class Point(NamedTuple):
-    """A place on the surface, with the slope and curvature there if they were asked for."""
+    """A position, with the gradient and curvature there if they were asked for."""
 
-    position: Array
+    position: Vector
     loglik: float
-    slope: Array = np.zeros(0)
-    curvature: Array = np.zeros(0)
+    gradient: Vector = np.zeros(0)
+    curvature: Matrix = np.zeros(0)
     converged: bool = False
 
 
@@ -49,84 +58,84 @@ class Objective:
         self._scalable = structure.scalable
         self.low, self.high = structure.low, structure.high
 
-    def theta(self, position: Array) -> Array:
+    def theta(self, position: Vector) -> Vector:
         """Return the parameters at a position."""
         theta = position.copy()
         theta[self._variances] = self._soft * np.expm1(position[self._variances])
         return theta
 
-    def position(self, theta: Array) -> Array:
+    def position(self, theta: Vector) -> Vector:
         """Invert `theta`."""
         position = theta.copy()
         position[self._variances] = np.log1p(theta[self._variances] / self._soft)
         return position
 
-    def at(self, position: Array, gradient: bool = True) -> Point:
+    def at(self, position: Vector, gradient: bool = True) -> Point:
         """Evaluate the likelihood; it is −∞ where the covariance does not factor."""
         theta = self.theta(position)
         if self._tick is not None:
             self._tick()
         try:
-            moments = self.likelihood.moments(theta, gradient)
+            terms = self.likelihood(theta, gradient)
         except np.linalg.LinAlgError:
             return Point(position, -np.inf)
-        scale = moments.quadratic / moments.dof if self._scalable else 1.0
+        scale = terms.quadratic / terms.dof if self._scalable else 1.0
         theta[self._variances] *= scale
-        position, loglik = self.position(theta), moments.loglik(scale)
+        position, loglik = self.position(theta), terms.loglik(scale)
         if not gradient:
             return Point(position, loglik)
         chain = np.ones(len(theta))
         chain[self._variances] = (theta[self._variances] + self._soft) / scale
-        slope = 0.5 * chain * (moments.forms / scale - moments.traces)
-        return Point(position, loglik, slope, moments.information * chain * chain[:, None] / scale)
+        score = 0.5 * chain * (terms.quadratic_forms / scale - terms.traces)
+        return Point(position, loglik, score, terms.information * chain * chain[:, None] / scale)
 
-    def propose(self, point: Point, radius: Array | float) -> tuple[Array, float]:
+    def propose(self, point: Point, radius: Vector | float) -> tuple[Vector, float]:
         """Return the best position within `radius` by the quadratic model, and its gain."""
         low = np.maximum(self.low - point.position, -radius)
         high = np.minimum(self.high - point.position, radius)
-        step = _box_newton(point.slope, point.curvature, low, high)
-        gain = float(step @ (point.slope - 0.5 * (point.curvature @ step)))
+        step = _box_newton(point.gradient, point.curvature, low, high)
+        gain = float(step @ (point.gradient - 0.5 * (point.curvature @ step)))
         return np.minimum(np.maximum(point.position + step, self.low), self.high), gain
 
 
 def maximize(
-    surface: Objective, start: Array, tolerance: float = TOLERANCE, costly: bool = False
+    objective: Objective, start: Vector, tolerance: float = TOLERANCE, costly: bool = False
 ) -> Point:
     """Go uphill from `start` until the likelihood stops rising.
 
     If evaluations are `costly`, it also ends with a small step if the gains shrink so fast that the
     next would be well within the tolerance.
     """
-    point, radius, last_gain = surface.at(start), 1.0, 0.0
+    point, radius, last_gain = objective.at(start), 1.0, 0.0
     if point.loglik == -np.inf:
         return point
-    secants: list[tuple[Array, Array]] = []
+    secants: list[tuple[Vector, Vector]] = []
     for _ in range(_MAX_STEPS):
         model = point._replace(curvature=_corrected(point.curvature, secants))
-        position, gain = surface.propose(model, radius)
+        position, gain = objective.propose(model, radius)
         length = float(np.abs(position - point.position).max())
         settled = gain < tolerance and length < 0.02
         settling = costly and gain < 30 * tolerance and gain**2 < 0.2 * tolerance * last_gain
         if (settled or (settling and length < 0.1)) and length < 0.9 * radius:
-            return Point(position, point.loglik + gain, point.slope, point.curvature, True)
+            return Point(position, point.loglik + gain, point.gradient, point.curvature, True)
         if gain < 1e-3 * tolerance or radius < 1e-12:
             break
-        trial = surface.at(position)
+        trial = objective.at(position)
         achieved = (trial.loglik - point.loglik) / gain
         if achieved < 0.25:
             radius = length / (2 if achieved > 0 else 4)
         elif achieved > 0.6 and length > 0.9 * radius:
             radius = min(2 * radius, 4.0)
         if achieved > 0:
-            secant = (trial.position - point.position, point.slope - trial.slope)
+            secant = (trial.position - point.position, point.gradient - trial.gradient)
             nearly_quadratic = length < (0.7 if gain < 1 else 0.3)
             secants = [*secants[-1:], secant] if nearly_quadratic else []
             point, last_gain = trial, gain
     # No further step was possible. That is a mode unless the model still sees a way up.
-    return point._replace(converged=surface.propose(point, 0.01)[1] < 1e-2)
+    return point._replace(converged=objective.propose(point, 0.01)[1] < 1e-2)
 
 
-def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
+def _corrected(information: Matrix, secants: list[tuple[Vector, Vector]]) -> Matrix:
     """Bend the average information, by BFGS, toward the curvature that the last steps met.
 
     On its own it converges only linearly in small samples and under a misspecified covariance.
@@ -140,19 +149,19 @@ def _corrected(information: Array, secants: list[tuple[Array, Array]]) -> Array:
     return information
 
 
-def _box_newton(slope: Array, curvature: Array, low: Array, high: Array) -> Array:
-    """Maximise slope′s − s′·curvature·s / 2 for low ≤ s ≤ high, by active sets."""
-    size = len(slope)
+def _box_newton(gradient: Vector, curvature: Matrix, low: Vector, high: Vector) -> Vector:
+    """Maximise gradient′s − s′·curvature·s / 2 for low ≤ s ≤ high, by active sets."""
+    size = len(gradient)
     curvature = curvature.copy()
     curvature.flat[:: size + 1] = curvature.diagonal() * (1 + 1e-11) + 1e-10
-    _, step, failed = lapack.dposv(curvature, slope)
+    _, step, failed = lapack.dposv(curvature, gradient)
     if not failed and ((step >= low) & (step <= high)).all():
         return step
     step, free = np.zeros(size), low < high
     for _ in range(4 * size):
         move = np.zeros(size)
         if free.any():
-            rest = slope - curvature @ step
+            rest = gradient - curvature @ step
             move[free] = np.linalg.solve(curvature[free][:, free], rest[free])
         wall = np.where(move > 0, high, low)
         room = np.divide(wall - step, move, out=np.full(size, np.inf), where=move != 0)
@@ -162,7 +171,7 @@ def _box_newton(slope: Array, curvature: Array, low: Array, high: Array) -> Arra
             step[first], free[first] = wall[first], False
             continue
         step += move
-        pull = (slope - curvature @ step) * np.where(step <= low, 1, -1) * (~free & (low < high))
+        pull = (gradient - curvature @ step) * np.where(step <= low, 1, -1) * (~free & (low < high))
         if pull.max() <= 1e-12:
             break
         free[pull.argmax()] = True

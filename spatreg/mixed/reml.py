@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Vector
 from spatreg.cov.structure import Structure
 from spatreg.distances import extent, site_spacing
 from spatreg.errors import InputError
 from spatreg.mixed.optimize import TOLERANCE, Objective, Point, maximize
-from spatreg.solvers.factor import Solver
+from spatreg.solvers.diagonal import Diagonal
+from spatreg.solvers.solver import LikelihoodTerms, Solver, likelihood_terms
 from spatreg.solvers.trend import Trend
 
 #: In large samples the quadratic model is good, so its last step need not be checked so finely.
@@ -26,14 +27,14 @@ _DESCENT = 6.0
 _CLUSTERED = 0.12
 #: Up to this many rows, a clustered sample's other modes are sought on the likelihood itself.
 _MOST_WALKED_ROWS = 5000
-_MOST_TRIALS = 64
+_MOST_STARTS = 64
 _NOWHERE = Point(np.zeros(0), -np.inf)
 
 
 class Estimate(NamedTuple):
     """Covariance parameters, and whether the search for them converged."""
 
-    theta: Array
+    theta: Vector
     converged: bool
 
 
@@ -60,14 +61,26 @@ class _Spacing(NamedTuple):
 
 
 def estimate(solver: Solver, trend: Trend, reml: bool = True, progress: bool = False) -> Estimate:
-    """Maximise the REML or ML likelihood over the free parameters of the solver's structure."""
+    """Maximise the REML or ML likelihood over the free parameters of the solver's structure.
+
+    With r the residuals of generalised least squares, REML minimises
+
+        ln|Σ| + r′Σ⁻¹r + ln|X′Σ⁻¹X|,
+
+    and ML leaves out the last term. The search climbs from the best of a few starts, and looks for
+    other modes where the family, the sites or the first mode give cause.
+
+    References
+    ----------
+    Patterson and Thompson (1971), Biometrika 58, 545-554.
+    """
     structure = solver.structure
     if structure.size == 0:
         return Estimate(np.zeros(0), True)
     if trend.exact and structure.scalable:
         return Estimate(vanishing(structure, trend), True)
-    if not structure.terms:
-        return Estimate(np.array([trend.variance * (1 if reml else trend.dof / trend.n)]), True)
+    if not structure.terms and structure.scalable:
+        return Estimate(np.array([_noise_alone(solver, trend, reml)[0]]), True)
     solver.check_size()
     if not progress:
         return _search(solver, trend, reml, None)
@@ -83,19 +96,19 @@ def _search(
     structure, variance = solver.structure, trend.variance or 1.0
     start, first = structure.first_guess(), _NOWHERE
     spacings = {index: _Spacing.of(solver, index) for index in structure.named("range")}
-    if composite_likelihood := solver.composite_likelihood(trend):
-        rough = Objective(composite_likelihood, structure, variance, tick)
+    if composite := solver.composite_likelihood(trend):
+        rough = Objective(composite, structure, variance, tick)
         first = _turned(rough, _first_mode(rough, tolerance=0.05), tolerance=0.05)
         for index, spacing in spacings.items():
             if spacing.clustered and trend.n > _MOST_WALKED_ROWS and first is not _NOWHERE:
                 first = _walk(rough, first, index, 0.6, spacing)
         start = start if first is _NOWHERE else rough.theta(first.position)
-    surface = Objective(solver.likelihood(trend, reml, start), structure, variance, tick)
+    objective = Objective(solver.likelihood(trend, reml, start), structure, variance, tick)
     if first is _NOWHERE:
-        best = _turned(surface, _first_mode(surface))
+        best = _turned(objective, _first_mode(objective))
     else:
         best = maximize(
-            surface, first.position, _LARGE_TOLERANCE * max(1.0, trend.n / 10_000), True
+            objective, first.position, _LARGE_TOLERANCE * max(1.0, trend.n / 10_000), True
         )
     if best.loglik == -np.inf:
         raise InputError(
@@ -103,27 +116,27 @@ def _search(
             "(nugget=None) or fix it above 0."
         )
 
-    plain = _independent(surface, trend, reml)
+    plain = _independent(solver, objective, trend, reml)
     weak = plain is not None and best.loglik - plain.loglik < _WEAK
-    on_bound = ((best.position <= surface.low) | (best.position >= surface.high)).any()
+    on_bound = ((best.position <= objective.low) | (best.position >= objective.high)).any()
     unsure = on_bound or len(structure.terms) > 1 or _is_flat(best, list(spacings))
-    doubtful = weak or (composite_likelihood is None and unsure)
+    doubtful = weak or (composite is None and unsure)
     if weak:
-        best = _highest(surface, starting_values(surface, (0.05, 0.9)), best, climbs=3)
+        best = _highest(objective, starting_values(objective, (0.05, 0.9)), best, climbs=3)
     for index, spacing in spacings.items():
         if structure.kernel_of(index).rough:
-            best = _walk(surface, best, index, 0.12, spacing)
+            best = _walk(objective, best, index, 0.12, spacing)
         elif doubtful or (spacing.clustered and trend.n <= _MOST_WALKED_ROWS):
-            best = _walk(surface, best, index, 0.6, spacing)
+            best = _walk(objective, best, index, 0.6, spacing)
         else:
             continue
-        best = _without_nugget(surface, best, index)
+        best = _without_nugget(objective, best, index)
     if plain is not None and plain.loglik > best.loglik - 1e-6:
         best = plain
-    return Estimate(surface.theta(best.position), best.converged)
+    return Estimate(objective.theta(best.position), best.converged)
 
 
-def vanishing(structure: Structure, trend: Trend) -> Array:
+def vanishing(structure: Structure, trend: Trend) -> Vector:
     """Return parameters for data with no residual: a last variance at the size of rounding."""
     theta = structure.first_guess()
     size = float(np.abs(trend.y).max()) or 1.0
@@ -137,65 +150,70 @@ def _is_flat(mode: Point, ranges: list[int]) -> bool:
     return bool((variances[ranges] > math.log(2) ** 2).any())
 
 
-def _first_mode(surface: Objective, tolerance: float = TOLERANCE) -> Point:
-    several = len(surface.structure.named("range")) > 1
+def _first_mode(objective: Objective, tolerance: float = TOLERANCE) -> Point:
+    several = len(objective.structure.named("range")) > 1
     return _highest(
-        surface, starting_values(surface, (0.3,)), _NOWHERE, 3 if several else 1, tolerance
+        objective, starting_values(objective, (0.3,)), _NOWHERE, 3 if several else 1, tolerance
     )
 
 
 def _highest(
-    surface: Objective, starts: list[Array], best: Point, climbs: int, tolerance: float = TOLERANCE
+    objective: Objective,
+    starts: list[Vector],
+    best: Point,
+    climbs: int,
+    tolerance: float = TOLERANCE,
 ) -> Point:
     """Climb from the most promising starts and return the highest mode, or `best`."""
     if len(starts) > climbs:
-        scanned = sorted((surface.at(s, gradient=False) for s in starts), key=lambda p: -p.loglik)
+        scanned = sorted((objective.at(s, gradient=False) for s in starts), key=lambda p: -p.loglik)
         starts = [point.position for point in scanned[:climbs]]
     for start in starts:
-        mode = maximize(surface, start, tolerance)
+        mode = maximize(objective, start, tolerance)
         if mode.loglik > best.loglik + 1e-7:
             best = mode
     return best
 
 
-def starting_values(surface: Objective, nugget_shares: tuple[float, ...]) -> list[Array]:
+def starting_values(objective: Objective, nugget_shares: tuple[float, ...]) -> list[Vector]:
     """Cross the trial values of the shape parameters with shares of variance for the nugget."""
-    structure = surface.structure
+    structure = objective.structure
     shapes = [[p.to_working(s) for s in p.starts] for p in structure.parameters if p.starts]
     grid = list(itertools.islice(itertools.product(*shapes), 100_000))
     ranges = structure.named("range")
-    coincident_rows = [
+    alike = [
         (a, b)
         for a, b in itertools.combinations(ranges, 2)
         if structure.kernel_of(a) == structure.kernel_of(b)
     ]
-    trials = []
-    for shape, share in itertools.product(grid[:: len(grid) // _MOST_TRIALS + 1], nugget_shares):
+    starts = []
+    for shape, share in itertools.product(grid[:: len(grid) // _MOST_STARTS + 1], nugget_shares):
         shares = np.ones(len(structure.units))
-        if structure.fixed_nugget is None and len(shares) > 1:
-            shares[-1] = (len(shares) - 1) * share / (1 - share)
+        if structure.nugget_index is not None and len(shares) > 1:
+            nugget = np.flatnonzero(structure.is_variance) == structure.nugget_index
+            shares[nugget] = (len(shares) - 1) * share / (1 - share)
         theta = np.empty(structure.size)
         theta[~structure.is_variance] = shape
-        theta[structure.is_variance] = surface.variance * structure.units * shares / shares.sum()
-        trials.append(surface.position(theta))
+        theta[structure.is_variance] = objective.variance * structure.units * shares / shares.sum()
+        starts.append(objective.position(theta))
     # Like structures that start alike stay alike, and their order does not matter.
-    return [t for t in trials if all(t[a] < t[b] for a, b in coincident_rows)] or trials
+    return [t for t in starts if all(t[a] < t[b] for a, b in alike)] or starts
 
 
-def _turned(surface: Objective, mode: Point, tolerance: float = TOLERANCE) -> Point:
+def _turned(objective: Objective, mode: Point, tolerance: float = TOLERANCE) -> Point:
     """Look for a higher mode among copies that are elongated in six directions and two degrees."""
-    structure = surface.structure
+    structure = objective.structure
     if mode.loglik == -np.inf or not (structure.named("ratio") or structure.named("angle")):
         return mode
-    theta, starts = surface.theta(mode.position), []
+    theta, starts = objective.theta(mode.position), []
     for turn, ratio in itertools.product(range(6), (0.5, 0.2)):
         trial = theta.copy()
         for index in structure.named("angle"):
             trial[index] = structure.first_guess()[index] + turn * math.pi / 6
         trial[structure.named("ratio")] = math.log(ratio)
-        starts.append(surface.position(trial))
+        starts.append(objective.position(trial))
     return _highest(
-        surface,
+        objective,
         list(np.unique(starts, axis=0)),
         mode,
         6 if tolerance == TOLERANCE else 2,
@@ -203,21 +221,29 @@ def _turned(surface: Objective, mode: Point, tolerance: float = TOLERANCE) -> Po
     )
 
 
-def _independent(surface: Objective, trend: Trend, reml: bool) -> Point | None:
+def _noise_alone(solver: Solver, trend: Trend, reml: bool) -> tuple[float, float]:
+    """Return the best nugget when there is no other variance, and its log-likelihood."""
+    noise, dof = solver.structure.noise, trend.dof if reml else trend.n
+    terms = LikelihoodTerms(dof, 0.0, trend.variance * trend.dof)
+    if noise.keys:
+        diagonal = Diagonal(Structure([], noise, solver.sites), solver.sites)
+        terms = likelihood_terms(diagonal.factor(np.ones(1)), trend, reml, gradient=False)
+    return terms.quadratic / dof, terms.loglik(terms.quadratic / dof)
+
+
+def _independent(solver: Solver, objective: Objective, trend: Trend, reml: bool) -> Point | None:
     """Return the fit with nothing but a nugget, if the structure allows it."""
-    structure = surface.structure
-    if structure.fixed_nugget is not None or not structure.scalable:
+    structure = solver.structure
+    if structure.nugget_index is None or not structure.scalable:
         return None
-    dof = trend.dof if reml else trend.n
-    theta = structure.first_guess()
-    theta[-1] = trend.variance * trend.dof / dof
-    loglik = -0.5 * dof * (math.log(2 * math.pi * theta[-1]) + 1)
-    return Point(surface.position(theta), loglik, converged=True)
+    nugget, loglik = _noise_alone(solver, trend, reml)
+    theta = structure.with_nugget(structure.first_guess(), nugget)
+    return Point(objective.position(theta), loglik, converged=True)
 
 
-def _walk(surface: Objective, best: Point, index: int, stride: float, spacing: _Spacing) -> Point:
+def _walk(objective: Objective, best: Point, index: int, stride: float, spacing: _Spacing) -> Point:
     """Trace the profile likelihood of one range both ways, and climb each peak that it shows."""
-    down, up = (list(_profile(surface, best, index, s, spacing)) for s in (-stride, stride))
+    down, up = (list(_profile(objective, best, index, s, spacing)) for s in (-stride, stride))
     path = [*reversed(down), best, *up]
     heights = np.array([-np.inf, *(point.loglik for point in path), -np.inf])
     peaks = [
@@ -226,24 +252,24 @@ def _walk(surface: Objective, best: Point, index: int, stride: float, spacing: _
         if point is not best and point.loglik > max(before + 1e-7, after, best.loglik - 1.5)
     ]
     peaks.sort(key=lambda point: -point.loglik)
-    return _highest(surface, [point.position for point in peaks[:4]], best, climbs=4)
+    return _highest(objective, [point.position for point in peaks[:4]], best, climbs=4)
 
 
-def _without_nugget(surface: Objective, mode: Point, index: int) -> Point:
+def _without_nugget(objective: Objective, mode: Point, index: int) -> Point:
     """Try a shorter range with no nugget, where a peak can be too narrow for a walk to see."""
-    if surface.structure.fixed_nugget is not None or mode.position[-1] == 0:
+    if (nugget := objective.structure.nugget_index) is None or mode.position[nugget] == 0:
         return mode
     start = mode.position.copy()
-    start[index], start[-1] = max(start[index] - 0.6, surface.low[index]), 0.0
-    promising = surface.at(start, gradient=False).loglik > mode.loglik - 2
-    return _highest(surface, [start] * promising, mode, climbs=1)
+    start[index], start[nugget] = max(start[index] - 0.6, objective.low[index]), 0.0
+    promising = objective.at(start, gradient=False).loglik > mode.loglik - 2
+    return _highest(objective, [start] * promising, mode, climbs=1)
 
 
 def _profile(
-    surface: Objective, mode: Point, index: int, stride: float, spacing: _Spacing
+    objective: Objective, mode: Point, index: int, stride: float, spacing: _Spacing
 ) -> Iterator[Point]:
     """Move one range in strides, while the other parameters follow by one Newton step each."""
-    parameter = surface.structure.parameters[index]
+    parameter = objective.structure.parameters[index]
     shortest = math.log(max(min(parameter.starts[0] / 8, spacing.closest / 2), parameter.low))
     longest = math.log(parameter.starts[-1] * 2)
     descent = _DESCENT * (2 if spacing.clustered else 1)
@@ -257,23 +283,23 @@ def _profile(
         moved[index] += math.copysign(1.5, stride) if far else stride
         if stride < 0 and position[index] > longest:
             moved[index] = max(position[index] - 1.5, longest)
-        if moved[index] > surface.high[index] or (stride < 0 and moved[index] < shortest):
+        if moved[index] > objective.high[index] or (stride < 0 and moved[index] < shortest):
             return
         if far or position[index] > longest:
-            _follow_ridge(surface, moved, index, moved[index] - position[index])
-        point = surface.at(moved)
+            _follow_ridge(objective, moved, index, moved[index] - position[index])
+        point = objective.at(moved)
         if point.loglik == -np.inf:
             return
-        position, gain = surface.propose(point, radius)
+        position, gain = objective.propose(point, radius)
         yield Point(position, point.loglik + gain)
         if point.loglik + gain < mode.loglik - descent:
             return
 
 
-def _follow_ridge(surface: Objective, position: Array, index: int, shift: float) -> None:
+def _follow_ridge(objective: Objective, position: Vector, index: int, shift: float) -> None:
     """Scale a term's variance with its range, which keeps the variogram's slope."""
-    owner = (surface.structure.owners[index][0], -1)
-    if owner in surface.structure.owners:
-        theta = surface.theta(position)
-        theta[surface.structure.owners.index(owner)] *= math.exp(shift)
-        position[:] = surface.position(theta)
+    structure = objective.structure
+    if (variance := structure.variance_index(structure.slots[index].term)) is not None:
+        theta = objective.theta(position)
+        theta[variance] *= math.exp(shift)
+        position[:] = objective.position(theta)

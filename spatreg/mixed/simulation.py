@@ -1,20 +1,23 @@
 """Draws of Gaussian fields, free or given the data."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import csr_array
 
-from spatreg._types import Array
-from spatreg.cov.kernels import InnerProduct
+from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import row_blocks
 from spatreg.mixed.kriging import Predictor
-from spatreg.solvers.exact import DenseCovariance
+from spatreg.solvers.dense import DenseCovariance
 from spatreg.solvers.linalg import matmul
 from spatreg.solvers.metric import CorrelationSpace
+
+if TYPE_CHECKING:
+    from spatreg.solvers.vecchia.factor import VecchiaFactor
 
 #: A term is drawn exactly at up to this many distinct sites, and from near earlier sites beyond.
 EXACT_SITES = 4000
@@ -23,7 +26,7 @@ _NEIGHBORS = 40
 _STEADYING = 1e-7
 
 
-def sequential_factor(structure: Structure, theta: Array, sites: Sites) -> Any:
+def sequential_factor(structure: Structure, theta: Vector, sites: Sites) -> "VecchiaFactor":
     """Return the Vecchia factor of one noise-free term at distinct sites."""
     from spatreg.solvers.vecchia.factor import VecchiaFactor
     from spatreg.solvers.vecchia.graph import conditioning_graph, shuffled
@@ -34,8 +37,8 @@ def sequential_factor(structure: Structure, theta: Array, sites: Sites) -> Any:
 
 
 def separate_terms(
-    structure: Structure, theta: Array, sites: Sites
-) -> Iterator[tuple[Structure, list[int], Sites, Array]]:
+    structure: Structure, theta: Vector, sites: Sites
+) -> Iterator[tuple[Structure, list[int], Sites, Indices]]:
     """Yield each term with variance: its places in θ, its distinct sites, and each row's site."""
     for term, (variance, _) in enumerate(structure.unpack(theta)):
         if variance > 0:
@@ -48,7 +51,7 @@ def separate_terms(
 class FieldSampler:
     """Draws the terms of a covariance, without its nugget."""
 
-    def __init__(self, structure: Structure, theta: Array, sites: Sites) -> None:
+    def __init__(self, structure: Structure, theta: Vector, sites: Sites) -> None:
         self._rows = len(sites)
         self._terms = [
             (_root(part, theta[places], distinct), site)
@@ -59,17 +62,21 @@ class FieldSampler:
         """Return independent draws as columns."""
         total = np.zeros((self._rows, count))
         for root, site in self._terms:
-            if isinstance(root, np.ndarray):
+            if isinstance(root, np.ndarray | csr_array):
                 total += matmul(root, rng.standard_normal((root.shape[1], count)))[site]
             else:
                 total += root.colour(rng.standard_normal((root.n, count)))[site]
         return total
 
 
-def _root(structure: Structure, theta: Array, sites: Sites) -> Any:
+def _root(
+    structure: Structure, theta: Vector, sites: Sites
+) -> "Matrix | csr_array | VecchiaFactor":
     """Return R with RR′ the covariance of one term, or a sequential factor if that is too large."""
-    if structure.terms[0].kernels == (InnerProduct(),):
-        return np.sqrt(structure.unpack(theta)[0][0]) * sites.stacked()
+    if effects := structure.terms[0].effects:
+        size = effects.size(sites)
+        root = effects.design(sites, size) * np.sqrt(structure.effect_variances(theta, 0, size)[0])
+        return root if isinstance(root, np.ndarray) else root.tocsr()
     if len(sites) > EXACT_SITES:
         return sequential_factor(structure, theta, sites)
     covariance = DenseCovariance(structure, sites)
@@ -87,21 +94,26 @@ def prediction_errors(
     """Yield joint draws of target minus prediction, a few columns at a time.
 
     Each is a free draw at the data and the targets, less what the predictor makes of that draw.
+
+    References
+    ----------
+    Chilès and Delfiner (2012), Geostatistics, section 7.3, on conditioning by kriging.
     """
     gls = predictor.gls
     n, everywhere = gls.trend.n, gls.sites.joined(sites)
     sampler = FieldSampler(gls.structure, gls.theta, everywhere)
-    coincident_rows = predictor.coincident_rows(sites, noise)
+    coincident = predictor.coincident_rows(sites, noise)
     # Noise is dealt in an order of the rows' own, so that shuffling them changes no result.
     keys = np.column_stack([gls.sites.stacked(), gls.trend.y]), np.c_[sites.stacked(), x]
     rank = np.concatenate([start + _ranks(part) for start, part in zip((0, n), keys, strict=True)])
-    if coincident_rows is not None:
-        rank[n:] = np.where(coincident_rows >= 0, rank[coincident_rows], rank[n:])
+    if coincident is not None:
+        rank[n:] = np.where(coincident >= 0, rank[coincident], rank[n:])
+    deviations = np.sqrt(gls.structure.noise_variances(gls.theta, everywhere)[0])
     noisy = len(rank) if noise else n
     for block in row_blocks(count, len(rank), 1 << 23):
         free = sampler.draw(block.stop - block.start, rng)
         errors = rng.standard_normal((noisy, free.shape[1]))
-        free[:noisy] += np.sqrt(gls.nugget) * errors[rank[:noisy]]
+        free[:noisy] += deviations[:noisy, None] * errors[rank[:noisy]]
         yield free[n:] - predictor.apply(x, sites, free[:n], noise)
 
 

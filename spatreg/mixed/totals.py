@@ -1,18 +1,16 @@
 """The error variance of any linear predictor of a weighted sum, in bounded memory."""
 
-from typing import Any
-
 import numpy as np
 from scipy import fft
+from scipy.sparse import csr_array
 
-from spatreg._types import Array
-from spatreg.cov.kernels import InnerProduct
+from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.sites import Pairs, Sites
-from spatreg.cov.structure import Structure
+from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import row_blocks
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.simulation import separate_terms, sequential_factor
-from spatreg.solvers.linalg import threaded
+from spatreg.solvers.linalg import as_dense, threaded
 
 _TILE = 256
 _LATTICE_FROM = 1000
@@ -21,77 +19,99 @@ _LATTICE_CELLS = 3e7
 
 def error_variance(
     gls: GLSFit,
-    weights: Array,
+    weights: Matrix,
     sites: Sites,
-    sums: Any,
-    coincident_rows: Array | None = None,
+    sums: csr_array,
+    coincident: Indices | None = None,
     gradient: bool = False,
-) -> tuple[Array, Array]:
-    """Return the variance of sums·(new observations) − weights·(data), and its slopes in θ.
+) -> tuple[Vector, Matrix]:
+    """Return the variance of b′(new observations) − λ′(data), and its derivatives in θ.
+
+    With Σ₀ the covariance of the new observations and C theirs with the data, that is
+
+        b′Σ₀b − 2·b′Cλ + λ′Σλ,
+
+    which is summed here for the field, the random effects and the noise in turn.
 
     Parameters
     ----------
-    system : GLSFit
+    gls : GLSFit
     weights : ndarray of shape (totals, n)
+        λ for each total.
     sites : Sites
         The m targets.
     sums : sparse array of shape (totals, m)
-    twins : ndarray, optional
+        b for each total.
+    coincident : ndarray, optional
         For each target, the row of the data whose noise it shares, or -1.
     gradient : bool
+
+    References
+    ----------
+    Ver Hoef (2008), Environmental and Ecological Statistics 15, 3-13.
     """
     structure, theta, sums = gls.structure, gls.theta, sums.tocsr()
     result = np.zeros((1 + structure.size, len(weights)))
-    domains = [(row.indices, row.data) for row in (sums[[d]] for d in range(len(weights)))]
-    lattices = [_Lattice.find(structure, sites.take(rows)) for rows, _ in domains]
-    n = gls.trend.n
-    pairs = n * (n + len(sites)) + sum(
-        len(rows) ** 2 / 2 for (rows, _), on in zip(domains, lattices, strict=True) if on is None
-    )
-    if not structure.terms:
-        pass
-    elif pairs > gls.solver.pair_budget and _stationary(structure):
-        signed = np.vstack([-weights.T, sums.T.toarray()])
-        result += _sequential(structure, theta, gls.sites.joined(sites), signed, gradient)
-    else:
-        result += _paired(structure, theta, gls.sites, weights, None, weights, gradient)
-        for d, ((rows, b), lattice) in enumerate(zip(domains, lattices, strict=True)):
-            own, b, total = sites.take(rows), b[None], result[:, d : d + 1]
-            total -= 2 * _paired(structure, theta, own, b, gls.sites, weights[[d]], gradient)
-            if lattice is None:
-                total += _paired(structure, theta, own, b, None, b, gradient)
-            else:
-                total[:, 0] += lattice.quadratic(structure, theta, b[0], gradient)
-    noise = _noise(weights, sums, coincident_rows)
-    result[0] += gls.nugget * noise
-    if structure.fixed_nugget is None:
-        result[-1] = noise
+
+    def add(squares: Matrix, variances: Vector, derivatives: Gradient) -> None:
+        result[0] += squares @ variances
+        for index, derivative in derivatives.items():
+            result[1 + index] += squares @ derivative
+
+    if structure.fields:
+        places = np.array([-1, *structure.part(structure.fields)[1]])
+        result[1 + places] = _field_variance(gls, weights, sites, sums, gradient)
+    for t, term in enumerate(structure.terms):
+        if effects := term.effects:
+            size = max(effects.size(gls.sites), effects.size(sites))
+            loads = as_dense(sums @ effects.design(sites, size))
+            loads -= weights @ effects.design(gls.sites, size)
+            add(loads**2, *structure.effect_variances(theta, t, size))
+    if coincident is not None:
+        shared, weights = np.flatnonzero(coincident >= 0), weights.copy()
+        np.subtract.at(weights.T, coincident[shared], sums[:, shared].toarray().T)
+        sums = sums.multiply(coincident < 0).tocsr()
+    add(weights**2, *structure.noise_variances(theta, gls.sites))
+    add(sums.power(2), *structure.noise_variances(theta, sites))
     return np.maximum(result[0], 0), result[1:]
 
 
-def _noise(weights: Array, sums: Any, coincident_rows: Array | None) -> Array:
-    """Return the sum of the squared weights on independent errors."""
-    if coincident_rows is not None:
-        shared, weights = np.flatnonzero(coincident_rows >= 0), weights.copy()
-        np.subtract.at(weights.T, coincident_rows[shared], sums[:, shared].toarray().T)
-        sums = sums[:, np.flatnonzero(coincident_rows < 0)]
-    return (weights**2).sum(axis=1) + sums.power(2).sum(axis=1)
-
-
-def _stationary(structure: Structure) -> bool:
-    return not any(isinstance(k, InnerProduct) for term in structure.terms for k in term.kernels)
+def _field_variance(
+    gls: GLSFit, weights: Matrix, sites: Sites, sums: csr_array, gradient: bool
+) -> Matrix:
+    """Return the field's part in a first row, and its derivatives in the others."""
+    field, places = gls.structure.part(gls.structure.fields)
+    theta, n = gls.theta[places], gls.trend.n
+    data, sites = gls.sites.only(field.keys), sites.only(field.keys)
+    domains = [(row.indices, row.data) for row in (sums[[d]] for d in range(len(weights)))]
+    lattices = [_Lattice.find(sites.take(rows)) for rows, _ in domains]
+    pairs = n * (n + len(sites)) + sum(
+        len(rows) ** 2 / 2 for (rows, _), on in zip(domains, lattices, strict=True) if on is None
+    )
+    if pairs > gls.solver.pair_budget:
+        signed = np.vstack([-weights.T, sums.T.toarray()])
+        return _sequential(field, theta, data.joined(sites), signed, gradient)
+    result = _paired(field, theta, data, weights, None, weights, gradient)
+    for d, ((rows, b), lattice) in enumerate(zip(domains, lattices, strict=True)):
+        own, b, total = sites.take(rows), b[None], result[:, d : d + 1]
+        total -= 2 * _paired(field, theta, own, b, data, weights[[d]], gradient)
+        if lattice is None:
+            total += _paired(field, theta, own, b, None, b, gradient)
+        else:
+            total[:, 0] += lattice.quadratic(field, theta, b[0], gradient)
+    return result
 
 
 def _paired(
     structure: Structure,
-    theta: Array,
+    theta: Vector,
     first: Sites,
     left: Array,
     second: Sites | None,
     right: Array,
     gradient: bool,
 ) -> Array:
-    """Return the diagonal of left·Σ·right′ and its slopes, tile by tile.
+    """Return the diagonal of left·Σ·right′ and its derivatives, tile by tile.
 
     With no `second`, Σ is that of `first` and only one triangle is visited.
     """
@@ -101,10 +121,12 @@ def _paired(
         total, own = np.zeros((1 + structure.size, len(left))), first.take(rows)
         for start in range(rows.start if second is None else 0, len(others), _TILE):
             columns = slice(start, start + _TILE)
-            value, slopes = structure.evaluate(theta, Pairs(own, others.take(columns)), gradient)
+            value, derivatives = structure.evaluate(
+                theta, Pairs(own, others.take(columns)), gradient
+            )
             times = 2 if second is None and start > rows.start else 1
-            for out, tile in zip(total, (value, *slopes), strict=False):
-                out += times * ((left[:, rows] @ tile) * right[:, columns]).sum(axis=1)
+            for index, tile in [(-1, value), *derivatives.items()]:
+                total[1 + index] += times * ((left[:, rows] @ tile) * right[:, columns]).sum(axis=1)
         return total
 
     strips = threaded(strip, row_blocks(len(first), 1, _TILE))
@@ -112,7 +134,7 @@ def _paired(
 
 
 def _sequential(
-    structure: Structure, theta: Array, sites: Sites, signed: Array, gradient: bool
+    structure: Structure, theta: Vector, sites: Sites, signed: Array, gradient: bool
 ) -> Array:
     """Return v′Σv for each column, from a Vecchia factor of data and targets together."""
     result = np.zeros((1 + structure.size, signed.shape[1]))
@@ -122,7 +144,7 @@ def _sequential(
         factor = sequential_factor(part, theta[places], distinct)
         result[0] += factor.quadratic(pooled)
         if gradient and places:
-            result[np.add(places, 1)] = factor.forms(pooled)
+            result[np.add(places, 1)] = factor.quadratic_forms(pooled)
     return result
 
 
@@ -134,9 +156,9 @@ class _Lattice:
         self._steps, self._cells = steps, cells
 
     @classmethod
-    def find(cls, structure: Structure, sites: Sites) -> "_Lattice | None":
+    def find(cls, sites: Sites) -> "_Lattice | None":
         """Return the lattice of these sites, if they have one that is worth using."""
-        if len(sites) < _LATTICE_FROM or not structure.terms or not _stationary(structure):
+        if len(sites) < _LATTICE_FROM:
             return None
         columns = sites.stacked()
         columns = columns - columns.min(axis=0)
@@ -152,8 +174,8 @@ class _Lattice:
         regular = np.abs(columns / steps - cells).max() < 1e-7
         return cls(sites, steps, cells.astype(np.intp)) if regular else None
 
-    def quadratic(self, structure: Structure, theta: Array, b: Array, gradient: bool) -> Array:
-        """Return b′Σb and its slopes, from the autocorrelation of the weights."""
+    def quadratic(self, structure: Structure, theta: Vector, b: Array, gradient: bool) -> Array:
+        """Return b′Σb and its derivatives, from the autocorrelation of the weights."""
         shape = np.array([fft.next_fast_len(2 * int(n) + 1, True) for n in self._cells.max(axis=0)])
         image = np.zeros(self._cells.max(axis=0) + 1)
         np.add.at(image, tuple(self._cells.T), b)
@@ -163,8 +185,11 @@ class _Lattice:
         for block in row_blocks(len(counts), 1, 1 << 16):
             cells = np.column_stack(np.unravel_index(np.arange(block.start, block.stop), shape))
             lags = np.where(2 * cells > shape, cells - shape, cells) * self._steps
-            value, slopes = structure.evaluate(theta, Pairs(origin, self._sites(lags)), gradient)
-            total[: 1 + len(slopes)] += np.vstack([value, *slopes]) @ counts[block]
+            value, derivatives = structure.evaluate(
+                theta, Pairs(origin, self._sites(lags)), gradient
+            )
+            for index, row in [(-1, value), *derivatives.items()]:
+                total[1 + index] += row[0] @ counts[block]
         return total
 
     def _sites(self, columns: Array) -> Sites:

@@ -130,11 +130,13 @@ def fit_variogram(
     def solve(shape: Array) -> tuple[Array, Array]:
         theta = np.zeros(structure.size)
         theta[~variances] = shape
-        fixed, slopes = structure.evaluate(theta, pairs, gradient=True)
-        rises = [slope[0, 0] - slope[0, 1:] for slope in slopes] + [np.ones(len(gamma))]
+        fixed, gradient = structure.evaluate(theta, pairs, gradient=True)
+        rises = np.ones((len(gamma), structure.size))  # That of the nugget stays at one.
+        for index, derivative in gradient.items():
+            rises[:, index] = derivative[0, 0] - derivative[0, 1:]
         rest = root * (gamma - structure.nugget(theta) - fixed[0, 0] + fixed[0, 1:]) / unit
         if variances.any():
-            columns = root[:, None] * np.transpose(rises[: structure.size])[:, variances]
+            columns = root[:, None] * rises[:, variances]
             scale = np.maximum(np.linalg.norm(columns, axis=0), 1e-12)
             sills = nnls(columns / scale, rest, maxiter=200)[0] / scale
             theta[variances], rest = unit * sills, rest - columns @ sills

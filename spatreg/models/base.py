@@ -1,60 +1,43 @@
-"""The one interface of all models. A model adds `_fit` and `_forecast`."""
+"""The one interface of all models: it reads tables, asks the `Fit`, and labels the answer."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from spatreg._types import Array
-from spatreg.data.columns import aligned, computed, fetching_once, named_rows
+from spatreg._types import Array, Axes, Columns, Crs, Table
+from spatreg.data.columns import aligned, computed, fetching_once
 from spatreg.data.locations import Locator
 from spatreg.data.schema import ColumnSpec, ModelFrame, Schema, complete_positions
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_level
+from spatreg.models import diagnosis
+from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
+from spatreg.parallel import with_progress
+from spatreg.solvers.factor import PredictOptions
+
+if TYPE_CHECKING:
+    from spatreg.diagnostics.moran import Moran
 
 _CHUNK_CELLS = 1 << 22
 _IN_PARTS = ContextVar("in_parts", default=False)
+_Call = TypeVar("_Call", bound=Callable[..., object])
 
 
-@dataclass(frozen=True)
-class PredictOptions:
-    """What a forecast must hold, so that a model does no more work than is asked for.
-
-    Attributes
-    ----------
-    se, df : bool
-        Whether the standard error is wanted, and its degrees of freedom too.
-    noise : bool
-        Whether the target is a new observation, rather than the noise-free surface.
-    trend : bool
-        Whether to predict the fixed part alone, as for a new field.
-    progress : bool
-        Whether to show a bar over the chunks of the table.
-    """
-
-    se: bool = False
-    df: bool = False
-    noise: bool = True
-    trend: bool = False
-    progress: bool = False
-
-
-def with_progress(items: Sequence[Any], progress: bool, unit: str) -> Iterable[Any]:
-    """Return the items, behind a progress bar if one is wanted."""
-    if not progress:
-        return items
-    from tqdm.auto import tqdm
-
-    return tqdm(items, unit=unit)
+def optional(feature: str) -> Callable[[_Call], _Call]:
+    """Hide a call from the models that do not offer this feature."""
+    return cast(Callable[[_Call], _Call], available_if(lambda model: feature in model._offers))
 
 
 @contextmanager
@@ -67,40 +50,47 @@ def in_parts() -> Iterator[None]:
         _IN_PARTS.reset(token)
 
 
-def _predict_partition(table: pd.DataFrame, model: "Model", arguments: Any) -> pd.DataFrame:
+def _predict_partition(
+    table: pd.DataFrame, model: "Model", arguments: tuple[float, str, str]
+) -> pd.DataFrame:
     with in_parts():
         return model.predict_interval(table, *arguments)
 
 
 class Model(RegressorMixin, BaseEstimator):
-    """Base of all models: a scikit-learn regressor whose coordinates are columns of ``X``."""
+    """Base of all models: a scikit-learn regressor whose coordinates are columns of ``X``.
+
+    A subclass has two hooks, `_columns` and `_fit`.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.OLS("log(zinc) ~ sqrt(dist)").fit(soil)
+    >>> model.predict_interval(soil[:1]).round(2)
+       prediction    se  lower  upper
+    0         6.9  0.44   6.03   7.77
+    """
 
     formula: str | None
-    coords: Any
-    crs: Any
+    coords: Columns
+    crs: Crs
     missing: str
+    #: Which of "trend", "residuals", "draws", "random effects" and "holdout" its `Fit` serves.
+    _offers: ClassVar[frozenset[str]] = frozenset()
 
     def _columns(self) -> ColumnSpec:
         """Check the model's own arguments, and say what it reads from a table."""
         return ColumnSpec()
 
-    def _fit(self, rows: ModelFrame) -> None:
-        """Fit to the complete training rows."""
+    def _fit(self, frame: ModelFrame, state: State) -> Fit:
+        """Fit to the complete training rows, and set the public attributes.
+
+        `state` is empty, or for a saved model it is that of the fit, which spares the search.
+        """
         raise NotImplementedError
 
-    def _forecast(self, rows: ModelFrame, request: PredictOptions) -> Predictive:
-        """Predict one chunk of complete rows, which may be empty."""
-        raise NotImplementedError
-
-    def _held_out(self, train: Array, test: Array, request: PredictOptions) -> Predictive | None:
-        """Predict some training rows from others without a refit; None if there is no such way."""
-        return None
-
-    def _each_held_out(self, request: PredictOptions) -> Predictive | None:
-        """As `_held_out` for every row from all the others, at once; None to go row by row."""
-        return None
-
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Table, y: ArrayLike | None = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -114,20 +104,23 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        return self._learn(X, y, {})
+
+    def _learn(self, X: Table, y: ArrayLike | None, state: State) -> Self:
         self._forget()
         X, y = computed(X, y)
         with fetching_once():
             self._schema = self._new_schema(X)
-            self._rows = self._schema.learn(X, y, self.missing)
-        self._fit(self._rows)
-        self._schema.warn_of_leak(self._schema.training, self._rows.y, self._schema.responses)
+            frame = self._schema.learn(X, y, self.missing)
+        self._fitted = self._fit(frame, state)
+        self._schema.warn_of_leak(self._schema.training, frame.y, self._schema.responses)
         columns = self._schema.columns
         if self._schema.named and columns.inferred_type == "string":
             self.feature_names_in_ = np.asarray(columns, dtype=object)
         self.n_features_in_ = len(columns)
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Table, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Predict new rows. An incomplete row gives NaN in its own place.
 
         Parameters
@@ -140,12 +133,12 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         ndarray, or a pair of them
         """
-        predictive = self._forecast_table(self._checked(X), PredictOptions(se=return_std))
+        predictive = self._predict_table(self._checked(X), PredictOptions(se=return_std))
         return (predictive.prediction, predictive.se) if return_std else predictive.prediction
 
     def predict_interval(
         self,
-        X: Any,
+        X: Table,
         level: float = 0.95,
         kind: str = "observation",
         quantile: str = "t",
@@ -174,18 +167,35 @@ class Model(RegressorMixin, BaseEstimator):
         check_level(level)
         check_choice("kind", kind, ("observation", "mean"))
         check_choice("quantile", quantile, ("t", "normal"))
-        if hasattr(type(X), "map_partitions"):
+        if hasattr(X, "map_partitions") and hasattr(X, "_meta") and not isinstance(X, pd.DataFrame):
             from dask import delayed
 
             arguments, model = (level, kind, quantile), delayed(copy.copy(self), traverse=False)
             meta = self.predict_interval(X._meta, *arguments)
             return X.map_partitions(_predict_partition, model, arguments, meta=meta)
         X = self._checked(X)
-        request = PredictOptions(True, quantile == "t", kind == "observation", progress=progress)
-        predictive = self._forecast_table(X, request)
+        options = PredictOptions(True, quantile == "t", kind == "observation")
+        predictive = self._predict_table(X, options, progress)
         return self._tabulate(predictive.columns(level), self._schema.table(X).index, "prediction")
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    @optional("trend")
+    def predict_trend(self, X: Table) -> Array:
+        """Predict from the predictors alone, without the spatial part, as for a new field.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+
+        Returns
+        -------
+        ndarray
+        """
+        X = self._checked(X, trend=True)
+        return self._predict_table(X, PredictOptions(trend=True)).prediction
+
+    def score(
+        self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Return R² on the complete rows. The response is found as in `fit`.
 
         Parameters
@@ -210,7 +220,7 @@ class Model(RegressorMixin, BaseEstimator):
             sample_weight = np.asarray(weights)[rows]
         return float(r2_score(observed[rows], predicted[rows], sample_weight=sample_weight))
 
-    def plot_prediction(self, X: Any, ax: Any = None) -> Any:
+    def plot_prediction(self, X: Table, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
         """Map the prediction and its standard error, with the training sites on top.
 
         Parameters
@@ -237,12 +247,93 @@ class Model(RegressorMixin, BaseEstimator):
             ax=ax,
         )
 
+    @optional("residuals")
+    def residuals(self, kind: str = "raw") -> pd.Series:
+        """Return the residuals, on the scale on which the model is fitted.
+
+        Parameters
+        ----------
+        kind : {"raw", "whitened", "loo"}
+            The response minus the trend; the same, decorrelated and scaled to unit variance; or
+            the response minus its prediction from all other rows, with the covariance held fixed.
+
+        Returns
+        -------
+        Series
+            On the index of the training table, with NaN for dropped rows.
+        """
+        check_is_fitted(self)
+        values = np.full(len(self._schema.index), np.nan)
+        values[self._fitted.frame.positions] = diagnosis.residuals_of(self._fitted, kind)
+        return pd.Series(values, self._schema.index, name=kind)
+
+    @optional("residuals")
+    def moran(
+        self, residuals: str = "raw", weights: object = "inverse_distance", **options: object
+    ) -> "Moran":
+        """Test the residuals for spatial autocorrelation.
+
+        The raw residuals of a spatial model hold its field, so they are meant to be correlated.
+        Test the whitened ones to see whether the covariance has captured the pattern.
+
+        The test allows for what was fitted. Where it cannot, ``p`` is NaN and ``note`` says why.
+        With `by`, only pairs within a level count.
+
+        Parameters
+        ----------
+        residuals : {"raw", "whitened", "loo"}
+        weights : "inverse_distance", int or libpysal graph
+        **options
+            As for `spatreg.moran`.
+
+        Returns
+        -------
+        Moran
+        """
+        locator, fit = self._locator("Moran's I"), self._fitted
+        return diagnosis.residual_test(
+            fit, self._schema, locator, residuals, weights=weights, **options
+        )
+
+    @optional("residuals")
+    def plot_residuals(self, kind: str = "raw", ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+        """Plot residuals against fitted values, against normal quantiles, and on a map.
+
+        Parameters
+        ----------
+        kind : {"raw", "whitened", "loo"}
+        ax : sequence of matplotlib axes, optional
+            Two, and one for each map. With `by`, each level has a map.
+
+        Returns
+        -------
+        The axes.
+        """
+        check_is_fitted(self)
+        return diagnosis.plot_residuals(self._fitted, self._schema, kind, ax)
+
+    @optional("residuals")
+    def plot_field(self, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+        """Map the response, the fitted surface and what is left, side by side.
+
+        Parameters
+        ----------
+        ax : three matplotlib axes, optional
+            With `by`, each level has a row of three.
+
+        Returns
+        -------
+        The axes.
+        """
+        locator = self._locator("A field map")
+        return diagnosis.plot_field(self._fitted, self._schema, locator, ax)
+
     def _forget(self) -> None:
         """Drop the results of an earlier fit."""
         for name in [n for n in vars(self) if n.endswith("_") and not n.startswith("_")]:
             delattr(self, name)
 
-    def _checked(self, X: Any, trend: bool = False) -> Any:
+    def _checked(self, X: Table, trend: bool = False) -> Table:
         """Return a user's table in memory, having warned if it lies far from the data.
 
         The folds of a cross-validation, and the parts of a larger table, skip this check.
@@ -262,35 +353,26 @@ class Model(RegressorMixin, BaseEstimator):
             )
         return self._schema.locator
 
-    def _new_schema(self, X: Any) -> Schema:
+    def _new_schema(self, X: Table) -> Schema:
         return Schema(X, self.formula, self.coords, self.crs, self._columns(), type(self).__name__)
 
-    def _forecast_table(self, X: Any, request: PredictOptions) -> Predictive:
+    def _predict_table(
+        self, X: Table, options: PredictOptions, progress: bool = False
+    ) -> Predictive:
         """Predict every row of a table, a chunk at a time."""
         check_is_fitted(self)
         table = self._schema.table(X)
-        width = sum(block.shape[1] for block in (self._rows.x, *self._rows.sites.blocks.values()))
+        frame = self._fitted.frame
+        width = sum(block.shape[1] for block in (frame.x, *frame.sites.blocks.values()))
         parts = []
         chunks = list(row_blocks(len(table), width + 50, _CHUNK_CELLS)) or [slice(0, 0)]
-        for chunk in with_progress(chunks, request.progress, "chunk"):
+        for chunk in with_progress(chunks, progress, "chunk"):
             whole = chunk.stop - chunk.start == len(table)
             rows = self._schema.read(table if whole else table.iloc[chunk])
-            parts.append((chunk.start + rows.positions, self._forecast(rows, request)))
+            parts.append((chunk.start + rows.positions, self._fitted.predict(rows, options)))
         return Predictive.gather(parts, len(table))
 
-    @fetching_once()
-    def _complete_rows(self, X: Any, purpose: str) -> tuple[pd.DataFrame, ModelFrame]:
-        """Read a table in which no row may be left out."""
-        X = self._checked(X)
-        table = self._schema.table(X)
-        for name, rows in self._schema.incomplete(table).items():
-            raise InputError(
-                f"{purpose} needs every row, but {name!r} is missing in "
-                f"{named_rows(table.index, rows)}. Fill those in, or drop the rows."
-            )
-        return table, self._schema.read(table)
-
-    def _tabulate(self, values: Array, index: Any, first: str) -> pd.DataFrame:
+    def _tabulate(self, values: Array, index: pd.Index, first: str) -> pd.DataFrame:
         """Label `Predictive.columns`, under the name of each response if there are several."""
         names = [first, "se", "lower", "upper"]
         if values.ndim == 2:
@@ -301,26 +383,10 @@ class Model(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_features_in_")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
 
 
-class Trended(Model):
-    """A model with a part that holds in a new field. Its `_forecast` heeds `PredictOptions.trend`."""
-
-    def predict_trend(self, X: Any) -> Array:
-        """Predict from the predictors alone, without the spatial part, as for a new field.
-
-        Parameters
-        ----------
-        X : DataFrame, GeoDataFrame or array
-
-        Returns
-        -------
-        ndarray
-        """
-        return self._forecast_table(
-            self._checked(X, trend=True), PredictOptions(trend=True)
-        ).prediction
+Trended = Model

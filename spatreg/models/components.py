@@ -1,49 +1,66 @@
 """The random part of a fitted model: its variances, its effects, and its variogram."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from spatreg._types import Array
-from spatreg.cov.kernels import InnerProduct, SameGroup
+from spatreg._types import Axes
+from spatreg.cov.random import RIDGE
 from spatreg.errors import InputError, check_level, suggestion
-from spatreg.mixed.kriging import blup
-from spatreg.models.covariance_model import CovarianceModel
+from spatreg.mixed.effects import heritability, predict_effects
+from spatreg.mixed.gls import GLSFit
+from spatreg.models.base import Model, optional
 from spatreg.models.predictive import Predictive
-from spatreg.solvers.borrowing import Want
-
-_RIDGE = "ridge"
+from spatreg.models.variography import Variography
 
 
-class Components(CovarianceModel):
-    """A model that may have random factors and ridge columns beside its field."""
+class _MixedFit(Protocol):
+    gls: GLSFit
 
-    def _places(self) -> dict[Hashable, int]:
-        """Return the position in θ of the variance of each random factor, and of the ridge."""
+
+class Components(Model):
+    """The calls of a model with a fitted covariance, and perhaps with random terms.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> wheat = sr.datasets.load("wheat2")
+    >>> model = sr.GLS("yield ~ variety", covariance=None, random="block").fit(wheat)
+    >>> round(model.random_variances_["block"], 2)
+    9.88
+    """
+
+    @property
+    def _gls(self) -> GLSFit:
         check_is_fitted(self)
-        structure, places = self._gls.structure, {}
-        for t, (kernel, *_) in enumerate(term.kernels for term in structure.terms):
-            if isinstance(kernel, SameGroup | InnerProduct):
-                name = self._schema.groups.get(kernel.key, _RIDGE)
-                places[name] = structure.owners.index((t, -1))
-        return places
+        return cast(_MixedFit, self._fitted).gls
+
+    def _random_terms(self) -> dict[Hashable, int]:
+        """Return the number of each random term, by the table's own name for it."""
+        if "random effects" not in self._offers:
+            raise AttributeError(f"{type(self).__name__} has no random terms.")
+        structure, names = self._gls.structure, self._schema.groups
+        terms = ((t, structure.terms[t]) for t in structure.random)
+        return {names.get(term.kernels[0].key, term.label): t for t, term in terms}
 
     @property
     def random_variances_(self) -> dict[Hashable, float]:
         """The variance of each random factor, and under "ridge" that of the ridge coefficients."""
-        return {name: float(self._gls.theta[i]) for name, i in self._places().items()}
+        gls, terms = self._gls, self._random_terms()
+        return {name: gls.structure.variance_of(gls.theta, t) for name, t in terms.items()}
 
     @property
     def ridge_coef_(self) -> pd.Series:
         """The best linear unbiased predictions of the coefficients of the ridge columns."""
-        if InnerProduct().key not in self._schema.numbers:
+        if RIDGE not in self._gls.sites.blocks:
             raise AttributeError("ridge_coef_ exists only for a model with ridge columns.")
-        return self.random_effects(_RIDGE)["estimate"].rename(None)
+        return self.random_effects("ridge")["estimate"].rename(None)
 
-    def random_effects(self, factor: Any = None, level: float = 0.95) -> pd.DataFrame:
+    @optional("random effects")
+    def random_effects(self, factor: Hashable = None, level: float = 0.95) -> pd.DataFrame:
         """Predict the effect of each level of a random factor (its BLUP).
 
         Parameters
@@ -58,18 +75,18 @@ class Components(CovarianceModel):
             ``estimate, se, lower, upper`` by level. The se is that of the prediction error.
         """
         check_level(level)
-        place, index, z = self._incidence(factor)
-        gls, count = self._gls, len(index)
-        variance, slopes = gls.theta[place], np.zeros((len(gls.theta), count))
-        slopes[place] = 1.0
-        borrowed = gls.kriger.targets(variance * z.T, {place: z.T}, Want(True, True))
-        nothing = np.zeros((count, len(gls.trend.to_basis)))
-        kriged = blup(gls, nothing, (np.full(count, variance), slopes), borrowed)
-        df = gls.df(kriged.variance, kriged.slopes)
-        predictive = Predictive(kriged.centre, np.sqrt(kriged.variance), df)
-        return self._tabulate(predictive.columns(level), index, "estimate")
+        gls, schema, (name, term) = self._gls, self._schema, self._random_term(factor)
+        blup, key = predict_effects(gls, term), gls.structure.terms[term].kernels[0].key
+        if key in schema.numbers:
+            index = pd.Index(schema.numbers[key])
+        else:
+            index = pd.Index(schema.group_levels[key], name=name)
+        df = gls.df(blup.variance, blup.gradient)
+        columns = Predictive(blup.mean, np.sqrt(blup.variance), df).columns(level)
+        return self._tabulate(columns, index, "estimate")
 
-    def heritability(self, factor: Any = None) -> float:
+    @optional("random effects")
+    def heritability(self, factor: Hashable = None) -> float:
         """Return Cullis's generalised heritability of a random factor.
 
         It is one minus the mean error variance of a difference between two BLUPs over twice the
@@ -84,36 +101,31 @@ class Components(CovarianceModel):
         -------
         float
         """
-        place, index, z = self._incidence(factor)
-        if self._gls.structure.terms[self._gls.structure.owners[place][0]].kernels == (
-            InnerProduct(),
-        ):
-            contrasts = np.asarray(np.linalg.qr(z - z.mean(axis=0), mode="r"))
-            z, size = z @ contrasts.T, float((contrasts**2).sum())
-        else:
-            z, size = z - z.mean(axis=1, keepdims=True), len(index) - 1
-        white = self._gls.factor.whiten(z)
-        information = (white**2).sum() - ((self._gls.solution.white.T @ white) ** 2).sum()
-        return max(float(self._gls.theta[place] * information / size), 0.0)
+        return heritability(self._gls, self._random_term(factor)[1])
 
-    def _incidence(self, factor: Any) -> tuple[int, pd.Index, Array]:
-        """Return a component's place in θ, its levels, and its columns Z."""
-        places = self._places()
-        if not places:
+    def _random_term(self, factor: Hashable) -> tuple[Hashable, int]:
+        if not (terms := self._random_terms()):
             raise InputError("The model has no random factor. Name one with random=['variety'].")
-        factor = next(iter(places)) if factor is None and len(places) == 1 else factor
-        if factor not in places:
-            raise InputError(f"{factor!r} is not a random factor. {suggestion(factor, places)}")
-        structure = self._gls.structure
-        key = structure.terms[structure.owners[places[factor]][0]].kernels[0].key
-        block = self._gls.sites.blocks[key]
-        if key in self._schema.numbers:
-            return places[factor], pd.Index(self._schema.numbers[key]), block
-        index = pd.Index(self._schema.group_levels[key], name=factor)
-        return places[factor], index, (block == np.arange(len(index))).astype(float)
+        factor = next(iter(terms)) if factor is None and len(terms) == 1 else factor
+        if factor not in terms:
+            raise InputError(f"{factor!r} is not a random factor. {suggestion(factor, terms)}")
+        return factor, terms[factor]
 
-    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
-        facts, notes = super()._facts(test)
-        variances = {f"Variance of {n}": f"{v:.5g}" for n, v in self.random_variances_.items()}
-        first = {name: facts.pop(name) for name in ("Covariance", "Nugget")}
-        return first | variances | facts, notes
+    def plot_variogram(
+        self, cutoff: float | None = None, n_bins: int = 15, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the variogram of the least-squares residuals, and the fitted covariance on it.
+
+        Parameters
+        ----------
+        cutoff : float, optional
+        n_bins : int, default 15
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        gls = self._gls
+        study = Variography(self._schema, gls.structure, gls.sites, gls.trend, cutoff, n_bins)
+        return study.result(gls.theta).plot(ax)

@@ -1,89 +1,62 @@
 """What a model with a linear trend says about it: coefficients, F tests, means and contrasts."""
 
-import copy
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Hashable
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from spatreg._types import Array
-from spatreg.cov.sites import Sites
+from spatreg._types import Columns, Mask, Vector
 from spatreg.data.design import INTERCEPT, Design
 from spatreg.data.margins import marginal_rows
-from spatreg.data.schema import FEATURES
 from spatreg.errors import InputError, check_choice, check_level, listing, suggestion, warn
-from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.inference import Estimates, Inference
+from spatreg.mixed.inference import KENWARD_ROGER, Estimates
 from spatreg.models.base import Model
+from spatreg.models.fit import EffectsFit
 from spatreg.models.summary import Summary
 from spatreg.solvers.trend import Trend
 
-KENWARD_ROGER = "kenward-roger"
 _ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none", None)
 
 
 class Effects(Model):
-    """A model with a linear trend. It sets `_trend`, and adds `_inference` and `_facts`."""
+    """The calls of a model with a linear trend.
 
-    _trend: Trend
-    _gls: GLSFit
+    Where a fit has no valid tests, each ``p`` is NaN, and a note or a warning says why.
 
-    def _system_of(self, train: Array) -> GLSFit:
-        """Return the system of some training rows, with the covariance held fixed."""
-        raise NotImplementedError
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> trial = sr.OLS("yield ~ variety + block").fit(sr.datasets.load("wheat2"))
+    >>> trial.means("block")["estimate"].round(1).tolist()
+    [27.5, 28.6, 24.6, 21.4]
+    """
 
-    def _inference(self, test: str) -> Inference:
-        """Return the estimate of the trend with the errors of a test; "residual" is the plain."""
-        raise NotImplementedError
-
-    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
-        """Return the model's own lines for its summary, and notes to stand below it."""
-        raise NotImplementedError
-
-    def _tested(self, test: str) -> Inference:
+    @property
+    def _effects(self) -> EffectsFit:
         check_is_fitted(self)
-        return self._inference(test)
-
-    def _with_ridge_centred(self) -> Self:
-        """Return the same fit, written so that its trend holds at the means of the ridge columns.
-
-        Their mean effect, and the doubt about it, then belong to the intercept.
-        """
-        check_is_fitted(self)
-        blocks = dict(self._rows.sites.blocks)
-        if FEATURES not in blocks:
-            return self
-        basis = self._trend.basis
-        if not np.allclose(basis @ basis.sum(axis=0), 1):
-            raise InputError("With ridge, adjusted means need an intercept. Put it in the formula.")
-        blocks[FEATURES] = blocks[FEATURES] - blocks[FEATURES].mean(axis=0)
-        twin = copy.copy(self)
-        twin._rows = replace(self._rows, sites=Sites(blocks))
-        solver = twin._system_of(np.arange(self._trend.n)).solver
-        twin._gls = GLSFit(solver, self._gls.theta, self._trend, self._gls.estimated)
-        return twin
+        return cast(EffectsFit, self._fitted)
 
     @property
     def _names(self) -> list[str]:
-        return [self._schema.design.names[column] for column in self._trend.kept]
+        return [self._schema.design.names[column] for column in self._effects.trend.kept]
 
     @property
     def params_(self) -> pd.Series:
         """The coefficients by name, with ``Intercept`` and without aliased columns."""
-        plain = self._tested("residual")
-        return pd.Series((plain.scaling @ plain.beta)[self._trend.kept], self._names)
+        plain = self._effects.inference("residual")
+        return pd.Series((plain.scaling @ plain.beta)[self._effects.trend.kept], self._names)
 
     @property
     def cov_params_(self) -> pd.DataFrame:
         """The plug-in covariance of `params_`."""
-        root = self._tested("residual").scaling[self._trend.kept]
+        root = self._effects.inference("residual").scaling[self._effects.trend.kept]
         return pd.DataFrame(root @ root.T, self._names, self._names)
 
     @property
-    def coef_(self) -> Array:
+    def coef_(self) -> Vector:
         """The coefficients without the intercept; zero for an aliased column."""
         params = self.params_
         names = [name for name in self._schema.design.names if name != INTERCEPT]
@@ -108,17 +81,18 @@ class Effects(Model):
         -------
         Summary
         """
-        inference, trend, schema = self._tested(test), self._trend, self._schema
+        inference, trend, schema = self._effects.inference(test), self._effects.trend, self._schema
         estimates = inference.estimates(np.eye(len(inference.scaling))[trend.kept])
-        own, notes = self._facts(test)
+        own, notes = self._effects.summary_rows(test)
         dropped = len(schema.index) - trend.n
         rows = f"{trend.n:,}" + (f" ({dropped:,} dropped)" if dropped else "")
         if len(trend.aliased):
             notes.append(f"Aliased: {listing(schema.design.names[c] for c in trend.aliased)}.")
         title = f"{type(self).__name__}: {self.formula or schema.responses[0]}"
-        return Summary(
-            title, {"ModelFrame": rows, **own}, _tests(estimates, self._names, level), notes
-        )
+        table = _tests(estimates, self._names, level)
+        if reason := self._effects.untestable:
+            table, notes = table.assign(p=np.nan), [*notes, reason]
+        return Summary(title, {"Rows": rows, **own}, table, notes)
 
     def anova(self, test: str = KENWARD_ROGER, kind: str = "marginal") -> pd.DataFrame:
         """Test each term of the formula.
@@ -137,8 +111,12 @@ class Effects(Model):
             ``F, df, df_resid, p``, one row a term.
         """
         check_choice("kind", kind, ("marginal", "sequential"))
-        inference, trend, design = self._tested(test), self._trend, self._schema.design
-        x, terms = self._rows.x, [term for term in design.terms if term != INTERCEPT]
+        inference, trend, design = (
+            self._effects.inference(test),
+            self._effects.trend,
+            self._schema.design,
+        )
+        x, terms = self._fitted.frame.x, [term for term in design.terms if term != INTERCEPT]
         constant = design.terms.get(INTERCEPT, [])
         if not constant and kind == "marginal" and _has_cell_means(design):
             x, constant = np.column_stack([x, np.ones(len(x))]), [x.shape[1]]
@@ -156,9 +134,12 @@ class Effects(Model):
             f, df, dof = inference.span_test(nested.basis[:, nested.kept >= len(given)])
             p = special.chdtrc(df, f * df) if np.isinf(dof) else special.fdtrc(df, dof, f)
             results.append((f, df, dof, p))
-        return pd.DataFrame(results, pd.Index(terms, name="term"), ["F", "df", "df_resid", "p"])
+        table = pd.DataFrame(results, pd.Index(terms, name="term"), ["F", "df", "df_resid", "p"])
+        return _withheld(table, self._effects.untestable)
 
-    def means(self, factor: Any, test: str = KENWARD_ROGER, level: float = 0.95) -> pd.DataFrame:
+    def means(
+        self, factor: Columns, test: str = KENWARD_ROGER, level: float = 0.95
+    ) -> pd.DataFrame:
         """Estimate the mean of each level, adjusted for the other terms.
 
         Covariates and ridge columns stand at their means, and the levels of other factors count
@@ -177,16 +158,16 @@ class Effects(Model):
         DataFrame
             ``estimate, se, df, lower, upper`` by level, on the scale on which the model is fitted.
         """
-        inference = self._with_ridge_centred()._tested(test)
-        index, rows = marginal_rows(self._schema, factor, len(self._trend.aliased) > 0)
+        inference = self._effects.inference(test, means=True)
+        index, rows = marginal_rows(self._schema, factor, len(self._effects.trend.aliased) > 0)
         table = _tests(inference.estimates(rows), index, level).drop(columns=["t", "p"])
-        table.loc[~_known(self._trend.estimable(rows), index, "mean")] = np.nan
+        table.loc[~_known(self._effects.trend.estimable(rows), index, "mean")] = np.nan
         return table
 
     def contrasts(
         self,
-        factor: Any,
-        control: Any = None,
+        factor: Columns,
+        control: Hashable = None,
         adjust: str | None = "tukey",
         test: str = KENWARD_ROGER,
         level: float = 0.95,
@@ -211,8 +192,8 @@ class Effects(Model):
             ``estimate, se, df, t, p, lower, upper``, indexed by labels such as ``"B - A"``.
         """
         check_choice("adjust", adjust, _ADJUSTMENTS)
-        inference = self._tested(test)
-        index, rows = marginal_rows(self._schema, factor, len(self._trend.aliased) > 0)
+        inference = self._effects.inference(test)
+        index, rows = marginal_rows(self._schema, factor, len(self._effects.trend.aliased) > 0)
         levels = index.tolist()
         if len(levels) < 2:
             raise InputError(f"{factor!r} has one level, so there is nothing to compare.")
@@ -227,10 +208,17 @@ class Effects(Model):
             )
         names = [" ".join(map(str, lev)) if isinstance(lev, tuple) else lev for lev in levels]
         labels = pd.Index([f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)])
-        known = _known(self._trend.estimable(rows, first, second), labels, "contrast")
+        known = _known(self._effects.trend.estimable(rows, first, second), labels, "contrast")
         estimates = inference.differences(rows, first[known], second[known])
         table = _adjusted(_tests(estimates, labels[known], level), adjust, len(levels), level)
-        return (table if known.all() else table.reindex(labels)).rename_axis("contrast")
+        table = (table if known.all() else table.reindex(labels)).rename_axis("contrast")
+        return _withheld(table, self._effects.untestable)
+
+
+def _withheld(table: pd.DataFrame, reason: str) -> pd.DataFrame:
+    if reason:
+        warn(reason)
+    return table.assign(p=np.nan) if reason else table
 
 
 def _has_cell_means(design: Design) -> bool:
@@ -238,7 +226,7 @@ def _has_cell_means(design: Design) -> bool:
     return any(all(p.levels is not None for p in parts) for parts in design.term_parts.values())
 
 
-def _tests(estimates: Estimates, index: Any, level: float) -> pd.DataFrame:
+def _tests(estimates: Estimates, index: pd.Index | list[str], level: float) -> pd.DataFrame:
     check_level(level)
     value, se, df = estimates
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -266,7 +254,7 @@ def _adjusted(table: pd.DataFrame, adjust: str | None, means: int, level: float)
     return table.assign(p=p, lower=table["estimate"] - half, upper=table["estimate"] + half)
 
 
-def _known(estimable: Array, index: pd.Index, what: str) -> Array:
+def _known(estimable: Mask, index: pd.Index, what: str) -> Mask:
     cause = (
         "the design confounds it with another term, or lacks a combination of levels that it "
         "averages over. Drop that term or interaction"

@@ -16,13 +16,13 @@ _INTERPOLATED_FROM = 10_000
 
 @dataclass(frozen=True)
 class Predictive:
-    """Student's t around a centre, on the scale on which the model was fitted.
+    """Student's t around a location, on the scale on which the model was fitted.
 
     Arrays have one row for each row predicted, and a column for each response if there are several.
 
     Attributes
     ----------
-    centre : ndarray
+    location : ndarray
     scale : ndarray or None
         The plug-in standard error; None if it was not asked for.
     df : ndarray or None
@@ -30,14 +30,14 @@ class Predictive:
     transform : str or None
         The name of the transform from the response's units to the fitted scale.
     shortfall : ndarray or None
-        With a transform: by how much the variance of `centre` falls short of the target's.
+        With a transform: by how much the variance of `location` falls short of the target's.
     noise : float
         With a transform: the variance of noise that the target is an average over.
     errors : ndarray or None
         Sorted absolute errors in units of `scale`. If given, limits come from them in place of t.
     """
 
-    centre: Array
+    location: Array
     scale: Array | None = None
     df: Array | None = None
     transform: str | None = None
@@ -49,9 +49,9 @@ class Predictive:
     def prediction(self) -> Array:
         """The unbiased prediction in the response's units."""
         if self.transform is None:
-            return self.centre
+            return self.location
         assert self.shortfall is not None
-        return TRANSFORMS[self.transform].mean(self.centre, self.shortfall + self.noise)
+        return TRANSFORMS[self.transform].mean(self.location, self.shortfall + self.noise)
 
     @property
     def se(self) -> Array:
@@ -61,7 +61,7 @@ class Predictive:
             return self.scale
         assert self.shortfall is not None
         return TRANSFORMS[self.transform].se(
-            self.centre, self.shortfall + self.noise, self.scale**2
+            self.location, self.shortfall + self.noise, self.scale**2
         )
 
     def quantile(self, share: float) -> Array:
@@ -72,7 +72,7 @@ class Predictive:
             multiple = np.sign(share - 0.5) * self.errors[max(rank, 1) - 1]
         else:
             multiple = ndtri(share) if self.df is None else _t_quantile(self.df, share)
-        value = self.centre + multiple * self.scale
+        value = self.location + multiple * self.scale
         if self.transform is None:
             return value
         return TRANSFORMS[self.transform].back(value, self.noise)
@@ -87,9 +87,9 @@ class Predictive:
 
     @classmethod
     def gather(cls, parts: Sequence[tuple[Array, Self]], size: int) -> Self:
-        """Join forecasts, each with its row positions. Rows that none covers are NaN."""
+        """Join distributions, each with its row positions. Rows that none covers are NaN."""
         joined = {}
-        for name in ("centre", "scale", "df", "shortfall"):
+        for name in ("location", "scale", "df", "shortfall"):
             if (first := getattr(parts[0][1], name)) is not None:
                 joined[name] = np.full((size, *first.shape[1:]), np.nan)
                 for positions, part in parts:

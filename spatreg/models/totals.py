@@ -1,60 +1,58 @@
 """Totals and means over a population of units, and over its domains."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Seed, Table
 from spatreg.data.columns import (
     aligned,
     as_numbers,
     column,
+    fetching_once,
     level_codes,
     levels_of,
     named_rows,
 )
 from spatreg.data.schema import ModelFrame
-from spatreg.errors import InputError, check_choice, check_level, check_number, suggestion
-from spatreg.models.base import Model
-
-
-class Sums(NamedTuple):
-    """The sums that a model is asked for.
-
-    Attributes
-    ----------
-    matrix : sparse array of shape (totals, units)
-    plain : bool
-        Whether this is the one unweighted sum of all units.
-    level : float
-    random_state : int, Generator or None
-    """
-
-    matrix: Any
-    plain: bool
-    level: float
-    random_state: Any
+from spatreg.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_level,
+    check_number,
+    suggestion,
+)
+from spatreg.models.base import Model, optional
+from spatreg.models.fit import DrawsFit, Sums, TotalsFit
 
 
 class Totals(Model):
-    """A model that can sum its predictions. It adds `_totals`."""
+    """The calls of a model that can sum its predictions.
 
-    def _totals(self, rows: ModelFrame, sums: Sums) -> Array:
-        """Return the sums of new observations, laid out as by `Predictive.columns`."""
-        raise NotImplementedError
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+    >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+    >>> model.predict_total(grid, stat="mean")[["estimate", "se"]].round(2)
+          estimate    se
+    mean       5.7  0.03
+    """
 
     def predict_total(
         self,
-        X: Any,
+        X: Table,
         stat: str = "total",
-        weights: Any = None,
-        by: Any = None,
+        weights: Columns | ArrayLike = None,
+        by: Columns | ArrayLike = None,
         include_sample: bool = False,
         level: float = 0.95,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> pd.DataFrame:
         """Predict the total or the mean of the response over the rows of `X`.
 
@@ -81,7 +79,7 @@ class Totals(Model):
         """
         check_choice("stat", stat, ("total", "mean"))
         check_level(level)
-        table, rows = self._complete_rows(X, "A total")
+        table, rows = self._complete_rows(X)
         tables = {"X": table} | (
             {"the training data": self._schema.training} if include_sample else {}
         )
@@ -98,11 +96,11 @@ class Totals(Model):
             domain, index = _domains([_per_unit(b, tables, "by") for b in (by if named else [by])])
         matrix = csr_array((area, (domain, np.arange(size))), (len(index), size))
         sums = Sums(matrix[:, : len(table)], weights is None and by is None, level, random_state)
-        values = np.zeros((len(index), *self._rows.y.shape[1:], 4))
+        values = np.zeros((len(index), *self._fitted.frame.y.shape[1:], 4))
         if len(table):
-            values += self._totals(rows, sums)
+            values += cast(TotalsFit, self._fitted).total(rows, sums)
         if include_sample:
-            values += (matrix[:, len(table) :] @ self._rows.y)[..., None] * [1, 0, 1, 1]
+            values += (matrix[:, len(table) :] @ self._fitted.frame.y)[..., None] * [1, 0, 1, 1]
         if stat == "mean":
             if not (sizes := matrix.sum(axis=1)).all():
                 raise InputError(
@@ -111,8 +109,54 @@ class Totals(Model):
             values = (values.T / sizes).T
         return self._tabulate(values, index, "estimate")
 
+    @optional("draws")
+    def sample(
+        self, X: Table, n: int = 1, random_state: Seed = None, kind: str = "observation"
+    ) -> Array:
+        """Draw whole maps, given the data and the fitted covariance.
 
-def _per_unit(given: Any, tables: dict[str, pd.DataFrame], argument: str) -> pd.Series:
+        The spread of any function over the draws, such as the area above a threshold, gives its
+        interval. The draws allow for the error of the estimated trend.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        n : int, default 1
+        random_state : int, Generator or None
+        kind : {"observation", "mean"}
+            Whether to draw new observations or the noise-free surface.
+
+        Returns
+        -------
+        ndarray of shape (len(X), n)
+            In the response's units. An incomplete row is NaN.
+        """
+        check_count("n", n)
+        check_choice("kind", kind, ("observation", "mean"))
+        X = self._checked(X)
+        table = self._schema.table(X)
+        frame, draws = self._schema.read(table), np.full((len(table), n), np.nan)
+        if len(frame):
+            fit, rng = cast(DrawsFit, self._fitted), np.random.default_rng(random_state)
+            draws[frame.positions] = fit.sample(frame, n, kind == "observation", rng)
+        return draws
+
+    @fetching_once()
+    def _complete_rows(self, X: Table) -> tuple[pd.DataFrame, ModelFrame]:
+        """Read a table in which no row may be left out."""
+        X = self._checked(X)
+        table = self._schema.table(X)
+        for name, rows in self._schema.incomplete(table).items():
+            raise InputError(
+                f"A total needs every row, but {name!r} is missing in "
+                f"{named_rows(table.index, rows)}. Fill those in, or drop the rows."
+            )
+        return table, self._schema.read(table)
+
+
+def _per_unit(
+    given: Columns | ArrayLike, tables: dict[str, pd.DataFrame], argument: str
+) -> pd.Series:
     """Return a complete column that runs over all the tables."""
     if np.ndim(given) == 0:
         for name, table in tables.items():

@@ -39,10 +39,7 @@ class Variography:
         cutoff: float | None,
         n_bins: int,
     ) -> None:
-        fields = [
-            t for t, term in enumerate(structure.terms) if isinstance(term.kernels[0], Family)
-        ]
-        if not fields:
+        if not (fields := structure.fields):
             raise InputError("The model has no spatial field. Use sr.variogram for its residuals.")
         self._structure, self._fields, self._sites, values = (
             structure,

@@ -12,7 +12,8 @@ from spatreg.cov.sites import COORDS, Sites
 from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.locations import locate
 from spatreg.errors import InputError, check_choice, check_count, check_number
-from spatreg.solvers.exact import DenseCovariance
+from spatreg.solvers.dense import DenseCovariance
+from spatreg.solvers.linalg import cholesky
 
 PATTERNS = ("none", "linear", "edge", "gaussian")
 
@@ -247,5 +248,5 @@ def _draw(sites: Array, size: float, pattern: str, count: int, rng: np.random.Ge
     if pattern == "gaussian":
         where = Sites({COORDS: sites.astype(float)})
         structure = Structure(field_terms(Gaussian(0.75, 7.5)), 0.25, where)
-        return np.linalg.cholesky(DenseCovariance(structure, where).full(np.zeros(0))) @ noise
+        return cholesky(DenseCovariance(structure, where).lower(np.zeros(0))[0]) @ noise
     return noise

@@ -1,38 +1,49 @@
 """Which solver serves a covariance."""
 
-from spatreg._types import Array
-from spatreg.cov._base import Family
-from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.errors import InputError
-from spatreg.solvers.dense import LARGE, Exact
-from spatreg.solvers.factor import Solver
+from spatreg.solvers.dense import LARGE, Dense
+from spatreg.solvers.diagonal import Diagonal
 from spatreg.solvers.kronecker import Kronecker, Table
+from spatreg.solvers.solver import Solver
+from spatreg.solvers.woodbury import Woodbury
 
 SOLVERS = ("auto", "exact", "vecchia")
 #: With more rows than this, "auto" is Vecchia wherever that serves and Kronecker does not.
 MOST_EXACT_ROWS = 5000
+#: With fewer rows than this, a dense matrix is faster than Woodbury's identity.
+FEW_ROWS = 150
 
 
 def choose_solver(
-    structure: Structure, sites: Sites, y: Array, name: str = "auto", neighbors: int = 30
+    structure: Structure, sites: Sites, name: str = "auto", neighbors: int = 30
 ) -> Solver:
-    """Return the solver that `name` stands for on these rows."""
-    others = [
-        term.kernels[0] for term in structure.terms if not isinstance(term.kernels[0], Family)
-    ]
-    if name == "vecchia" and others:
-        argument = "random" if isinstance(others[0], SameGroup) else "ridge"
-        raise InputError(
-            f"solver='vecchia' cannot serve {argument}, which ties distant rows together. Use "
-            "solver='exact', or make those columns fixed terms of the formula."
-        )
-    if name != "vecchia" and len(y) > LARGE and (table := Table.find(structure, sites)):
-        return Kronecker(structure, sites, table)
-    large = name == "auto" and len(y) > MOST_EXACT_ROWS and not others
-    if structure.terms and (name == "vecchia" or large):
-        from spatreg.solvers.vecchia.solver import Vecchia
+    """Return the solver that `name` stands for on these rows.
 
-        return Vecchia(structure, sites, neighbors)
-    return Exact(structure, sites)
+    Random terms go on top of the solver of the other terms, unless one dense matrix is cheaper, or
+    Σ would be singular without them.
+    """
+    if not structure.random:
+        return _residual_solver(structure, sites, name, neighbors)
+    residual = structure.part(structure.fields, noise=True)[0]
+    base = _residual_solver(residual, sites, name, neighbors)
+    effects = sum(term.effects.size(sites) for term in structure.terms if term.effects)
+    least = MOST_EXACT_ROWS if structure.fields else FEW_ROWS
+    cheaper = not isinstance(base, Dense) and len(sites) > max(least, 2 * effects)
+    regular = structure.noise.nugget != 0 or structure.noise.known is not None
+    if (cheaper and regular) or (name == base.name == "vecchia"):
+        return Woodbury(structure, sites, base)
+    return Dense(structure, sites)
+
+
+def _residual_solver(structure: Structure, sites: Sites, name: str, neighbors: int) -> Solver:
+    if not structure.terms:
+        return Diagonal(structure, sites)
+    if name != "vecchia" and len(sites) > LARGE and (table := Table.find(structure, sites)):
+        return Kronecker(structure, sites, table)
+    if name == "exact" or (name == "auto" and len(sites) <= MOST_EXACT_ROWS):
+        return Dense(structure, sites)
+    from spatreg.solvers.vecchia.solver import Complete, Vecchia
+
+    complete = neighbors + 1 >= len(sites) > FEW_ROWS
+    return Complete(structure, sites) if complete else Vecchia(structure, sites, neighbors)

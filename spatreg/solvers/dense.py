@@ -1,33 +1,82 @@
-"""The exact solver: a dense Cholesky factor, and a cheap likelihood of blocks to start from."""
+"""The exact solver: a dense Cholesky factor Σ = LL′."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import blas, lapack
 
-from spatreg._types import Array
-from spatreg.cov.kernels import InnerProduct, SameGroup
-from spatreg.cov.sites import Sites
-from spatreg.cov.structure import Structure
+from spatreg._types import Array, Indices, Matrix, Vector
+from spatreg.cov.kernels import SameGroup
+from spatreg.cov.random import RandomColumns
+from spatreg.cov.sites import Pairs, Sites
+from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import principal_axis
-from spatreg.solvers.exact import JITTER, DenseCovariance, ExactLikelihood
-from spatreg.solvers.factor import Factor, IndependentFactor, Solver
-from spatreg.solvers.likelihood import Composite, Likelihood
-from spatreg.solvers.linalg import check_memory, cholesky, matmul, solve_lower, symmetrize
+from spatreg.solvers.factor import Factor
+from spatreg.solvers.linalg import (
+    JITTER,
+    check_memory,
+    cholesky,
+    inverse_root_dot,
+    orthonormalize,
+    solve_lower,
+    symmetrize,
+)
+from spatreg.solvers.solver import Likelihood, LikelihoodTerms, Solver
 from spatreg.solvers.trend import Trend
 
 #: Above this many rows, the search for a start runs on blocks of `_BLOCK_ROWS` or fewer.
 LARGE = 600
 _BLOCK_ROWS = 128
+_MOST_BLOCKS = 64
+_PANEL_ROWS = 128
 #: Solutions keep about four digits at this reciprocal condition number.
 _ILL = 1e-12
+#: The first row of each panel of the upper triangle, and the derivatives of K + ZGZ′ there.
+Panels = list[tuple[int, Gradient]]
+
+
+class DenseCovariance:
+    """Builds the covariance of one set of rows, a cache-sized panel of one triangle at a time."""
+
+    def __init__(self, structure: Structure, sites: Sites) -> None:
+        self.structure, self.sites, self.n = structure, sites, len(sites)
+        self._panels = [
+            (start, Pairs(sites.take(slice(start, start + _PANEL_ROWS)), sites.take(rest)))
+            for start in range(0, self.n, _PANEL_ROWS)
+            for rest in [slice(start, None)]
+        ]
+
+    def lower(
+        self, theta: Vector, jitter: float = 0.0, gradient: bool = False
+    ) -> tuple[Matrix, Panels]:
+        """Return Σ, valid in its lower triangle, and the derivatives of its terms."""
+        upper, panels = np.empty((self.n, self.n)), []
+        for start, pairs in self._panels:
+            value, derivatives = self.structure.evaluate(theta, pairs, gradient)
+            upper[start : start + len(value), start:] = value
+            panels.append((start, derivatives))
+        diagonal = upper.reshape(-1)[:: self.n + 1]
+        diagonal *= 1 + jitter
+        diagonal += self.structure.noise_variances(theta, self.sites)[0]
+        return upper.T, panels
+
+    def gradient(self, theta: Vector) -> Gradient:
+        """Return the derivatives of K + ZGZ′, each valid in its lower triangle."""
+        result: Gradient = {}
+        for start, pairs in self._panels:
+            for index, panel in self.structure.evaluate(theta, pairs, True)[1].items():
+                if index not in result:
+                    result[index] = np.zeros((self.n, self.n), order="F")
+                result[index][start:, start : start + len(panel)] = panel.T
+        return result
 
 
 class DenseFactor(Factor):
-    """W is the inverse of the Cholesky factor."""
+    """W = L⁻¹."""
 
-    def __init__(self, structure: Structure, theta: Array, sites: Sites) -> None:
+    def __init__(self, structure: Structure, theta: Vector, sites: Sites) -> None:
         super().__init__(structure, theta, sites)
+        noise, self._noise_gradient = structure.noise_variances(theta, sites)
         for self._jitter in (0.0, JITTER, 1e-8, 1e-6):
             sigma = DenseCovariance(structure, sites).lower(theta, self._jitter)[0]
             trace = sigma.trace()
@@ -35,114 +84,196 @@ class DenseFactor(Factor):
                 self._lower = cholesky(sigma)
             except np.linalg.LinAlgError:
                 continue
-            safe = self._jitter or structure.nugget(theta) > _ILL * trace
+            safe = self._jitter or noise.min() > _ILL * trace
             if safe or lapack.dpocon(self._lower, trace, uplo="L")[0] > _ILL:
                 break
         else:
             raise np.linalg.LinAlgError("The covariance is not positive definite.")
-        self.jittered, self._tame = self._jitter > 0, structure.nugget(theta) > 1e-6 * trace
+        self.jittered, self._tame = self._jitter > 0, noise.min() > 1e-6 * trace
         self.log_det = 2 * float(np.log(self._lower.diagonal()).sum())
 
     @cached_property
-    def _slopes(self) -> list[Array]:
-        return list(DenseCovariance(self.structure, self.sites).derivatives(self.theta))
+    def _gradient(self) -> Gradient:
+        return DenseCovariance(self.structure, self.sites).gradient(self.theta)
 
     @cached_property
-    def _inverse_lower(self) -> Array:
+    def _inverse_lower(self) -> Matrix:
         return lapack.dtrtri(self._lower, lower=1)[0]
 
     @cached_property
-    def _inverse(self) -> Array:
+    def _inverse(self) -> Matrix:
         return symmetrize(lapack.dpotri(self._lower, lower=1)[0])
 
-    def whiten(self, v: Array) -> Array:
+    def whiten(self, v: Matrix) -> Matrix:
         """Solve with the factor."""
         return self._solved(v, transpose=False)
 
-    def adjoint(self, z: Array) -> Array:
+    def adjoint(self, z: Matrix) -> Matrix:
         """Solve with its transpose."""
         return self._solved(z, transpose=True)
 
-    def _solved(self, v: Array, transpose: bool) -> Array:
+    def _solved(self, v: Matrix, transpose: bool) -> Matrix:
         """Multiply many columns by the inverse, which is faster and, with a nugget, as safe."""
         if v.ndim < 2 or v.shape[1] < min(self.n, 500) or not self._tame:
             return solve_lower(self._lower, v, transpose)
         return blas.dtrmm(1.0, self._inverse_lower, v, lower=1, trans_a=transpose)
 
-    def dsigma_dot(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Matrix) -> Array:
         """Multiply by each derivative."""
-        pushed = [matmul(slope, v) for slope in self._slopes] + [v]
-        return np.array(pushed)[: self.structure.size]
+        result = np.zeros((self.structure.size, *v.shape))
+        for index, lower in self._gradient.items() if v.size else ():
+            result[index] = blas.dsymm(1.0, lower, v, lower=1)
+        for index, diagonal in self._noise_gradient.items():
+            result[index] += diagonal[:, None] * v
+        return result
 
-    def forms(self, v: Array) -> Array:
+    def quadratic_forms(self, v: Matrix) -> Matrix:
         """Use one triangle of each derivative, which halves the work."""
-        squares = v * v
-        forms = [
-            np.einsum("nk,nk->k", blas.dtrmm(2.0, slope, v, lower=1), v)
-            - slope.diagonal() @ squares
-            for slope in self._slopes
-        ]
-        return np.array([*forms, squares.sum(axis=0)])[: self.structure.size]
+        result, squares = np.zeros((self.structure.size, v.shape[1])), v * v
+        for index, lower in self._gradient.items() if v.size else ():
+            doubled = np.einsum("nk,nk->k", blas.dtrmm(2.0, lower, v, lower=1), v)
+            result[index] = doubled - lower.diagonal() @ squares
+        for index, diagonal in self._noise_gradient.items():
+            result[index] += diagonal @ squares
+        return result
 
-    def fisher(self) -> Array:
+    def _whitened(self, index: int) -> Matrix:
+        """Return the lower triangle of L⁻¹ΣₐL⁻ᵀ."""
+        lower = self._gradient.get(index, 0.0) + np.diag(
+            self._noise_gradient.get(index, np.zeros(self.n))
+        )
+        return np.tril(lapack.dsygst(lower, self._lower, lower=1)[0])
+
+    def traces(self) -> Vector:
+        """Sum the diagonal of each whitened derivative."""
+        return np.array([self._whitened(index).trace() for index in range(self.structure.size)])
+
+    def fisher(self) -> Matrix:
         """Whiten each derivative from both sides."""
-        slopes = [*self._slopes, np.eye(self.n)][: self.structure.size]
-        white = [np.tril(lapack.dsygst(slope, self._lower, lower=1)[0]) for slope in slopes]
+        white = [self._whitened(index) for index in range(self.structure.size)]
         return np.array(
             [[np.vdot(a, b) - a.diagonal() @ b.diagonal() / 2 for a in white] for b in white]
         )
 
-    def precision_diagonal(self) -> Array:
+    def precision_diagonal(self) -> Vector:
         """Read the inverse."""
         return self._inverse.diagonal()
 
-    def precision(self, rows: Array) -> Array:
+    def precision(self, rows: Indices) -> Matrix:
         """Read the inverse."""
         return self._inverse[np.ix_(rows, rows)]
 
-    def decorrelate(self, v: Array) -> Array:
+    def decorrelate(self, v: Matrix) -> Matrix:
         """Apply the symmetric inverse root."""
         sigma = DenseCovariance(self.structure, self.sites).lower(self.theta, self._jitter)[0]
-        values, vectors = eigh(sigma, lower=True, overwrite_a=True, check_finite=False)
-        return vectors @ (vectors.T @ v / np.sqrt(np.maximum(values, 1e-16 * values[-1]))[:, None])
+        return inverse_root_dot(sigma, v)
+
+    decorrelate_adjoint = decorrelate
 
 
-class Exact(Solver):
+def dense_terms(
+    covariance: DenseCovariance, basis: Matrix, y: Vector, reml: bool, theta: Vector, gradient: bool
+) -> LikelihoodTerms:
+    """Evaluate the likelihood of `y` around the span of an orthonormal `basis`.
+
+    It equals `likelihood_terms`, but keeps the derivatives as panels and inverts Σ in place.
+    """
+    sigma, panels = covariance.lower(theta, JITTER, gradient)
+    factor = cholesky(sigma)
+    trend, root = orthonormalize(solve_lower(factor, basis))
+    white = solve_lower(factor, y)
+    white -= trend @ (white @ trend)
+    log_det = 2 * np.log(factor.diagonal()).sum() + reml * 2 * np.log(root.diagonal()).sum()
+    dof = len(white) - reml * trend.shape[1]
+    if not gradient:
+        return LikelihoodTerms(dof, log_det, float(white @ white))
+
+    p_y = solve_lower(factor, white, transpose=True)
+    noise = covariance.structure.noise_variances(theta, covariance.sites)[1]
+    products = _panels_dot(panels, noise, p_y, len(theta))
+    working = solve_lower(factor, products.T)
+    working -= trend @ (trend.T @ working)
+    sigma_inv_x = solve_lower(factor, trend, transpose=True) if reml else trend[:, :0]
+    p = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
+    if sigma_inv_x.size:
+        p = blas.dsyrk(-1.0, sigma_inv_x, beta=1.0, c=p, lower=1, overwrite_c=1)
+    traces, information = _panel_traces(panels, noise, p, len(theta)), 0.5 * (working.T @ working)
+    return LikelihoodTerms(dof, log_det, float(white @ white), traces, products @ p_y, information)
+
+
+def _panels_dot(panels: Panels, noise: Gradient, v: Vector, size: int) -> Matrix:
+    """Return Σₐv for every parameter a, as rows."""
+    products = np.zeros((size, len(v)))
+    for start, derivatives in panels:
+        for index, panel in derivatives.items():
+            row, stop = products[index], start + len(panel)
+            row[start:stop] += panel @ v[start:] + JITTER * panel.diagonal() * v[start:stop]
+            if stop < len(v):
+                row[stop:] += v[start:stop] @ panel[:, len(panel) :]
+    for index, diagonal in noise.items():
+        products[index] += diagonal * v
+    return products
+
+
+def _panel_traces(panels: Panels, noise: Gradient, p: Matrix, size: int) -> Vector:
+    """Return tr(PΣₐ) for every parameter a, from the lower triangle of P, which is spoilt."""
+    traces, upper = np.zeros(size), p.T
+    for index, diagonal in noise.items():
+        traces[index] = diagonal @ p.diagonal()
+    upper.reshape(-1)[:: len(upper) + 1] *= (1 + JITTER) / 2
+    for start, derivatives in panels:
+        rows = upper[start : start + _PANEL_ROWS, start:].ravel()
+        for index, panel in derivatives.items():
+            traces[index] += 2 * (rows @ panel.ravel())
+    return traces
+
+
+class Dense(Solver):
     """Dense linear algebra on all rows."""
 
     name = "exact"
 
     def check_size(self) -> None:
         """Refuse a fit that cannot be held in memory."""
-        if self.structure.terms:
-            check_memory(len(self.sites), 2 + self.structure.size / 2)
+        check_memory(len(self.sites), 2 + self.structure.size / 2)
 
-    def factor(self, theta: Array) -> Factor:
-        """Return the Cholesky factor, or a scalar one if the errors are independent."""
-        if not self.structure.terms:
-            return IndependentFactor(self.structure, theta, self.sites)
+    def factor(self, theta: Vector) -> DenseFactor:
+        """Return the Cholesky factor."""
         self.check_size()
         return DenseFactor(self.structure, theta, self.sites)
 
-    def likelihood(self, trend: Trend, reml: bool, theta: Array) -> Likelihood:
+    def likelihood(self, trend: Trend, reml: bool, near: Vector) -> Likelihood:
         """Return the exact likelihood."""
-        return ExactLikelihood(self.structure, self.sites, trend.basis, trend.residuals, reml)
+        covariance = DenseCovariance(self.structure, self.sites)
+        return partial(dense_terms, covariance, trend.basis, trend.residuals, reml)
 
     def composite_likelihood(self, trend: Trend) -> Likelihood | None:
-        """Treat compact blocks of the residuals as independent, if blocks suit the terms."""
-        kernels = [kernel for term in self.structure.terms for kernel in term.kernels]
-        keys = list(dict.fromkeys(k.key for k in kernels if not isinstance(k, SameGroup)))
-        if trend.n <= LARGE or not keys or any(isinstance(k, InnerProduct) for k in kernels):
-            return None
-        centred = [block - block.mean(axis=0) for block in self.sites.only(keys).blocks.values()]
-        blocks = _halved(np.hstack([block / (block.std() or 1.0) for block in centred]))
-        # One more block, spread over all the others, sees the long distances.
-        blocks.append(np.concatenate(blocks)[:: trend.n // _BLOCK_ROWS + 1])
-        parts = [(self.sites.take(b), np.zeros((len(b), 0)), trend.residuals[b]) for b in blocks]
-        return Composite([ExactLikelihood(self.structure, *part, False) for part in parts])
+        """Treat compact blocks of the residuals as independent."""
+        return block_likelihood(self.structure, self.sites, trend)
 
 
-def _halved(points: Array) -> list[Array]:
+def block_likelihood(structure: Structure, sites: Sites, trend: Trend) -> Likelihood | None:
+    """Return the product of the likelihoods of compact blocks; None if blocks do not suit."""
+    keys = list(dict.fromkeys(k.key for k in structure.kernels if not isinstance(k, SameGroup)))
+    if trend.n <= LARGE or not keys or any(isinstance(k, RandomColumns) for k in structure.kernels):
+        return None
+    centred = [block - block.mean(axis=0) for block in sites.only(keys).blocks.values()]
+    blocks = _halved(np.hstack([block / (block.std() or 1.0) for block in centred]))
+    # One more block, spread over all the others, sees the long distances.
+    spread = np.concatenate(blocks)[:: trend.n // _BLOCK_ROWS + 1]
+    parts = [
+        (DenseCovariance(structure, sites.take(b)), np.zeros((len(b), 0)), trend.residuals[b])
+        for b in [*blocks[:: -(-len(blocks) // _MOST_BLOCKS)], spread]
+    ]
+
+    def likelihood(theta: Vector, gradient: bool) -> LikelihoodTerms:
+        each = [dense_terms(*part, False, theta, gradient) for part in parts]
+        return LikelihoodTerms._make(sum(field) for field in zip(*each, strict=True))
+
+    return likelihood
+
+
+def _halved(points: Matrix) -> list[Indices]:
     """Cut points in two along their principal axis, until the blocks are small."""
     blocks = [np.arange(len(points))]
     while len(blocks[0]) > _BLOCK_ROWS:

@@ -5,25 +5,41 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, cached_property
+from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import blas, lapack
-from threadpoolctl import ThreadpoolController
+from scipy import sparse
+from scipy.linalg import blas, eigh, lapack
+from threadpoolctl import LibController, ThreadpoolController
 
 from spatreg._memory import memory_limit
-from spatreg._types import Array
+from spatreg._types import Array, Matrix, Vector
 from spatreg.errors import InputError
 
+#: While parameters are estimated, the diagonal grows by this share, so that every trial factors.
+JITTER = 1e-10
 # Below this order, waking a second thread costs more than it saves.
 _THREADED_ORDER = 400
 _LIMITING = threading.RLock()
 _T = TypeVar("_T")
+_Task = TypeVar("_Task")
+
+
+class Lazy:
+    """Base of objects whose cached properties are rebuilt on demand rather than pickled."""
+
+    def __getstate__(self) -> dict[str, object]:
+        kind = type(self)
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(kind, name, None), cached_property)
+        }
 
 
 @cache
-def _pools() -> list[Any]:
+def _pools() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -49,7 +65,7 @@ def blas_threads(order: int) -> Iterator[None]:
         _LIMITING.release()
 
 
-def threaded(work: Callable[[Any], _T], tasks: Iterable[Any]) -> list[_T]:
+def threaded(work: Callable[[_Task], _T], tasks: Iterable[_Task]) -> list[_T]:
     """Map over tasks on as many threads as BLAS may use, so that one limit governs both."""
     tasks = list(tasks)
     threads = max((pool.get_num_threads() for pool in _pools()), default=os.cpu_count() or 1)
@@ -59,8 +75,10 @@ def threaded(work: Callable[[Any], _T], tasks: Iterable[Any]) -> list[_T]:
         return list(executor.map(work, tasks))
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """Return ``a @ b``, on SciPy's BLAS if it is large."""
+def matmul(a: Array | sparse.sparray, b: Array | sparse.sparray) -> Array:
+    """Return ``a @ b``, on SciPy's BLAS if it is large and dense."""
+    if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        return a @ b
     if a.ndim != 2 or b.ndim != 2 or a.size * b.shape[1] < 1 << 22:
         return a @ b
     flip_a, flip_b = not a.flags.f_contiguous, not b.flags.f_contiguous
@@ -100,13 +118,44 @@ def squared_norms(rows: Array) -> Array:
     return np.einsum("...i,...i->...", rows, rows)
 
 
-@cache
-def check_memory(order: int, arrays: float) -> None:
+def as_dense(matrix: Matrix | sparse.sparray) -> Matrix:
+    """Return a dense array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def gram(a: Matrix | sparse.csr_array, b: Matrix | sparse.csr_array) -> Matrix:
+    """Return a′b as a dense array."""
+    return as_dense(matmul(a.T, b))
+
+
+def scale_rows(scale: Vector, matrix: Matrix | sparse.csr_array) -> Matrix | sparse.csr_array:
+    """Return diag(scale)·matrix."""
+    if isinstance(matrix, np.ndarray):
+        return scale[:, None] * matrix
+    data = matrix.data * scale.repeat(np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def orthonormalize(columns: Matrix) -> tuple[Matrix, Matrix]:
+    """Return U and G, where columns = UG′, U has orthonormal columns and G is lower triangular."""
+    if columns.size == 0:
+        return columns, np.zeros((0, 0))
+    root = cholesky(blas.dsyrk(1.0, columns, trans=1, lower=1))
+    return blas.dtrsm(1.0, root, columns, side=1, lower=1, trans_a=1), root
+
+
+def inverse_root_dot(lower: Matrix, v: Matrix) -> Matrix:
+    """Return A^(-1/2)·v for the symmetric root of A, whose lower triangle is overwritten."""
+    values, vectors = eigh(lower, lower=True, overwrite_a=True, check_finite=False, driver="evd")
+    return vectors @ (vectors.T @ v / np.sqrt(np.maximum(values, 1e-16 * values[-1]))[:, None])
+
+
+def check_memory(order: int, arrays: float, what: str = "rows") -> None:
     """Refuse work on `arrays` square matrices of this order that cannot fit in memory."""
     needed = 8.0 * arrays * order**2
-    if needed > memory_limit():
+    if needed > 1e7 and needed > memory_limit():
+        cure = "Use solver='vecchia'" if what == "rows" else "Leave a random term out"
         raise InputError(
-            f"The exact solver needs {needed / 1e9:,.1f} GB for {order:,} rows, and this machine "
-            f"has {memory_limit() / 1e9:,.1f} GB. Use solver='vecchia', which serves all but "
-            "random and ridge, or fit a subsample."
+            f"The exact solver needs {needed / 1e9:,.1f} GB for {order:,} {what}, and this machine "
+            f"has {memory_limit() / 1e9:,.1f} GB. {cure}, or fit a subsample."
         )

@@ -2,12 +2,11 @@
 
 import copy
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.cov.kernels import SameGroup
+from spatreg.cov.kernels import Kernel, SameGroup
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import ROUNDING, extent
@@ -25,7 +24,7 @@ class CorrelationSpace:
     def __init__(self, structure: Structure, theta: Array, sites: Sites) -> None:
         self._origin = {key: block.min(axis=0) for key, block in sites.blocks.items()}
         self._groups: set[Hashable] = set()
-        self._steepest: dict[Hashable, tuple[tuple[float, float], Any, dict[str, float]]] = {}
+        self._steepest: dict[Hashable, tuple[tuple[float, float], Kernel, dict[str, float]]] = {}
         for term, (variance, shapes) in zip(structure.terms, structure.unpack(theta), strict=True):
             for kernel, shape in zip(term.kernels, shapes, strict=True):
                 if isinstance(kernel, SameGroup):

@@ -12,7 +12,7 @@ from support import XY, survey
 
 import spatreg as sr
 from spatreg.cov import Exponential
-from spatreg.solvers.factor import Solver
+from spatreg.solvers.solver import Solver
 
 FIXED = {"coords": XY, "covariance": Exponential(1.0, 0.3), "nugget": 0.2}
 THETA = (1.0, 0.3, 0.2)

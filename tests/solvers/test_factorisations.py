@@ -11,9 +11,9 @@ import spatreg as sr
 from spatreg.cov import AR1, Cauchy, Cubic, Exponential, Gaussian, Matern, Spherical, Wave
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.estimators.terms import error_terms
-from spatreg.models.base import PredictOptions
-from spatreg.solvers.dense import Exact
+from spatreg.estimators.linear.terms import error_terms
+from spatreg.solvers.factor import PredictOptions
+from spatreg.solvers.dense import Dense
 from spatreg.solvers.kronecker import Kronecker, Table
 from spatreg.solvers.trend import Trend
 from spatreg.solvers.vecchia.graph import conditioning_graph, shuffled
@@ -52,13 +52,13 @@ def problem(data, **arguments):
 
 
 def assert_gradient(likelihood, theta):
-    moments = likelihood.moments(theta, True)
+    moments = likelihood(theta, True)
     steps = 1e-5 * np.eye(len(theta))
     ups, downs = (
-        [likelihood.moments(t, False).loglik() for t in theta + s] for s in (steps, -steps)
+        [likelihood(t, False).loglik() for t in theta + s] for s in (steps, -steps)
     )
     assert_allclose(
-        (moments.forms - moments.traces) / 2, np.subtract(ups, downs) / 2e-5, 1e-5, 1e-5
+        (moments.quadratic_forms - moments.traces) / 2, np.subtract(ups, downs) / 2e-5, 1e-5, 1e-5
     )
 
 
@@ -67,16 +67,16 @@ def assert_gradient(likelihood, theta):
 def test_exact_gradient(name, reml):
     arguments = STRUCTURES.get(name, {"covariance": Exponential(), "random": "g", "ridge": XY})
     structure, sites, trend, theta = problem(monitors(35, 4), **arguments)
-    assert_gradient(Exact(structure, sites).likelihood(trend, reml, theta), theta)
+    assert_gradient(Dense(structure, sites).likelihood(trend, reml, theta), theta)
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_vecchia_gradient_and_its_limit(name):
     structure, sites, trend, theta = problem(monitors(12, 3, gaps=0.1), **STRUCTURES[name])
     assert_gradient(Vecchia(structure, sites, 5).likelihood(trend, True, theta), theta)
-    solvers = Vecchia(structure, sites, 99), Exact(structure, sites)
+    solvers = Vecchia(structure, sites, 99), Dense(structure, sites)
     for reml in (True, False):
-        ours, exact = (s.likelihood(trend, reml, theta).moments(theta, True) for s in solvers)
+        ours, exact = (s.likelihood(trend, reml, theta)(theta, True) for s in solvers)
         assert_allclose(np.hstack(ours[:5]), np.hstack(exact[:5]), rtol=1e-7, atol=1e-7)
     assert_allclose(*(solver.factor(theta).fisher() for solver in solvers), rtol=1e-6, atol=1e-8)
 
@@ -88,9 +88,9 @@ def test_kronecker_likelihood(name, gaps):
         monitors(12, 5).assign(g=lambda table: table.day > 2).sample(frac=1 - gaps, random_state=1)
     )
     structure, sites, trend, theta = problem(data, **STRUCTURES[name])
-    solvers = Kronecker(structure, sites, Table.find(structure, sites)), Exact(structure, sites)
+    solvers = Kronecker(structure, sites, Table.find(structure, sites)), Dense(structure, sites)
     for reml in (True, False):
-        moments = [solver.likelihood(trend, reml, theta).moments(theta, True) for solver in solvers]
+        moments = [solver.likelihood(trend, reml, theta)(theta, True) for solver in solvers]
         for ours, exact in zip(*moments, strict=True):
             assert_allclose(ours, exact, rtol=1e-7, atol=1e-8)
     assert_allclose(*(solver.factor(theta).fisher() for solver in solvers), rtol=1e-7, atol=1e-9)
@@ -98,14 +98,14 @@ def test_kronecker_likelihood(name, gaps):
 
 def everything(model, new):
     """Each kind of result that a fitted model gives."""
-    folds = [(np.arange(k, len(model._rows)), np.arange(k)) for k in (1, 7)]
+    folds = [(np.arange(k, len(model._fitted.frame)), np.arange(k)) for k in (1, 7)]
     results = [
         model.loglik_,
         model.summary().coefficients,
         model.predict_interval(new),
         model.predict_interval(new, kind="mean"),
         model.residuals("loo"),
-        *(model._held_out(*fold, PredictOptions(se=True)).columns(0.9) for fold in folds),
+        *(model._fitted.holdout(*fold, PredictOptions(se=True)).columns(0.9) for fold in folds),
         model.predict_total(new, by="g") if isinstance(model, sr.SLM) else 0,
     ]
     return np.concatenate([np.ravel(result) for result in results])
@@ -160,4 +160,4 @@ def test_auto_switches_to_vecchia_and_kriging_still_interpolates(monkeypatch):
     assert model.fit(data).solver_ == "vecchia"
     assert_allclose(model.predict_interval(new), exact[0], atol=1e-3)
     assert_allclose(model.predict_total(new), exact[1], atol=1e-2)
-    assert sr.SLM("z ~ a", coords=XY, random="g").fit(data).solver_ == "exact"
+    assert sr.SLM("z ~ a", coords=XY, random="g").fit(data).solver_ == "vecchia"

@@ -23,7 +23,7 @@ from spatreg.estimators.knn.distances import (
 )
 from spatreg.estimators.knn.donors import Search, drawn_donors
 from spatreg.estimators.knn.errors import GeoError, Imputer, IterVarError, LeaveOneOutError
-from spatreg.estimators.terms import as_names, columns_of, error_terms
+from spatreg.estimators.linear.terms import as_names, columns_of, error_terms
 from spatreg.models.base import PredictOptions
 from spatreg.models.predictive import Predictive
 from spatreg.models.residuals import Residuals

@@ -29,9 +29,9 @@ from spatreg.estimators.net.alternation import PathStep, StoppingRule
 from spatreg.estimators.net.penalized import Penalty
 from spatreg.estimators.net.problem import Net, NetOptions, Spatial
 from spatreg.estimators.net.tuning import Curve, Validation
-from spatreg.estimators.terms import as_names
+from spatreg.estimators.linear.terms import as_names
 from spatreg.models.base import PredictOptions, Trended
-from spatreg.models.net_levels import factor_terms, reference_columns
+from spatreg.estimators.net.levels import factor_terms, reference_columns
 from spatreg.models.predictive import Predictive
 from spatreg.models.residuals import Residuals
 from spatreg.solvers.linalg import blas_threads

@@ -18,7 +18,7 @@ from spatreg.estimators.net.base import ElasticNetModel
 from spatreg.estimators.net.problem import Spatial
 from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate
 from spatreg.estimators.smooth.surface import Expansion
-from spatreg.estimators.terms import (
+from spatreg.estimators.linear.terms import (
     checked_structure,
     columns_of,
     error_terms,
@@ -239,7 +239,7 @@ class BasisElasticNet(ElasticNetModel):
 
 
 def _correlated(structure: Structure, name: str, neighbors: int, rows: ModelFrame) -> Spatial:
-    return Spatial(choose_solver(structure, rows.sites, rows.y, name, neighbors))
+    return Spatial(choose_solver(structure, rows.sites, name, neighbors))
 
 
 def _independent(rows: ModelFrame) -> Spatial:

@@ -13,7 +13,7 @@ from spatreg.errors import InputError, counted, listing
 from spatreg.estimators.smooth.bases import Basis
 from spatreg.estimators.smooth.splines import PSplines
 from spatreg.estimators.smooth.surface import SurfaceModel
-from spatreg.estimators.terms import as_names
+from spatreg.estimators.linear.terms import as_names
 from spatreg.solvers.trend import Trend
 
 

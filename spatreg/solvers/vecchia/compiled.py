@@ -133,23 +133,25 @@ def multiply(packed: Array, v: Array) -> Array:
 
 @_compiled
 def differentiate(
-    factor: Array, weights: Array, slope: Array, shares: Array, noise: bool
+    factor: Array, weights: Array, derivative: Array, diagonal: Array
 ) -> tuple[Array, ...]:
     """Return the derivatives of the weights, of the variance, and of the whitened weights.
 
-    An empty `slope` stands for the derivative in the nugget, of which each row has its share.
+    The derivative of the covariance is a packed matrix plus a diagonal; either may be empty.
     """
     size, batch = weights.shape
     contrast = np.ones((size + 1, batch))
     for j in range(size):
         for b in range(batch):
             contrast[j, b] = -weights[j, b]
-    pushed = multiply(slope, contrast) if len(slope) else contrast * shares
+    product = multiply(derivative, contrast) if len(derivative) else np.zeros(contrast.shape)
+    if len(diagonal):
+        product += contrast * diagonal
     variance = np.zeros(batch)
-    for j in range(size + 1 if noise or len(slope) else size):
+    for j in range(size + 1):
         for b in range(batch):
-            variance[b] += pushed[j, b] * contrast[j, b]
-    white = forward(factor, pushed[:size])
+            variance[b] += product[j, b] * contrast[j, b]
+    white = forward(factor, product[:size])
     return backward(factor, white), variance, white
 
 

@@ -1,20 +1,24 @@
-"""The sparse factor: Σ⁻¹ = (I − B)′D⁻¹(I − B), where B holds each row's weights on its parents."""
+"""The sparse factor: Σ⁻¹ = (I − B)′D⁻¹(I − B), where B holds each row's weights on its parents.
+
+References
+----------
+Vecchia (1988), Journal of the Royal Statistical Society B 50, 297-312.
+Guinness (2021), Statistics and Computing 31, 25, for the derivatives and the information.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array
+from scipy.sparse import csc_array, csr_array, diags_array, eye_array
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Matrix, Vector
+from spatreg.cov.random import Design
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import Grouping, Neighbors, SiteIndex, row_blocks, stacked_rows
-from spatreg.solvers.borrowing import SimpleKriger, SimpleKriging, Want
-from spatreg.solvers.exact import JITTER
-from spatreg.solvers.factor import Factor
-from spatreg.solvers.linalg import threaded
+from spatreg.solvers.factor import Factor, PredictOptions, SimpleKriger, SimpleKriging
+from spatreg.solvers.linalg import JITTER, gram, scale_rows, threaded
 from spatreg.solvers.metric import CorrelationSpace
 from spatreg.solvers.vecchia import compiled
 from spatreg.solvers.vecchia.graph import Graph
@@ -29,7 +33,7 @@ class VecchiaFactor(Factor):
     def __init__(
         self,
         structure: Structure,
-        theta: Array,
+        theta: Vector,
         sites: Sites,
         graph: Graph,
         jitter: float = JITTER,
@@ -52,7 +56,7 @@ class VecchiaFactor(Factor):
         count = self.structure.size if gradient else 1
         weights, variances = np.empty((count, self.n, self.neighbors)), np.empty((count, self.n))
 
-        def work(rows: Array) -> Any:
+        def work(rows: Indices) -> tuple[Matrix]:
             near = self.graph.parents[rows].T.copy()
             fit = regress(
                 self.structure,
@@ -66,61 +70,79 @@ class VecchiaFactor(Factor):
             )
             weights[:, rows] = fit.weights[layers].swapaxes(1, 2)
             variances[:, rows] = fit.variances[layers]
-            return (fit.fisher() if gradient else 0.0,)
+            return (fit.fisher() if gradient else np.zeros(0),)
 
         return weights, variances, summed_over_batches(work, self.graph.visit, self.neighbors)[0]
 
     @cached_property
-    def _slopes(self) -> tuple[Array, Array, Array]:
+    def _gradient(self) -> tuple[Array, Array, Array]:
         return self._regress(gradient=True)
 
     @cached_property
     def _columns(self) -> Array:
         return np.maximum(self.graph.parents, 0).ravel()
 
-    def _sparse(self, weights: Array) -> Any:
+    def _sparse(self, weights: Matrix) -> csr_array:
         kind = np.int32 if weights.size < 2**31 else np.int64
         starts = np.arange(self.n + 1, dtype=kind) * self.neighbors
         return csr_array((weights.ravel(), self._columns, starts), (self.n, self.n))
 
-    def _sweep(self, v: Array, transpose: bool = False) -> Array:
+    def _sweep(self, v: Matrix, transpose: bool = False) -> Array:
         order, parents = self.graph.order, self.graph.parents
         return compiled.sweep(order, parents, self._weights, np.ascontiguousarray(v), transpose)
 
-    def whiten(self, v: Array) -> Array:
+    def whiten(self, v: Matrix) -> Array:
         """Subtract from each row what its parents predict."""
         return (v - self._sparse(self._weights) @ v) / np.sqrt(self._variances)
 
-    def adjoint(self, z: Array) -> Array:
+    def adjoint(self, z: Matrix) -> Array:
         """Apply the transpose of `whiten`."""
         scaled = z / np.sqrt(self._variances)
         return scaled - self._sparse(self._weights).T @ scaled
 
-    def colour(self, z: Array) -> Array:
+    def colour(self, z: Matrix) -> Array:
         """Return W⁻¹z, which turns independent draws into correlated ones."""
         return self._sweep(z * np.sqrt(self._variances))
 
-    def quadratic(self, v: Array) -> Array:
+    def quadratic(self, v: Matrix) -> Array:
         """Return v′Σv for each column."""
         return (self._variances * self._sweep(v, transpose=True) ** 2).sum(axis=0)
 
-    def dsigma_dot(self, v: Array) -> Array:
+    def dsigma_dot(self, v: Matrix) -> Array:
         """Differentiate Σ = (I − B)⁻¹D(I − B)⁻ᵀ."""
         back = self._sweep(v, transpose=True)
         product = self._sweep(self._variances * back)
         result = np.empty((self.structure.size, *v.shape))
-        for out, weights, variances in zip(result, *self._slopes[:2], strict=True):
-            slope = self._sparse(weights)
-            inner = self._variances * self._sweep(slope.T @ back, transpose=True)
-            out[:] = self._sweep(slope @ product + variances[:, None] * back + inner)
+        for out, weights, variances in zip(result, *self._gradient[:2], strict=True):
+            derivative = self._sparse(weights)
+            inner = self._variances * self._sweep(derivative.T @ back, transpose=True)
+            out[:] = self._sweep(derivative @ product + variances[:, None] * back + inner)
+        return result
+
+    def traces(self) -> Vector:
+        """Differentiate ln|Σ| = Σ ln D."""
+        return self._gradient[1] @ (1 / self._variances[:, 0])
+
+    def whiten_design(self, z: Design) -> Design:
+        """Return WZ, which has an entry for each level among a row and its parents."""
+        return scale_rows(1 / np.sqrt(self._variances[:, 0]), z - self._sparse(self._weights) @ z)
+
+    def design_gradient(self, z: Design) -> Array:
+        """Differentiate (WZ)′WZ, by −Wₐ = D⁻¹DₐW / 2 + D^(-1/2)·Bₐ."""
+        white, variances = self.whiten_design(z), self._variances[:, 0]
+        result = np.empty((self.structure.size, z.shape[1], z.shape[1]))
+        for out, weights, change in zip(result, *self._gradient[:2], strict=True):
+            moved = scale_rows(1 / np.sqrt(variances), self._sparse(weights) @ z)
+            half = gram(white, moved + scale_rows(change / variances / 2, white))
+            out[:] = half + half.T
         return result
 
     def fisher(self) -> Array:
         """Sum the information of the rows."""
-        return self._slopes[2]
+        return self._gradient[2]
 
     @cached_property
-    def _by_column(self) -> Any:
+    def _by_column(self) -> csc_array:
         scale = diags_array(1 / np.sqrt(self._variances[:, 0]))
         return (scale @ (eye_array(self.n) - self._sparse(self._weights))).tocsc()
 
@@ -128,13 +150,13 @@ class VecchiaFactor(Factor):
         """Sum the squares in each column of W."""
         return self._by_column.power(2).sum(axis=0)
 
-    def precision(self, rows: Array) -> Array:
+    def precision(self, rows: Indices) -> Array:
         """Multiply some columns of W."""
         columns = self._by_column[:, rows]
         return (columns.T @ columns).toarray()
 
-    def kriger(self, known: Array) -> SimpleKriger:
-        """Return a lender that uses only the rows nearest to each target."""
+    def kriger(self, known: Matrix) -> SimpleKriger:
+        """Return a kriger that uses only the rows nearest to each target."""
         return NeighborKriger(self, known)
 
     @cached_property
@@ -196,54 +218,56 @@ class NeighborKriger(SimpleKriger):
     factor: VecchiaFactor
 
     def points(
-        self, sites: Sites, options: Want, coincident_rows: Array | None = None
+        self, sites: Sites, options: PredictOptions, coincident: Indices | None = None
     ) -> SimpleKriging:
-        """Borrow for single sites."""
+        """Krige single sites."""
         factor, known = self.factor, np.ascontiguousarray(self.known)
-        result = SimpleKriging.zeros(
-            len(sites), known.shape[1], factor.structure.size * options.slopes
-        )
+        result = self.blank(len(sites), options)
         if options.terms is not None and not options.terms:
             return result
 
-        def keep(rows: Array, near: Array, fit: Regression) -> None:
+        def keep(rows: Indices, near: Indices, fit: Regression) -> None:
             values = compiled.combine(fit.weights, near, known)
-            prior, slopes = factor.structure.variances(factor.theta, sites.take(rows), noise=False)
+            prior, derivatives = factor.structure.variances(
+                factor.theta, sites.take(rows), noise=False
+            )
             result.values[rows], result.explained[rows] = values[0], prior - fit.variances[0]
-            if options.slopes:
-                result.value_slopes[:, rows] = values[1:]
-                result.explained_slopes[:, rows] = slopes - fit.variances[1:]
+            if options.df:
+                result.values_gradient[:, rows] = values[1:]
+                result.explained_gradient[:, rows] = derivatives - fit.variances[1:]
 
-        self._each_batch(sites, options.slopes, keep)
-        if coincident_rows is not None:
-            shared = np.flatnonzero(coincident_rows >= 0)
-            result.values[shared] = known[coincident_rows[shared]]
+        self._each_batch(sites, options.df, keep)
+        if coincident is not None:
+            shared = np.flatnonzero(coincident >= 0)
+            result.values[shared] = known[coincident[shared]]
             result.explained[shared] = factor.structure.variances(
                 factor.theta, sites.take(shared), noise=True
             )[0]
         return result
 
     def summed_weights(
-        self, sites: Sites, sums: Any, coincident_rows: Array | None = None
+        self, sites: Sites, sums: csr_array, coincident: Indices | None = None
     ) -> Array:
         """Return the weights on the data, a row for each row of the sparse matrix `sums`."""
         summed = np.zeros((sums.shape[0], self.factor.n))
         for block in row_blocks(len(sites), 1, 1 << 15):
-            parts: dict[int, tuple[Array, csr_array]] = {}
-
-            def keep(rows: Array, near: Array, fit: Regression, parts: Any = parts) -> None:
-                starts = np.arange(len(rows) + 1) * len(near)
-                entries = fit.weights[0].T.ravel(), near.T.ravel(), starts
-                parts[rows[0]] = rows, csr_array(entries, (len(rows), self.factor.n))
-
-            self._each_batch(sites.take(block), False, keep)
-            weights, share = stacked_rows(parts.values(), self.factor.n), sums[:, block]
-            if coincident_rows is not None:
-                shared = np.flatnonzero(coincident_rows[block] >= 0)
-                np.add.at(summed.T, coincident_rows[block][shared], share[:, shared].toarray().T)
-                share = share @ diags_array((coincident_rows[block] < 0).astype(float))
+            weights, share = self._weights(sites.take(block)), sums[:, block]
+            if coincident is not None:
+                shared = np.flatnonzero(coincident[block] >= 0)
+                np.add.at(summed.T, coincident[block][shared], share[:, shared].toarray().T)
+                share = share @ diags_array((coincident[block] < 0).astype(float))
             summed += share @ weights
         return summed
+
+    def _weights(self, sites: Sites) -> csr_array:
+        parts: dict[int, tuple[Indices, csr_array]] = {}
+
+        def keep(rows: Indices, near: Indices, fit: Regression) -> None:
+            entries = fit.weights[0].T.ravel(), near.T.ravel(), np.arange(len(rows) + 1) * len(near)
+            parts[rows[0]] = rows, csr_array(entries, (len(rows), self.factor.n))
+
+        self._each_batch(sites, False, keep)
+        return stacked_rows(parts.values(), self.factor.n)
 
     def _each_batch(
         self, sites: Sites, gradient: bool, keep: Callable[[Array, Array, Regression], None]

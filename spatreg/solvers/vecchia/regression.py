@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Hashable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Vector
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import row_blocks
-from spatreg.solvers.exact import JITTER
-from spatreg.solvers.linalg import threaded
+from spatreg.solvers.linalg import JITTER, threaded
 from spatreg.solvers.vecchia import compiled
 
 _BATCH_CELLS = 1 << 15
@@ -59,50 +58,56 @@ class _Within(Pairs):
 
 def regress(
     structure: Structure,
-    theta: Array,
+    theta: Vector,
     data: Sites,
-    shares: Array,
-    near: Array,
-    targets: Sites | Array,
+    shares: Vector,
+    near: Indices,
+    targets: Sites | Indices,
     gradient: bool,
     jitter: float = JITTER,
 ) -> Regression:
     """Regress targets on the rows `near` of the data, of shape (neighbours, batch); -1 pads.
 
-    Each row of the data has its share of the nugget. The targets are positions among those rows,
-    or else new sites, which have no nugget.
+    With S the covariance of the neighbours and c their covariance with the target, the weights are
+    S⁻¹c and the variance that is left is t − c′S⁻¹c. Each row of the data has its share of the
+    noise. The targets are positions among those rows, or else new sites, which have no noise.
     """
-    size, noise = len(near), not isinstance(targets, Sites)
+    size, noisy = len(near), not isinstance(targets, Sites)
     if isinstance(targets, Sites):
         shares = np.vstack([shares.take(near), np.zeros(len(targets))])
     else:
         shares, targets = shares.take(np.vstack([near, targets])), data.take(targets)
-    sets = {
-        k: np.concatenate([block.take(near, axis=0), targets.blocks[k][None]])
-        for k, block in data.blocks.items()
-    }
-    packed, slopes = structure.evaluate(theta, _Within(Sites(sets)), gradient)
-    compiled.factorise(packed, near, structure.nugget(theta) * shares, jitter, noise)
+    sets = Sites(
+        {
+            k: np.concatenate([block.take(near, axis=0), targets.blocks[k][None]])
+            for k, block in data.blocks.items()
+        }
+    )
+    packed, derivatives = structure.evaluate(theta, _Within(sets), gradient)
+    noise, noise_gradient = structure.noise_variances(theta, sets)
+    compiled.factorise(packed, near, noise * shares, jitter, noisy)
 
     count = structure.size * gradient
     weights = np.empty((1 + count, size, near.shape[1]))
     variances, white = np.empty((1 + count, near.shape[1])), np.empty(weights[1:].shape)
     weights[0], variances[0] = compiled.backward(packed, packed[-size - 1 : -1]), packed[-1]
     for a in range(count):
-        slope = slopes[a] if a < len(slopes) else packed[:0]
-        results = compiled.differentiate(packed, weights[0], slope, shares, noise)
+        diagonal = noise_gradient[a] * shares if a in noise_gradient else shares[:0]
+        results = compiled.differentiate(
+            packed, weights[0], derivatives.get(a, packed[:0]), diagonal
+        )
         weights[1 + a], variances[1 + a], white[a] = results
     return Regression(weights, variances, white)
 
 
 def summed_over_batches(
-    work: Callable[[Array], tuple[Any, ...] | None], rows: Array, neighbors: int
-) -> tuple[Any, ...]:
+    work: Callable[[Indices], tuple[Array, ...] | None], rows: Indices, neighbors: int
+) -> tuple[Array, ...]:
     """Add up what `work` returns for cache-sized batches, in an order that no thread changes."""
     pairs = (neighbors + 1) * (neighbors + 2) // 2
     width = max(8, _BATCH_CELLS // pairs // 8 * 8)
 
-    def task(block: slice) -> tuple[Any, ...]:
+    def task(block: slice) -> tuple[Array, ...]:
         starts = range(block.start, block.stop, width)
         return reduce(_add, (work(rows[start : start + width]) or () for start in starts))
 
@@ -110,5 +115,5 @@ def summed_over_batches(
     return reduce(_add, threaded(task, tasks))
 
 
-def _add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+def _add(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
     return tuple(a + b for a, b in zip(first, second, strict=True))

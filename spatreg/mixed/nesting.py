@@ -31,7 +31,7 @@ class Nesting(IntEnum):
 
 
 def nesting(small: GLSFit, large: GLSFit, rows: Array | None) -> Nesting:
-    """Compare two systems. `rows` finds the larger one's rows in the smaller, if that is known."""
+    """Compare two fits. `rows` finds the larger one's rows in the smaller, if that is known."""
     inner, outer = ([t for t in s.structure.terms if t.variance != 0] for s in (small, large))
 
     def kernel(a: Kernel, b: Kernel) -> Nesting:
@@ -50,7 +50,7 @@ def nesting(small: GLSFit, large: GLSFit, rows: Array | None) -> Nesting:
         )
         return max(_variance(a.variance, b.variance), min(matches, default=Nesting.NONE))
 
-    nugget = _variance(small.structure.fixed_nugget, large.structure.fixed_nugget)
+    nugget = _variance(small.structure.noise.nugget, large.structure.noise.nugget)
     ways = (max([nugget, *(term(a, b) for a, b in match)]) for match in _matches(inner, outer))
     return min(ways, default=Nesting.NONE)
 

@@ -1,37 +1,30 @@
 """Generalised least squares and the spatial linear model, with the covariance by REML or ML."""
 
-from typing import Any
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Columns, Crs, Vector
 from spatreg.cov import Covariance, Exponential, Gaussian, Matern, Spherical
-from spatreg.cov._families import as_covariance
+from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
-from spatreg.estimators.linear import checked_trend
-from spatreg.estimators.terms import (
-    as_names,
-    check_estimates,
-    check_not_fixed,
-    checked_structure,
-    columns_of,
-    error_terms,
-    warn_if_singular,
-)
-from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.reml import estimate
+from spatreg.estimators.linear.checks import check_not_fixed, checked_structure, checked_trend
+from spatreg.estimators.linear.estimation import check_fit, fit_linear
+from spatreg.estimators.linear.fit import LinearFit
+from spatreg.estimators.linear.terms import as_names, columns_of, error_terms
 from spatreg.models.components import Components
-from spatreg.models.field import FieldModel
+from spatreg.models.effects import Effects
+from spatreg.models.fit import State
+from spatreg.models.totals import Totals
 from spatreg.models.transforms import TRANSFORMS
-from spatreg.solvers.choice import SOLVERS, choose_solver
+from spatreg.solvers.choice import SOLVERS
 from spatreg.solvers.linalg import blas_threads
-from spatreg.solvers.trend import Trend
 
 
-class GLS(Components):
+class GLS(Effects, Components):
     """Generalised least squares: a trend with spatially correlated errors. Predicts the trend.
 
     Parameters
@@ -56,8 +49,8 @@ class GLS(Components):
         not rescaled, but one whose mean is over 100 sd is centred. Their effects hold in a new
         field, so they count as part of the trend.
     solver : {"auto", "exact", "vecchia"}
-        ``"auto"`` is exact up to 5,000 rows, for a separable covariance on a table with few gaps,
-        and with `random` or `ridge`, which Vecchia cannot serve.
+        ``"auto"`` is exact up to 5,000 rows, with no field, and for a separable covariance on a
+        table with few gaps. Beyond that it is Vecchia's approximation of the field.
     neighbors : int, default 30
         The rows on which Vecchia conditions each row. A prediction uses twice as many.
     progress : bool, default False
@@ -76,23 +69,33 @@ class GLS(Components):
     solver_ : str
     selection_ : DataFrame
         With ``covariance="auto"``: each candidate's ``loglik`` and ``aic``, best first.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> wheat = sr.datasets.load("wheat2")
+    >>> model = sr.GLS("yield ~ variety", coords=("x", "y"), covariance="gaussian").fit(wheat)
+    >>> model.anova()[["F", "p"]].round(3)
+                 F      p
+    term
+    variety  1.855  0.002
     """
 
-    _borrows = False
+    _offers = frozenset({"trend", "residuals", "random effects", "holdout"})
 
     def __init__(
         self,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
-        covariance: Any = "exponential",
+        covariance: CovarianceLike | None = "exponential",
         nugget: float | None = None,
         method: str = "reml",
-        random: Any = (),
-        by: Any = None,
-        ridge: Any = (),
+        random: Columns = (),
+        by: Columns = None,
+        ridge: Columns = (),
         solver: str = "auto",
         neighbors: int = 30,
         progress: bool = False,
@@ -132,59 +135,50 @@ class GLS(Components):
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
         return columns_of(terms, self.nugget, self.ridge)
 
-    def _fitted_scale(self, rows: ModelFrame) -> Array:
-        return rows.y
+    def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
+        fit = self._estimate(frame, frame.y, state)
+        fit.kriges = False
+        return fit
 
-    def _fit(self, rows: ModelFrame) -> None:
-        y, self._reml = self._fitted_scale(rows), self.method == "reml"
-        candidates = self._candidates(
-            planar=rows.sites.stacked(list(rows.sites.blocks)[:1]).shape[1] > 1
-        )
-        structures = [
-            checked_structure(error_terms(c, self.random, self.by, self.ridge), self.nugget, rows)
-            for c in candidates
-        ]
-        with blas_threads(len(rows)):
-            trend = checked_trend(rows.x, y, self._schema.design.names, structures[0].size)
-            check_not_fixed(structures[0], rows, trend)
-            fits, best = [], None
-            for covariance, structure in zip(candidates, structures, strict=True):
-                solver = choose_solver(structure, rows.sites, y, self.solver, self.neighbors)
-                theta, converged = estimate(solver, trend, self._reml, self.progress)
-                gls = GLSFit(solver, theta, trend, estimated=True)
-                loglik = gls.loglik(self._reml)
-                fitted = covariance and structure.describe(covariance, theta)
-                fits.append((fitted, loglik, 2 * (trend.p + structure.size - loglik)))
-                if best is None or fits[-1][2] < self.aic_:
-                    best, self.converged_ = gls, converged
-                    self.covariance_, self.loglik_, self.aic_ = fits[-1]
+    def _estimate(self, frame: ModelFrame, y: Vector, state: State) -> LinearFit:
+        """Fit each candidate covariance to `y`, and keep the one with the least AIC."""
+        planar = next(iter(frame.sites.blocks.values())).shape[1] > 1
+        terms = [error_terms(c, self.random, self.by, self.ridge) for c in self._candidates(planar)]
+        structures = [checked_structure(own, self.nugget, frame) for own in terms]
+        with blas_threads(len(frame)):
+            trend = checked_trend(frame.x, y, self._schema.design.names, structures[0].size)
+            check_not_fixed(structures[0], frame, trend)
+            best, records, states = None, [], []
+            for structure, known in zip_longest(structures, state.get("candidates", [state])):
+                fit = fit_linear(
+                    frame,
+                    trend,
+                    structure,
+                    known,
+                    reml=self.method == "reml",
+                    solver=self.solver,
+                    neighbors=self.neighbors,
+                    progress=self.progress,
+                )
+                records.append((structure.covariance(fit.gls.theta), fit.loglik, fit.aic))
+                states.append(fit.state())
+                best = fit if best is None or fit.aic < best.aic else best
         assert best is not None
-        self.__dict__.pop("selection_", None)
-        if len(fits) > 1:
-            table = pd.DataFrame(fits, columns=["covariance", "loglik", "aic"])
+        if len(records) > 1:
+            table = pd.DataFrame(records, columns=["covariance", "loglik", "aic"])
             self.selection_ = table.sort_values("aic", kind="stable", ignore_index=True)
-        self._keep(best)
-        check_estimates(best, self.converged_, trend.exact)
-        warn_if_singular(best.factor.jittered)
-
-    def _system_of(self, train: Array) -> GLSFit:
-        gls, rows, y = self._gls, self._rows.take(train), self._trend.y[train]
-        name = "vecchia" if gls.solver.name == "vecchia" else "exact"
-        solver = choose_solver(gls.structure, rows.sites, y, name, self.neighbors)
-        return GLSFit(solver, gls.theta, Trend(rows.x, y), estimated=False)
-
-    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
-        facts, notes = super()._facts(test)
-        method = "REML" if self._reml else "ML"
-        facts["Log-likelihood"] = f"{self.loglik_:.3f} by {method} (AIC {self.aic_:.2f})"
-        if self.solver_ == "vecchia":
-            facts["Solver"] += f" ({self.neighbors} neighbours)"
-        if self._transform is not None:
-            notes.append(f"Coefficients and variances are on the {self._transform} scale.")
-        return facts, notes
+        best.candidates = states if len(states) > 1 else []
+        self.covariance_, self.nugget_ = (
+            best.gls.structure.covariance(best.gls.theta),
+            best.gls.nugget,
+        )
+        self.loglik_, self.aic_, self.converged_ = best.loglik, best.aic, best.converged
+        self.solver_ = best.gls.solver.name
+        check_fit(best)
+        return best
 
 
-class SLM(GLS, FieldModel):
+class SLM(GLS, Totals):
     """The spatial linear model: as `GLS`, but it predicts trend and field together, by EBLUP.
 
     The nugget counts as noise, so the prediction at a sampled site is smoothed.
@@ -198,23 +192,31 @@ class SLM(GLS, FieldModel):
     response_transform : {"log", "log1p", "sqrt"}, optional
         Fit on this scale and answer in the response's units: with an unbiased mean, transformed
         limits, and totals from conditional draws.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+    >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+    >>> round(model.covariance_.range), model.predict(grid[:2]).round(2)
+    (193, array([7.03, 7.05]))
     """
 
-    _borrows = True
+    _offers = GLS._offers | {"draws"}
 
     def __init__(
         self,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
-        covariance: Any = "exponential",
+        covariance: CovarianceLike | None = "exponential",
         nugget: float | None = None,
         method: str = "reml",
-        random: Any = (),
-        by: Any = None,
-        ridge: Any = (),
+        random: Columns = (),
+        by: Columns = None,
+        ridge: Columns = (),
         solver: str = "auto",
         neighbors: int = 30,
         response_transform: str | None = None,
@@ -225,17 +227,21 @@ class SLM(GLS, FieldModel):
         self.random, self.by, self.ridge = random, by, ridge
         self.response_transform, self.progress = response_transform, progress
 
-    def _fitted_scale(self, rows: ModelFrame) -> Array:
+    def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
         check_choice("response_transform", self.response_transform, (None, *TRANSFORMS))
-        self._transform = self.response_transform
-        if self._transform is None:
+        fit = self._estimate(frame, self._transformed(frame), state)
+        fit.transform = self.response_transform
+        return fit
+
+    def _transformed(self, rows: ModelFrame) -> Vector:
+        if self.response_transform is None:
             return rows.y
-        transform = TRANSFORMS[self._transform]
+        transform = TRANSFORMS[self.response_transform]
         if (outside := ~transform.allows(rows.y)).any():
             other = "'log1p' or 'sqrt', which allow zeros" if np.min(rows.y) == 0 else "none"
             raise InputError(
-                f"response_transform={self._transform!r} needs values {transform.domain}, but "
-                f"{self._schema.responses[0]} is zero or negative in "
+                f"response_transform={self.response_transform!r} needs values {transform.domain}, "
+                f"but {self._schema.responses[0]} is zero or negative in "
                 f"{named_rows(rows.index, outside)}. Correct those rows, or use {other}."
             )
         return transform.forward(rows.y)

@@ -1,20 +1,19 @@
-"""From a model's covariance arguments to a structure, with the checks before and after a fit."""
+"""What is refused before a linear model is fitted, and what is warned of afterwards."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from spatreg._types import Array
-from spatreg.cov import Covariance
+from spatreg._types import Array, Matrix, Vector
 from spatreg.cov._distance_family import RANGE_BOUNDS
-from spatreg.cov.kernels import InnerProduct, SameGroup
+from spatreg.cov.kernels import Kernel
+from spatreg.cov.random import RandomColumns, RandomFactor
 from spatreg.cov.sites import COORDS
-from spatreg.cov.structure import Structure, Term, field_terms
+from spatreg.cov.structure import Structure, Term
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ColumnSpec, ModelFrame
-from spatreg.errors import InputError, check_number, listing, warn
+from spatreg.data.schema import ModelFrame
+from spatreg.errors import InputError, counted, listing, warn
 from spatreg.mixed.gls import GLSFit
 from spatreg.solvers.trend import Trend
 
@@ -24,41 +23,39 @@ _RUNAWAY = 10.0
 _GRADIENT = 0.8
 
 
-def as_names(columns: Any) -> list[Hashable]:
-    """Return a list of columns for none, one or several."""
-    if columns is None:
-        return []
-    return (
-        list(columns)
-        if isinstance(columns, Iterable) and not isinstance(columns, str)
-        else [columns]
-    )
+def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) -> Trend:
+    """Return the least-squares trend, which must leave `spare` rows for the variances."""
+    trend = Trend(x, y)
+    if trend.dof == 0 and len(names) > trend.n > 1:
+        raise InputError(
+            f"There are {len(names):,} coefficients and only {trend.n:,} rows. Drop predictors, "
+            "or use GLSElasticNet, which is made for more predictors than rows."
+        )
+    if trend.dof < spare:
+        raise InputError(
+            f"Too few rows: {counted(trend.n, 'sample')} cannot give "
+            f"{counted(trend.p, 'coefficient')} and {counted(spare, 'covariance parameter')}. Add "
+            "rows, or simplify the model."
+        )
+    if len(trend.aliased):
+        rounding = (
+            " A power or product of a column far from zero can also be lost to rounding: centre "
+            "that column, or use poly()."
+        )
+        warn(
+            f"Dropped {listing(names[column] for column in trend.aliased)} as aliased: constant, "
+            f"empty, or a combination of earlier columns.{rounding * trend.far_origin}"
+        )
+    return trend
 
 
-def error_terms(
-    covariance: Covariance | None, random: Any = (), by: Any = None, ridge: Any = ()
-) -> list[Term]:
-    """Return the terms of the field, then one for each random factor, then that of the ridge."""
-    if len(as_names(by)) > 1:
-        raise InputError(f"by takes one column, not {listing(by)}. Join them into one label.")
-    if len(set(factors := as_names(random))) < len(factors):
-        raise InputError(f"random names a column twice: {listing(factors)}.")
-    terms = [] if covariance is None else field_terms(covariance, *as_names(by))
-    terms += [Term(None, (SameGroup(name),)) for name in factors]
-    return terms + [Term(None, (InnerProduct(),))] * bool(as_names(ridge))
-
-
-def columns_of(terms: Sequence[Term], nugget: Any, ridge: Any = ()) -> ColumnSpec:
-    """Check the nugget, and return the columns that the terms read."""
-    if nugget is not None:
-        check_number("nugget", nugget, 0, closed="[")
-    keys: list[Any] = list(dict.fromkeys(k.key for term in terms for k in term.kernels))
-    numbers = {key: key[1] for key in keys if key[:1] == ("on",)}
-    if as_names(ridge):
-        numbers[InnerProduct().key] = as_names(ridge)
-    return ColumnSpec(
-        COORDS in keys, numbers, {key: key[1][0] for key in keys if key[:1] == ("group",)}
-    )
+def check_estimable(trend: Trend, rows: ModelFrame) -> None:
+    """Warn of rows whose prediction depends on which of the aliased columns was dropped."""
+    if len(trend.aliased) and not (known := trend.estimable(rows.x)).all():
+        warn(
+            f"The prediction for {named_rows(rows.index, ~known)} is arbitrary: it needs a "
+            "coefficient that the training rows could not estimate, such as an empty cell's."
+        )
 
 
 def checked_structure(terms: Sequence[Term], nugget: float | None, rows: ModelFrame) -> Structure:
@@ -67,7 +64,7 @@ def checked_structure(terms: Sequence[Term], nugget: float | None, rows: ModelFr
         raise InputError("Too few rows: 1 sample cannot give a covariance. Add rows.")
     for term in terms:
         for kernel in term.kernels:
-            _check_kernel(kernel, term, rows.sites.blocks[kernel.key])
+            _check_kernel(kernel, rows.sites.blocks[kernel.key])
     _check_distinct_factors(terms, rows)
     if nugget == 0:
         if all(term.variance == 0 for term in terms):
@@ -85,7 +82,7 @@ def checked_structure(terms: Sequence[Term], nugget: float | None, rows: ModelFr
 
 def _check_distinct_factors(terms: Sequence[Term], rows: ModelFrame) -> None:
     """Warn of two random factors that group the rows alike."""
-    factors = [t.kernels[0] for t in terms if isinstance(t.kernels[0], SameGroup)]
+    factors = [t.kernels[0] for t in terms if isinstance(t.kernels[0], RandomFactor)]
     for pair in itertools.combinations(factors, 2):
         keys = [factor.key for factor in pair]
         if (
@@ -99,22 +96,26 @@ def _check_distinct_factors(terms: Sequence[Term], rows: ModelFrame) -> None:
             )
 
 
-def _check_kernel(kernel: Any, term: Term, block: Array) -> None:
-    alone, constant = len(term.kernels) == 1, bool((block == block[0]).all())
-    if isinstance(kernel, SameGroup) and alone and constant:
+def _check_kernel(kernel: Kernel, block: Array) -> None:
+    constant = bool((block == block[0]).all())
+    if isinstance(kernel, RandomFactor) and constant:
         raise InputError(
             f"The random factor {kernel.column!r} has one level, so its variance cannot be "
             "estimated. Take it out of random."
         )
-    if isinstance(kernel, SameGroup) and alone and block.max() + 1 == len(block):
+    if isinstance(kernel, RandomFactor) and block.max() + 1 == len(block):
         raise InputError(
             f"The random factor {kernel.column!r} has a level for each row, so it is the nugget "
             "under another name. Take it out of random."
         )
-    if isinstance(kernel, InnerProduct) and constant:
+    if isinstance(kernel, RandomColumns) and constant:
         raise InputError("Every column of ridge is constant. Name columns that vary.")
     if constant and None in kernel.shape_parameters().values():
-        where = "lie at one site" if kernel.key == COORDS else f"have the same {kernel.on!r}"
+        where = (
+            "lie at one site"
+            if kernel.key == COORDS
+            else f"have the same {getattr(kernel, 'on', None)!r}"
+        )
         raise InputError(
             f"All rows {where}, so {kernel!r} cannot be estimated. Check the columns, or use OLS."
         )
@@ -125,7 +126,7 @@ def _check_kernel(kernel: Any, term: Term, block: Array) -> None:
 def check_not_fixed(structure: Structure, rows: ModelFrame, trend: Trend) -> None:
     """Refuse a random factor whose levels the trend fits already."""
     for kernel in (term.kernels[0] for term in structure.terms):
-        if isinstance(kernel, SameGroup):
+        if isinstance(kernel, RandomFactor):
             effects = np.sin(1 + rows.sites.blocks[kernel.key][:, 0] ** 2)
             if np.abs(effects - trend.basis @ (effects @ trend.basis)).max() < 1e-9:
                 raise InputError(
@@ -172,7 +173,7 @@ def _without_sill(gls: GLSFit) -> list[Hashable]:
         structure.kernel_of(index).key
         for index in structure.named("range")
         if np.exp(theta[index] - structure.high[index]) * RANGE_BOUNDS[1] > _RUNAWAY
-        and structure.unpack(theta)[structure.owners[index][0]][0] > 0
+        and structure.variance_of(theta, structure.slots[index].term) > 0
     ]
 
 

@@ -1,0 +1,48 @@
+"""The independent errors of a model: a diagonal matrix with an entry for each row."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatreg._types import Array
+from spatreg.cov.sites import Sites
+
+
+@dataclass(frozen=True)
+class Noise:
+    """N = diag(nugget / w + v), for precision weights w and known error variances v.
+
+    Attributes
+    ----------
+    nugget : float or None
+        None is estimated.
+    weights, known : hashable, optional
+        The blocks of `Sites` that hold w and v. Without them w is 1 and v is 0.
+
+    Examples
+    --------
+    >>> sites = Sites({"w": np.array([[1.0], [4.0]])})
+    >>> Noise(weights="w").diagonal(2.0, sites)
+    array([2. , 0.5])
+    """
+
+    nugget: float | None = None
+    weights: Hashable | None = None
+    known: Hashable | None = None
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """The blocks of `Sites` that the noise reads. With none, it is the same in every row."""
+        return [key for key in (self.weights, self.known) if key is not None]
+
+    def shares(self, sites: Sites) -> Array:
+        """Return 1 / w, which is the derivative of the diagonal in the nugget."""
+        if self.weights is None:
+            return np.ones(sites.shape)
+        return 1 / sites.blocks[self.weights][..., 0]
+
+    def diagonal(self, nugget: float, sites: Sites) -> Array:
+        """Return the variance of each row's error."""
+        known = 0.0 if self.known is None else sites.blocks[self.known][..., 0]
+        return nugget * self.shares(sites) + known

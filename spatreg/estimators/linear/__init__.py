@@ -1,0 +1,1 @@
+"""The linear models: a trend and a covariance."""

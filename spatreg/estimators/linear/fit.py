@@ -1,0 +1,285 @@
+"""The fit of a linear model: a trend and a covariance, and all that follows from them."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from spatreg._types import Array, Indices, Matrix, Vector
+from spatreg.cov.random import RIDGE
+from spatreg.cov.sites import Sites
+from spatreg.data.schema import ModelFrame
+from spatreg.diagnostics.nulls import UNKNOWN, LeastSquares, Null
+from spatreg.errors import InputError, check_choice
+from spatreg.estimators.linear import nulls, totals
+from spatreg.estimators.linear.checks import check_estimable, covariance_notes
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.holdout import Fold, Holdout
+from spatreg.mixed.inference import KENWARD_ROGER, Inference, KenwardRoger
+from spatreg.mixed.kriging import Blup, GlobalKriging, Predictor, predict_trend, ridge_terms
+from spatreg.mixed.reml import estimate
+from spatreg.models.fit import Fit, State, SummaryRows, Sums
+from spatreg.models.predictive import Predictive
+from spatreg.models.transforms import TRANSFORMS
+from spatreg.solvers.choice import choose_solver
+from spatreg.solvers.factor import PredictOptions
+from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.trend import Trend
+
+
+@dataclass(eq=False)
+class LinearFit(Fit):
+    """What OLS, GLS, the spatial linear model, kriging and the smooths have learnt.
+
+    Attributes
+    ----------
+    frame : ModelFrame
+    gls : GLSFit
+        Of the response less `offset`, on the scale of `transform`.
+    converged : bool
+    reml : bool or None
+        Whether the likelihood is that of REML, or of ML; None if the fit maximised none.
+    kriges : bool
+        Whether a prediction adds the field and the random effects to the trend.
+    transform : str or None
+    offset : float
+        A known mean.
+    solver, neighbors
+        How to solve a part of the rows.
+    candidates : sequence of State
+        Those of all the fits, if this one was chosen among several.
+    """
+
+    frame: ModelFrame
+    gls: GLSFit
+    converged: bool = True
+    reml: bool | None = True
+    kriges: bool = True
+    transform: str | None = None
+    offset: float = 0.0
+    solver: str = "auto"
+    neighbors: int = 30
+    candidates: Sequence[State] = ()
+
+    residual_kinds = ("raw", "whitened", "loo")
+
+    def state(self) -> State:
+        """Return the covariance parameters by name."""
+        if self.candidates:
+            return {"candidates": list(self.candidates)}
+        return {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
+
+    @property
+    def trend(self) -> Trend:
+        """The least-squares fit of the formula's columns."""
+        return self.gls.trend
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood."""
+        return self.gls.loglik(bool(self.reml))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, which counts the coefficients and the covariance parameters."""
+        return 2 * (self.gls.trend.p + self.gls.structure.size - self.loglik)
+
+    def loglik_of(self, y: Vector, reml: bool) -> float:
+        """Return the log-likelihood of this model, fitted anew to another response."""
+        solver, trend = self.gls.solver, Trend(self.gls.trend.basis, y)
+        return GLSFit(solver, estimate(solver, trend, reml).theta, trend, False).loglik(reml)
+
+    # Prediction
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """What kriges new sites."""
+        return GlobalKriging(self.gls)
+
+    def columns(self, frame: ModelFrame) -> Matrix:
+        """Return the columns of the trend, which a known mean has none of."""
+        return frame.x[:, : len(self.gls.trend.to_basis)]
+
+    def predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
+        """Predict some complete rows."""
+        check_estimable(self.trend, frame)
+        return self._predict(frame, options)
+
+    def _predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
+        gls, x = self.gls, self.columns(frame)
+        needed = replace(
+            options, se=options.se or self.transform is not None, df=options.df and gls.estimated
+        )
+        with blas_threads(max(gls.trend.n, len(frame) // 25)):
+            if options.trend or not self.kriges:
+                blup = predict_trend(gls, x, frame.sites, needed, same_field=not options.trend)
+            else:
+                blup = self.predictor.predict(x, frame.sites, needed)
+            df = gls.df(blup.variance, blup.gradient) if needed.df else None
+        return self._predictive(blup, options, df)
+
+    def _predictive(
+        self, blup: Blup, options: PredictOptions, df: Vector | None = None
+    ) -> Predictive:
+        return Predictive(
+            blup.mean + self.offset,
+            np.sqrt(blup.variance) if options.se else None,
+            df,
+            self.transform,
+            blup.shortfall if self.transform else None,
+            0.0 if options.noise else self.gls.nugget,
+        )
+
+    def total(self, frame: ModelFrame, sums: Sums) -> Array:
+        """Return the sums of new observations."""
+        check_estimable(self.trend, frame)
+        units = totals.Units(self.predictor, self.columns(frame), frame.sites)
+        with blas_threads(max(self.trend.n, len(frame) // 25)):
+            if self.transform is None:
+                return totals.linear(units, sums.matrix, self.offset).columns(sums.level)
+            return totals.transformed(units, self._predict(frame, PredictOptions(se=True)), sums)
+
+    def sample(
+        self, frame: ModelFrame, count: int, noise: bool, rng: np.random.Generator
+    ) -> Matrix:
+        """Return joint draws as columns, in the response's units."""
+        predictive = self.predict(frame, PredictOptions(noise=noise))
+        units = totals.Units(self.predictor, self.columns(frame), frame.sites)
+        draws = predictive.location[:, None] + np.hstack([*units.errors(noise, count, rng)])
+        return (
+            TRANSFORMS[self.transform].of_draw(draws, predictive.noise) if self.transform else draws
+        )
+
+    # Held-out rows
+
+    @cached_property
+    def closed_form(self) -> Holdout:
+        """What leaves rows out without another factorisation."""
+        return Holdout(self.gls)
+
+    def holdout(self, train: Indices, test: Indices, options: PredictOptions) -> Predictive | None:
+        """Predict some training rows from others, with the covariance held fixed."""
+        outside = np.ones(self.trend.n, dtype=bool)
+        outside[train] = False
+        left_out, fold = np.flatnonzero(outside), None
+        disjoint = len(left_out) + len(train) == len(outside) and outside[test].all()
+        if disjoint and len(left_out) <= self.gls.solver.largest_block and self._is_closed(options):
+            with blas_threads(self.trend.n) if len(left_out) > 1 else nullcontext():
+                fold = self.closed_form.fold(left_out, test)
+        if fold is None:
+            return self.solved_anew(train, test, options)
+        return self._from_fold(fold, len(train), options)
+
+    def leave_one_out(self, options: PredictOptions) -> Predictive | None:
+        """Predict every row from all the others."""
+        fold = self.closed_form.singly(slice(None)) if self._is_closed(options) else None
+        return None if fold is None else self._from_fold(fold, self.trend.n - 1, options)
+
+    def _is_closed(self, options: PredictOptions) -> bool:
+        """Tell whether the closed form serves. Its trend lacks the effects of ridge columns."""
+        return options.noise and ((self.kriges and not options.trend) or not ridge_terms(self.gls))
+
+    def _from_fold(self, fold: Fold, kept: int, options: PredictOptions) -> Predictive:
+        blup = fold.new_field if options.trend else fold.blup if self.kriges else fold.same_field
+        return self._predictive(blup, options)
+
+    def solved_anew(self, train: Indices, test: Indices, options: PredictOptions) -> Predictive:
+        """Predict from the training rows alone; NaN where they cannot estimate the trend."""
+        part, frame = self.on(train), self.frame.take(test)
+        known = np.flatnonzero(part.trend.estimable(part.columns(frame)))
+        return Predictive.gather([(known, part._predict(frame.take(known), options))], len(test))
+
+    def on(self, rows: Indices) -> "LinearFit":
+        """Return the fit to some of the rows, with the covariance held fixed."""
+        frame = self.frame.take(rows)
+        trend = Trend(self.columns(frame), self.gls.trend.y[rows])
+        return replace(self, frame=frame, gls=self._solved(frame.sites, trend, estimated=False))
+
+    def _solved(self, sites: Sites, trend: Trend, estimated: bool) -> GLSFit:
+        solver = choose_solver(self.gls.structure, sites, self.solver, self.neighbors)
+        return GLSFit(solver, self.gls.theta, trend, estimated)
+
+    # Tests
+
+    @property
+    def untestable(self) -> str:
+        """Why this fit has no valid p-values; empty if it has."""
+        return ""
+
+    def inference(self, test: str, means: bool = False) -> Inference:
+        """Return the estimate of the trend with the errors of a test."""
+        check_choice("test", test, (KENWARD_ROGER, "residual"))
+        gls = self._with_ridge_centred() if means and RIDGE in self.gls.sites.blocks else self.gls
+        if test == KENWARD_ROGER:
+            return KenwardRoger(gls)
+        return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
+
+    def _with_ridge_centred(self) -> GLSFit:
+        """Return the same fit, written so that its trend holds at the means of the ridge columns.
+
+        Their mean effect, and the doubt about it, then belong to the intercept.
+        """
+        basis, blocks = self.trend.basis, dict(self.gls.sites.blocks)
+        if not np.allclose(basis @ basis.sum(axis=0), 1):
+            raise InputError("With ridge, adjusted means need an intercept. Put it in the formula.")
+        blocks[RIDGE] = blocks[RIDGE] - blocks[RIDGE].mean(axis=0)
+        return self._solved(Sites(blocks), self.trend, self.gls.estimated)
+
+    def summary_rows(self, test: str) -> SummaryRows:
+        """Describe the covariance, the solver and the tests."""
+        gls, structure = self.gls, self.gls.structure
+        facts = {"Covariance": str(structure.covariance(gls.theta) or "none")}
+        facts["Nugget"] = f"{gls.nugget:.5g}"
+        for term in structure.random:
+            variance = structure.variance_of(gls.theta, term)
+            facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
+        neighbors = f" ({self.neighbors} neighbours)" * (gls.solver.name == "vecchia")
+        facts["Solver"] = gls.solver.name + neighbors
+        tests = "Kenward-Roger" if gls.estimated else "normal, with the covariance as known"
+        facts["Tests"] = tests if test == KENWARD_ROGER else "plain, with n − p df"
+        if self.reml is not None:
+            method = "REML" if self.reml else "ML"
+            facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"
+        notes = ["The fit did not converge."] * (not self.converged) + covariance_notes(gls)
+        if self.transform is not None:
+            notes.append(f"Coefficients and variances are on the {self.transform} scale.")
+        return SummaryRows(facts, notes)
+
+    # Residuals
+
+    @property
+    def response(self) -> Vector:
+        """The response, on the scale on which the model is fitted."""
+        return self.gls.trend.y + self.offset
+
+    def surface(self) -> Vector:
+        """Return the response less the predicted noise, NPy."""
+        return self.response - self.gls.noise * self.gls.p_y
+
+    def residuals(self, kind: str) -> Vector:
+        """Return the residuals from the trend, as they are, whitened, or with each row left out."""
+        gls = self.gls
+        if kind == "loo":
+            return self.closed_form.errors(trend_only=not self.kriges)
+        if kind == "whitened":
+            return gls.decorrelated[:, -1]
+        return super().residuals(kind) if ridge_terms(gls) else gls.solution.residuals
+
+    def residual_basis(self, kind: str) -> Matrix | None:
+        """Return an orthonormal basis of the trend, whitened if the residuals are."""
+        if kind == "whitened":
+            return np.linalg.qr(self.gls.decorrelated[:, :-1])[0]
+        return self.trend.basis if kind == "raw" else None
+
+    def null(self, kind: str, order: Indices) -> Null:
+        """Return what Moran's I of these residuals is tested against."""
+        gls = self.gls
+        if kind == "raw":
+            return LeastSquares(self.trend.basis, self.residuals(kind))
+        if kind == "whitened":
+            return nulls.whitened(gls, order)
+        if not gls.structure.terms or not (self.kriges or ridge_terms(gls)):
+            return LeastSquares(gls.trend.basis, gls.trend.y)
+        return UNKNOWN

@@ -1,0 +1,56 @@
+"""The predicted effects of a random term, and how reliable they are."""
+
+import numpy as np
+
+from spatreg.cov.random import RandomColumns
+from spatreg.distances import row_blocks
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.kriging import Blup, blup_from
+from spatreg.solvers.factor import PredictOptions
+from spatreg.solvers.linalg import as_dense
+
+
+def predict_effects(gls: GLSFit, term: int) -> Blup:
+    """Predict the effects u of a random term, whose covariance with the data is GZ′."""
+    effects = gls.structure.terms[term].effects
+    assert effects is not None
+    size, options, parts = effects.size(gls.sites), PredictOptions(se=True, df=True), []
+    z, (g, derivatives) = (
+        effects.design(gls.sites, size),
+        gls.structure.effect_variances(gls.theta, term, size),
+    )
+    for block in row_blocks(size, gls.trend.n, 1 << 22):
+        columns, gradient = as_dense(z[:, block]).T, np.zeros((len(gls.theta), len(g[block])))
+        for index, derivative in derivatives.items():
+            gradient[index] = derivative[block]
+        cross = {index: gradient[index, :, None] * columns for index in derivatives}
+        sk = gls.kriger.targets(g[block, None] * columns, cross, options)
+        no_trend = np.zeros((len(columns), len(gls.trend.to_basis)))
+        parts.append(blup_from(gls, no_trend, (g[block], gradient), sk))
+    return Blup._make(np.hstack(field) for field in zip(*parts, strict=True))
+
+
+def heritability(gls: GLSFit, term: int) -> float:
+    """Return the share of the variance of differences that their predictions explain.
+
+    For contrasts Lu of effects with the variance σ², that is σ²·tr(LZ′PZL′) / tr(LL′). They are
+    the centred effects of a factor, and the centred values Zu of the rows for random columns.
+
+    References
+    ----------
+    Cullis, Smith and Coombes (2006), Journal of Agricultural, Biological, and Environmental
+    Statistics 11, 381-393.
+    """
+    effects = gls.structure.terms[term].effects
+    assert effects is not None
+    z = as_dense(effects.design(gls.sites, effects.size(gls.sites)))
+    if isinstance(effects, RandomColumns):
+        contrasts = np.asarray(np.linalg.qr(z - z.mean(axis=0), mode="r"))
+        z, size = z @ contrasts.T, float((contrasts**2).sum())
+    else:
+        z, size = z - z.mean(axis=1, keepdims=True), z.shape[1] - 1
+    information = 0.0
+    for block in row_blocks(z.shape[1], len(z), 1 << 22):
+        white = gls.factor.whiten(z[:, block])
+        information += (white**2).sum() - ((gls.solution.white.T @ white) ** 2).sum()
+    return max(float(gls.structure.variance_of(gls.theta, term) * information / size), 0.0)

@@ -1,0 +1,85 @@
+"""Moran's I and the plots of a fitted model's residuals."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Axes, Vector
+from spatreg.data.columns import column
+from spatreg.data.locations import Locator
+from spatreg.data.schema import Schema
+from spatreg.errors import check_choice
+from spatreg.models.fit import Fit
+
+if TYPE_CHECKING:
+    from spatreg.diagnostics.moran import Moran
+
+
+def fields_of(schema: Schema, table: pd.DataFrame) -> pd.Series | None:
+    """Return the level of `by` in each row, if the model has a field for each level."""
+    return None if schema.needs.by is None else column(table, schema.groups[schema.needs.by])
+
+
+def residuals_of(fit: Fit, kind: str) -> Vector:
+    """Return one kind of residuals of the complete training rows."""
+    check_choice("The kind of residuals", kind, fit.residual_kinds)
+    return fit.residuals(kind)
+
+
+def residual_test(
+    fit: Fit, schema: Schema, locator: Locator, kind: str, **options: object
+) -> "Moran":
+    """Test residuals by Moran's I, against what the fit would leave if it were right."""
+    from spatreg.diagnostics.moran import moran_test
+
+    values, points, frame = residuals_of(fit, kind), locator.points(schema.training), fit.frame
+    used = ~np.isnan(values) & ~np.isnan(points).any(axis=1)
+    basis, fields = fit.residual_basis(kind), fields_of(schema, schema.training)
+    if basis is not None and not used.all():
+        basis = np.linalg.qr(basis[used])[0]
+    return moran_test(
+        values[used],
+        points[used],
+        locator.space,
+        index=frame.index[used],
+        positions=frame.positions[used],
+        size=len(schema.index),
+        basis=basis,
+        null=fit.null(kind, np.lexsort([frame.y, *points.T])).take(used),
+        groups=None if fields is None else pd.factorize(fields)[0][used],
+        **options,  # type: ignore[arg-type]
+    )
+
+
+def plot_residuals(
+    fit: Fit, schema: Schema, kind: str, ax: Sequence[Axes] | None
+) -> Sequence[Axes]:
+    """Plot residuals against fitted values, against normal quantiles, and on maps."""
+    from spatreg import plots
+    from spatreg.plots import levels
+
+    values, locator = residuals_of(fit, kind), schema.locator
+    fitted = fit.response - fit.residuals("loo" if kind == "loo" else "raw")
+    xy = None if locator is None else locator.coordinates(schema.training)
+    names = ("x", "y") if locator is None else locator.names
+    if xy is not None and (fields := fields_of(schema, schema.training)) is not None:
+        return levels.diagnostics_by_level(xy, fitted, values, fields, names, ax)
+    return plots.residual_diagnostics(xy, fitted, values, names=names, ax=ax)
+
+
+def plot_field(
+    fit: Fit, schema: Schema, locator: Locator, ax: Sequence[Axes] | None
+) -> Sequence[Axes]:
+    """Map the response, the fitted surface and what is left."""
+    from spatreg import plots
+    from spatreg.plots import levels
+
+    xy, label, names = locator.coordinates(schema.training), schema.responses[0], locator.names
+    response, fitted = fit.response, fit.surface()
+    if (fields := fields_of(schema, schema.training)) is not None:
+        return levels.fields_by_level(xy, response, fitted, fields, label, names, ax)
+    return plots.field_maps(
+        xy, response, fitted, response - fitted, label=label, names=names, ax=ax
+    )
