@@ -21,7 +21,7 @@ _ALTERNATIVES = ("greater", "less", "two-sided")
 _ROUNDING = 1e-10
 #: Simulated moments rest on the first number of draws, or above `_MANY_ROWS` on the second.
 _DRAWS = (999, 199)
-_MANY_ROWS = 2000
+_MANY_ROWS = 1000
 #: With less than this share of the variance of I left by a fit, what is left is not normal.
 _USED_UP = 0.02
 

@@ -12,15 +12,16 @@ from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import principal_axis
 from spatreg.solvers.factor import Factor
+from spatreg.solvers.information import Triangle, lower_projection, whitened_gram, with_derived
 from spatreg.solvers.linalg import (
     JITTER,
     check_memory,
     cholesky,
-    inverse_root_dot,
     orthonormalize,
     solve_lower,
     symmetrize,
 )
+from spatreg.solvers.root import InverseRoot
 from spatreg.solvers.solver import Likelihood, LikelihoodTerms, Solver
 from spatreg.solvers.trend import Trend
 
@@ -31,6 +32,10 @@ _MOST_BLOCKS = 64
 _PANEL_ROWS = 128
 #: Solutions keep about four digits at this reciprocal condition number.
 _ILL = 1e-12
+#: Traces and the information need far fewer digits than the likelihood and the predictions. They
+#: use single precision above so many rows, if each row's noise is this share of the trace of Σ.
+_SINGLE_FROM = 1000
+_SINGLE_NOISE = 2e-6
 #: The first row of each panel of the upper triangle, and the derivatives of K + ZGZ′ there.
 Panels = list[tuple[int, Gradient]]
 
@@ -90,6 +95,7 @@ class DenseFactor(Factor):
         else:
             raise np.linalg.LinAlgError("The covariance is not positive definite.")
         self.jittered, self._tame = self._jitter > 0, noise.min() > 1e-6 * trace
+        self._trace, self._least_noise = trace, noise.min()
         self.log_det = 2 * float(np.log(self._lower.diagonal()).sum())
 
     @cached_property
@@ -137,23 +143,32 @@ class DenseFactor(Factor):
             result[index] += diagonal @ squares
         return result
 
-    def _whitened(self, index: int) -> Matrix:
-        """Return the lower triangle of L⁻¹ΣₐL⁻ᵀ."""
-        lower = self._gradient.get(index, 0.0) + np.diag(
-            self._noise_gradient.get(index, np.zeros(self.n))
-        )
-        return np.tril(lapack.dsygst(lower, self._lower, lower=1)[0])
+    @cached_property
+    def _gram(self) -> Matrix:
+        """The inner products among the whitened derivatives and, last, the identity."""
+        structure, terms = self.structure, dict(self._gradient)
+        variances, derived = self.theta * structure.is_variance, None
+        if structure.scalable and self._tame:
+            shares = {i: variances[i] * lower.trace() for i, lower in terms.items()}
+            largest = max(shares, key=shares.__getitem__, default=None)
+            if largest is not None and shares[largest] > 0.1 * self._trace:
+                derived = largest
+                del terms[derived]
+        single = _suits_single(self.n, self._least_noise, self._trace)
+        gram = whitened_gram(self._lower, terms, self._noise_gradient, single)
+        places = [*terms, *self._noise_gradient]
+        if derived is not None:
+            return with_derived(gram, places, derived, variances)
+        order = [*np.argsort(places), -1]
+        return gram[np.ix_(order, order)]
 
     def traces(self) -> Vector:
         """Sum the diagonal of each whitened derivative."""
-        return np.array([self._whitened(index).trace() for index in range(self.structure.size)])
+        return self._gram[-1, :-1]
 
     def fisher(self) -> Matrix:
-        """Whiten each derivative from both sides."""
-        white = [self._whitened(index) for index in range(self.structure.size)]
-        return np.array(
-            [[np.vdot(a, b) - a.diagonal() @ b.diagonal() / 2 for a in white] for b in white]
-        )
+        """Halve the inner products of the whitened derivatives."""
+        return self._gram[:-1, :-1] / 2
 
     def precision_diagonal(self) -> Vector:
         """Read the inverse."""
@@ -163,10 +178,14 @@ class DenseFactor(Factor):
         """Read the inverse."""
         return self._inverse[np.ix_(rows, rows)]
 
+    @cached_property
+    def _inverse_root(self) -> InverseRoot:
+        covariance = DenseCovariance(self.structure, self.sites)
+        return InverseRoot(covariance.lower(self.theta, self._jitter)[0])
+
     def decorrelate(self, v: Matrix) -> Matrix:
         """Apply the symmetric inverse root."""
-        sigma = DenseCovariance(self.structure, self.sites).lower(self.theta, self._jitter)[0]
-        return inverse_root_dot(sigma, v)
+        return self._inverse_root.dot(v)
 
     decorrelate_adjoint = decorrelate
 
@@ -179,7 +198,7 @@ def dense_terms(
     It equals `likelihood_terms`, but keeps the derivatives as panels and inverts Σ in place.
     """
     sigma, panels = covariance.lower(theta, JITTER, gradient)
-    factor = cholesky(sigma)
+    trace, factor = sigma.trace(), cholesky(sigma)
     trend, root = orthonormalize(solve_lower(factor, basis))
     white = solve_lower(factor, y)
     white -= trend @ (white @ trend)
@@ -189,16 +208,22 @@ def dense_terms(
         return LikelihoodTerms(dof, log_det, float(white @ white))
 
     p_y = solve_lower(factor, white, transpose=True)
-    noise = covariance.structure.noise_variances(theta, covariance.sites)[1]
+    variances, noise = covariance.structure.noise_variances(theta, covariance.sites)
     products = _panels_dot(panels, noise, p_y, len(theta))
     working = solve_lower(factor, products.T)
     working -= trend @ (trend.T @ working)
     sigma_inv_x = solve_lower(factor, trend, transpose=True) if reml else trend[:, :0]
-    p = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
-    if sigma_inv_x.size:
-        p = blas.dsyrk(-1.0, sigma_inv_x, beta=1.0, c=p, lower=1, overwrite_c=1)
-    traces, information = _panel_traces(panels, noise, p, len(theta)), 0.5 * (working.T @ working)
+    single = _suits_single(len(y), variances.min(), trace)
+    p, unit = lower_projection(factor, sigma_inv_x, single)
+    traces, information = (
+        unit * _panel_traces(panels, noise, p, len(theta)),
+        working.T @ working / 2,
+    )
     return LikelihoodTerms(dof, log_det, float(white @ white), traces, products @ p_y, information)
+
+
+def _suits_single(n: int, least_noise: float, trace: float) -> bool:
+    return n > _SINGLE_FROM and least_noise > _SINGLE_NOISE * trace
 
 
 def _panels_dot(panels: Panels, noise: Gradient, v: Vector, size: int) -> Matrix:
@@ -215,16 +240,17 @@ def _panels_dot(panels: Panels, noise: Gradient, v: Vector, size: int) -> Matrix
     return products
 
 
-def _panel_traces(panels: Panels, noise: Gradient, p: Matrix, size: int) -> Vector:
+def _panel_traces(panels: Panels, noise: Gradient, p: Triangle, size: int) -> Vector:
     """Return tr(PΣₐ) for every parameter a, from the lower triangle of P, which is spoilt."""
     traces, upper = np.zeros(size), p.T
     for index, diagonal in noise.items():
         traces[index] = diagonal @ p.diagonal()
-    upper.reshape(-1)[:: len(upper) + 1] *= (1 + JITTER) / 2
+    upper.reshape(-1)[:: len(upper) + 1] /= 2
     for start, derivatives in panels:
-        rows = upper[start : start + _PANEL_ROWS, start:].ravel()
+        rows = upper[start : start + _PANEL_ROWS, start:].astype(float)
         for index, panel in derivatives.items():
-            traces[index] += 2 * (rows @ panel.ravel())
+            jitter = JITTER * (rows.diagonal() @ panel.diagonal())
+            traces[index] += 2 * (np.vdot(rows, panel) + jitter)
     return traces
 
 

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, eigh, lapack
+from scipy.linalg import blas, lapack
 from threadpoolctl import LibController, ThreadpoolController
 
 from spatreg._memory import memory_limit
@@ -142,12 +142,6 @@ def orthonormalize(columns: Matrix) -> tuple[Matrix, Matrix]:
         return columns, np.zeros((0, 0))
     root = cholesky(blas.dsyrk(1.0, columns, trans=1, lower=1))
     return blas.dtrsm(1.0, root, columns, side=1, lower=1, trans_a=1), root
-
-
-def inverse_root_dot(lower: Matrix, v: Matrix) -> Matrix:
-    """Return A^(-1/2)·v for the symmetric root of A, whose lower triangle is overwritten."""
-    values, vectors = eigh(lower, lower=True, overwrite_a=True, check_finite=False, driver="evd")
-    return vectors @ (vectors.T @ v / np.sqrt(np.maximum(values, 1e-16 * values[-1]))[:, None])
 
 
 def check_memory(order: int, arrays: float, what: str = "rows") -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 from support import XY, survey
 from threadpoolctl import threadpool_limits
 
@@ -12,9 +13,10 @@ from spatreg.cov import AR1, Cauchy, Cubic, Exponential, Gaussian, Matern, Spher
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.estimators.linear.terms import error_terms
-from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.dense import Dense
+from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.kronecker import Kronecker, Table
+from spatreg.solvers.root import InverseRoot
 from spatreg.solvers.trend import Trend
 from spatreg.solvers.vecchia.graph import conditioning_graph, shuffled
 from spatreg.solvers.vecchia.solver import Vecchia
@@ -161,3 +163,31 @@ def test_auto_switches_to_vecchia_and_kriging_still_interpolates(monkeypatch):
     assert_allclose(model.predict_interval(new), exact[0], atol=1e-3)
     assert_allclose(model.predict_total(new), exact[1], atol=1e-2)
     assert sr.SLM("z ~ a", coords=XY, random="g").fit(data).solver_ == "vecchia"
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("name", ["Exponential", "nested", "space-time"])
+def test_single_precision_keeps_five_digits(name, unit, monkeypatch):
+    structure, sites, trend, theta = problem(monitors(60, 4), **STRUCTURES[name])
+    solver, trend = Dense(structure, sites), Trend(trend.basis, unit * trend.y)
+    theta[structure.is_variance] *= unit**2
+
+    def results():
+        terms = solver.likelihood(trend, True, theta)(theta, True)
+        return terms.traces, solver.factor(theta).fisher().diagonal()
+
+    double = results()
+    monkeypatch.setattr("spatreg.solvers.dense._SINGLE_FROM", 0)
+    for ours, exact in zip(results(), double, strict=True):
+        assert_allclose(ours, exact, rtol=1e-5)
+        assert not np.array_equal(ours, exact)
+
+
+@pytest.mark.parametrize("nugget", [1.0, 1e-4])
+def test_the_inverse_root_equals_that_by_eigenvectors(nugget):
+    points = np.random.default_rng(0).random((320, 2))
+    sigma = np.exp(-cdist(points, points, "sqeuclidean") / 0.1) + nugget * np.eye(320)
+    values, vectors = np.linalg.eigh(sigma)
+    expected = vectors / np.sqrt(values) @ vectors.T @ points
+    ours = InverseRoot(np.asfortranarray(np.tril(sigma))).dot(points)
+    assert_allclose(ours, expected, atol=1e-8 * np.abs(expected).max())
