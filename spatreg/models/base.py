@@ -24,6 +24,7 @@ from spatreg.errors import InputError, check_choice, check_level
 from spatreg.models import diagnosis
 from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
+from spatreg.models.source import Source
 from spatreg.parallel import with_progress
 from spatreg.solvers.factor import PredictOptions
 
@@ -112,6 +113,7 @@ class Model(RegressorMixin, BaseEstimator):
         with fetching_once():
             self._schema = self._new_schema(X)
             frame = self._schema.learn(X, y, self.missing)
+        self._source = Source.of(self, X, y, self._schema)
         self._fitted = self._fit(frame, state)
         self._schema.warn_of_leak(self._schema.training, frame.y, self._schema.responses)
         columns = self._schema.columns
