@@ -69,7 +69,7 @@ def test_a_coarse_predictor_gives_no_bias():
 @pytest.mark.parametrize("weighting", ["uniform", "inverse"])
 @pytest.mark.parametrize("kept", [0, 1 << 21])
 def test_knn_equals_shared_weights(weighting, kept, monkeypatch):
-    monkeypatch.setattr("spatreg.estimators.knn.errors._KEPT_DONORS", kept)
+    monkeypatch.setattr("spatreg.estimators.knn.imputer._KEPT_DONORS", kept)
     data, new = lattice(), between()
 
     def weights(distances, k):
@@ -139,7 +139,7 @@ def test_knn_errors_equal_the_dense_formulas(size):
     assert_allclose(geo.predict_total(new).se ** 2, (signed @ sigma @ signed.T).sum())
 
     itervar = sr.KNN("z ~ a", coords=XY, se="itervar").fit(plots)
-    c = np.exp(-lags / itervar._error._fits[0].range)
+    c = np.exp(-lags / itervar._fitted.error._fits[0].range)
     local = (w @ plots.z**2 - (w @ plots.z) ** 2) / (1 - np.diag(w @ c[:size, :size] @ w.T))
     assert_allclose(itervar.predict(new, True)[1] ** 2, local * np.diag(signed @ c @ signed.T))
 

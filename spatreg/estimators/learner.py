@@ -2,28 +2,25 @@
 
 import numbers
 import re
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 
-from spatreg._types import Array
-from spatreg.cov._families import as_covariance
+from spatreg._types import Columns, Crs, Indices, Matrix, Vector
+from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError
-from spatreg.estimators.side_field import fit_field
+from spatreg.estimators.linear.estimation import fit_field
+from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.terms import columns_of, error_terms
-from spatreg.mixed.kriging import GlobalKriging
-from spatreg.models.base import PredictOptions, Trended
+from spatreg.models.base import Model
+from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
-from spatreg.models.residuals import Residuals
 from spatreg.parallel import map_folds
-from spatreg.solvers.borrowing import Want
-from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.factor import PredictOptions
 from spatreg.splits.base import Folds, Pair, Splitter, label_ranks
 from spatreg.splits.order import row_ranks
 from spatreg.splits.resolve import make_folds, resolve_cv
@@ -35,7 +32,7 @@ _MIXED = 0.6
 _RESERVED = re.compile(r'[\[\]<>{}":,]')
 
 
-class Learner(Residuals, Trended):
+class Learner(Model):
     """A scikit-learn regressor that takes a formula, and has standard errors and intervals.
 
     The standard error is the out-of-fold RMSE, or with `krige` that of the kriged residual.
@@ -69,22 +66,31 @@ class Learner(Residuals, Trended):
         The estimator's out-of-fold RMSE, before any kriging.
     covariance_, nugget_, converged_ : Covariance, float and bool
         With `krige`: the REML fit to the residuals.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> from sklearn.linear_model import Ridge
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.Learner(Ridge(), "log(zinc) ~ dist + elev", coords=("x", "y"), krige=True)
+    >>> model.fit(soil).predict(soil[:2]).round(1)
+    array([6.9, 7. ])
     """
 
-    _residual_kinds = ("raw", "out_of_fold")
+    _offers = frozenset({"trend", "residuals"})
 
     def __init__(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
         krige: bool = False,
-        cv: Any = None,
-        target: Any = None,
-        covariance: Any = "exponential",
+        cv: object = None,
+        target: object = None,
+        covariance: CovarianceLike = "exponential",
         nugget: float | None = None,
         n_jobs: int | None = None,
         progress: bool = False,
@@ -104,45 +110,51 @@ class Learner(Residuals, Trended):
             self.krige and needs.located, needs.numbers if self.krige else {}, {}, True
         )
 
-    def _fit(self, rows: ModelFrame) -> None:
-        for name in ("covariance_", "nugget_", "converged_"):
-            self.__dict__.pop(name, None)
-        if len(rows) == 1:
+    def _fit(self, frame: ModelFrame, state: State) -> "LearnerFit":
+        if len(frame) == 1:
             raise InputError("Too few rows: 1 sample cannot give an out-of-fold error. Add rows.")
-        if rows.x.shape[1] == 0:
+        if frame.x.shape[1] == 0:
             raise InputError("Learner needs a predictor. Name some in the formula, or use SLM.")
-        folds, features = self._folds(rows), self._features(rows.x)
         schema = self._schema
+        names = [_RESERVED.sub("_", n) for n in schema.design.names] if schema.named else None
+        state = state or self._train(frame, names)
+        self.estimator_, self.cv_rmse_ = state["estimator"], state["cv_rmse"]
+        fit = LearnerFit(frame, self.estimator_, names, self.cv_rmse_, state["errors"])
+        if self.krige:
+            fit.kriged = errors = state["kriged"]
+            known = np.flatnonzero(~np.isnan(errors))
+            data = frame.take(known), np.ones((len(known), 1)), errors[known]
+            fit.field = field = fit_field(*data, self.covariance, self.nugget, state.get("field"))
+            self.covariance_ = field.gls.structure.covariance(field.gls.theta)
+            self.nugget_, self.converged_ = field.gls.nugget, field.converged
+        return fit
+
+    def _train(self, frame: ModelFrame, names: list[str] | None) -> State:
+        """Fit the regressor to all rows, and find its out-of-fold errors."""
+        folds, schema = self._folds(frame), self._schema
         coords = None if schema.locator is None else schema.locator.columns
         if hasattr(self.cv, "split") and not isinstance(self.cv, Splitter):
             ranks = label_ranks(schema.training)
         else:
             ranks = row_ranks(schema.training, coords, self.crs, schema.design.variables)
-        job = clone(self.estimator), features, rows.y, ranks
-        self.estimator_ = _fitted(*job, np.arange(len(rows)))
-        tested, errors = self._out_of_fold(partial(_fold_errors, *job), folds)
+        training = _Training(clone(self.estimator), frame.x, names, frame.y, ranks)
+        estimator = training.fitted(np.arange(len(frame)))
+        tested, errors = self._out_of_fold(training, folds)
         weights = None if folds.weights is None else folds.weights[tested]
-        self.cv_rmse_ = float(np.sqrt(np.average(errors**2, weights=weights)))
-        self._errors = errors = _row_means(tested, errors, len(rows))
-        self._field: GlobalKriging | None = None
-        if self.krige:
-            if not isinstance(self.cv, numbers.Integral | None) and (mixed := _mixed(rows, folds)):
-                tested, errors = self._out_of_fold(partial(_fold_errors, *job), mixed)
-                errors = _row_means(tested, errors, len(rows))
-            known = np.flatnonzero(~np.isnan(errors))
-            ones, errors = np.ones((len(known), 1)), errors[known]
-            gls, self.covariance_, self.converged_ = fit_field(
-                rows.take(known), ones, errors, self.covariance, self.nugget
-            )
-            self._field, self.nugget_ = GlobalKriging(gls), gls.nugget
+        rmse = float(np.sqrt(np.average(errors**2, weights=weights)))
+        kriged = errors = _row_means(tested, errors, len(frame))
+        may_be_apart = self.krige and not isinstance(self.cv, numbers.Integral | None)
+        if may_be_apart and (mixed := _mixed(frame, folds)):
+            kriged = _row_means(*self._out_of_fold(training, mixed), len(frame))
+        return {"estimator": estimator, "cv_rmse": rmse, "errors": errors, "kriged": kriged}
 
-    def _out_of_fold(self, errors_of: Callable[[Pair], Pair], folds: Folds) -> Pair:
-        outcomes = map_folds(errors_of, folds, self.n_jobs, self.progress)
+    def _out_of_fold(self, training: "_Training", folds: Folds) -> tuple[Indices, Vector]:
+        outcomes = map_folds(training.errors, folds, self.n_jobs, self.progress)
         tested, errors = map(np.concatenate, zip(*(o.result() for o in outcomes), strict=True))
         return tested, errors
 
-    def _folds(self, rows: ModelFrame) -> Folds:
-        cv = min(_FOLDS, len(rows)) if self.cv is None else self.cv
+    def _folds(self, frame: ModelFrame) -> Folds:
+        cv = min(_FOLDS, len(frame)) if self.cv is None else self.cv
         table, locator = self._schema.training, self._schema.locator
         splitter = resolve_cv(
             cv,
@@ -152,46 +164,70 @@ class Learner(Residuals, Trended):
             features=self._schema.design.variables,
             order_by=self._schema.design.variables,
         )
-        return make_folds(splitter, table, rows.y)
-
-    def _features(self, x: Array) -> Any:
-        if not self._schema.named:
-            return x
-        return pd.DataFrame(x, columns=[_RESERVED.sub("_", n) for n in self._schema.design.names])
-
-    def _forecast(self, rows: ModelFrame, request: PredictOptions) -> Predictive:
-        centre = _predicted(self.estimator_, self._features(rows.x))
-        if self._field is None or request.trend:
-            if request.se and not request.noise:
-                raise InputError(
-                    "Out-of-fold errors say nothing about the noise-free surface. Use "
-                    "kind='observation', or krige=True."
-                )
-            return Predictive(centre, np.full(len(rows), self.cv_rmse_) if request.se else None)
-        gls = self._field.gls
-        options = Want(request.se, request.df and gls.estimated, request.noise)
-        with blas_threads(max(gls.trend.n, len(rows) // 25)):
-            kriged = self._field.predict(np.ones((len(rows), 1)), rows.sites, options)
-            df = gls.df(kriged.variance, kriged.slopes) if options.slopes else None
-        return Predictive(
-            centre + kriged.centre, np.sqrt(kriged.variance) if request.se else None, df
-        )
-
-    def _residuals(self, kind: str) -> Array:
-        if kind == "out_of_fold":
-            return self._errors
-        return self._rows.y - self._forecast(self._rows, PredictOptions(trend=True)).centre
+        return make_folds(splitter, table, frame.y)
 
 
-def _mixed(rows: ModelFrame, folds: Folds) -> Folds | None:
+@dataclass(eq=False)
+class LearnerFit(Fit):
+    """A fitted regressor with its out-of-fold errors, and perhaps their kriging.
+
+    Attributes
+    ----------
+    frame : ModelFrame
+    estimator : regressor
+    names : list of str or None
+        Of its columns, if it takes a table.
+    cv_rmse : float
+    errors : ndarray of shape (n,)
+        Each row's mean out-of-fold error; NaN if no fold tests it.
+    kriged, field : ndarray of shape (n,) and LinearFit, or None
+        The errors that are kriged, and the fit to them.
+    """
+
+    frame: ModelFrame
+    estimator: BaseEstimator
+    names: list[str] | None
+    cv_rmse: float
+    errors: Vector
+    kriged: Vector | None = None
+    field: LinearFit | None = None
+
+    residual_kinds = ("raw", "out_of_fold")
+
+    def state(self) -> State:
+        """Return the regressor, its errors, and their covariance parameters."""
+        state = {"estimator": self.estimator, "cv_rmse": self.cv_rmse, "errors": self.errors}
+        if self.field is None:
+            return state
+        return state | {"kriged": self.kriged, "field": self.field.state()}
+
+    def predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
+        """Predict some complete rows."""
+        mean = _predicted(self.estimator, frame.x, self.names)
+        if self.field is not None and not options.trend:
+            kriged = self.field.predict(replace(frame, x=np.ones((len(frame), 1))), options)
+            return replace(kriged, location=mean + kriged.location)
+        if options.se and not options.noise:
+            raise InputError(
+                "Out-of-fold errors say nothing about the noise-free surface. Use "
+                "kind='observation', or krige=True."
+            )
+        return Predictive(mean, np.full(len(frame), self.cv_rmse) if options.se else None)
+
+    def residuals(self, kind: str) -> Vector:
+        """Return the errors of the regressor, fitted to all rows or out of fold."""
+        return self.errors if kind == "out_of_fold" else super().residuals(kind)
+
+
+def _mixed(frame: ModelFrame, folds: Folds) -> Folds | None:
     """Return random folds of sites, if `folds` keep the test rows away from the training rows.
 
     The errors of fits that never saw a region are not those of the final fit, which did.
     """
-    first, site = rows.sites.distinct()
+    first, site = frame.sites.distinct()
     if len(first) < 2:
         return None
-    points = rows.sites.stacked()[first]
+    points = frame.sites.stacked()[first]
     nearest, beside = KDTree(points).query(points, 2)[1][:, 1], []
     for train, test in folds:
         trained = np.bincount(site[train], minlength=len(first)) > 0
@@ -201,13 +237,13 @@ def _mixed(rows: ModelFrame, folds: Folds) -> Folds | None:
     return Folds.from_labels(np.random.default_rng(0).permutation(len(first))[site] % _FOLDS)
 
 
-def _row_means(rows: Array, values: Array, size: int) -> Array:
+def _row_means(rows: Indices, values: Vector, size: int) -> Vector:
     """Average the values of each row; NaN for a row that has none."""
     counts = np.bincount(rows, minlength=size)
     return np.bincount(rows, values, size) / np.where(counts, counts, np.nan)
 
 
-def _check_regressor(estimator: Any) -> None:
+def _check_regressor(estimator: object) -> None:
     if isinstance(estimator, type):
         name = estimator.__name__
         raise InputError(f"The estimator is the class {name}. Call it, as in {name}(...).")
@@ -220,23 +256,35 @@ def _check_regressor(estimator: Any) -> None:
         raise InputError(f"{type(estimator).__name__} is a classifier. Use a regressor.")
 
 
-def _fitted(estimator: Any, features: Any, y: Array, ranks: Array, rows: Array) -> Any:
-    """Fit a clone to some rows, in the order of their ranks."""
-    rows = rows[np.argsort(ranks[rows], kind="stable")]
-    return clone(estimator).fit(getattr(features, "iloc", features)[rows], y[rows])
+@dataclass(frozen=True)
+class _Training:
+    """An unfitted regressor and its data. It is given rows in the order of their `ranks`."""
+
+    estimator: BaseEstimator
+    x: Matrix
+    names: list[str] | None
+    y: Vector
+    ranks: Indices
+
+    def fitted(self, rows: Indices) -> BaseEstimator:
+        """Fit a clone to some rows."""
+        rows = rows[np.argsort(self.ranks[rows], kind="stable")]
+        return clone(self.estimator).fit(_features(self.x[rows], self.names), self.y[rows])
+
+    def errors(self, fold: Pair) -> tuple[Indices, Vector]:
+        """Return the test rows of a fold, and their responses minus their predictions."""
+        train, test = fold
+        return test, self.y[test] - _predicted(self.fitted(train), self.x[test], self.names)
 
 
-def _fold_errors(estimator: Any, features: Any, y: Array, ranks: Array, fold: Pair) -> Pair:
-    """Return the test rows of a fold, and their responses minus their predictions."""
-    train, test = fold
-    fitted = _fitted(estimator, features, y, ranks, train)
-    return test, y[test] - _predicted(fitted, getattr(features, "iloc", features)[test])
+def _features(x: Matrix, names: list[str] | None) -> Matrix | pd.DataFrame:
+    return x if names is None else pd.DataFrame(x, columns=names)
 
 
-def _predicted(estimator: Any, features: Any) -> Array:
-    if len(features) == 0:
+def _predicted(estimator: BaseEstimator, x: Matrix, names: list[str] | None) -> Vector:
+    if len(x) == 0:
         return np.zeros(0)
-    values = np.asarray(estimator.predict(features), dtype=float).reshape(len(features))
+    values = np.asarray(estimator.predict(_features(x, names)), dtype=float).reshape(len(x))
     if not np.isfinite(values).all():
         raise InputError(
             f"{type(estimator).__name__} predicted values that are not finite. Check its settings."

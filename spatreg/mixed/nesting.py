@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix
 from spatreg.cov import AR1, Exponential, Matern
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import Kernel, SameGroup
@@ -30,7 +30,7 @@ class Nesting(IntEnum):
     NONE = 3
 
 
-def nesting(small: GLSFit, large: GLSFit, rows: Array | None) -> Nesting:
+def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
     """Compare two fits. `rows` finds the larger one's rows in the smaller, if that is known."""
     inner, outer = ([t for t in s.structure.terms if t.variance != 0] for s in (small, large))
 
@@ -57,9 +57,9 @@ def nesting(small: GLSFit, large: GLSFit, rows: Array | None) -> Nesting:
 
 def _matches(few: Sequence[T], many: Sequence[T]) -> Iterator[list[tuple[T | None, T]]]:
     """Yield each way to give all of `few` a partner among `many`; the rest are paired with None."""
-    for places in itertools.permutations(range(len(many)), len(few)):
-        partners = dict(zip(places, few, strict=True))
-        yield [(partners.get(place), item) for place, item in enumerate(many)]
+    for positions in itertools.permutations(range(len(many)), len(few)):
+        partners = dict(zip(positions, few, strict=True))
+        yield [(partners.get(i), item) for i, item in enumerate(many)]
 
 
 def _variance(small: float | None, large: float | None) -> Nesting:
@@ -93,7 +93,7 @@ def _shape(small: Kernel, large: Kernel) -> Nesting:
     return found if kept else Nesting.NONE
 
 
-def _same_block(first: Array, second: Array, groups: bool) -> bool:
+def _same_block(first: Matrix, second: Matrix, groups: bool) -> bool:
     """Tell whether two blocks hold one partition, or the same columns but for origin and unit."""
     if first.shape != second.shape:
         return False

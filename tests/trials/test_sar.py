@@ -11,7 +11,7 @@ from support import XY, survey
 
 import spatreg as sr
 from spatreg.diagnostics.graphs import nearest_graph
-from spatreg.solvers import autoregression
+from spatreg.estimators.sar import autoregression
 
 CRIME = "crime ~ income + value"
 KINDS = ("error", "lag")

@@ -1,18 +1,13 @@
 """From the name of a k-NN distance to a search, with the checks that each distance needs."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
-from scipy.sparse import csr_array
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix
 from spatreg.data.columns import named_rows
 from spatreg.data.design import Design
 from spatreg.data.schema import ModelFrame
-from spatreg.distances import Grouping, Neighbors
 from spatreg.errors import InputError, counted, listing, warn
-from spatreg.estimators.knn.donors import LinearSearch, OrdinationSearch, Search, most_shared
+from spatreg.estimators.knn.donors import LinearSearch, OrdinationSearch, Search
 from spatreg.estimators.knn.ordination import (
     CanonicalCorrelation,
     CanonicalCorrespondence,
@@ -26,17 +21,17 @@ DISTANCES = ("raw", "normalized", "mahalanobis", "msn", "gnn", "forest")
 _WHITENED = ("mahalanobis", "msn", "gnn")
 
 
-def in_own_order(rows: ModelFrame) -> Array:
+def in_own_order(frame: ModelFrame) -> Indices:
     """Return the order of the rows by response, then by predictors, then by site.
 
     Random draws of rows start from this order, so that the table's own cannot change them.
     """
-    y = rows.y.reshape(len(rows), -1)
-    x = rows.x[:, varying(rows.x)][:, _column_order(rows.x, y)]
-    return np.lexsort(np.column_stack([y, x, rows.sites.stacked()]).T[::-1])
+    y = frame.y.reshape(len(frame), -1)
+    x = frame.x[:, varying(frame.x)][:, column_order(frame.x, y)]
+    return np.lexsort(np.column_stack([y, x, frame.sites.stacked()]).T[::-1])
 
 
-def oriented(x: Array, y: Array) -> Array:
+def oriented(x: Matrix, y: Matrix) -> Matrix:
     """Give each response the sign with which it skews upward, or else rises with the predictors."""
     u, v = (values - values.mean(axis=0) for values in (x, y))
     u, v = u @ normalizing(x), v / np.where(varying(y), v.std(axis=0), np.inf)
@@ -44,13 +39,13 @@ def oriented(x: Array, y: Array) -> Array:
     return np.where(np.where(leanings[0] == 0, leanings[1], leanings[0]) < 0, -y, y)
 
 
-def _column_order(x: Array, y: Array) -> Array:
+def column_order(x: Matrix, y: Matrix) -> Indices:
     """Order the columns that vary by their correlations with the responses, not by position."""
     x, y = ((values - values.mean(axis=0)) @ normalizing(values) for values in (x, y))
     return np.lexsort([np.arange(x.shape[1]), *np.round(y.T @ x / len(x), 8)[::-1]])
 
 
-def check_predictors(x: Array, design: Design, distances: list[str]) -> None:
+def check_predictors(x: Matrix, design: Design, distances: list[str]) -> None:
     """Refuse predictors that give no distance, and warn of those that add nothing to it."""
     moving = varying(x)
     if not moving.any():
@@ -110,57 +105,3 @@ def _check_abundances(plots: ModelFrame, responses: list[str]) -> None:
             "two or more that are above zero, on two or more plots. Write 'a + b ~ ...', or use "
             "'msn'."
         )
-
-
-class ForestSearch(Search):
-    """One minus the share of trees with a common leaf, over one random forest a response."""
-
-    def __init__(self, x: Array, y: Array, trees: int, random_state: Any) -> None:
-        # Trees work in single precision and draw columns by position, so the predictors are
-        # centred, scaled, and put in an order of their own.
-        y, self.grouping = oriented(x, y), Grouping(x)
-        self._centre, self._scaling = x.mean(axis=0), normalizing(x)[:, _column_order(x, y)]
-        self._x = self._features(x)
-        # Sums of multiples of 2⁻²⁰ are exact, so rounding never picks among equally good splits.
-        self._y = np.round((y - y.mean(axis=0)) @ normalizing(y) * 2**20) / 2**20
-        if isinstance(random_state, np.random.Generator | np.random.RandomState | None):
-            random_state = int(np.random.default_rng(random_state).integers(1 << 31))
-        self._size, self._seed = trees, random_state
-        self._trees = self._grow(trees)[0]
-        self._members = _leaves(self._trees, self._x[self.grouping.first]).T.tocsr()
-
-    def nearest(self, x: Array, k: int) -> Iterator[Neighbors]:
-        """Yield the donors of new rows."""
-        return most_shared(_leaves(self._trees, self._features(x)), self._members, k, self.grouping)
-
-    def others(self, k: int) -> Iterator[Neighbors]:
-        """Yield the donors of each plot, from trees whose bootstrap sample did not hold it.
-
-        About 1 tree in e qualifies, so e times as many are grown.
-        """
-        trees, unseen = self._grow(round(np.exp(1) * self._size))
-        members = _leaves(trees, self._x[self.grouping.first]).T.tocsr()
-        return most_shared(_leaves(trees, self._x, unseen), members, k, self.grouping, others=True)
-
-    def _features(self, x: Array) -> Array:
-        return ((x - self._centre) @ self._scaling).astype(np.float32)
-
-    def _grow(self, count: int) -> tuple[list[Any], Array]:
-        """Return the trees, and for each plot which of them never saw it."""
-        from sklearn.ensemble import RandomForestRegressor
-
-        trees, unseen, n = [], [], len(self._x)
-        for y in self._y.T if self._y.size else np.zeros((1, n)):
-            forest = RandomForestRegressor(count, min_samples_leaf=5, random_state=self._seed)
-            trees += [tree.tree_ for tree in forest.fit(self._x, y).estimators_]
-            unseen += [np.bincount(drawn, minlength=n) == 0 for drawn in forest.estimators_samples_]
-        return trees, np.transpose(unseen)
-
-
-def _leaves(trees: list[Any], x: Array, used: Any = True) -> Any:
-    """Return a sparse matrix that marks each row's leaf in each of the trees used for it."""
-    starts = np.cumsum([0, *(tree.node_count for tree in trees)])
-    leaves = np.column_stack([tree.apply(x) for tree in trees]) + starts[:-1]
-    marks = np.broadcast_to(used, leaves.shape).astype(np.int64).ravel()
-    rows = np.arange(len(x) + 1) * len(trees)
-    return csr_array((marks, leaves.ravel(), rows), (len(x), starts[-1]))

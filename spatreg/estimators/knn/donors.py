@@ -1,4 +1,4 @@
-"""The search for the plots that lend their values to a target.
+"""The search for the plots that give their values to a target.
 
 Plots that tie for the last of the k places share the weight that is left.
 """
@@ -8,26 +8,28 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array
+from numpy.typing import NDArray
 
-from spatreg._types import Array
+from spatreg._types import Indices, Mask, Matrix
 from spatreg.distances import ROUNDING, TIE, Grouping, Neighbors, SiteIndex, row_blocks, with_ties
 from spatreg.estimators.knn.ordination import Ordination
 from spatreg.estimators.knn.scan import neighbor_search, smallest
+from spatreg.models.fit import State
 from spatreg.solvers.linalg import squared_norms
 
 _CACHE_CELLS = 1 << 17
+Keys = NDArray[np.uint64]
 
 
-def donor_weights(near: Neighbors, k: int, inverse: bool) -> Array:
+def donor_weights(near: Neighbors, k: int, inverse: bool) -> Matrix:
     """Return the weight of each plot at a site: its share, over 1 + distance if `inverse`."""
     weights = near.shares(k) / (1 + near.distances) if inverse else near.shares(k)
     return weights / np.einsum("mw,mw->m", weights, near.counts)[:, None]
 
 
 def drawn_donors(
-    found: Iterable[Neighbors], k: int, plot_keys: Array, target_keys: Array
-) -> tuple[Array, Array]:
+    found: Iterable[Neighbors], k: int, plot_keys: Keys, target_keys: Keys
+) -> tuple[Indices, Matrix]:
     """Name `k` donors of each target, nearest first, and give their distances.
 
     Tied plots are drawn by lot. Each lot is a hash of the 64-bit keys of a plot and a target.
@@ -45,7 +47,7 @@ def drawn_donors(
     return plots, np.sort(distances, axis=1)
 
 
-def _scrambled(keys: Array) -> Array:
+def _scrambled(keys: Keys) -> Keys:
     """Apply the mixing function of SplitMix64 (Steele et al. 2014)."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
@@ -57,8 +59,12 @@ class Search(ABC):
 
     grouping: Grouping
 
+    def state(self) -> State:
+        """Return what cannot be worked out again from the plots."""
+        return {}
+
     @abstractmethod
-    def nearest(self, x: Array, k: int) -> Iterator[Neighbors]:
+    def nearest(self, x: Matrix, k: int) -> Iterator[Neighbors]:
         """Yield the donors of new rows."""
 
     @abstractmethod
@@ -69,13 +75,13 @@ class Search(ABC):
 class LinearSearch(Search):
     """Euclidean distance after a linear map that does not depend on the responses."""
 
-    def __init__(self, x: Array, projection: Array) -> None:
+    def __init__(self, x: Matrix, projection: Matrix) -> None:
         self.grouping, self._centre, self._projection = Grouping(x), x.mean(axis=0), projection
         self._rounding = ROUNDING * float(np.linalg.norm(np.abs(x).mean(axis=0) @ abs(projection)))
         points = (x - self._centre) @ projection
         self._index = SiteIndex(points, self._rounding, self.grouping, neighbor_search)
 
-    def nearest(self, x: Array, k: int) -> Iterator[Neighbors]:
+    def nearest(self, x: Matrix, k: int) -> Iterator[Neighbors]:
         """Yield the donors of new rows."""
         return self._index.nearest((x - self._centre) @ self._projection, k)
 
@@ -87,7 +93,7 @@ class LinearSearch(Search):
 class OrdinationSearch(LinearSearch):
     """Euclidean distance along axes that are fitted to the responses."""
 
-    def __init__(self, x: Array, ordination: Ordination) -> None:
+    def __init__(self, x: Matrix, ordination: Ordination) -> None:
         super().__init__(x, ordination.projection())
         self._ordination = ordination
 
@@ -102,28 +108,8 @@ class OrdinationSearch(LinearSearch):
             yield from with_ties(find, np.arange(rows.start, rows.stop), k, self.grouping, True)
 
     def _least(
-        self, distances: Array, start: int, plots: Array, width: int
-    ) -> tuple[Array, Array, Array]:
+        self, distances: Matrix, start: int, plots: Indices, width: int
+    ) -> tuple[Matrix, Indices, Mask]:
         found, sites = smallest(distances[plots - start], width)
         # The axes have unit scale, and a refit leaves more rounding in them than one fit.
         return found, sites, np.diff(found, axis=1) > TIE * found[:, 1:] + self._rounding + 1e-12
-
-
-def most_shared(
-    leaves: csr_array, members: csr_array, k: int, grouping: Grouping, others: bool = False
-) -> Iterator[Neighbors]:
-    """Yield the plots that share most leaves, from targets × leaves and leaves × sites."""
-    trees, n = np.maximum(leaves.sum(axis=1), 1)[:, None], members.shape[1]
-    for rows in row_blocks(leaves.shape[0], n, 4 * _CACHE_CELLS):
-        # Distinct whole numbers are far quicker to select from than distances that mostly tie.
-        keys = np.arange(n) - (leaves[rows] * n @ members).toarray()
-
-        def find(
-            targets: Array, width: int, keys: Array = keys, start: int = rows.start
-        ) -> tuple[Array, Array, Array]:
-            own = keys if len(targets) == len(keys) else keys[targets - start]
-            own.partition(width - 1, axis=1)
-            minus_shared, sites = np.divmod(np.sort(own[:, :width], axis=1), n)
-            return 1 + minus_shared / trees[targets], sites, np.diff(minus_shared, axis=1) > 0
-
-        yield from with_ties(find, np.arange(rows.start, rows.stop), k, grouping, others, spare=16)

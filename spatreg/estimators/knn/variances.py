@@ -4,52 +4,50 @@ Both follow Ver Hoef and Temesgen (2013). Donors are given as sparse weights on 
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Mask, Matrix, Vector
 from spatreg.cov.sites import COORDS, Pairs, Sites
 from spatreg.distances import row_blocks
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.totals import error_variance
 from spatreg.mixed.variogram import Axis, Bins, empirical_variogram
+from spatreg.models.fit import State
 from spatreg.solvers.linalg import squared_norms
 
 MOST_ITERATIONS = 30
 _BINS = 10
 #: The longest lag over the range stays within these bounds.
 _RATES = (1e-3, 1e3)
-_TRIAL_RATES = np.r_[_RATES[0], np.geomspace(0.3, 100, 15)]
-_TRIAL_SHARES = np.r_[0.01, 0.03, np.linspace(0.06, 1, 16)]
+_START_RATES = np.r_[_RATES[0], np.geomspace(0.3, 100, 15)]
+_START_SHARES = np.r_[0.01, 0.03, np.linspace(0.06, 1, 16)]
 _CELLS = 1 << 18
 #: With more donors than this, targets share the work on the pairs of their donors.
 _MANY = 64
 
 #: Blocks of targets, each with its weights on the plots.
-Lent = Iterable[tuple[Array, csr_array]]
+DonorWeights = Iterable[tuple[Indices, csr_array]]
 #: A function of all pairs of two sets of points, or of two batches of such sets.
 _Paired = Callable[[Pairs], Array]
 
 
-def _pairs(first: Array, second: Array) -> Pairs:
+def _pairs(first: Matrix, second: Matrix) -> Pairs:
     return Pairs(Sites({COORDS: first}), Sites({COORDS: second}))
 
 
-def _among(function: _Paired, points: Array, weights: csr_array) -> Array:
+def _among(function: _Paired, points: Matrix, weights: csr_array) -> Array:
     """Return the weighted sum of a function over the pairs of each target's donors."""
     sizes, result = np.diff(weights.indptr), np.zeros(weights.shape[0])
     for size in np.unique(sizes[sizes <= _MANY]):
         alike = np.flatnonzero(sizes == size)
         for block in row_blocks(len(alike), size**2, _CELLS):
             cells = weights.indptr[alike[block], None] + np.arange(size)
-            lent, sets = weights.data[cells], points[weights.indices[cells]]
-            result[alike[block]] = np.einsum(
-                "mi,mij,mj->m", lent, function(_pairs(sets, sets)), lent
-            )
+            own, sets = weights.data[cells], points[weights.indices[cells]]
+            result[alike[block]] = np.einsum("mi,mij,mj->m", own, function(_pairs(sets, sets)), own)
     if len(wide := np.flatnonzero(sizes > _MANY)):
         marks = weights[wide] @ np.random.default_rng(0).random((len(points), 2))
         _, first, same = np.unique(marks, axis=0, return_index=True, return_inverse=True)
@@ -57,21 +55,21 @@ def _among(function: _Paired, points: Array, weights: csr_array) -> Array:
         for block in row_blocks(len(distinct), len(points), 8 * _CELLS):
             part = weights[distinct[block]]
             used = np.unique(part.indices)
-            lent, sets = part[:, used].toarray(), points[used]
+            own, sets = part[:, used].toarray(), points[used]
             for tile in row_blocks(len(used), len(used), _CELLS):
-                pushed = lent @ function(_pairs(sets, sets[tile]))
-                result[distinct[block]] += (pushed * lent[:, tile]).sum(axis=1)
+                pushed = own @ function(_pairs(sets, sets[tile]))
+                result[distinct[block]] += (pushed * own[:, tile]).sum(axis=1)
         result[wide] = result[distinct][same.ravel()]
     return result
 
 
-def _toward(function: _Paired, points: Array, weights: csr_array, targets: Array) -> Array:
+def _toward(function: _Paired, points: Matrix, weights: csr_array, targets: Matrix) -> Array:
     """Return the weighted sum of a function over the pairs of each target with its donors."""
     own = np.repeat(targets, np.diff(weights.indptr), axis=0)
     return _summed(weights, function(_pairs(own[:, None], points[weights.indices, None])).ravel())
 
 
-def _summed(weights: csr_array, values: Array) -> Array:
+def _summed(weights: csr_array, values: Vector) -> Array:
     """Return each target's weighted sum of a value for each of its donors."""
     return np.add.reduceat(weights.data * values, weights.indptr[:-1])
 
@@ -83,8 +81,10 @@ class IteratedVariogram:
     ----------
     points : ndarray of shape (n, d)
     y : ndarray of shape (n,)
-    lent : callable
+    loo : callable
         Gives the leave-one-out weights of the plots.
+    state : State
+        Empty, or that of an earlier fit, which spares the iteration.
 
     Attributes
     ----------
@@ -93,10 +93,16 @@ class IteratedVariogram:
     converged : bool
     """
 
-    def __init__(self, points: Array, y: Array, lent: Callable[[], Lent]) -> None:
+    def __init__(
+        self, points: Matrix, y: Vector, loo: Callable[[], DonorWeights], state: State
+    ) -> None:
         self._points, self._y = points, y
+        if state:
+            self.range, self.converged = state["range"], state["converged"]
+            self._overall = state["mean_square"]
+            return
         errors, used = y.astype(float), np.zeros(len(y), dtype=bool)
-        for rows, weights in lent():
+        for rows, weights in loo():
             errors[rows] -= weights @ y
             # Donors that all agree give no scale by which to standardise an error.
             values, starts = y[weights.indices], weights.indptr[:-1]
@@ -104,9 +110,13 @@ class IteratedVariogram:
         self._overall = float(np.mean(errors**2))
         self.range, self.converged = 0.0, True
         if used.sum() > 2:
-            self._iterate(used, errors[used], lent)
+            self._iterate(used, errors[used], loo)
 
-    def _iterate(self, used: Array, errors: Array, lent: Callable[[], Lent]) -> None:
+    def state(self) -> State:
+        """Return the estimates."""
+        return {"range": self.range, "converged": self.converged, "mean_square": self._overall}
+
+    def _iterate(self, used: Mask, errors: Vector, loo: Callable[[], DonorWeights]) -> None:
         points, local = self._points[used], np.empty(len(used))
         longest = max(cdist(points[rows], points).max() for rows in row_blocks(*[len(points)] * 2))
         if longest == 0:
@@ -114,14 +124,14 @@ class IteratedVariogram:
         scale, axes = np.sqrt(self._overall), [Axis(points, longest, _BINS)]
         for _ in range(MOST_ITERATIONS):
             self.range = fitted_range(empirical_variogram(errors / (scale + 1e-300), axes))
-            for rows, weights in lent():
+            for rows, weights in loo():
                 local[rows] = self._local(weights, self._unshared_among(weights))
             before, scale = scale, np.sqrt(local[used])
             if (np.abs(scale - before) <= 1e-5 * before).all():
                 return
         self.converged = False
 
-    def variance(self, points: Array, weights: csr_array) -> Array:
+    def variance(self, points: Matrix, weights: csr_array) -> Array:
         """Return the mean squared prediction error of each target."""
         among = self._unshared_among(weights)
         toward = _toward(self._unshared, self._points, weights, points) if self.range else 1.0
@@ -137,7 +147,7 @@ class IteratedVariogram:
             return 1 - _summed(weights, weights.data)
         return _among(self._unshared, self._points, weights)
 
-    def _local(self, weights: csr_array, unshared: Array) -> Array:
+    def _local(self, weights: csr_array, unshared: Vector) -> Array:
         """Return the local variance ν²; the overall one where all donors lie at one site."""
         gaps = self._y[weights.indices] - np.repeat(weights @ self._y, np.diff(weights.indptr))
         overall = np.full(len(unshared), self._overall)
@@ -158,15 +168,15 @@ def fitted_range(bins: Bins) -> float:
     unit, gamma = lags.max(), bins.gamma[apart] / bins.gamma.max()
     lags = lags / unit
 
-    def rise(rate: Any) -> Array:
+    def rise(rate: Array | float) -> Array:
         return np.expm1(-rate * lags) / np.expm1(-rate)
 
-    def misfit(shape: Any) -> Array:
+    def misfit(shape: Array | float) -> Array:
         ratio = gamma / shape
         return ratio * ((ratio @ weights) / (ratio**2 @ weights))[..., None] - 1
 
-    def loss(trial: Array) -> tuple[float, Array]:
-        share, rate = trial[0], np.expm1(trial[1])
+    def loss(point: Array) -> tuple[float, Array]:
+        share, rate = point[0], np.expm1(point[1])
         risen = rise(rate)
         shape = 1 + share * (risen - 1)
         gap = misfit(shape)
@@ -174,7 +184,7 @@ def fitted_range(bins: Bins) -> float:
         turn = (risen * np.exp(-rate) - lags * np.exp(-rate * lags)) / np.expm1(-rate)
         return weights @ gap**2, np.array([pull @ (risen - 1), share * (1 + rate) * (pull @ turn)])
 
-    shares, rates = (v.reshape(-1, 1) for v in np.meshgrid(_TRIAL_SHARES, _TRIAL_RATES))
+    shares, rates = (v.reshape(-1, 1) for v in np.meshgrid(_START_SHARES, _START_RATES))
     best = np.argmin(misfit(1 + shares * (rise(rates) - 1)) ** 2 @ weights)
     fit = minimize(
         loss,
@@ -193,13 +203,13 @@ class ModelError:
 
     Parameters
     ----------
-    system : GLSFit
+    gls : GLSFit
     """
 
     def __init__(self, gls: GLSFit) -> None:
         self.gls = gls
 
-    def of_points(self, x: Array, sites: Sites, weights: csr_array, noise: bool) -> Array:
+    def of_points(self, x: Matrix, sites: Sites, weights: csr_array, noise: bool) -> Array:
         """Return the mean squared error at each target, which may leave its own noise out."""
         gls = self.gls
 
@@ -213,16 +223,16 @@ class ModelError:
         bias = self._squared_bias(weights @ gls.solution.standard, x)
         return np.maximum(field, 0) + bias + gls.nugget * (_summed(weights, weights.data) + noise)
 
-    def of_sums(self, x: Array, sites: Sites, weights: Any, sums: Any) -> Array:
+    def of_sums(self, x: Matrix, sites: Sites, weights: csr_array, sums: csr_array) -> Array:
         """Return the mean squared error of each sum, whose sparse `weights` are on the plots."""
         gls, result = self.gls, np.empty(sums.shape[0])
         for rows in row_blocks(len(result), gls.trend.n, 1 << 23):
-            lent = weights[rows].toarray()
-            bias = self._squared_bias(lent @ gls.solution.standard, sums[rows] @ x)
-            result[rows] = bias + error_variance(gls, lent, sites, sums[rows])[0]
+            own = weights[rows].toarray()
+            bias = self._squared_bias(own @ gls.solution.standard, sums[rows] @ x)
+            result[rows] = bias + error_variance(gls, own, sites, sums[rows])[0]
         return result
 
-    def _squared_bias(self, borrowed: Array, x: Array) -> Array:
+    def _squared_bias(self, imputed: Matrix, x: Matrix) -> Array:
         """Estimate (g′β)², less what the error of β adds to it on average."""
-        gap = borrowed - x @ self.gls.solution.scaling
+        gap = imputed - x @ self.gls.solution.scaling
         return np.maximum((gap @ self.gls.solution.beta) ** 2 - squared_norms(gap), 0)

@@ -1,14 +1,13 @@
 """The neighbours of an autoregressive model's rows, and how new rows join them."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
+from spatreg._types import Matrix
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ModelFrame, Schema
 from spatreg.diagnostics.graphs import (
@@ -32,8 +31,10 @@ class Adjacency:
     graph : sparse array
     """
 
-    def __init__(self, weights: Any, band: float | None, rows: ModelFrame, schema: Schema) -> None:
-        self._rows, self._points, self._band = rows, rows.sites.blocks[COORDS], band
+    def __init__(
+        self, weights: object, band: float | None, frame: ModelFrame, schema: Schema
+    ) -> None:
+        self._frame, self._points, self._band = frame, frame.sites.blocks[COORDS], band
         self._space = Space() if schema.locator is None else schema.locator.space
         self._labelled, size = None, len(schema.index)
         labelled = schema.named and not (
@@ -44,48 +45,50 @@ class Adjacency:
         elif isinstance(weights, numbers.Number):
             graph = nearest_graph(self._points, weights)
         elif labelled and not ids_are_positions(
-            weights, self._points, rows.index, rows.positions, size
+            weights, self._points, frame.index, frame.positions, size
         ):
-            graph, self._labelled = given_graph(weights, rows.index, rows.positions), weights
+            graph, self._labelled = given_graph(weights, frame.index, frame.positions), weights
         else:
-            graph = given_graph(weights, None, rows.positions, size)
+            graph = given_graph(weights, None, frame.positions, size)
         self.graph = row_standardized(graph)
         places = graph.sum() if isinstance(weights, numbers.Number) else graph.nnz
-        self._count = max(round(places / len(rows)), 1)
+        self._count = max(round(places / len(frame)), 1)
 
-    def links(self, rows: ModelFrame) -> sparse.csr_array:
+    def links(self, frame: ModelFrame) -> sparse.csr_array:
         """Return the weights of new rows on the training rows."""
-        if len(rows) == 0:
-            return sparse.csr_array((0, len(self._rows)))
-        if (links := self._by_label(rows)) is not None:
+        if len(frame) == 0:
+            return sparse.csr_array((0, len(self._frame)))
+        if (links := self._by_label(frame)) is not None:
             return row_standardized(links)
         if self._points.size:
-            return row_standardized(self._by_place(rows.sites.blocks[COORDS]))
-        if np.array_equal(rows.x, self._rows.x):
+            return row_standardized(self._by_location(frame.sites.blocks[COORDS]))
+        if np.array_equal(frame.x, self._frame.x):
             return self.graph
         raise InputError(
             "These rows are not in the graph given as weights, and have no coordinates by which "
             "to join it. Fit with coords, use the graph's ids as the index, or call predict_trend."
         )
 
-    def _by_label(self, rows: ModelFrame) -> sparse.csr_array | None:
+    def _by_label(self, frame: ModelFrame) -> sparse.csr_array | None:
         """Read the user's graph, if the labels are its ids and mean what they did in training."""
-        known = self._rows
+        known = self._frame
         if self._labelled is None:
             return None
-        twin = known.index.get_indexer(rows.index)
-        seen = twin >= 0
-        ours, theirs = (r.sites.blocks[COORDS] if self._points.size else r.x for r in (known, rows))
-        if not np.allclose(ours[twin[seen]], theirs[seen], rtol=1e-9, atol=0):
+        same = known.index.get_indexer(frame.index)
+        seen = same >= 0
+        ours, theirs = (
+            r.sites.blocks[COORDS] if self._points.size else r.x for r in (known, frame)
+        )
+        if not np.allclose(ours[same[seen]], theirs[seen], rtol=1e-9, atol=0):
             return None
-        index: pd.Index = known.index.append(rows.index[~seen].unique())
+        index: pd.Index = known.index.append(frame.index[~seen].unique())
         try:
             graph = given_graph(self._labelled, index, np.zeros(len(index), dtype=np.intp))
         except InputError:
             return None
-        return graph[index.get_indexer(rows.index)][:, : len(known)]
+        return graph[index.get_indexer(frame.index)][:, : len(known)]
 
-    def _by_place(self, points: Array) -> sparse.csr_array:
+    def _by_location(self, points: Matrix) -> sparse.csr_array:
         """Join the nearest rows. A row at the site of just one training row takes its place."""
         known, tree = self._points, KDTree(self._points)
         rounding = ROUNDING * np.abs(known).max()
@@ -100,6 +103,6 @@ class Adjacency:
         distance, nearest = tree.query(
             points, 2, distance_upper_bound=1e-10 * extent(known) + rounding
         )
-        twinned = np.isfinite(distance).sum(axis=1) == 1
-        source = np.where(twinned, len(points) + nearest[:, 0], np.arange(len(points)))
+        coincident = np.isfinite(distance).sum(axis=1) == 1
+        source = np.where(coincident, len(points) + nearest[:, 0], np.arange(len(points)))
         return sparse.vstack([links, self.graph], format="csr")[source]

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,8 +10,7 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import ArpackNoConvergence, eigs, splu
 
 from spatreg._types import Array
-from spatreg.solvers.factor import Lazy
-from spatreg.solvers.linalg import solve_lower, squared_norms
+from spatreg.solvers.linalg import Lazy, solve_lower, squared_norms
 from spatreg.solvers.trend import Trend
 
 #: Up to this many rows a dense factorisation is the quicker.
@@ -30,6 +28,8 @@ class Autoregression(Lazy):
         W, whose rows sum to one or are empty.
     trend : Trend
     lag : bool
+    found : pair of float and bool, optional
+        `rho` and `at_bound` of an earlier search, which is then not made again.
 
     Attributes
     ----------
@@ -42,7 +42,13 @@ class Autoregression(Lazy):
         What ρW multiplies: y − Xβ in the error model, and y in the lag one.
     """
 
-    def __init__(self, graph: Any, trend: Trend, lag: bool) -> None:
+    def __init__(
+        self,
+        graph: sparse.csr_array,
+        trend: Trend,
+        lag: bool,
+        found: tuple[float, bool] | None = None,
+    ) -> None:
         self.graph, self.trend, self.lag = graph, trend, lag
         self._log_det = _LogDeterminant(graph)
         y = trend.y if lag else trend.residuals
@@ -51,7 +57,7 @@ class Autoregression(Lazy):
         near[:, :-1] *= not lag
         # One rotation leaves a few rows with the same least squares at every ρ.
         self._own, self._near = np.hsplit(np.linalg.qr(np.hstack([own, near]), "r"), 2)
-        self.rho, self.at_bound = (0.0, False) if trend.exact else self._search()
+        self.rho, self.at_bound = found or ((0.0, False) if trend.exact else self._search())
         filtered = own - self.rho * near
         self.filtered = Trend(filtered[:, :-1], filtered[:, -1])
         self._coordinates = self.filtered.coef + (0 if lag else trend.y @ trend.basis)
@@ -93,13 +99,14 @@ class Autoregression(Lazy):
         first, second, cross = self._traces()
         information, slope = second + cross - 2 * first**2 / n, np.zeros(trend.p)
         if self.lag:
-            mean = splu(self._filter().tocsc()).solve(trend.y - self.residuals)
+            mean = splu(self.filter().tocsc()).solve(trend.y - self.residuals)
             near = self.graph @ mean
             slope = -(near @ trend.basis)
             information += float(((near + trend.basis @ slope) ** 2).sum()) / self.variance
         return slope, 1 / max(information, 1e-12)
 
-    def _filter(self) -> Any:
+    def filter(self) -> sparse.csr_array:
+        """Return I − ρW."""
         return sparse.eye_array(self.trend.n, format="csr") - self.rho * self.graph
 
     def _traces(self) -> tuple[float, float, float]:
@@ -110,7 +117,7 @@ class Autoregression(Lazy):
         step = 1e-3 * min(1 - self.rho, 0.1)
         moved = self._log_det(self.rho + 1j * step)
         second = 2 * (moved.real - self._log_det(self.rho).real) / step**2
-        a, tiny = self._filter(), 1e-20
+        a, tiny = self.filter(), 1e-20
         cross = _sparse_log_det(a.T @ a + 1j * tiny * (self.graph.T @ self.graph), 0.0).imag / tiny
         return -moved.imag / step, second, cross
 
@@ -129,12 +136,12 @@ class Autoregression(Lazy):
         lower = cholesky(covariance, lower=True)
         return self.trend.to_basis @ lower, solve_lower(lower, self._coordinates)
 
-    def centre(self, x: Array, links: Any) -> Array:
+    def mean(self, x: Array, links: sparse.csr_array) -> Array:
         """Predict rows whose weights on the data are `links`."""
         return x @ self.coef + self.rho * (links @ self.lagged)
 
-    def error_variance(self, x: Array, links: Any, noise: bool) -> Array:
-        """Return the variance of the error of `centre`, with σ² on n − p degrees of freedom."""
+    def error_variance(self, x: Array, links: sparse.csr_array, noise: bool) -> Array:
+        """Return the variance of the error of `mean`, with σ² on n − p degrees of freedom."""
         trend, (slope, spread) = self.trend, self._rho_error
         gap = x @ trend.to_basis - (0 if self.lag else self.rho * (links @ trend.basis))
         variance = self.variance * (noise + squared_norms(gap @ self.filtered.to_basis))
@@ -143,7 +150,7 @@ class Autoregression(Lazy):
 
     def loo_errors(self) -> Array:
         """Return each row's error when its neighbours predict it and β is estimated without it."""
-        a, basis, errors = self._filter(), self.filtered.basis, self.filtered.residuals
+        a, basis, errors = self.filter(), self.filtered.basis, self.filtered.residuals
         spread, precision = a.T @ basis, a.power(2).sum(axis=0)
         left = precision - squared_norms(spread)
         left = np.where(left > 1e-8 * precision, left, np.nan)
@@ -153,7 +160,7 @@ class Autoregression(Lazy):
 class _LogDeterminant:
     """ln|I − ρW|, for real or slightly complex ρ."""
 
-    def __init__(self, graph: Any) -> None:
+    def __init__(self, graph: sparse.csr_array) -> None:
         self._graph = graph.toarray() if graph.shape[0] <= _DENSE_ROWS else graph.tocsc()
 
     def __call__(self, rho: complex) -> complex:
@@ -166,7 +173,7 @@ class _LogDeterminant:
         return _sparse_log_det(sparse.eye_array(n, format="csc") - rho * self._graph, pivoting)
 
 
-def _sparse_log_det(matrix: Any, pivoting: float) -> complex:
+def _sparse_log_det(matrix: sparse.sparray, pivoting: float) -> complex:
     """Return the log-determinant of a matrix that is real but for a small step, and positive."""
     options = {"SymmetricMode": True}
     factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", pivoting, relax=1, panel_size=4, options=options)
@@ -174,7 +181,7 @@ def _sparse_log_det(matrix: Any, pivoting: float) -> complex:
     return complex(np.log(pivots * np.sign(pivots.real)).sum())
 
 
-def _least_eigenvalue(graph: Any) -> float:
+def _least_eigenvalue(graph: sparse.csr_array) -> float:
     """Return the least real part of an eigenvalue, or −1, which bounds it, if it is not found."""
     if graph.shape[0] <= _DENSE_ROWS:
         least = np.linalg.eigvals(graph.toarray()).real.min()
