@@ -12,7 +12,7 @@ Array = NDArray[np.float64]
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
 #: Positions of rows or columns.
-Indices = NDArray[np.intp]
+Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 #: What seeds a random generator.
 Seed = int | np.random.Generator | None

@@ -4,15 +4,23 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
+from spatreg._types import Columns
 from spatreg.cov.kernels import Kernel
 from spatreg.cov.sites import COORDS
 from spatreg.errors import InputError, check_number
 
 
 class Covariance(ABC):
-    """Base of all covariances. They are immutable and compare by value."""
+    """Base of all covariances. They are immutable and compare by value.
+
+    Examples
+    --------
+    >>> from spatreg.cov import Exponential
+    >>> Exponential(psill=2) == Exponential(2)
+    True
+    """
 
     psill: float | None
 
@@ -26,6 +34,11 @@ class Covariance(ABC):
             return NotImplemented
         return Product((*_parts(self, Product), *_parts(other, Product)))
 
+    @property
+    @abstractmethod
+    def practical_range(self) -> float:
+        """The distance at which the correlation has fallen to 0.05."""
+
     @abstractmethod
     def expand(self) -> list[tuple["Family", ...]]:
         """Return the covariance as a sum of products of single structures."""
@@ -34,7 +47,7 @@ class Covariance(ABC):
 class Family(Covariance, Kernel):
     """A single structure: a psill times a correlation function."""
 
-    on: Any
+    on: Columns
 
     @property
     def key(self) -> Hashable:
@@ -71,7 +84,7 @@ class Family(Covariance, Kernel):
 
 @dataclass(frozen=True, repr=False)
 class _Compound(Covariance):
-    parts: tuple[Any, ...]
+    parts: tuple[Covariance, ...]
 
 
 class Sum(_Compound):
@@ -80,13 +93,19 @@ class Sum(_Compound):
     Attributes
     ----------
     parts : tuple of Covariance
+
+    Examples
+    --------
+    >>> from spatreg.cov import Exponential, Gaussian
+    >>> (Exponential(1.0, 10) + Gaussian(2.0, 300)).psill
+    3.0
     """
 
     @property
     def psill(self) -> float | None:  # type: ignore[override]
         """The sum of the parts' psills; None while any is to be estimated."""
         psills = [part.psill for part in self.parts]
-        return None if None in psills else sum(psills)
+        return None if None in psills else sum(psill or 0.0 for psill in psills)
 
     @property
     def practical_range(self) -> float:
@@ -108,9 +127,15 @@ class Product(_Compound):
     Attributes
     ----------
     parts : tuple of Covariance
+
+    Examples
+    --------
+    >>> from spatreg.cov import Exponential
+    >>> (Exponential(2.0) * Exponential(on='date')).psill
+    2.0
     """
 
-    def __init__(self, parts: tuple[Any, ...]) -> None:
+    def __init__(self, parts: tuple[Covariance, ...]) -> None:
         if any(isinstance(part, Sum) for part in parts):
             raise InputError("A sum cannot be part of a product. Write a * c + b * c instead.")
         if any(part.psill not in (None, 1) for part in parts[1:]):
@@ -129,11 +154,11 @@ class Product(_Compound):
 
     def expand(self) -> list[tuple[Family, ...]]:
         """Return the parts as one term."""
-        return [self.parts]
+        return [tuple(family for part in self.parts for family in part.expand()[0])]
 
     def __repr__(self) -> str:
         return " * ".join(map(repr, self.parts))
 
 
-def _parts(covariance: Covariance, kind: type[_Compound]) -> tuple[Any, ...]:
+def _parts(covariance: Covariance, kind: type[_Compound]) -> tuple[Covariance, ...]:
     return covariance.parts if isinstance(covariance, kind) else (covariance,)

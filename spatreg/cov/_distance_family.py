@@ -4,13 +4,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import Array
 from scipy.optimize import brentq
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import Parameter
 from spatreg.cov.sites import Pairs
@@ -32,7 +32,7 @@ class DistanceFamily(Family):
     anisotropic: bool = False
     angle: float | None = None
     ratio: float | None = None
-    on: Any = None
+    on: Columns = None
 
     #: Roughly the u at which the correlation has died away; it places the trial ranges.
     _reach = 1.0

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Indices
 from spatreg.cov._base import Covariance, Family
 from spatreg.cov._bessel import bessel_term
 from spatreg.cov._distance_family import DistanceFamily
@@ -46,6 +46,11 @@ class Exponential(DistanceFamily):
         The short range over the long one, in (0, 1].
     on : str or sequence of str, optional
         Columns to measure distance on, in place of the coordinates. Dates count in days.
+
+    Examples
+    --------
+    >>> float(Exponential(range=100).correlation(50).round(2))
+    0.61
     """
 
     _reach = 3.0
@@ -58,7 +63,13 @@ class Exponential(DistanceFamily):
 
 
 class Gaussian(DistanceFamily):
-    """Correlation exp(−u²). The parameters are those of `Exponential`."""
+    """Correlation exp(−u²). The parameters are those of `Exponential`.
+
+    Examples
+    --------
+    >>> float(Gaussian(range=100).correlation(50).round(2))
+    0.78
+    """
 
     _reach = 1.7
     rough = True
@@ -80,7 +91,13 @@ class _Compact(DistanceFamily):
 
 
 class Spherical(_Compact):
-    """Correlation 1 − 1.5u + 0.5u³ up to u = 1. The parameters are those of `Exponential`."""
+    """Correlation 1 − 1.5u + 0.5u³ up to u = 1. The parameters are those of `Exponential`.
+
+    Examples
+    --------
+    >>> float(Spherical(range=100).correlation(50).round(2))
+    0.31
+    """
 
     def _rho(self, u: Array, shape: Shape) -> Array:
         u = np.minimum(u, 1.0)
@@ -95,6 +112,11 @@ class Cubic(_Compact):
     """Correlation 1 − 7u² + 8.75u³ − 3.5u⁵ + 0.75u⁷ up to u = 1.
 
     The parameters are those of `Exponential`.
+
+    Examples
+    --------
+    >>> float(Cubic(range=100).correlation(50).round(2))
+    0.24
     """
 
     def _rho(self, u: Array, shape: Shape) -> Array:
@@ -109,7 +131,13 @@ class Cubic(_Compact):
 
 
 class Wave(DistanceFamily):
-    """Correlation sin(u) / u. The parameters are those of `Exponential`."""
+    """Correlation sin(u) / u. The parameters are those of `Exponential`.
+
+    Examples
+    --------
+    >>> float(Wave(range=100).correlation(50).round(2))
+    0.96
+    """
 
     _reach = 6.0
     rough = True
@@ -130,6 +158,11 @@ class Cauchy(DistanceFamily):
     shape : float, optional
         How fast the tail decays. An estimate stays within [0.05, 20]. The other parameters are
         those of `Exponential`.
+
+    Examples
+    --------
+    >>> float(Cauchy(range=100, shape=1).correlation(50).round(2))
+    0.8
     """
 
     _: KW_ONLY
@@ -170,6 +203,11 @@ class Matern(DistanceFamily):
     smoothness : float, optional
         ν, at most 30. The values 0.5, 1.5 and 2.5 have closed forms and are faster. An
         estimate stays within [0.1, 10]. The other parameters are those of `Exponential`.
+
+    Examples
+    --------
+    >>> float(Matern(range=100, smoothness=1.5).correlation(50).round(2))
+    0.78
     """
 
     _: KW_ONLY
@@ -233,9 +271,14 @@ class AR1(Family):
         That distance in the column's units; by default 1. The fit is the same in any whole units,
         such as plots or centimetres. An estimate of rho is given for one unit, or if it is
         negative, with the step of the data.
+
+    Examples
+    --------
+    >>> AR1('col') * AR1('row', rho=0.5)
+    AR1(on='col') * AR1(on='row', rho=0.5)
     """
 
-    on: Any
+    on: Columns
     psill: float | None = None
     rho: float | None = None
     _: KW_ONLY
@@ -299,7 +342,7 @@ class AR1(Family):
         """Return points whose distances are minus the log of the correlation."""
         return block * (-math.log(max(abs(shape["rho"]), 1e-3)) / (self.step or 1))
 
-    def _whole(self, distance: Array) -> Array:
+    def _whole(self, distance: Array) -> Indices:
         lag = (distance + 0.5).astype(np.intp)
         if np.abs(distance - lag).max(initial=0) > 1e-6:
             raise InputError(

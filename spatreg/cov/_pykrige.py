@@ -28,6 +28,11 @@ def from_pykrige(
     -------
     covariance : Covariance
     nugget : float
+
+    Examples
+    --------
+    >>> from_pykrige('exponential', {'psill': 0.6, 'range': 1500, 'nugget': 0.05})
+    (Exponential(psill=0.6, range=500), 0.05)
     """
     check_choice("name", name, _RANGE_FACTOR)
     if not isinstance(parameters, Mapping):

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,7 +14,7 @@ from spatreg.cov.sites import Pairs, Sites
 
 #: The block of `Sites` that holds the columns of `ridge`.
 RIDGE: Hashable = "features"
-Design = Matrix | csr_array
+Design: TypeAlias = Matrix | csr_array
 
 
 class RandomEffects(Kernel):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from spatreg._types import Array, Indices
+from spatreg._types import Array, Indices, Mask, Matrix
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.distances import Grouping, SiteIndex, row_blocks
 from spatreg.errors import InputError
@@ -41,7 +41,7 @@ class _Pooled(NamedTuple):
 
     rotation: csr_array
     members: csr_array
-    source: Array
+    source: Indices
     load: Array
     basis: Array
     y: Array
@@ -105,7 +105,7 @@ class LocalKriging(Predictor):
                     return True
         return False
 
-    def errors(self, x: Array) -> Array:
+    def errors(self, x: Matrix) -> Array:
         """Return each row of the data minus its prediction from its nearest other rows."""
         result = self.gls.trend.y.copy()
         for rows, blup, weights in self._solve(x, self.gls.sites, True, others=True):
@@ -121,21 +121,21 @@ class LocalKriging(Predictor):
         """Return the weight that rows of the data have in their own predictions."""
         return weights.multiply(self._by_row[rows]).sum(axis=1)
 
-    def predict(self, x: Array, sites: Sites, options: PredictOptions) -> Blup:
+    def predict(self, x: Matrix, sites: Sites, options: PredictOptions) -> Blup:
         """Predict single sites."""
         result = np.zeros((3, len(x)))
         for rows, blup, _ in self._solve(x, sites, options.noise):
             result[:, rows] = blup[:3]
         return Blup(*result)
 
-    def summed_weights(self, x: Array, sites: Sites, sums: csr_array) -> Array:
+    def summed_weights(self, x: Matrix, sites: Sites, sums: csr_array) -> Array:
         """Return the weights on the data of sums of observations."""
         summed = np.zeros((sums.shape[0], len(self._pooled.y)))
         for rows, _, weights in self._solve(x, sites, True):
             summed += sums[:, rows] @ weights
         return summed @ self._pooled.rotation
 
-    def apply(self, x: Array, sites: Sites, data: Array, noise: bool) -> Array:
+    def apply(self, x: Matrix, sites: Sites, data: Array, noise: bool) -> Array:
         """Predict from each column of `data` in place of the response."""
         result, data = np.zeros((len(x), data.shape[1])), self._pooled.rotation @ data
         for rows, _, weights in self._solve(x, sites, noise):
@@ -143,8 +143,8 @@ class LocalKriging(Predictor):
         return result
 
     def _solve(
-        self, x: Array, sites: Sites, noise: bool, others: bool = False
-    ) -> Iterator[tuple[Array, Blup, csr_array]]:
+        self, x: Matrix, sites: Sites, noise: bool, others: bool = False
+    ) -> Iterator[tuple[Indices, Blup, csr_array]]:
         """Yield groups of targets with their predictions and their weights on the pooled rows.
 
         With `others` the targets are the rows of the data, and none counts as its own neighbour.
@@ -158,7 +158,7 @@ class LocalKriging(Predictor):
         pending, count = np.arange(len(x)), min(self.neighbors, most)
         pooled = self._pooled
 
-        def solve(batch: tuple[Array, Array]) -> tuple[Array, Array, Blup, csr_array]:
+        def solve(batch: tuple[Indices, Indices]) -> tuple[Indices, Mask, Blup, csr_array]:
             rows, near = batch
             shared = pooled.source[near] == (-1 if coincident is None else coincident[rows, None])
             blup, weights, estimable = self._batch(x[rows], sites.take(rows), near, shared, noise)
@@ -178,8 +178,8 @@ class LocalKriging(Predictor):
             pending, count = np.concatenate(failed), min(2 * count, most)
 
     def _neighborhoods(
-        self, points: Array, targets: Array, count: int, others: bool
-    ) -> Iterator[list[tuple[Array, Array]]]:
+        self, points: Array, targets: Indices, count: int, others: bool
+    ) -> Iterator[list[tuple[Indices, Indices]]]:
         """Yield lists of batches: some targets, and equally many pooled rows for each."""
         for near in self._search[1].nearest_of(points, targets, count, others):
             links = near.by_site(near.shares(count))
@@ -198,8 +198,8 @@ class LocalKriging(Predictor):
             yield batches
 
     def _batch(
-        self, x: Array, sites: Sites, near: Indices, shared: Array, noise: bool
-    ) -> tuple[Blup, Array, Array]:
+        self, x: Matrix, sites: Sites, near: Indices, shared: Mask, noise: bool
+    ) -> tuple[Blup, Matrix, Mask]:
         """Return predictions, weights on pooled rows `near`, and where the trend is estimable."""
         gls, pooled = self.gls, self._pooled
         data, own = gls.sites.take(pooled.source[near]), np.arange(near.shape[1])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Mask
 from spatreg.distances import row_blocks
 from spatreg.mixed.inference import Estimates, Inference, matched_df
 from spatreg.solvers.linalg import squared_norms
@@ -15,7 +15,7 @@ _TOLERATED = 0.06
 _ROUNDING = 1e-10
 
 
-def lone_rows(trend: Trend) -> Array:
+def lone_rows(trend: Trend) -> Mask:
     """Tell which rows have leverage 1, and so a residual of zero whatever their error."""
     return squared_norms(trend.basis) > 1 - _ROUNDING
 
@@ -41,7 +41,7 @@ class Sandwich(Inference):
         beta = np.linalg.solve(self._root, trend.y @ trend.basis)
         super().__init__(trend.to_basis @ self._root, beta, trend.dof)
 
-    def differences(self, rows: Array, first: Array, second: Array | None) -> Estimates:
+    def differences(self, rows: Array, first: Indices, second: Indices | None) -> Estimates:
         """Estimate (rows[first] − rows[second])·β."""
         value, se, df = super().differences(rows, first, second)
         on_rows = rows @ self._trend.to_basis @ self._trend.basis.T

@@ -117,5 +117,5 @@ def prediction_errors(
         yield free[n:] - predictor.apply(x, sites, free[:n], noise)
 
 
-def _ranks(keys: Array) -> Array:
+def _ranks(keys: Matrix) -> Indices:
     return np.argsort(np.lexsort(keys.T[::-1]))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares, nnls
 from scipy.spatial.distance import cdist
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Matrix
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import row_blocks
@@ -36,13 +36,13 @@ class Axis(NamedTuple):
     n_bins: int
     directions: Sequence[float] = ()
     tolerance: float = 90.0
-    measure: Callable[[Array, Array], Array] | None = None
+    measure: Callable[[Indices, Indices], Matrix] | None = None
 
 
 class Bins(NamedTuple):
     """The bins that hold a pair. `distance` and `direction` have a column for each axis."""
 
-    pairs: Array
+    pairs: Indices
     distance: Array
     direction: Array
     gamma: Array
@@ -54,7 +54,11 @@ def default_cutoff(points: Array) -> float:
 
 
 def empirical_variogram(values: Array, axes: Sequence[Axis], robust: bool = False) -> Bins:
-    """Bin all pairs of rows. With several axes, a lag of zero has a bin of its own on each."""
+    """Bin all pairs of rows. With several axes, a lag of zero has a bin of its own on each.
+
+    For the N pairs of a bin with differences Δ, the semivariance is mean(Δ²) / 2. The robust form
+    of Cressie and Hawkins (1980) is mean(√|Δ|)⁴ / (0.914 + 0.988 / N).
+    """
     shape = [n for axis in axes for n in (max(1, len(axis.directions)), axis.n_bins + 1)]
     size, lead = int(np.prod(shape)), axes[0]
     order = np.argsort(lead.points[:, 0], kind="stable")
@@ -94,19 +98,19 @@ def empirical_variogram(values: Array, axes: Sequence[Axis], robust: bool = Fals
     return Bins(pairs.astype(int), means[1:].T, np.transpose(angles), gamma)
 
 
-def _lags(axis: Axis, first: Array, second: Array) -> Array:
+def _lags(axis: Axis, first: Indices, second: Indices) -> Array:
     if axis.measure is not None:
         return axis.measure(first, second)
     return cdist(axis.points[first], axis.points[second])
 
 
-def _bin(axis: Axis, lag: Array, alone: bool) -> Array:
+def _bin(axis: Axis, lag: Array, alone: bool) -> Indices:
     """Return right-closed bins from 1; the slack keeps a grid's lags on the same side."""
     place = np.ceil(lag * (axis.n_bins / axis.cutoff / (1 + 1e-9))).astype(np.intp)
     return np.clip(place, int(alone), axis.n_bins)
 
 
-def _sector(axis: Axis, first: Array, second: Array) -> Array:
+def _sector(axis: Axis, first: Indices, second: Indices) -> Indices:
     if not len(axis.directions):
         return np.zeros(len(first), np.intp)
     dx, dy = (axis.points[first, :2] - axis.points[second, :2]).T

@@ -211,7 +211,7 @@ class Model(RegressorMixin, BaseEstimator):
         float
         """
         X, y, sample_weight = computed(X, y, sample_weight)
-        predicted, table = self.predict(X), self._schema.table(X)
+        predicted, table = np.asarray(self.predict(X)), self._schema.table(X)
         observed, names = self._schema.observe(X, y)
         gaps = self._schema.incomplete(table)
         if (absent := np.isnan(observed.reshape(len(table), -1).sum(axis=1))).any():

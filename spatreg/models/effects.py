@@ -124,7 +124,7 @@ class Effects(Model):
             x = x - x.mean(axis=0) * (np.arange(x.shape[1]) != constant[0])
         higher = design.interactions(self._schema.predictors(self._schema.training))
         coefficients = (trend.to_basis @ (trend.basis.T @ x))[trend.kept]
-        columns = np.linalg.solve(inference.scaling[trend.kept], coefficients)
+        columns = np.linalg.solve(inference.scaling[trend.kept], coefficients).astype(float)
         results = []
         for place, term in enumerate(terms):
             others = [t for t in terms if t != term and t not in higher.get(term, ())]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy.special import ndtri, stdtrit
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices
 from spatreg.models.transforms import TRANSFORMS
 
 _INTERPOLATED_FROM = 10_000
@@ -86,7 +86,7 @@ class Predictive:
         return np.stack([self.prediction, self.se, *self.limits(level)], axis=-1)
 
     @classmethod
-    def gather(cls, parts: Sequence[tuple[Array, Self]], size: int) -> Self:
+    def gather(cls, parts: Sequence[tuple[Indices, Self]], size: int) -> Self:
         """Join distributions, each with its row positions. Rows that none covers are NaN."""
         joined = {}
         for name in ("location", "scale", "df", "shortfall"):

@@ -19,6 +19,13 @@ class Summary:
     coefficients : DataFrame
         ``estimate, se, df, t, p, lower, upper``.
     notes : list of str
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> summary = sr.OLS('zinc ~ dist').fit(sr.datasets.load('meuse')).summary()
+    >>> summary.facts['Rows'], summary.coefficients.shape
+    ('155', (2, 7))
     """
 
     title: str

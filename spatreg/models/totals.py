@@ -1,6 +1,7 @@
 """Totals and means over a population of units, and over its domains."""
 
 import numbers
+from collections.abc import Hashable, Sequence
 from typing import cast
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from spatreg._types import Array, Columns, Seed, Table
+from spatreg._types import Array, Columns, Indices, Seed, Table
 from spatreg.data.columns import (
     aligned,
     as_numbers,
@@ -85,7 +86,8 @@ class Totals(Model):
         )
         if not (size := sum(map(len, tables.values()))):
             raise InputError("X has no rows, so there is nothing to sum.")
-        area, domain, index = np.ones(size), np.zeros(size, np.intp), pd.Index([stat])
+        domain: Indices = np.zeros(size, np.intp)
+        area, index = np.ones(size), pd.Index([stat])
         if isinstance(weights, numbers.Real) and weights not in table.columns:
             check_number("weights", weights, 0)
             area *= float(weights)
@@ -93,7 +95,8 @@ class Totals(Model):
             area = _areas(_per_unit(weights, tables, "weights"))
         if by is not None:
             named = isinstance(by, list | tuple) and by and set(by) <= set(table.columns)
-            domain, index = _domains([_per_unit(b, tables, "by") for b in (by if named else [by])])
+            factors = cast(Sequence[object], by) if named else [by]
+            domain, index = _domains([_per_unit(factor, tables, "by") for factor in factors])
         matrix = csr_array((area, (domain, np.arange(size))), (len(index), size))
         sums = Sums(matrix[:, : len(table)], weights is None and by is None, level, random_state)
         values = np.zeros((len(index), *self._fitted.frame.y.shape[1:], 4))
@@ -154,11 +157,9 @@ class Totals(Model):
         return table, self._schema.read(table)
 
 
-def _per_unit(
-    given: Columns | ArrayLike, tables: dict[str, pd.DataFrame], argument: str
-) -> pd.Series:
+def _per_unit(given: object, tables: dict[str, pd.DataFrame], argument: str) -> pd.Series:
     """Return a complete column that runs over all the tables."""
-    if np.ndim(given) == 0:
+    if isinstance(given, Hashable) and pd.api.types.is_scalar(given):
         for name, table in tables.items():
             if given not in table.columns:
                 raise InputError(
@@ -168,7 +169,9 @@ def _per_unit(
         values = pd.concat([column(table, given) for table in tables.values() if len(table)])
     elif len(tables) > 1:
         raise InputError(f"With include_sample, {argument} must name a column of both tables.")
-    elif np.ndim(given) > 1 or (isinstance(given, list) and len(given) != len(tables["X"])):
+    elif np.ndim(cast(ArrayLike, given)) > 1 or (
+        isinstance(given, list) and len(given) != len(tables["X"])
+    ):
         raise InputError(f"{argument} must name one column, or give one value for each row of X.")
     else:
         values = pd.Series(aligned(given, tables["X"], argument)).set_axis(tables["X"].index)
@@ -181,7 +184,7 @@ def _per_unit(
     return values
 
 
-def _domains(factors: list[pd.Series]) -> tuple[Array, pd.Index]:
+def _domains(factors: list[pd.Series]) -> tuple[Indices, pd.Index]:
     """Return each unit's domain, and the combinations of levels that occur."""
     levels = [levels_of(factor) for factor in factors]
     codes = [level_codes(*pair) for pair in zip(factors, levels, strict=True)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Log:
     #: −y·g″(y)/g′(y) for the transform g, apart from its shift.
     bend = 1.0
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Array) -> Mask:
         """Tell which values can be transformed."""
         return y > -self.shift
 
@@ -48,7 +48,7 @@ class Root:
 
     shift, domain, bend = 0.0, "at least 0", 0.5
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Array) -> Mask:
         """Tell which values can be transformed."""
         return y >= 0
 

@@ -1,7 +1,5 @@
 """The empirical variogram that suits a model's covariance, and the fit of one to the other."""
 
-from typing import Any
-
 import numpy as np
 
 from spatreg._types import Array
@@ -47,7 +45,7 @@ class Variography:
             sites,
             trend.residuals,
         )
-        self._kernels: list[Any] = [k for t in fields for k in structure.terms[t].kernels]
+        self._kernels = [k for t in fields for k in structure.terms[t].kernels]
         self._keys = list(dict.fromkeys(k.key for k in self._kernels if isinstance(k, Family)))
         if len(values) > _MOST_ROWS:
             order = np.lexsort([values, *sites.stacked().T])

@@ -26,7 +26,9 @@ class DiagonalFactor(Factor):
         """Divide by the standard deviations."""
         return self._scale[:, None] * v
 
-    adjoint = whiten
+    def adjoint(self, z: Matrix) -> Matrix:
+        """Whiten, since W is symmetric."""
+        return self.whiten(z)
 
     def dsigma_dot(self, v: Matrix) -> Array:
         """Scale the rows by each derivative."""

@@ -130,9 +130,9 @@ class Factor(Lazy, ABC):
         """Whiten so that each value stays with its row, whatever the order of the rows."""
         return self.whiten(v)
 
-    def decorrelate_adjoint(self, z: Matrix) -> Matrix:
+    def decorrelate_adjoint(self, v: Matrix) -> Matrix:
         """Apply the transpose of `decorrelate`."""
-        return self.adjoint(z)
+        return self.adjoint(v)
 
     def quadratic_forms(self, v: Matrix) -> Matrix:
         """Return v′Σₐv for each parameter and each column, of shape (size of θ, k)."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from spatreg._types import Array
+from spatreg._types import Indices, Mask, Matrix, Vector
 from spatreg.solvers.linalg import matmul, solve_lower
 
 
@@ -26,9 +26,9 @@ class Trend:
         Whether rounding may be what aliased a column, as with the cube of a northing.
     """
 
-    def __init__(self, x: Array, y: Array) -> None:
+    def __init__(self, x: Matrix, y: Vector) -> None:
         self.n, width = x.shape
-        self.kept = np.arange(width)
+        self.kept: Indices = np.arange(width)
         self.basis, upper = _qr(x)
         norms = np.sqrt(np.einsum("ij,ij->j", x, x))
         if width > self.n or (np.abs(upper.diagonal()) <= 1e-7 * norms).any():
@@ -61,7 +61,9 @@ class Trend:
         """Whether the residuals are no more than rounding error."""
         return bool(np.abs(self.residuals).max() <= 1e-13 * np.abs(self.y).max())
 
-    def estimable(self, x: Array, first: Array | None = None, second: Array | None = None) -> Array:
+    def estimable(
+        self, x: Matrix, first: Indices | None = None, second: Indices | None = None
+    ) -> Mask:
         """Tell which rows, or differences of rows, keep the relations that aliased the data's."""
         gap = x @ self._aliases - x[:, self.aliased]
         size = (np.abs(x) + self._typical) @ np.abs(self._aliases) + self._typical[self.aliased]
@@ -70,14 +72,14 @@ class Trend:
         return (np.abs(gap) <= 1e-6 * size).all(axis=1)
 
 
-def _far_origin(x: Array, aliased: Array) -> bool:
+def _far_origin(x: Matrix, aliased: Indices) -> bool:
     """Tell whether some column is tiny in spread beside its mean, and an aliased one is large."""
     varies, size = np.ptp(x, axis=0) > 0, np.abs(x).max(axis=0)
     far = varies & (x.std(axis=0) < 1e-2 * size)
     return bool(far.any() and (varies & (far | (size >= size[far].min())))[aliased].any())
 
 
-def _qr(x: Array) -> tuple[Array, Array]:
+def _qr(x: Matrix) -> tuple[Matrix, Matrix]:
     """Return the thin QR factors, straight from LAPACK: small fits notice the wrappers."""
     rank = min(x.shape)
     if rank == 0:
@@ -87,7 +89,7 @@ def _qr(x: Array) -> tuple[Array, Array]:
     return lapack.dorgqr(packed[:, :rank], tau, lwork=work)[0], np.triu(packed[:rank])
 
 
-def _independent_columns(x: Array, norms: Array) -> Array:
+def _independent_columns(x: Matrix, norms: Vector) -> Indices:
     """Keep, from left to right, each column that the earlier ones do not explain.
 
     What is left of a column is judged against its spread rather than its size, so that a

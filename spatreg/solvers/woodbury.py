@@ -151,9 +151,9 @@ class WoodburyFactor(Factor):
         """Decorrelate by R, and then by the effects."""
         return self._shrunk(self.base.decorrelate(v))
 
-    def decorrelate_adjoint(self, z: Matrix) -> Matrix:
+    def decorrelate_adjoint(self, v: Matrix) -> Matrix:
         """Apply the transpose of `decorrelate`."""
-        return self.base.decorrelate_adjoint(self._shrunk(z))
+        return self.base.decorrelate_adjoint(self._shrunk(v))
 
     @cached_property
     def _loadings(self) -> tuple[Matrix, Matrix]:
@@ -264,7 +264,8 @@ class WoodburyKriger(SimpleKriger):
             result[index] = -factor.effects(product), matmul(factor.h, matmul(c, factor.h))
         sums = matmul(factor.design.z.T, self._solved)
         for index, derivative in factor.g_gradient.items():
-            result[index] = tuple(matmul(factor.t * derivative, m) for m in (sums, factor.t.T))
+            scaled = factor.t * derivative
+            result[index] = matmul(scaled, sums), matmul(scaled, factor.t.T)
         return [result[index] for index in range(factor.structure.size)]
 
     def points(

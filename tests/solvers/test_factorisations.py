@@ -56,9 +56,7 @@ def problem(data, **arguments):
 def assert_gradient(likelihood, theta):
     moments = likelihood(theta, True)
     steps = 1e-5 * np.eye(len(theta))
-    ups, downs = (
-        [likelihood(t, False).loglik() for t in theta + s] for s in (steps, -steps)
-    )
+    ups, downs = ([likelihood(t, False).loglik() for t in theta + s] for s in (steps, -steps))
     assert_allclose(
         (moments.quadratic_forms - moments.traces) / 2, np.subtract(ups, downs) / 2e-5, 1e-5, 1e-5
     )
@@ -166,7 +164,7 @@ def test_auto_switches_to_vecchia_and_kriging_still_interpolates(monkeypatch):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-@pytest.mark.parametrize("name", ["Exponential", "nested", "space-time"])
+@pytest.mark.parametrize("name", ["Exponential", "anisotropic", "space-time"])
 def test_single_precision_keeps_five_digits(name, unit, monkeypatch):
     structure, sites, trend, theta = problem(monitors(60, 4), **STRUCTURES[name])
     solver, trend = Dense(structure, sites), Trend(trend.basis, unit * trend.y)

@@ -139,7 +139,9 @@ def test_thirty_neighbours_under_a_random_factor_are_nearly_exact():
         for name in ("exact", "vecchia")
     )
     assert near.random_variances_["level"] == pytest.approx(exact.random_variances_["level"], 0.01)
-    assert_allclose(near.predict_interval(data[800:]), exact.predict_interval(data[800:]), atol=0.06)
+    assert_allclose(
+        near.predict_interval(data[800:]), exact.predict_interval(data[800:]), atol=0.06
+    )
 
 
 def test_a_plain_mixed_model_is_the_same_with_and_without_woodbury(wheat, monkeypatch):

@@ -29,7 +29,9 @@ def error_terms(
 ) -> list[Term]:
     """Return the terms of the field, then one for each random factor, then that of the ridge."""
     if len(as_names(by)) > 1:
-        raise InputError(f"by takes one column, not {listing(by)}. Join them into one label.")
+        raise InputError(
+            f"by takes one column, not {listing(as_names(by))}. Join them into one label."
+        )
     if len(set(factors := as_names(random))) < len(factors):
         raise InputError(f"random names a column twice: {listing(factors)}.")
     terms = [] if covariance is None else field_terms(covariance, *as_names(by))

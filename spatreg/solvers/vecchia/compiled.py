@@ -6,20 +6,22 @@ The last row of each matrix is the one to be predicted, and the others are its n
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Mask
+
+_Loop = TypeVar("_Loop", bound=Callable[..., object])
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def _compiled(function: _Loop) -> _Loop:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return cast(_Loop, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder is writable, so there can be no cache.
-        return numba.njit(**options)(function)
+        return cast(_Loop, numba.njit(**options)(function))
 
 
 @_compiled
@@ -53,7 +55,7 @@ def distances(values: Array) -> Array:
 
 
 @_compiled
-def factorise(packed: Array, near: Array, nuggets: Array, jitter: float, noise: bool) -> None:
+def factorise(packed: Array, near: Indices, nuggets: Array, jitter: float, noise: bool) -> None:
     """Add the nuggets, and overwrite with Cholesky factors that have reciprocals on the diagonal.
 
     An absent neighbour gets a reciprocal of zero, which takes it out of every solution. The last
@@ -156,7 +158,7 @@ def differentiate(
 
 
 @_compiled
-def combine(weights: Array, rows: Array, known: Array) -> Array:
+def combine(weights: Array, rows: Indices, known: Array) -> Array:
     """Return weighted sums of the rows of `known`, from weights of shape (sets, rows, batch)."""
     sets, size, batch = weights.shape
     result, gathered = np.zeros((sets, known.shape[1], batch)), np.empty((known.shape[1], batch))
@@ -173,7 +175,7 @@ def combine(weights: Array, rows: Array, known: Array) -> Array:
 
 
 @_compiled
-def sweep(order: Array, parents: Array, weights: Array, v: Array, transpose: bool) -> Array:
+def sweep(order: Indices, parents: Indices, weights: Array, v: Array, transpose: bool) -> Array:
     """Return (I − B)⁻¹v or its transposed form, where B holds each row's weights on its parents."""
     result = v.copy()
     for step in range(len(order)):
@@ -186,7 +188,7 @@ def sweep(order: Array, parents: Array, weights: Array, v: Array, transpose: boo
 
 
 @_compiled
-def earlier(found: Array, apart: Array, ranks: Array, wanted: int) -> tuple[Array, Array]:
+def earlier(found: Indices, apart: Mask, ranks: Indices, wanted: int) -> tuple[Indices, Mask]:
     """Keep the first `wanted` neighbours that rank before each row; -1 pads.
 
     `apart` tells where the next neighbour is farther. Of those tied for the last place, the first

@@ -37,7 +37,7 @@ class VecchiaFactor(Factor):
         sites: Sites,
         graph: Graph,
         jitter: float = JITTER,
-        counts: Array | None = None,
+        counts: Indices | None = None,
     ) -> None:
         super().__init__(structure, theta, sites)
         self.graph, self.neighbors, self._jitter = graph, graph.parents.shape[1], jitter
@@ -79,7 +79,7 @@ class VecchiaFactor(Factor):
         return self._regress(gradient=True)
 
     @cached_property
-    def _columns(self) -> Array:
+    def _columns(self) -> Indices:
         return np.maximum(self.graph.parents, 0).ravel()
 
     def _sparse(self, weights: Matrix) -> csr_array:
@@ -180,7 +180,7 @@ class VecchiaFactor(Factor):
             for metric, count in wanted
         ]
 
-    def nearest(self, sites: Sites) -> Iterator[tuple[Array, Array]]:
+    def nearest(self, sites: Sites) -> Iterator[tuple[Indices, Indices]]:
         """Yield groups of targets, and their nearest rows in the metric of any term.
 
         The targets of a group have equally many.
@@ -199,7 +199,7 @@ class VecchiaFactor(Factor):
             yield rows, self.graph.order[ranks].astype(np.int32)
 
 
-def _entering(near: Neighbors, count: int) -> tuple[Array, csr_array]:
+def _entering(near: Neighbors, count: int) -> tuple[Indices, csr_array]:
     """Mark the `count` nearest sites and those tied with the last.
 
     Of a tie too large to solve for, the first in the random order of the sites enter.
@@ -270,13 +270,13 @@ class NeighborKriger(SimpleKriger):
         return stacked_rows(parts.values(), self.factor.n)
 
     def _each_batch(
-        self, sites: Sites, gradient: bool, keep: Callable[[Array, Array, Regression], None]
+        self, sites: Sites, gradient: bool, keep: Callable[[Indices, Indices, Regression], None]
     ) -> None:
         factor = self.factor
         factor._searches  # noqa: B018  Built once, before the threads start.
 
-        def solve(targets: Array, found: Array) -> None:
-            def work(batch: Array) -> None:
+        def solve(targets: Indices, found: Indices) -> None:
+            def work(batch: Indices) -> None:
                 rows, near = targets[batch], found[batch].T.copy()
                 data = factor.structure, factor.theta, factor.sites, factor.shares
                 keep(rows, near, regress(*data, near, sites.take(rows), gradient))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix
 from spatreg.cov.sites import Sites
 from spatreg.distances import ROUNDING, TIE, row_blocks, tied_ranks
 from spatreg.solvers.linalg import threaded
@@ -28,12 +28,12 @@ class Graph(NamedTuple):
         The rows in an order that keeps near ones together, which is kind to the cache.
     """
 
-    order: Array
-    parents: Array
-    visit: Array
+    order: Indices
+    parents: Indices
+    visit: Indices
 
 
-def shuffled(sites: Sites) -> Array:
+def shuffled(sites: Sites) -> Indices:
     """Return a random order of distinct sites.
 
     It does not depend on the order of the rows, nor on units or origin. Axes and their directions
@@ -55,7 +55,7 @@ def shuffled(sites: Sites) -> Array:
 
 
 def conditioning_graph(
-    points: Array, order: Array, neighbors: int, step: int = 1, rounding: float = 0.0
+    points: Matrix, order: Indices, neighbors: int, step: int = 1, rounding: float = 0.0
 ) -> Graph:
     """Find the nearest earlier rows of every `step`-th row. Other rows are not visited.
 
@@ -70,7 +70,7 @@ def conditioning_graph(
         tree = KDTree(ranked[:stop], balanced_tree=False, compact_nodes=False)
         ranks = tree.indices[(tree.indices >= start) & (tree.indices % step == 0)]
 
-        def search(block: slice, tree: KDTree = tree, ranks: Array = ranks) -> None:
+        def search(block: slice, tree: KDTree = tree, ranks: Indices = ranks) -> None:
             rows = ranks[block]
             parents[order[rows]] = labels[_nearest_earlier(tree, rows, parents.shape[1], rounding)]
 
@@ -80,7 +80,7 @@ def conditioning_graph(
     return Graph(order, parents, np.concatenate(visit))
 
 
-def _nearest_earlier(tree: KDTree, ranks: Array, wanted: int, rounding: float) -> Array:
+def _nearest_earlier(tree: KDTree, ranks: Indices, wanted: int, rounding: float) -> Indices:
     result = np.empty((len(ranks), wanted), np.int32)
     pending, width = np.arange(len(ranks)), int(wanted * _GROWTH) + 4
     while len(pending):

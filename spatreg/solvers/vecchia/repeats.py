@@ -123,7 +123,7 @@ class _RepeatedKriger(SimpleKriger):
             np.add.at(summed.T, coincident[shared], sums[:, shared].toarray().T)
         return summed
 
-    def _coincident_sites(self, coincident: Indices | None) -> Array | None:
+    def _coincident_sites(self, coincident: Indices | None) -> Indices | None:
         return (
             None
             if coincident is None
