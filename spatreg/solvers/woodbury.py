@@ -13,6 +13,7 @@ Bates, Mächler, Bolker and Walker (2015), Journal of Statistical Software 67(1)
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -20,14 +21,14 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, eigh
+from scipy.linalg import cho_solve, eigh, qr
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.cov.random import Design
+from spatreg.cov.random import Design, RandomColumns
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import row_blocks
-from spatreg.solvers.dense import block_likelihood
+from spatreg.solvers.dense import DenseCovariance, block_likelihood, dense_terms
 from spatreg.solvers.factor import Factor, PredictOptions, SimpleKriger, SimpleKriging
 from spatreg.solvers.linalg import (
     as_dense,
@@ -38,7 +39,7 @@ from spatreg.solvers.linalg import (
     solve_lower,
     squared_norms,
 )
-from spatreg.solvers.solver import Likelihood, Solver
+from spatreg.solvers.solver import Likelihood, LikelihoodTerms, Solver
 from spatreg.solvers.trend import Trend
 
 #: A design of fewer cells than this is faster as a dense array.
@@ -338,6 +339,44 @@ class Woodbury(Solver):
         """Factorise R and M."""
         return WoodburyFactor(self, theta)
 
+    @cached_property
+    def _rotatable(self) -> bool:
+        """Whether Σ is a free nugget, the same in every row, and random columns."""
+        structure = self.structure
+        columns = all(isinstance(term.effects, RandomColumns) for term in structure.terms)
+        return columns and structure.nugget_index is not None and not structure.noise.keys
+
+    def likelihood(self, trend: Trend, reml: bool, near: Vector) -> Likelihood:
+        """Return the likelihood, at a cost that does not grow with n where that is possible."""
+        if self._rotatable:
+            return rotated_likelihood(self.structure, self.sites, trend, reml)
+        return super().likelihood(trend, reml, near)
+
     def composite_likelihood(self, trend: Trend) -> Likelihood | None:
         """Treat compact blocks of the residuals as independent."""
-        return block_likelihood(self.structure, self.sites, trend)
+        return None if self._rotatable else block_likelihood(self.structure, self.sites, trend)
+
+
+def rotated_likelihood(structure: Structure, sites: Sites, trend: Trend, reml: bool) -> Likelihood:
+    """Return the exact likelihood of random columns Z and a nugget τ², from q + p + 1 rows.
+
+    A rotation leaves τ²I as it is, and that of [Z X y] = QR makes all rows zero but the m of R.
+    The others add (n − m)·ln τ² to ln|Σ|, and (n − m) / τ² to the nugget's trace.
+    """
+    blocks = [sites.blocks[key] for key in structure.keys]
+    columns = np.column_stack([*blocks, trend.basis, trend.residuals])
+    upper = qr(columns, mode="raw", overwrite_a=True, check_finite=False)[1]
+    *parts, rest = np.split(upper, np.cumsum([block.shape[1] for block in blocks]), axis=1)
+    covariance = DenseCovariance(structure, Sites(dict(zip(structure.keys, parts, strict=True))))
+    basis, y, others = rest[:, :-1], rest[:, -1].copy(), trend.n - len(upper)
+
+    def likelihood(theta: Vector, gradient: bool) -> LikelihoodTerms:
+        if (nugget := structure.nugget(theta)) <= 0:
+            raise np.linalg.LinAlgError("The columns alone give a singular covariance.")
+        terms = dense_terms(covariance, basis, y, reml, theta, gradient)
+        if gradient:
+            terms.traces[structure.nugget_index] += others / nugget
+        log_det = terms.log_det + others * math.log(nugget)
+        return terms._replace(dof=terms.dof + others, log_det=log_det)
+
+    return likelihood

@@ -5,8 +5,8 @@ from scipy.interpolate import RBFInterpolator
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
+from spatreg.estimators.smooth import bases
 from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate, forward_selection
-from spatreg.solvers import bases
 from spatreg.solvers.trend import Trend
 
 SQUARE = np.stack(np.meshgrid(np.arange(9.0), np.arange(9.0)), axis=-1).reshape(-1, 2)

@@ -8,15 +8,15 @@ from scipy.optimize import minimize
 from support import XY, ZINC, survey
 
 import spatreg as sr
+from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure, Term
 from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate
+from spatreg.estimators.smooth.smoothing import spline_solver
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import GlobalKriging
-from spatreg.models.base import PredictOptions
-from spatreg.solvers.borrowing import Want
-from spatreg.solvers.dense import Exact
-from spatreg.solvers.low_rank import LowRank, RandomColumns
+from spatreg.solvers.dense import Dense
+from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.trend import Trend
 
 
@@ -36,14 +36,14 @@ def test_gam_matches_mgcv(meuse):
     assert_allclose(table["se"], [0.188949472, 0.429666538], rtol=1e-3)
 
 
-@pytest.mark.parametrize("n", [7, 40])
-def test_the_low_rank_solver_equals_the_dense_one(n):
+@pytest.mark.parametrize("n", [7, 10, 40])
+def test_the_spline_solver_equals_the_dense_one(n):
     rng = np.random.default_rng(n)
     sites, new = (
         Sites({"a": rng.normal(size=(m, 5)), "b": rng.normal(size=(m, 4))}) for m in (n, 6)
     )
     kernels = RandomColumns("a", np.array([5.0, 4, 2, 1, 0.5])), RandomColumns("b")
-    structure = Structure([Term(None, (kernel,)) for kernel in kernels], None, sites)
+    structure = Structure([Term(kernel.key, None, (kernel,)) for kernel in kernels], None, sites)
     trend, theta = (
         Trend(rng.normal(size=(n, 2)), rng.normal(size=n)),
         np.array([0.7, 0.2, 0.3, 0.5]),
@@ -51,17 +51,17 @@ def test_the_low_rank_solver_equals_the_dense_one(n):
     x = rng.normal(size=(6, 2))
 
     def results(solver):
-        system = GLSFit(solver, theta, trend, estimated=True)
-        factor = system.factor
+        gls = GLSFit(solver, theta, trend, estimated=True)
+        factor = gls.factor
         return [
-            *solver.likelihood(trend, True, theta).moments(theta, True),
-            *GlobalKriging(system).predict(x, new, Want(True, True)),
-            *(system.loglik(True), system.theta_covariance, system.weights),
+            *solver.likelihood(trend, True, theta)(theta, True),
+            *GlobalKriging(gls).predict(x, new, PredictOptions(True, True)),
+            *(gls.loglik(True), gls.theta_covariance, gls.p_y),
             *(factor.precision_diagonal(), factor.precision(np.array([1, 4]))),
             factor.decorrelate(trend.basis),
         ]
 
-    fast, slow = (results(kind(structure, sites)) for kind in (LowRank, Exact))
+    fast, slow = (results(kind(structure, sites)) for kind in (spline_solver, Dense))
     for ours, theirs in zip(fast, slow, strict=True):
         assert_allclose(ours, theirs, rtol=0, atol=1e-7 * np.abs(theirs).max())
 
@@ -147,20 +147,22 @@ def test_the_forward_filter_is_least_squares_on_its_vectors_and_says_so():
     assert_allclose(model.summary().coefficients, withheld, atol=1e-12)
     assert_allclose([model.loglik_, model.aic_], [peer.loglik_, peer.aic_])
     assert "too small" in repr(model.summary())
-    assert model._held_out(np.arange(1, 60), np.array([0]), None) is None
+    assert model._fitted.holdout(np.arange(1, 60), np.array([0]), None) is None
 
 
 @pytest.mark.parametrize("kind", [sr.GAM, sr.EigenFilter])
 @pytest.mark.parametrize("method", ["predict", "predict_trend"])
 def test_closed_form_folds_equal_solving_each_anew(kind, method):
-    model, request = (
+    model, options = (
         kind("z ~ a", coords=XY).fit(survey()),
         PredictOptions(True, trend=method != "predict"),
     )
     train, test = np.arange(10, 60), np.arange(8)
-    fast, slow = (way(train, test, request) for way in (model._held_out, model._solved_anew))
+    fast, slow = (
+        way(train, test, options) for way in (model._fitted.holdout, model._fitted.solved_anew)
+    )
     assert_allclose(fast.columns(0.9), slow.columns(0.9))
-    assert not np.allclose(fast.centre, getattr(model, method)(survey())[test])
+    assert not np.allclose(fast.location, getattr(model, method)(survey())[test])
 
 
 @pytest.mark.parametrize(
@@ -196,7 +198,7 @@ def test_the_additive_model_equals_pygam_at_the_same_penalties():
     pygam = pytest.importorskip("pygam")
     data, new = curved(150, 0), curved(20, 1)
     model = sr.AdditiveModel("z ~ 1", coords=XY, smooth="a").fit(data)
-    theta, scales = model._gls.theta, np.array(list(model._expand._scales.values()))
+    theta, scales = model._fitted.gls.theta, np.array(list(model._fitted.expand.scales.values()))
     curve, surface = theta[-1] / theta[:2] * scales**2
     terms = pygam.s(0, lam=curve) + pygam.te(1, 2, n_splines=8, lam=surface)
     peer = pygam.LinearGAM(terms).fit(data[["a", *XY]].to_numpy(), data["z"])

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Matrix, Vector
 from spatreg.estimators.net.penalized import Descent, Penalty, Whitened
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.optimize import Objective, maximize
 from spatreg.mixed.reml import estimate
-from spatreg.solvers.factor import Solver
+from spatreg.solvers.solver import Solver
 from spatreg.solvers.trend import Trend
 
 #: A path of more features than rows ends when this share of the sum of squares is left.
@@ -48,7 +48,7 @@ class PathStep(NamedTuple):
 
     strength: float
     alpha: float
-    coef: Array
+    coef: Vector
     gls: GLSFit
     converged: bool
     rounds: int = 1
@@ -78,18 +78,22 @@ class Alternation:
         Whether alpha goes with a covariance scaled to a unit nugget, rather than a unit diagonal.
     theta : ndarray, optional
         The covariance to start from; by default the REML estimate with no feature.
+
+    References
+    ----------
+    Hawinkel, De Meyer and Maere (2022), Frontiers in Plant Science 13.
     """
 
     def __init__(
         self,
         solver: Solver,
-        free: Array,
-        features: Array,
-        y: Array,
+        free: Matrix,
+        features: Matrix,
+        y: Vector,
         mix: Penalty,
         descend: Descent,
         nugget_scale: bool = False,
-        theta: Array | None = None,
+        theta: Vector | None = None,
     ) -> None:
         self._solver, self._structure, self._nugget_scale = solver, solver.structure, nugget_scale
         self._free, self._features, self._mix, self._descend = free, features, mix, descend
@@ -99,7 +103,7 @@ class Alternation:
         self._start = self._gls(theta, self.trend)
         self.empty = PathStep(math.inf, math.inf, np.zeros(features.shape[1]), self._start, found)
 
-    def strengths(self, count: int) -> Array:
+    def strengths(self, count: int) -> Vector:
         """Return falling strengths, from the least that selects nothing."""
         problem, (lasso, ridge) = self._whitened(self._start), self._mix
         pull = problem.pulls(problem.y).max(initial=0.0) / self.trend.n
@@ -110,7 +114,7 @@ class Alternation:
         highest = min(pull / lasso if lasso else math.inf, 1e3 * halving)
         return np.geomspace(highest, min(highest, halving) * (1e-2 if self._wide else 1e-4), count)
 
-    def path(self, strengths: Array) -> Iterator[PathStep]:
+    def path(self, strengths: Vector) -> Iterator[PathStep]:
         """Yield each fit from the one before, and end early if the features leave no noise."""
         fit, least = self.empty, _SATURATED * _loss(self._start)
         for strength in strengths:
@@ -145,6 +149,10 @@ class Alternation:
         strength = alpha / self._ratio(start.gls)
         return PathStep(strength, alpha, *self._penalized(start.gls, strength, start.coef, True))
 
+    def given(self, coef: Vector, theta: Vector) -> GLSFit:
+        """Return the unpenalised trend of what some coefficients leave, at a given covariance."""
+        return GLSFit(self._solver, theta, self._rest(coef), estimated=False)
+
     def _held(self, alpha: float, start: PathStep) -> PathStep:
         return self.solve_at(alpha, start)._replace(converged=False, collapsed=True)
 
@@ -175,9 +183,10 @@ class Alternation:
         lost = gls.nugget <= _COLLAPSED * self._start.nugget
         return crowded and lost and _gain(gls) > 100 * _gain(self._start)
 
-    def _gls(self, theta: Array, trend: Trend) -> GLSFit:
+    def _gls(self, theta: Vector, trend: Trend) -> GLSFit:
         if self._nugget_scale:
-            theta = np.append(theta[:-1], max(theta[-1], _LEAST_NUGGET * trend.variance))
+            nugget = max(self._structure.nugget(theta), _LEAST_NUGGET * trend.variance)
+            theta = self._structure.with_nugget(theta, nugget)
         return GLSFit(self._solver, theta, trend, estimated=False)
 
     def _rigid(self, gls: GLSFit) -> bool:
@@ -188,16 +197,18 @@ class Alternation:
         return Whitened(_with_trend(gls, self.trend), self._features, _typical(gls))
 
     def _penalized(
-        self, gls: GLSFit, strength: float, coef: Array, exact: bool
-    ) -> tuple[Array, GLSFit, bool]:
-        """Take the step in the coefficients, and return the system of what they leave."""
+        self, gls: GLSFit, strength: float, coef: Vector, exact: bool
+    ) -> tuple[Vector, GLSFit, bool]:
+        """Take the step in the coefficients, and return the GLS fit of what they leave."""
         if self.trend.exact:
             return coef, gls, True
         penalty = Penalty(*(self.trend.n * strength * weight for weight in self._mix))
         coef, solved = self._whitened(gls).minimize(penalty, coef, self._descend, exact)
+        return coef, _with_trend(gls, self._rest(coef)), solved
+
+    def _rest(self, coef: Vector) -> Trend:
         active = np.flatnonzero(coef)
-        rest = Trend(self._free, self.trend.y - self._features[:, active] @ coef[active])
-        return coef, _with_trend(gls, rest), solved
+        return Trend(self._free, self.trend.y - self._features[:, active] @ coef[active])
 
     def _reestimated(
         self, gls: GLSFit, stopping: StoppingRule, afresh: bool
@@ -207,31 +218,29 @@ class Alternation:
         if not self._structure.terms:
             return self._gls(estimate(self._solver, trend).theta, trend), True
         likelihood = self._solver.likelihood(trend, True, theta)
-        surface = Objective(likelihood, self._structure, trend.variance)
+        objective = Objective(likelihood, self._structure, trend.variance)
         gain = stopping.tolerance * (1e-4 if stopping.exact else 1.0)
-        best = maximize(surface, surface.position(theta), gain)
+        best = maximize(objective, objective.position(theta), gain)
         for start in self._restarts(gls) if afresh else ():
-            if (
-                mode := maximize(surface, surface.position(start), gain)
-            ).loglik > best.loglik + 1e-6:
+            mode = maximize(objective, objective.position(start), gain)
+            if mode.loglik > best.loglik + 1e-6:
                 best = mode
-        if (
-            stopping.exact
-        ):  # A climb's last step is unchecked, and may hop across the mode for ever.
-            here = surface.at(surface.position(theta), gradient=False)
+        # A climb's last step is unchecked, and may hop across the mode for ever.
+        if stopping.exact:
+            here = objective.at(objective.position(theta), gradient=False)
             if here.loglik > best.loglik - gain:
                 best = best._replace(position=here.position)
-        return self._gls(surface.theta(best.position), trend), best.converged
+        return self._gls(objective.theta(best.position), trend), best.converged
 
-    def _restarts(self, gls: GLSFit) -> list[Array]:
+    def _restarts(self, gls: GLSFit) -> list[Vector]:
         """Return trial ranges for a field that has vanished: it has no slope toward its range."""
-        parameters = self._structure.parameters
-        if self._structure.fixed_nugget is not None or _gain(gls) >= 1.001:
+        structure = self._structure
+        if structure.nugget_index is None or _gain(gls) >= 1.001:
             return []
-        trials = [[p.to_working(start) for start in p.starts] or [0.0] for p in parameters[:-1]]
+        trials = [[p.to_working(s) for s in p.starts] or [0.0] for p in structure.parameters]
         return [
-            np.array([*(own[k % len(own)] for own in trials), gls.trend.variance])
-            for k in range(max(len(p.starts) for p in parameters))
+            structure.with_nugget(np.array([t[k % len(t)] for t in trials]), gls.trend.variance)
+            for k in range(max(len(p.starts) for p in structure.parameters))
         ]
 
     def _ratio(self, gls: GLSFit) -> float:
@@ -260,7 +269,10 @@ def _gain(gls: GLSFit) -> float:
 
 
 def _typical(gls: GLSFit) -> float:
-    """Return the geometric mean of the eigenvalues of Σ, once the trend is projected out."""
+    """Return the geometric mean of the eigenvalues of Σ, once the trend is projected out.
+
+    For an orthonormal basis X of the trend, that is (|Σ|·|X′Σ⁻¹X|)^(1 / (n − p)).
+    """
     log_det = gls.factor.log_det + gls.solution.log_det - gls.trend.log_det
     return math.exp(log_det / gls.trend.dof)
 
@@ -271,7 +283,7 @@ def _loss(gls: GLSFit) -> float:
 
 
 def _with_trend(gls: GLSFit, trend: Trend) -> GLSFit:
-    """Return the system of another response, on the same factorisation."""
+    """Return the GLS fit of another response, on the same factorisation."""
     other = GLSFit(gls.solver, gls.theta, trend, estimated=False)
     other.factor = gls.factor
     return other

@@ -4,29 +4,27 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
+from spatreg._types import Columns, Crs, Table
 from spatreg.cov import Covariance
 from spatreg.cov._distance_family import RANGE_BOUNDS
-from spatreg.cov._families import as_covariance
+from spatreg.cov._families import CovarianceLike, as_covariance
+from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, Term
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.distances import Space
 from spatreg.errors import check_choice, check_count, warn
+from spatreg.estimators.linear.checks import checked_structure, warn_if_singular
+from spatreg.estimators.linear.terms import columns_of, error_terms
 from spatreg.estimators.net.base import ElasticNetModel
+from spatreg.estimators.net.fit import NetFit
 from spatreg.estimators.net.problem import Spatial
 from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate
-from spatreg.estimators.smooth.surface import Expansion
-from spatreg.estimators.linear.terms import (
-    checked_structure,
-    columns_of,
-    error_terms,
-    warn_if_singular,
-)
+from spatreg.estimators.smooth.expansion import Expansion
+from spatreg.estimators.smooth.smoothing import spline_solver
+from spatreg.models.fit import State
 from spatreg.solvers.choice import SOLVERS, choose_solver
-from spatreg.solvers.dense import Exact
-from spatreg.solvers.low_rank import LowRank, RandomColumns
 
 
 class GLSElasticNet(ElasticNetModel):
@@ -95,26 +93,35 @@ class GLSElasticNet(ElasticNetModel):
     converged_ : bool
     n_iter_ : int
     solver_ : str
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> formula = "log(zinc) ~ sqrt(dist) + elev"
+    >>> model = sr.GLSElasticNet(formula, coords=("x", "y"), n_alphas=8).fit(soil)
+    >>> model.selected_
+    ['sqrt(dist)', 'elev']
     """
 
     def __init__(
         self,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
-        covariance: Any = "gaussian",
+        covariance: CovarianceLike | None = "gaussian",
         nugget: float | None = None,
         alpha: float | None = None,
         l1_ratio: float = 0.5,
-        cv: Any = None,
+        cv: object = None,
         rule: str = "1se",
-        unpenalized: Any = (),
+        unpenalized: Columns = (),
         krige: bool = False,
         scale_response: bool = False,
         center_folds: bool = False,
-        target: Any = None,
+        target: Table | None = None,
         solver: str = "auto",
         neighbors: int = 30,
         n_alphas: int = 30,
@@ -146,28 +153,28 @@ class GLSElasticNet(ElasticNetModel):
         shared, own = super()._columns(), columns_of(error_terms(self._covariance), self.nugget)
         return replace(own, located=own.located or shared.located)
 
-    def _spatial(self, rows: ModelFrame) -> Callable[[ModelFrame], Spatial]:
-        structure = checked_structure(error_terms(self._covariance), self.nugget, rows)
+    def _spatial(self, frame: ModelFrame) -> Callable[[ModelFrame], Spatial]:
+        structure = checked_structure(error_terms(self._covariance), self.nugget, frame)
         # Beyond the extent of the data the sill is not identified, and with it neither the scale
         # of alpha nor the intercept of the trend.
         structure.high[structure.named("range")] -= math.log(RANGE_BOUNDS[1])
         return partial(_correlated, structure, self.solver, self.neighbors)
 
-    def _fit(self, rows: ModelFrame) -> None:
-        super()._fit(rows)
-        gls, covariance = self._predictor.gls, self._covariance
+    def _fit(self, frame: ModelFrame, state: State) -> NetFit:
+        fit = super()._fit(frame, state)
+        gls = fit.predictor.gls
         structure, theta = gls.structure, gls.theta
-        self.covariance_ = covariance and structure.describe(covariance, theta)
-        self.solver_ = gls.solver.name
+        self.covariance_, self.solver_ = structure.covariance(theta), gls.solver.name
         warn_if_singular(gls.factor.jittered)
         for index in structure.named("range"):
-            sill = structure.unpack(theta)[structure.owners[index][0]][0]
+            sill = structure.variance_of(theta, structure.slots[index].term)
             if theta[index] > structure.high[index] - 1e-6 and sill > gls.nugget:
                 warn(
                     "The range stopped at its bound, the extent of the data, as it does under a "
                     "gradient. The selection and the predictions are usable. To fit the gradient, "
                     "add the coordinates to the formula and to unpenalized."
                 )
+        return fit
 
 
 class BasisElasticNet(ElasticNetModel):
@@ -189,25 +196,34 @@ class BasisElasticNet(ElasticNetModel):
         As for `GLSElasticNet`.
     n_alphas, max_iter, tol, n_jobs, progress : optional
         As for `GLSElasticNet`.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> formula = "log(zinc) ~ sqrt(dist) + elev"
+    >>> model = sr.BasisElasticNet(formula, coords=("x", "y"), n_alphas=8).fit(soil)
+    >>> model.selected_
+    ['elev']
     """
 
     def __init__(
         self,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
         basis: str | None = "thin_plate",
         basis_size: int = 30,
         alpha: float | None = None,
         l1_ratio: float = 0.5,
-        cv: Any = None,
+        cv: object = None,
         rule: str = "1se",
-        unpenalized: Any = (),
+        unpenalized: Columns = (),
         scale_response: bool = False,
         center_folds: bool = False,
-        target: Any = None,
+        target: Table | None = None,
         n_alphas: int = 30,
         max_iter: int = 200,
         tol: float = 1e-6,
@@ -231,32 +247,31 @@ class BasisElasticNet(ElasticNetModel):
         check_count("basis_size", self.basis_size, 3)
         return ColumnSpec(located=super()._columns().located or self.basis is not None)
 
-    def _spatial(self, rows: ModelFrame) -> Callable[[ModelFrame], Spatial]:
+    def _spatial(self, frame: ModelFrame) -> Callable[[ModelFrame], Spatial]:
         if self.basis == "thin_plate":
             assert self._schema.locator is not None
             return partial(_thin_plate, self.basis_size, self._schema.locator.space)
         return _eigenvectors if self.basis == "eigen" else _independent
 
 
-def _correlated(structure: Structure, name: str, neighbors: int, rows: ModelFrame) -> Spatial:
-    return Spatial(choose_solver(structure, rows.sites, name, neighbors))
+def _correlated(structure: Structure, name: str, neighbors: int, frame: ModelFrame) -> Spatial:
+    return Spatial(choose_solver(structure, frame.sites, name, neighbors))
 
 
-def _independent(rows: ModelFrame) -> Spatial:
-    return Spatial(Exact(Structure([], None, rows.sites), rows.sites))
+def _independent(frame: ModelFrame) -> Spatial:
+    return Spatial(choose_solver(Structure([], None, frame.sites), frame.sites))
 
 
-def _eigenvectors(rows: ModelFrame) -> Spatial:
-    expand = Expansion({COORDS: Eigenvectors(rows.sites.blocks[COORDS])}, rows)
-    return _independent(rows)._replace(expand=expand, selects=True)
+def _eigenvectors(frame: ModelFrame) -> Spatial:
+    expand = Expansion({COORDS: Eigenvectors(frame.sites.blocks[COORDS])}, frame)
+    return _independent(frame)._replace(expand=expand, selects=True)
 
 
-def _thin_plate(size: int, space: Space, rows: ModelFrame) -> Spatial:
-    size = min(size, (len(rows) - rows.x.shape[1] + 1) // 2)
-    expand = Expansion({COORDS: ThinPlate(rows.sites.blocks[COORDS], size, space)}, rows)
-    sites = expand.rows.sites
+def _thin_plate(size: int, space: Space, frame: ModelFrame) -> Spatial:
+    size = min(size, (len(frame) - frame.x.shape[1] + 1) // 2)
+    expand = Expansion({COORDS: ThinPlate(frame.sites.blocks[COORDS], size, space)}, frame)
+    sites = expand.frame.sites
     if sites.stacked().size == 0:
-        return _independent(rows)._replace(expand=expand)
-    return Spatial(
-        LowRank(Structure([Term(None, (RandomColumns(COORDS),))], None, sites), sites), expand
-    )
+        return _independent(frame)._replace(expand=expand)
+    structure = Structure([Term("surface", None, (RandomColumns(COORDS),))], None, sites)
+    return Spatial(spline_solver(structure, sites), expand)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix, Vector
 
 
 class Scaled:
@@ -15,7 +15,7 @@ class Scaled:
         ``values = (x - origin) * unit``.
     """
 
-    def __init__(self, x: Array, centred: bool) -> None:
+    def __init__(self, x: Matrix, centred: bool) -> None:
         mean = x.mean(axis=0)
         self.values = np.subtract(x, mean, order="F")
         sd = np.sqrt(np.einsum("ij,ij->j", self.values, self.values) / len(x))
@@ -25,7 +25,7 @@ class Scaled:
             self.values += mean
         self.values *= self.unit
 
-    def copies(self) -> list[Array]:
+    def copies(self) -> list[Indices]:
         """Return the groups of columns that are equal but for their units and sign."""
         varying = np.flatnonzero(self.unit)
         probe = np.random.default_rng(0).standard_normal(len(self.values))
@@ -42,7 +42,7 @@ class Scaled:
             groups[-1].append(second)
         return sorted((np.sort(group) for group in groups), key=lambda group: group[0])
 
-    def shared(self, coef: Array, groups: list[Array]) -> Array:
+    def shared(self, coef: Vector, groups: list[Indices]) -> Vector:
         """Split each group's effect evenly. The lasso alone would let the column order decide."""
         coef = coef.copy()
         for group in groups:

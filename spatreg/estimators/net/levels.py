@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Mask, Matrix
 from spatreg.data.design import INTERCEPT, Design
 
 
-def factor_terms(design: Design, free: Array) -> list[str]:
+def factor_terms(design: Design, free: Mask) -> list[str]:
     """Return the wholly penalised terms whose fit would depend on the choice of a reference.
 
     That of a lone factor with two levels does not, since its two columns mirror each other.
@@ -21,8 +21,8 @@ def factor_terms(design: Design, free: Array) -> list[str]:
 
 
 def reference_columns(
-    design: Design, x: Array, terms: list[str], full: Design, full_x: Array
-) -> Array:
+    design: Design, x: Matrix, terms: list[str], full: Design, full_x: Matrix
+) -> Matrix:
     """Return the matrix that turns the design's columns into those that its contrasts leave out.
 
     `full` has the same terms with a column for every level. Polynomial and other contrasts that

@@ -1,7 +1,17 @@
 """The elastic net at a fixed covariance.
 
+With y and the features X whitened, and the unpenalised trend projected out, b minimises
+
+    ‖y − Xb‖² / 2 + lasso·‖b‖₁ + ridge·‖b‖² / 2.
+
+A coefficient is zero at the minimum if its feature's pull |xⱼ′(y − Xb)| is at most `lasso`.
 Only a working set of features is ever whitened. The others are checked by one product with the
 weighted residuals, so a step costs O(np) however many features there are.
+
+References
+----------
+Zou and Hastie (2005), Journal of the Royal Statistical Society B 67, 301-320.
+Friedman, Hastie and Tibshirani (2010), Journal of Statistical Software 33(1).
 """
 
 from collections.abc import Callable
@@ -10,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix, Vector
 from spatreg.mixed.gls import GLSFit
 from spatreg.solvers.linalg import matmul
 
@@ -30,7 +40,7 @@ class Penalty(NamedTuple):
 
 #: Coordinate descent. From (x, y, penalty, start, gap) it gives the coefficients, and whether
 #: the duality gap fell to that share of y′y.
-Descent = Callable[[Array, Array, Penalty, Array, float], tuple[Array, bool]]
+Descent = Callable[[Matrix, Vector, Penalty, Vector, float], tuple[Vector, bool]]
 
 
 class Whitened:
@@ -38,31 +48,31 @@ class Whitened:
 
     Parameters
     ----------
-    system : GLSFit
+    gls : GLSFit
         The response, the unpenalised trend and the covariance Σ.
     features : ndarray of shape (n, p)
     variance : float
         Residuals are weighted by the inverse of Σ / variance.
     """
 
-    def __init__(self, gls: GLSFit, features: Array, variance: float) -> None:
+    def __init__(self, gls: GLSFit, features: Matrix, variance: float) -> None:
         self._gls, self._features, self._root = gls, features, np.sqrt(variance)
         self.y = self._root * gls.solution.white_residuals
 
-    def columns(self, chosen: Array) -> Array:
+    def columns(self, chosen: Indices) -> Matrix:
         """Return some features, whitened and projected."""
         trend = self._gls.solution.white
         white = self._root * self._gls.factor.whiten(self._features[:, chosen])
         return np.asfortranarray(white - matmul(trend, matmul(trend.T, white)))
 
-    def pulls(self, residuals: Array) -> Array:
+    def pulls(self, residuals: Vector) -> Vector:
         """Return the size of each whitened feature's product with whitened residuals."""
         weights = self._gls.factor.adjoint(residuals[:, None])[:, 0]
         return np.abs(self._root * weights @ self._features)
 
     def minimize(
-        self, penalty: Penalty, start: Array, descend: Descent, exact: bool = True
-    ) -> tuple[Array, bool]:
+        self, penalty: Penalty, start: Vector, descend: Descent, exact: bool = True
+    ) -> tuple[Vector, bool]:
         """Return the coefficients and whether they are the minimum, roughly so unless `exact`."""
         coef, working, solved = start.copy(), np.flatnonzero(start), True
         residuals = self.y
@@ -82,8 +92,8 @@ class Whitened:
 
 
 def _minimize(
-    x: Array, y: Array, penalty: Penalty, coef: Array, descend: Descent, gaps: tuple[float, ...]
-) -> tuple[Array, bool]:
+    x: Matrix, y: Vector, penalty: Penalty, coef: Vector, descend: Descent, gaps: tuple[float, ...]
+) -> tuple[Vector, bool]:
     """Let coordinate descent find the signs, given which the minimum has a closed form."""
     if penalty.lasso == 0:
         smooth = _ridge(x, y, np.zeros(len(coef)), penalty.ridge)
@@ -97,7 +107,7 @@ def _minimize(
     return (coef, solved) if minimum is None else (minimum, True)
 
 
-def _given_signs(x: Array, y: Array, penalty: Penalty, signs: Array) -> Array | None:
+def _given_signs(x: Matrix, y: Vector, penalty: Penalty, signs: Vector) -> Vector | None:
     """Return the minimum if it has these signs, and otherwise None."""
     active, coef = signs != 0, np.zeros(len(signs))
     if active.any():
@@ -109,7 +119,7 @@ def _given_signs(x: Array, y: Array, penalty: Penalty, signs: Array) -> Array | 
     return None if (pulls > penalty.lasso * _SLACK).any() else coef
 
 
-def _ridge(x: Array, y: Array, shift: Array, ridge: float) -> Array | None:
+def _ridge(x: Matrix, y: Vector, shift: Vector, ridge: float) -> Vector | None:
     """Solve (x′x + ridge·I)b = x′y − shift in the smaller dimension; None if it is singular."""
     wide = x.shape[1] > len(x)
     gram = matmul(x, x.T) if wide else matmul(x.T, x)

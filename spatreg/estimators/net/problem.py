@@ -1,22 +1,22 @@
 """An elastic net on one set of rows: from a table's columns to the solver's, and back."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Mask, Matrix, Vector
 from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, counted
-from spatreg.estimators.net.alternation import Alternation, PathStep
+from spatreg.estimators.net.alternation import Alternation
 from spatreg.estimators.net.features import Scaled
 from spatreg.estimators.net.penalized import Penalty
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import GlobalKriging
-from spatreg.solvers.borrowing import Want
-from spatreg.solvers.factor import Solver
+from spatreg.solvers.factor import PredictOptions
+from spatreg.solvers.solver import Solver
 from spatreg.solvers.trend import Trend
 
 _MOST_SWEEPS = 2000
@@ -56,19 +56,19 @@ class NetOptions:
         Makes the columns of the reference levels, which are penalised too, from the design's.
     """
 
-    free: Array
+    free: Mask
     intercept: int | None
     mix: Penalty
     spatial: Callable[[ModelFrame], Spatial]
-    references: Array
+    references: Matrix
 
-    def free_rows(self, rows: ModelFrame) -> ModelFrame:
+    def free_frame(self, frame: ModelFrame) -> ModelFrame:
         """Keep only the unpenalised columns."""
-        return replace(rows, x=rows.x[:, self.free])
+        return replace(frame, x=frame.x[:, self.free])
 
 
 @dataclass(frozen=True)
-class Predictor:
+class NetPredictor:
     """A fit in the columns and units of the design.
 
     Attributes
@@ -79,21 +79,21 @@ class Predictor:
         Those of the basis functions that are penalised like features.
     """
 
-    params: Array
-    basis_coef: Array
-    net_options: NetOptions
+    params: Vector
+    basis_coef: Vector
+    options: NetOptions
     spatial: Spatial
     gls: GLSFit
 
-    def trend(self, rows: ModelFrame) -> Array:
+    def trend(self, frame: ModelFrame) -> Vector:
         """Predict from the columns of the design alone."""
-        return rows.x @ self.params
+        return frame.x @ self.params
 
-    def surface(self, rows: ModelFrame) -> Array:
+    def surface(self, frame: ModelFrame) -> Vector:
         """Return what the kriged residuals, or the basis, add to the trend."""
-        own, gls = self.net_options.free_rows(rows), self.gls
+        own, gls = self.options.free_frame(frame), self.gls
         wide = self.spatial.expand(own) if self.spatial.expand else own
-        both = GlobalKriging(gls).predict(wide.x, wide.sites, Want()).centre
+        both = GlobalKriging(gls).predict(wide.x, wide.sites, PredictOptions()).mean
         if self.spatial.selects:
             both += wide.sites.stacked() @ self.basis_coef
         return both - own.x @ gls.coef[wide.x.shape[1] - own.x.shape[1] :]
@@ -102,9 +102,13 @@ class Predictor:
 class Net:
     """The problem of some rows, with their own scaling and their own basis.
 
+    `theta` holds the covariance parameters by name. Without it, they start at their REML estimate.
+
     Attributes
     ----------
-    solver : Alternation
+    alternation : Alternation
+    options : NetOptions
+    spatial : Spatial
     scaled : Scaled
         The penalised columns of the design, then those of reference levels and of a basis.
     free_trend : Trend
@@ -112,52 +116,52 @@ class Net:
     """
 
     def __init__(
-        self, net_options: NetOptions, rows: ModelFrame, theta: Array | None = None
+        self, options: NetOptions, frame: ModelFrame, theta: Mapping[str, float] | None = None
     ) -> None:
-        own = net_options.free_rows(rows)
-        self.free_trend = _roomy(Trend(own.x, rows.y))
-        self._net_options, self._spatial = net_options, net_options.spatial(own)
-        expand, selects = self._spatial.expand, self._spatial.selects
-        wide, features = expand(own) if expand else own, rows.x[:, ~net_options.free]
+        own = options.free_frame(frame)
+        self.free_trend = _roomy(Trend(own.x, frame.y))
+        self.options, self.spatial = options, options.spatial(own)
+        expand, selects = self.spatial.expand, self.spatial.selects
+        wide, features = expand(own) if expand else own, frame.x[:, ~options.free]
         if expand:
-            _roomy(Trend(wide.x, rows.y))
-        if net_options.references.size:
-            features = np.hstack([features, rows.x @ net_options.references])
+            _roomy(Trend(wide.x, frame.y))
+        if options.references.size:
+            features = np.hstack([features, frame.x @ options.references])
         self._count = features.shape[1]
         if selects:
             features = np.hstack([features, wide.sites.stacked()])
-        self.scaled = Scaled(features, centred=net_options.intercept is not None)
-        self.solver = Alternation(
-            self._spatial.solver,
+        self.scaled = Scaled(features, centred=options.intercept is not None)
+        self.alternation = Alternation(
+            self.spatial.solver,
             wide.x,
             self.scaled.values,
-            rows.y,
-            net_options.mix,
+            frame.y,
+            options.mix,
             descend,
             nugget_scale=expand is not None,
-            theta=theta,
+            theta=None if theta is None else self.spatial.solver.structure.theta(theta),
         )
 
-    def predictor(self, fit: PathStep) -> Predictor:
+    def predictor(self, scaled_coef: Vector, gls: GLSFit) -> NetPredictor:
         """Undo the scaling of a fit."""
-        net_options, count = self._net_options, self._count
-        coef, params = fit.coef * self.scaled.unit, self._in_design(fit)
-        params[net_options.free] += fit.gls.coef[len(fit.gls.coef) - net_options.free.sum() :]
-        if net_options.intercept is not None:
-            params[net_options.intercept] -= self.scaled.origin @ coef
-        return Predictor(params, coef[count:], net_options, self._spatial, fit.gls)
+        options, count = self.options, self._count
+        coef, params = scaled_coef * self.scaled.unit, self._in_design(scaled_coef)
+        params[options.free] += gls.coef[len(gls.coef) - options.free.sum() :]
+        if options.intercept is not None:
+            params[options.intercept] -= self.scaled.origin @ coef
+        return NetPredictor(params, coef[count:], options, self.spatial, gls)
 
-    def effects(self, fit: PathStep) -> Array:
+    def effects(self, scaled_coef: Vector) -> Vector:
         """Return the effect of one standard deviation of each penalised column of the design."""
-        params = self._in_design(fit)[~self._net_options.free]
+        params = self._in_design(scaled_coef)[~self.options.free]
         unit = self.scaled.unit[: len(params)]
         return params / np.where(unit > 0, unit, np.inf)
 
-    def _in_design(self, fit: PathStep) -> Array:
+    def _in_design(self, scaled_coef: Vector) -> Vector:
         """Return the penalised part, with each level's effect as a contrast to the reference."""
-        free = self._net_options.free
-        own, references = np.split((fit.coef * self.scaled.unit)[: self._count], [(~free).sum()])
-        params = self._net_options.references @ references
+        free = self.options.free
+        own, references = np.split((scaled_coef * self.scaled.unit)[: self._count], [(~free).sum()])
+        params = self.options.references @ references
         params[~free] += own
         return params
 
@@ -172,7 +176,9 @@ def _roomy(trend: Trend) -> Trend:
     return trend
 
 
-def descend(x: Array, y: Array, penalty: Penalty, start: Array, gap: float) -> tuple[Array, bool]:
+def descend(
+    x: Matrix, y: Vector, penalty: Penalty, start: Vector, gap: float
+) -> tuple[Vector, bool]:
     """Run scikit-learn's coordinate descent on a Fortran-ordered `x`."""
     from sklearn import config_context
     from sklearn.exceptions import ConvergenceWarning

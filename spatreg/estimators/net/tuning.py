@@ -1,12 +1,12 @@
 """The held-out errors of an elastic net along its path: they choose alpha and give the se."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix, Vector
 from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, warn
 from spatreg.estimators.net.problem import Net, NetOptions
@@ -17,18 +17,18 @@ from spatreg.splits.base import Folds, Pair
 class _Fold(NamedTuple):
     """The test rows of a fold, and for each strength their errors and the coefficients."""
 
-    rows: Array
+    rows: Indices
     skipped: int
-    trend_errors: Array
-    errors: Array
-    params: Any
+    trend_errors: Matrix
+    errors: Matrix
+    params: sparse.csr_array
 
 
 class Curve(NamedTuple):
     """The pooled squared error at each step of a path, and its standard error."""
 
-    mse: Array
-    se: Array
+    mse: Vector
+    se: Vector
 
     def chosen(self, rule: str) -> int:
         """Return the best step, or with ``"1se"`` the first that is within one se of it."""
@@ -45,15 +45,18 @@ class Spread(NamedTuple):
 
     rmse: float
     trend_rmse: float
-    columns: Array
-    deviations: Array
+    columns: Indices
+    deviations: Matrix
     usual: float = 0.0
 
-    def jackknife(self, x: Array) -> Array:
-        """Return the variance of the trend, as the folds show it."""
+    def jackknife(self, x: Matrix) -> Vector:
+        """Return the variance of the trend, as the folds show it.
+
+        With the coefficients bₖ of K folds, it is (K − 1) / K · Σₖ (x′bₖ − x′b̄)² for each row x.
+        """
         return ((x[:, self.columns] @ self.deviations.T) ** 2).sum(axis=1)
 
-    def se(self, x: Array, trend: bool) -> Array:
+    def se(self, x: Matrix, trend: bool) -> Vector:
         """Return the se of a new observation, as predicted in full or by the trend alone."""
         excess = np.maximum(self.jackknife(x) - self.usual, 0.0)
         return np.sqrt((self.trend_rmse if trend else self.rmse) ** 2 + excess)
@@ -66,26 +69,29 @@ class Validation:
     ----------
     surface : bool
         Whether predictions add the spatial part to the trend.
-    **how
+    n_jobs, progress
         For `map_folds`.
     """
 
     def __init__(
         self,
-        net_options: NetOptions,
-        rows: ModelFrame,
+        options: NetOptions,
+        frame: ModelFrame,
         folds: Folds,
-        strengths: Array,
+        strengths: Vector,
         surface: bool,
-        **how: Any,
+        n_jobs: int | None,
+        progress: bool,
     ) -> None:
-        outcomes = map_folds(partial(_fold, net_options, rows, strengths, surface), folds, **how)
+        outcomes = map_folds(
+            partial(_fold, options, frame, strengths, surface), folds, n_jobs, progress
+        )
         for number, outcome in enumerate(outcomes):
             if isinstance(outcome.error, InputError):
                 raise InputError(f"In fold {number} of cv: {outcome.error}") from outcome.error
-        self._rows, self._folds = rows, _usable([outcome.result() for outcome in outcomes])
+        self._frame, self._folds = frame, _usable([outcome.result() for outcome in outcomes])
         self._tested = np.concatenate([fold.rows for fold in self._folds])
-        weights = (np.ones(len(rows)) if folds.weights is None else folds.weights)[self._tested]
+        weights = (np.ones(len(frame)) if folds.weights is None else folds.weights)[self._tested]
         self._weights = weights / weights.sum()
         self._errors = np.hstack([fold.errors for fold in self._folds])
 
@@ -105,13 +111,13 @@ class Validation:
         spread = (self._means(errors**2, units) - mse[:, None]) ** 2 @ shares
         return Curve(mse, np.sqrt(spread / max(len(units) - 1, 1)))
 
-    def _means(self, values: Array, starts: Array) -> Array:
+    def _means(self, values: Matrix, starts: Indices) -> Matrix:
         sums = np.add.reduceat(values * self._weights, starts, axis=1)
         return sums / np.add.reduceat(self._weights, starts)
 
-    def residuals(self, step: int) -> Array:
+    def residuals(self, step: int) -> Vector:
         """Return each row's mean held-out error; NaN if it was never tested."""
-        sums = np.bincount(self._tested, self._errors[step], len(self._rows))
+        sums = np.bincount(self._tested, self._errors[step], len(self._frame))
         counts = np.bincount(self._tested, minlength=len(sums))
         return sums / np.where(counts, counts, np.nan)
 
@@ -127,19 +133,19 @@ class Validation:
             columns,
             (used - used.mean(axis=0)) * np.sqrt((count - 1) / count),
         )
-        return spread._replace(usual=float(spread.jackknife(self._rows.x).max()))
+        return spread._replace(usual=float(spread.jackknife(self._frame.x).max()))
 
 
 def _fold(
-    net_options: NetOptions, rows: ModelFrame, strengths: Array, surface: bool, fold: Pair
+    options: NetOptions, frame: ModelFrame, strengths: Vector, surface: bool, fold: Pair
 ) -> _Fold:
     """Predict the test rows whose trend is estimable. A path that ends early keeps its last fit."""
     train, test = fold
-    net = Net(net_options, rows.take(train))
-    known = test[net.free_trend.estimable(rows.x[np.ix_(test, net_options.free)])]
-    held, trend_errors, errors, params = rows.take(known), [], [], []
-    for fit in net.solver.path(strengths):
-        predictor = net.predictor(fit)
+    net = Net(options, frame.take(train))
+    known = test[net.free_trend.estimable(frame.x[np.ix_(test, options.free)])]
+    held, trend_errors, errors, params = frame.take(known), [], [], []
+    for fit in net.alternation.path(strengths):
+        predictor = net.predictor(fit.coef, fit.gls)
         trend_errors.append(held.y - predictor.trend(held))
         errors.append(trend_errors[-1] - (predictor.surface(held) if surface else 0.0))
         params.append(predictor.params)

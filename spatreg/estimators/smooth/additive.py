@@ -1,19 +1,21 @@
 """Linear terms, splines of covariates, and a tensor surface."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from spatreg._types import Columns, Crs
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, counted, listing
-from spatreg.estimators.smooth.bases import Basis
-from spatreg.estimators.smooth.splines import PSplines
-from spatreg.estimators.smooth.surface import SurfaceModel
 from spatreg.estimators.linear.terms import as_names
+from spatreg.estimators.smooth.bases import Basis
+from spatreg.estimators.smooth.fit import SurfaceFit
+from spatreg.estimators.smooth.splines import PSplines
+from spatreg.estimators.smooth.surface import SurfaceModel, fit_surface
+from spatreg.models.fit import State
 from spatreg.solvers.trend import Trend
 
 
@@ -41,16 +43,24 @@ class AdditiveModel(SurfaceModel):
     loglik_, aic_ : float
         By REML.
     converged_ : bool
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.AdditiveModel("log(zinc) ~ 1", coords=("x", "y"), smooth="dist").fit(soil)
+    >>> model.smooth_edf_.round().to_dict()
+    {'dist': 4.0}
     """
 
     def __init__(
         self,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
-        smooth: Any = (),
+        smooth: Columns = (),
     ) -> None:
         self.formula = formula
         self.coords = coords
@@ -63,26 +73,27 @@ class AdditiveModel(SurfaceModel):
             raise InputError(f"smooth names a column twice: {listing(names)}.")
         return ColumnSpec(located=True, numbers={("smooth", name): [name] for name in names})
 
-    def _bases(self, rows: ModelFrame, trend: Trend) -> Mapping[Hashable, Basis]:
-        blocks = rows.sites.blocks
+    def _surface(self, frame: ModelFrame, linear: Trend, state: State) -> SurfaceFit:
+        blocks = frame.sites.blocks
         for key, (name,) in self._schema.numbers.items():
             if (count := len(np.unique(blocks[key]))) < 3:
                 raise InputError(
                     f"smooth names {name!r}, which has {counted(count, 'distinct value')}, too few "
                     "for a curve. Make it a term of the formula instead."
                 )
-        curves = {key: PSplines(blocks[key]) for key in self._schema.numbers}
-        return curves | {COORDS: PSplines(blocks[COORDS], self._space)}
+        bases: dict[Hashable, Basis] = {key: PSplines(blocks[key]) for key in self._schema.numbers}
+        bases[COORDS] = PSplines(blocks[COORDS], self._space)
+        fit = fit_surface(frame, linear, bases, state)
+        edf = {
+            name: 1 + fit.edf[key] - len(fit.expand.free[key])
+            for key, (name,) in self._schema.numbers.items()
+        }
+        self._smooth_edf = pd.Series(edf, dtype=float)
+        fit.facts = {f"Effective df of {name}": f"{df:.2f}" for name, df in edf.items()}
+        return fit
 
     @property
     def smooth_edf_(self) -> pd.Series:
         """The effective degrees of freedom of each curve, of which a straight line has 1."""
         check_is_fitted(self)
-        numbers, free = self._schema.numbers, self._expand.free
-        edf = {name: 1 + self._edf[key] - len(free[key]) for key, (name,) in numbers.items()}
-        return pd.Series(edf, dtype=float)
-
-    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
-        facts, notes = super()._facts(test)
-        own = {f"Effective df of {name}": f"{df:.2f}" for name, df in self.smooth_edf_.items()}
-        return own | facts, notes
+        return self._smooth_edf.copy()

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix, Vector
 from spatreg.distances import Space, distinct_sites, extent, row_blocks
 from spatreg.errors import InputError, counted
 from spatreg.solvers.linalg import matmul, squared_norms
@@ -23,10 +23,10 @@ class Basis(ABC):
     """A surface as a few free columns, which no penalty shrinks, and many that one does."""
 
     @abstractmethod
-    def columns(self, points: Array) -> Array:
+    def columns(self, points: Matrix) -> Matrix:
         """Return the penalised columns."""
 
-    def free(self, points: Array) -> Array:
+    def free(self, points: Matrix) -> Matrix:
         """Return the unpenalised columns, without a constant."""
         return np.zeros((len(points), 0))
 
@@ -38,6 +38,9 @@ class ThinPlate(Basis):
     among the knots, scaled so that the bending energy is the sum of their squared coefficients.
     The plane is projected out of the kernel first, which makes the basis free of units.
 
+    At a distance r the kernel is r³, r²·ln r or −r, in one, two or three dimensions. With its
+    eigenpairs (λⱼ, vⱼ) and its values k(s) from a point to the knots, column j is k(s)′vⱼ / √λⱼ.
+
     Parameters
     ----------
     points : ndarray of shape (n, d)
@@ -48,9 +51,9 @@ class ThinPlate(Basis):
         That of the points. A region of a sphere is laid flat.
     """
 
-    def __init__(self, points: Array, size: int = 30, space: Space | None = None) -> None:
+    def __init__(self, points: Matrix, size: int = 30, space: Space | None = None) -> None:
         sites = knots_of(points, "A thin-plate surface")
-        self._centre = sites.mean(axis=0)
+        self._origin = sites.mean(axis=0)
         self._axes = spanned_axes(sites, space) / extent(sites)
         self._knots = self.free(sites)
         plane = np.linalg.qr(self._plane(self._knots))[0]
@@ -63,11 +66,11 @@ class ThinPlate(Basis):
         self._weights = vectors / np.sqrt(values)
         self._tilt = np.linalg.lstsq(self._plane(self._knots), matmul(kernel, self._weights))[0]
 
-    def free(self, points: Array) -> Array:
+    def free(self, points: Matrix) -> Matrix:
         """Return centred coordinates, along the directions in which the sites vary."""
-        return (points - self._centre) @ self._axes
+        return (points - self._origin) @ self._axes
 
-    def columns(self, points: Array) -> Array:
+    def columns(self, points: Matrix) -> Matrix:
         """Return the penalised columns, smoothest first."""
         flat = self.free(points)
         result = -self._plane(flat) @ self._tilt
@@ -76,10 +79,10 @@ class ThinPlate(Basis):
         return result
 
     @staticmethod
-    def _plane(flat: Array) -> Array:
+    def _plane(flat: Matrix) -> Matrix:
         return np.column_stack([np.ones(len(flat)), flat])
 
-    def _kernel(self, flat: Array) -> Array:
+    def _kernel(self, flat: Matrix) -> Matrix:
         r = cdist(flat, self._knots)
         if flat.shape[1] == 2:
             return xlogy(r * r, r)
@@ -89,6 +92,9 @@ class ThinPlate(Basis):
 class Eigenvectors(Basis):
     """The Moran eigenvectors of Murakami and Griffith (2015): maps with positive autocorrelation.
 
+    They are the eigenvectors of MCM, where Cᵢⱼ = exp(−dᵢⱼ / range) off the diagonal and 0 on it,
+    and M = I − 11′ / n. Nyström's formula extends them from the knots to other points.
+
     Attributes
     ----------
     values : ndarray
@@ -97,7 +103,7 @@ class Eigenvectors(Basis):
         The longest edge of the sites' minimum spanning tree.
     """
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Matrix) -> None:
         self._knots = knots_of(points, "An eigenvector filter")
         distances = cdist(self._knots, self._knots)
         # SciPy takes a tiny entry for a missing edge, and a shift leaves the tree as it is.
@@ -110,7 +116,7 @@ class Eigenvectors(Basis):
         self._weights = vectors / (self.values + 1)
         self._offset = means @ self._weights
 
-    def columns(self, points: Array) -> Array:
+    def columns(self, points: Matrix) -> Matrix:
         """Return the eigenvectors, which are orthonormal and centred on the knots."""
         result = np.empty((len(points), len(self.values)))
         for rows in row_blocks(len(points), len(self._knots)):
@@ -122,20 +128,24 @@ class Eigenvectors(Basis):
 class Unpenalized(Basis):
     """Some columns of another basis, set free."""
 
-    def __init__(self, basis: Basis, chosen: Array) -> None:
+    def __init__(self, basis: Basis, chosen: Indices) -> None:
         self._basis, self._chosen = basis, chosen
 
-    def free(self, points: Array) -> Array:
+    def free(self, points: Matrix) -> Matrix:
         """Return the chosen columns."""
         return self._basis.columns(points)[:, self._chosen]
 
-    def columns(self, points: Array) -> Array:
+    def columns(self, points: Matrix) -> Matrix:
         """Return none."""
         return np.zeros((len(points), 0))
 
 
-def forward_selection(trend: Trend, candidates: Array) -> Array:
-    """Return the columns that join a trend, the best at each step, while adjusted R² rises."""
+def forward_selection(trend: Trend, candidates: Matrix) -> Indices:
+    """Return the columns that join a trend, the best at each step, while adjusted R² rises.
+
+    With r the residuals and c what the trend leaves of a column of `candidates`, of shape (n, q),
+    that is while the gain (r′c)² / c′c exceeds the residual variance.
+    """
     candidates = candidates - candidates.mean(axis=0)
     rest = candidates - trend.basis @ (trend.basis.T @ candidates)
     least, residuals = 1e-10 * squared_norms(candidates.T), trend.residuals
@@ -154,7 +164,7 @@ def forward_selection(trend: Trend, candidates: Array) -> Array:
     return np.array(chosen, dtype=np.intp)
 
 
-def knots_of(points: Array, user: str) -> Array:
+def knots_of(points: Matrix, user: str) -> Matrix:
     """Return the distinct sites, or a sample of them that the order of the rows does not sway."""
     sites = distinct_sites(points)[0]
     if len(sites) == 1:
@@ -167,7 +177,7 @@ def knots_of(points: Array, user: str) -> Array:
     return sites
 
 
-def spanned_axes(sites: Array, space: Space | None) -> Array:
+def spanned_axes(sites: Matrix, space: Space | None) -> Matrix:
     """Return orthonormal directions in which the sites vary: their own axes, if they fill them."""
     axes = np.eye(sites.shape[1])
     if space is not None and space.geographic:
@@ -178,7 +188,7 @@ def spanned_axes(sites: Array, space: Space | None) -> Array:
     return axes if kept.sum() == axes.shape[1] else axes @ turn[kept].T
 
 
-def _leading(matrix: Array, sites: Array, count: int, floor: float) -> tuple[Array, Array]:
+def _leading(matrix: Matrix, sites: Matrix, count: int, floor: float) -> tuple[Vector, Matrix]:
     """Return the `count` largest eigenvalues above `floor`, any tied with them, and the vectors."""
     n = len(matrix)
     if count < 1:
@@ -192,7 +202,7 @@ def _leading(matrix: Array, sites: Array, count: int, floor: float) -> tuple[Arr
     return values[kept], _settled(values[kept], vectors[:, kept], sites)
 
 
-def _settled(values: Array, vectors: Array, sites: Array) -> Array:
+def _settled(values: Vector, vectors: Matrix, sites: Matrix) -> Matrix:
     """Fix what rounding would decide: each vector's sign, and the rotation of tied vectors."""
     along = (sites - sites.mean(axis=0)) / extent(sites)
     probe = np.exp(along @ np.array([3.0, 1.1, 0.4])[: sites.shape[1]])

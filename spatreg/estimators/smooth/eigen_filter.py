@@ -1,33 +1,19 @@
 """Linear terms and a filter of Moran eigenvectors."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
-
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Columns, Crs
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, ModelFrame
-from spatreg.diagnostics.nulls import Null
 from spatreg.errors import check_choice, warn
-from spatreg.estimators.smooth.bases import Basis, Eigenvectors, Unpenalized, forward_selection
-from spatreg.estimators.smooth.surface import SurfaceModel
-from spatreg.mixed.gls import GLSFit
-from spatreg.models.base import PredictOptions
-from spatreg.models.predictive import Predictive
-from spatreg.models.residual_nulls import UNKNOWN
-from spatreg.models.withheld import WithheldTests
-from spatreg.solvers.low_rank import RandomColumns
+from spatreg.estimators.smooth.bases import Eigenvectors, Unpenalized, forward_selection
+from spatreg.estimators.smooth.fit import SelectedFit, SurfaceFit
+from spatreg.estimators.smooth.surface import SurfaceModel, fit_surface
+from spatreg.models.fit import State
 from spatreg.solvers.trend import Trend
 
-_SELECTED = (
-    "There are no p-values: they would be too small, and the intervals are too narrow, since both "
-    "ignore that the eigenvectors were chosen on these data. Use selection='random' or GLS for "
-    "tests."
-)
 
-
-class EigenFilter(WithheldTests, SurfaceModel):
+class EigenFilter(SurfaceModel):
     """Linear terms and eigenvectors of the sites' proximity, after Murakami and Griffith (2015).
 
     `predict` includes the filter, and `predict_trend` leaves it out.
@@ -55,14 +41,22 @@ class EigenFilter(WithheldTests, SurfaceModel):
     loglik_, aic_ : float
         By REML for ``"random"``, and by ML for ``"forward"``.
     converged_ : bool
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.EigenFilter("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+    >>> len(model.eigenvalues_), model.predict(soil[:2]).round(1)
+    (25, array([7. , 6.8]))
     """
 
     def __init__(
         self,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
         selection: str = "random",
     ) -> None:
@@ -76,51 +70,28 @@ class EigenFilter(WithheldTests, SurfaceModel):
         check_choice("selection", self.selection, ("random", "forward"))
         return super()._columns()
 
-    def _bases(self, rows: ModelFrame, trend: Trend) -> Mapping[Hashable, Basis]:
-        points, self._reml = rows.sites.blocks[COORDS], self.selection == "random"
-        vectors = Eigenvectors(points)
+    def _surface(self, frame: ModelFrame, linear: Trend, state: State) -> SurfaceFit:
+        vectors = Eigenvectors(points := frame.sites.blocks[COORDS])
         self.eigenvalues_, self.selected_ = vectors.values, np.arange(len(vectors.values))
         if not len(vectors.values):
             warn(
                 "No pattern on these few sites has positive autocorrelation, so the filter is "
                 "empty and the fit is that of OLS."
             )
-        if self._reml:
-            return {COORDS: vectors}
-        self.selected_ = forward_selection(trend, vectors.columns(points))
-        return {COORDS: Unpenalized(vectors, self.selected_)}
-
-    def _kernel(self, key: Hashable) -> RandomColumns:
-        return RandomColumns(key, self.eigenvalues_)
-
-    def _fit(self, rows: ModelFrame) -> None:
-        super()._fit(rows)
-        gls, trend = self._gls, self._gls.trend
-        found = gls.structure.named("exponent") if gls.theta[0] > 0 else []
-        self.exponent_ = float(np.exp(gls.theta[found[0]])) if found else np.nan
-        if not self._reml:
-            plain = GLSFit(gls.solver, gls.theta * trend.dof / trend.n, trend, False)
-            self.loglik_ = plain.loglik(reml=False)
-            self.aic_ = 2 * (trend.p + 1 - self.loglik_)
-
-    def _untestable(self) -> str:
-        return "" if self._reml else _SELECTED
-
-    def _null(self, kind: str, order: Array) -> Null:
-        return super()._null(kind, order) if self._reml or kind == "raw" else UNKNOWN
-
-    def _held_out(self, train: Array, test: Array, request: PredictOptions) -> Predictive | None:
-        """Refuse the closed form for a selection, which has seen the held-out rows."""
-        return super()._held_out(train, test, request) if self._reml else None
-
-    def _each_held_out(self, request: PredictOptions) -> Predictive | None:
-        return super()._each_held_out(request) if self._reml else None
-
-    def _facts(self, test: str) -> tuple[dict[str, str], list[str]]:
-        facts, notes = super()._facts(test)
-        own = {"Eigenvectors": f"{len(self.selected_)} of {len(self.eigenvalues_)}"}
+        if self.selection == "random":
+            fit = fit_surface(frame, linear, {COORDS: vectors}, state, spectrum=vectors.values)
+        else:
+            self.selected_ = chosen = (
+                state["selected"] if state else forward_selection(linear, vectors.columns(points))
+            )
+            plain = fit_surface(frame, linear, {COORDS: Unpenalized(vectors, chosen)}, state)
+            fit = SelectedFit(
+                frame, plain.gls, reml=False, linear=linear, expand=plain.expand, selected=chosen
+            )
+        values = fit.gls.structure.values(fit.gls.theta)
+        present = values.get("surface.variance", 0.0) > 0
+        self.exponent_ = values.get("surface.exponent", np.nan) if present else np.nan
+        fit.facts = {"Eigenvectors": f"{len(self.selected_)} of {len(self.eigenvalues_)}"}
         if not np.isnan(self.exponent_):
-            own["Exponent"] = f"{self.exponent_:.3g}"
-        if self._reml:
-            return own | facts, notes
-        return own | facts | {"Tests": "classical"}, notes
+            fit.facts["Exponent"] = f"{self.exponent_:.3g}"
+        return fit

@@ -1,16 +1,13 @@
 """Linear terms and a thin-plate surface."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
-
+from spatreg._types import Columns, Crs
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import check_count, check_number
-from spatreg.estimators.smooth.bases import Basis, ThinPlate
-from spatreg.estimators.smooth.surface import SurfaceModel
-from spatreg.mixed.gls import GLSFit
-from spatreg.solvers.factor import Solver
-from spatreg.solvers.low_rank import smoothed_to
+from spatreg.estimators.smooth.bases import ThinPlate
+from spatreg.estimators.smooth.fit import SurfaceFit
+from spatreg.estimators.smooth.surface import SurfaceModel, fit_surface
+from spatreg.models.fit import State
 from spatreg.solvers.trend import Trend
 
 
@@ -40,14 +37,22 @@ class GAM(SurfaceModel):
     loglik_, aic_ : float
         By REML, with the plane among the fixed effects.
     converged_ : bool
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.GAM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+    >>> round(model.edf_), model.predict(soil[:2]).round(2)
+    (20, array([7.02, 6.82]))
     """
 
     def __init__(
         self,
         formula: str | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
         missing: str = "drop",
         basis_size: int = 30,
         df: float | None = None,
@@ -65,14 +70,6 @@ class GAM(SurfaceModel):
             check_number("df", self.df, 0)
         return super()._columns()
 
-    def _bases(self, rows: ModelFrame, trend: Trend) -> Mapping[Hashable, Basis]:
-        size, space = min(self.basis_size, trend.dof), self._space
-        return {COORDS: ThinPlate(rows.sites.blocks[COORDS], size, space)}
-
-    def _smoothed(self, solver: Solver, trend: Trend) -> tuple[GLSFit, bool]:
-        if self.df is None:
-            return super()._smoothed(solver, trend)
-        return smoothed_to(solver, trend, self.df, len(self._expand.free[COORDS])), True
-
-    def _variance_count(self) -> int:
-        return super()._variance_count() if self.df is None else 1
+    def _surface(self, frame: ModelFrame, linear: Trend, state: State) -> SurfaceFit:
+        basis = ThinPlate(frame.sites.blocks[COORDS], min(self.basis_size, linear.dof), self._space)
+        return fit_surface(frame, linear, {COORDS: basis}, state, df=self.df)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Matrix
 from spatreg.distances import Space, row_blocks
 from spatreg.errors import require
 from spatreg.estimators.smooth.bases import Basis, knots_of, spanned_axes
@@ -16,9 +16,12 @@ class PSplines(Basis):
 
     The free columns are those without second differences: lines, and their products. The penalty
     on the others is the sum of their squared coefficients. Beyond the data they continue straight.
+
+    With the B-splines B and the penalty matrix UΛU′ of Eilers and Marx (1996), the penalised
+    columns are BUΛ^(-1/2), for the eigenvalues that are not zero.
     """
 
-    def __init__(self, points: Array, space: Space | None = None) -> None:
+    def __init__(self, points: Matrix, space: Space | None = None) -> None:
         pygam = require("pygam", "gam")
         sites = knots_of(points, "A spline surface")
         self._axes = spanned_axes(sites, space)
@@ -32,24 +35,24 @@ class PSplines(Basis):
         self._weights = vectors[:, 2**count :] / np.sqrt(values[2**count :])
         self._tilt = np.linalg.lstsq(self._products(sites), self._splines(sites))[0]
 
-    def free(self, points: Array) -> Array:
+    def free(self, points: Matrix) -> Matrix:
         """Return the lines and their products."""
         return self._products(points)[:, 1:]
 
-    def columns(self, points: Array) -> Array:
+    def columns(self, points: Matrix) -> Matrix:
         """Return the penalised columns, less what the free ones explain of them at the sites."""
         return self._splines(points) - self._products(points) @ self._tilt
 
-    def _unit(self, points: Array) -> Array:
+    def _unit(self, points: Matrix) -> Matrix:
         return (points @ self._axes - self._low) / self._width
 
-    def _products(self, points: Array) -> Array:
+    def _products(self, points: Matrix) -> Matrix:
         products = np.ones((len(points), 1))
         for line in self._unit(points).T - 0.5:
             products = np.hstack([products, products * line[:, None]])
         return products
 
-    def _splines(self, points: Array) -> Array:
+    def _splines(self, points: Matrix) -> Matrix:
         unit, result = self._unit(points), np.empty((len(points), self._weights.shape[1]))
         for rows in row_blocks(len(unit), len(self._weights)):
             result[rows] = self._term.build_columns(unit[rows]) @ self._weights
