@@ -1,23 +1,29 @@
-"""The loop that runs a function over folds, here or on the workers of any joblib backend."""
+"""Jobs, here or on the workers of any joblib backend, and the warnings that they raise."""
 
 import contextlib
 import functools
+import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import joblib
 
-from spatreg.errors import FitWarning, check_count, warn
+from spatreg.errors import FitWarning, check_count, counted, warn
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _T = TypeVar("_T")
+_Item = TypeVar("_Item")
+_NUMBERS = re.compile(r"(?<!\w)[-+]?\d[\d.,e+-]*(?: \d[\d.,]*)*")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Generic[_T]):
     """What came of one fold.
 
     Attributes
@@ -29,11 +35,11 @@ class Outcome:
         Those that it raised, in order. They have not been shown.
     """
 
-    value: Any = None
+    value: _T = None  # type: ignore[assignment]  # It is read only if there is no error.
     error: Exception | None = None
     warnings: tuple[Warning, ...] = ()
 
-    def result(self) -> Any:
+    def result(self) -> _T:
         """Issue the warnings, then return the value or raise the error."""
         for warning in self.warnings:
             if type(warning) is FitWarning:
@@ -46,11 +52,11 @@ class Outcome:
 
 
 def map_folds(
-    work: Callable[[Any], Any],
-    folds: Iterable[Any],
+    work: Callable[[_Item], _T],
+    folds: Iterable[_Item],
     n_jobs: int | None = None,
     progress: bool = False,
-) -> list[Outcome]:
+) -> list[Outcome[_T]]:
     """Call ``work(fold)`` for each fold. A fold that fails does not stop the others.
 
     Parameters
@@ -82,13 +88,56 @@ def map_folds(
     return list(tqdm(outcomes, total=len(folds) if isinstance(folds, Sized) else None, unit="fold"))
 
 
-def _attempt(work: Callable[[Any], Any], fold: Any, threads: int | None) -> Outcome:
+def attempt(work: Callable[[], _T]) -> Outcome[_T]:
+    """Call `work` here, and keep its warnings and its error for later."""
+    return _attempt(lambda _: work(), None, None)
+
+
+class WarningLog:
+    """Issues each warning once, however many models and folds raise it, and keeps the texts."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def run(self, work: Callable[[], _T]) -> _T:
+        """Call `work`, and pass on those of its warnings that are new."""
+        outcome = attempt(work)
+        for warning in outcome.warnings:
+            self.note(warning)
+        if outcome.error is not None:
+            raise outcome.error
+        return outcome.value
+
+    def note(self, warning: Warning, prefix: str = "") -> None:
+        """Issue a warning unless it has been issued. Another library's keeps its own wording."""
+        if str(warning) in self.messages or prefix + str(warning) in self.messages:
+            return
+        self.messages.append(prefix + str(warning))
+        ours = isinstance(warning, FitWarning)
+        Outcome(warnings=(FitWarning(self.messages[-1]) if ours else warning,)).result()
+
+    def note_kinds(self, raised: Iterable[Warning], prefix: str) -> None:
+        """Issue one warning for all those that differ only in their numbers."""
+        for warning in {_NUMBERS.sub("#", str(each)): each for each in raised}.values():
+            self.note(warning, prefix)
+
+    def note_folds(self, label: str, raised: Mapping[int, Iterable[Warning]], total: int) -> None:
+        """Issue one warning for all those of the folds that differ only in their numbers."""
+        kinds: dict[str, dict[int, Warning]] = {}
+        for fold, caught in raised.items():
+            for warning in caught:
+                kinds.setdefault(_NUMBERS.sub("#", str(warning)), {}).setdefault(fold, warning)
+        for kind in kinds.values():
+            where = f"{label}, in {len(kind):,} of {counted(total, 'fold')}: "
+            self.note(next(iter(kind.values())), where)
+
+
+def _attempt(work: Callable[[_Item], _T], fold: _Item, threads: int | None) -> Outcome[_T]:
     with _PROCESS.running(threads) as caught:
         try:
-            value, error = work(fold), None
-        except Exception as failure:
-            value, error = None, failure
-    return Outcome(value, error, tuple(caught))
+            return Outcome(work(fold), None, tuple(caught))
+        except Exception as error:
+            return Outcome(error=error, warnings=tuple(caught))
 
 
 class _Process:
@@ -145,14 +194,14 @@ class _Process:
 _PROCESS = _Process()
 
 
-def _at_most(threads: int) -> Any:
+def _at_most(threads: int) -> contextlib.AbstractContextManager[object]:
     """Lower the limits of BLAS and OpenMP, and never raise one that the user has set."""
     pools = _thread_pools(len(sys.modules))
     return pools.limit(limits=min([threads, *(pool["num_threads"] for pool in pools.info())]))
 
 
 @functools.lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> Any:
+def _thread_pools(modules: int) -> "ThreadpoolController":
     """Find the loaded thread pools; a slow search, repeated only after new imports."""
     from threadpoolctl import ThreadpoolController
 

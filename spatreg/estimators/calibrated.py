@@ -1,32 +1,102 @@
 """Conformal intervals for any model, from its errors under folds that resemble the map."""
 
-from dataclasses import replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Crs, Table, Vector
 from spatreg.data.columns import computed
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
 from spatreg.errors import InputError, check_level, counted, warn
-from spatreg.evaluation.inputs import CVData
-from spatreg.evaluation.predict import OutOfFold, WarningLog, hold_out
-from spatreg.evaluation.protocol import (
-    SklearnAdapter,
+from spatreg.evaluation.adapter import SklearnAdapter, model_of
+from spatreg.evaluation.folds import CVFolds
+from spatreg.evaluation.inputs import (
+    CVData,
+    PerRow,
     SpatialContext,
-    columns_of,
-    forecast_of,
-    model_of,
+    fitted_model,
     placed,
-    schema_of,
 )
-from spatreg.models.base import Model, PredictOptions
+from spatreg.evaluation.predict import OutOfFold, hold_out
+from spatreg.models.base import Model, columns_of, fit_of, schema_of
+from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
+from spatreg.models.source import Source
 from spatreg.models.transforms import TRANSFORMS
+from spatreg.parallel import WarningLog
+from spatreg.solvers.factor import PredictOptions
+
+
+@dataclass(eq=False)
+class CalibratedFit(Fit):
+    """Another fit, with the spread of its held-out errors in place of its own.
+
+    Attributes
+    ----------
+    frame : ModelFrame
+    inner : Fit
+    tuned : dict
+        The arguments that a search chose for it.
+    factor, errors, scaled
+        See `calibration`.
+    """
+
+    frame: ModelFrame
+    inner: Fit
+    tuned: dict[str, object]
+    factor: float
+    errors: Vector
+    scaled: bool
+
+    def predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
+        """Predict some complete rows."""
+        if options.trend or not options.se:
+            return self.inner.predict(frame, options)
+        own = self.inner.predict(frame, PredictOptions(se=self.scaled))
+        unit = np.where(np.isnan(own.location), np.nan, 1.0)
+        if self.scaled and own.scale is not None:
+            unit = own.scale
+        errors = self.errors if options.df else None
+        return replace(own, scale=self.factor * unit, df=None, errors=errors)
+
+    def state(self) -> State:
+        """Return the calibration, and the state of the inner fit."""
+        own = ("tuned", "factor", "errors", "scaled")
+        return {"inner": self.inner.state()} | {name: getattr(self, name) for name in own}
+
+
+def calibration(held: OutOfFold, observed: Vector) -> tuple[float, Vector, bool]:
+    """Return the conformal scores of held-out predictions (Lei et al. 2018, section 5.2).
+
+    On the scale of the fit, a record has the score rᵢ = |yᵢ − ŷᵢ| / sᵢ. Here s is the model's own
+    standard error if all of those are positive, and otherwise 1.
+
+    Returns
+    -------
+    factor : float
+        The root mean square of r.
+    errors : ndarray of shape (records,)
+        r / factor, sorted.
+    scaled : bool
+        Whether s is the model's own.
+    """
+    if (transform := held.predictives[0].transform) is not None:
+        observed = TRANSFORMS[transform].forward(observed)
+    known = ~np.isnan(held.prediction)
+    errors = np.abs(observed - held.collect(lambda part: part.location))[known]
+    scales = [part.scale for part in held.predictives if part.scale is not None]
+    scale = np.concatenate(scales)[known] if held.has_se else np.zeros(1)
+    if scaled := bool((scale > 0).all()):
+        errors /= scale
+    factor = float(np.sqrt(np.mean(errors**2)))
+    return factor, np.sort(errors) / (factor or 1.0), scaled
 
 
 class Calibrated(Model):
@@ -63,12 +133,12 @@ class Calibrated(Model):
 
     def __init__(
         self,
-        model: Any,
-        cv: Any = None,
+        model: BaseEstimator,
+        cv: object = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
-        target: Any = None,
+        coords: Columns = None,
+        crs: Crs = None,
+        target: object = None,
         refit: bool = True,
         n_jobs: int | None = None,
         progress: bool = False,
@@ -78,7 +148,7 @@ class Calibrated(Model):
         self.refit, self.n_jobs, self.progress = refit, n_jobs, progress
 
     @property
-    def formula(self) -> Any:  # type: ignore[override]
+    def formula(self) -> str | None:  # type: ignore[override]
         """The model's formula."""
         return model_of(self.model).formula
 
@@ -87,7 +157,7 @@ class Calibrated(Model):
         """What the model does with incomplete rows."""
         return model_of(self.model).missing
 
-    def fit(self, X: Any, y: Any = None, *, groups: ArrayLike | str | None = None) -> Self:
+    def fit(self, X: Table, y: ArrayLike | None = None, *, groups: PerRow = None) -> Self:
         """Cross-validate the model, and fit it to all rows.
 
         Parameters
@@ -101,37 +171,11 @@ class Calibrated(Model):
         -------
         self
         """
-        X, y, groups = computed(X, y, groups)
-        for name in ("n_features_in_", "feature_names_in_"):
-            self.__dict__.pop(name, None)
-        log, label = WarningLog(), type(self.model).__name__
-        log.run(lambda: self._new_schema(X).observe(X, y))
-        models, place = {label: self.model}, self._place()
-        trial = log.run(lambda: CVData(models, X, y, place, [self.cv], groups=groups))
-        if len(trial.kept) < 2:
-            raise InputError("Calibrated has 1 sample, and none to hold out. Give more rows.")
-        candidate = trial.candidates[label]
-        plan = log.run(lambda: trial.plan(self._cv(trial), by_predictors=True))
-        options: dict[str, Any] = {"n_jobs": self.n_jobs, "progress": self.progress}
-        held = hold_out(
-            candidate, plan, PredictOptions(se=True), log, label, refit=self.refit, **options
-        )
-        if isinstance(held, Exception):
-            raise held
-        self._calibrate(held, trial.observed[held.rows])
-        self._fitted = log.run(candidate.fit)
-        self._schema = schema_of(self._fitted)
-        self.model_ = (
-            self._fitted.estimator_ if isinstance(self._fitted, SklearnAdapter) else self._fitted
-        )
-        for name in ("feature_names_in_", "n_features_in_"):
-            if hasattr(self._fitted, name):
-                setattr(self, name, getattr(self._fitted, name))
-        return self
+        return self._learn(X, y, {}, groups)
 
     def predict_interval(
         self,
-        X: Any,
+        X: Table,
         level: float = 0.95,
         kind: str = "observation",
         quantile: str = "t",
@@ -169,7 +213,7 @@ class Calibrated(Model):
         return super().predict_interval(X, level, kind, quantile, progress)
 
     @available_if(lambda self: hasattr(self.model, "predict_trend"))
-    def predict_trend(self, X: Any) -> Array:
+    def predict_trend(self, X: Table) -> Array:
         """Predict the model's fixed part alone.
 
         Parameters
@@ -180,50 +224,68 @@ class Calibrated(Model):
         -------
         ndarray
         """
-        return self._forecast_table(X, PredictOptions(trend=True)).prediction
-
-    def _place(self) -> SpatialContext:
-        return SpatialContext(self.coords, self.crs, self.target)
-
-    def _cv(self, trial: CVData) -> Any:
-        if self.cv is not None:
-            return self.cv
-        return "knndm" if self.target is not None else "block" if trial.locator else "random"
+        return self._predict_table(X, PredictOptions(trend=True)).prediction
 
     def _columns(self) -> ColumnSpec:
         return columns_of(model_of(self.model))
 
-    def _new_schema(self, X: Any) -> Schema:
-        place = self._place()
-        schema = schema_of(model_of(placed(self.model, place, place.completed_by(self.cv))), X)
+    def _new_schema(self, X: Table) -> Schema:
+        context = SpatialContext(self.coords, self.crs, self.target)
+        schema = schema_of(model_of(placed(self.model, context, context.completed_by(self.cv))), X)
         schema.needs = replace(schema.needs, several_responses=False)
         schema.user = type(self).__name__
         return schema
 
-    def _calibrate(self, held: OutOfFold, observed: Array) -> None:
-        """Measure the errors on the scale of the fit, in the model's own se if all are positive."""
-        if (transform := held.predictives[0].transform) is not None:
-            observed = TRANSFORMS[transform].forward(observed)
-        known = ~np.isnan(held.prediction)
-        errors = np.abs(observed - held.collect(lambda predictive: predictive.centre))[known]
-        scale = (
-            held.collect(lambda predictive: predictive.scale)[known] if held.has_se else np.zeros(1)
-        )
-        self._scaled = bool((scale > 0).all())
-        if self._scaled:
-            errors /= scale
-        self.factor_ = float(np.sqrt(np.mean(errors**2)))
-        self.errors_ = np.sort(errors) / (self.factor_ or 1.0)
+    def _learn(self, X: Table, y: ArrayLike | None, state: State, groups: PerRow = None) -> Self:
+        """Leave the table to the inner model, whose schema then serves this one too."""
+        self._forget()
+        X, y, groups = computed(X, y, groups)
+        if state:
+            inner, fit = self._restore(X, y, state)
+        else:
+            inner, fit = self._calibrate(X, y, groups)
+        self._schema, self._fitted = schema_of(inner), fit
+        self._source = Source.of(self, X, y, self._schema)
+        self.model_ = inner.estimator_ if isinstance(inner, SklearnAdapter) else inner
+        self.factor_, self.errors_ = fit.factor, fit.errors
+        for name in ("feature_names_in_", "n_features_in_"):
+            if hasattr(inner, name):
+                setattr(self, name, getattr(inner, name))
+        return self
 
-    def _forecast_table(self, X: Any, request: PredictOptions) -> Predictive:
-        check_is_fitted(self)
-        if request.trend or not request.se:
-            return forecast_of(self._fitted, X, request)
-        own = forecast_of(
-            self._fitted, X, PredictOptions(se=self._scaled, progress=request.progress)
-        )
-        unit = np.where(np.isnan(own.centre), np.nan, 1.0)
-        if self._scaled and own.scale is not None:
-            unit = own.scale
-        errors = self.errors_ if request.df else None
-        return replace(own, scale=self.factor_ * unit, df=None, errors=errors)
+    def _calibrate(
+        self, X: Table, y: ArrayLike | None, groups: PerRow
+    ) -> tuple[Model, CalibratedFit]:
+        log, label = WarningLog(), type(self.model).__name__
+        log.run(lambda: self._new_schema(X).observe(X, y))
+        data = log.run(lambda: self._read(self.model, X, y, groups))
+        if len(data.kept) < 2:
+            raise InputError("Calibrated has 1 sample, and none to hold out. Give more rows.")
+        (model,), cv = data.models.values(), self.cv
+        if cv is None:
+            cv = "knndm" if self.target is not None else "block" if data.locator else "random"
+        folds = log.run(lambda: CVFolds(data, cv, by_predictors=True))
+        predict = partial(hold_out, refit=self.refit, n_jobs=self.n_jobs, progress=self.progress)
+        held = predict(model, folds, PredictOptions(se=True), log, label)
+        if isinstance(held, Exception):
+            raise held
+        scores = calibration(held, data.observed[held.rows])
+        fitted = log.run(model.fit)
+        inner, tuned = fitted_model(fitted), {}
+        if inner is not fitted:
+            tuned = getattr(fitted, "best_params_", None) or inner.get_params(deep=False)
+        fit = fit_of(inner)
+        return inner, CalibratedFit(fit.frame, fit, tuned, *scores)
+
+    def _restore(self, X: Table, y: ArrayLike | None, state: State) -> tuple[Model, CalibratedFit]:
+        chosen = clone(model_of(self.model)).set_params(**state["tuned"])
+        (model,) = self._read(chosen, X, y).models.values()
+        inner = model_of(model.estimator)._learn(model.X, model.y, state["inner"])
+        fit = fit_of(inner)
+        return inner, CalibratedFit(fit.frame, **state | {"inner": fit})
+
+    def _read(
+        self, model: BaseEstimator, X: Table, y: ArrayLike | None, groups: PerRow = None
+    ) -> CVData:
+        context = SpatialContext(self.coords, self.crs, self.target)
+        return CVData({type(model).__name__: model}, X, y, context, [self.cv], groups=groups)

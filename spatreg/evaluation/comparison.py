@@ -1,4 +1,4 @@
-"""Several models under one or several designs of folds."""
+"""Several models under one or several CV schemes."""
 
 import os
 from collections.abc import Hashable, Iterable
@@ -8,18 +8,19 @@ from typing import Any
 import pandas as pd
 
 from spatreg import plots
+from spatreg._types import Axes
 from spatreg.data.output import whole_file
 from spatreg.errors import InputError, check_choice, suggestion
 from spatreg.evaluation.ranking import Ranking
-from spatreg.evaluation.report import page
+from spatreg.evaluation.report import Arguments, page
 from spatreg.evaluation.validation import LEVELS
 
 
 class Comparison:
     """What `compare` returns.
 
-    Under a dict of designs, `table` gains an outer index level, and `results` and `failures` an
-    outer key. ``comparison[design]`` is the comparison under one of them.
+    Under a dict of schemes, `table` gains the index level ``design``, and `results` and `failures`
+    an outer key. ``comparison[design]`` is the comparison under one of them.
 
     Attributes
     ----------
@@ -31,17 +32,17 @@ class Comparison:
     failures : dict
         What stopped each of the others.
     best : str
-        The model with the least RMSE; under several designs, in the first.
+        The model with the least RMSE; under several schemes, in the first.
     warnings : list of str
     """
 
     def __init__(
-        self, rankings: dict[Any, Ranking], record: dict[str, Any], warnings: list[str]
+        self, rankings: dict[Hashable, Ranking], arguments: Arguments, warnings: list[str]
     ) -> None:
-        self._rankings, self._record, self.warnings = rankings, record, warnings
+        self._rankings, self._arguments, self.warnings = rankings, arguments, warnings
         self.best = next((r.best for r in rankings.values() if r.results), None)
-        self.results: dict[Any, Any]
-        self.failures: dict[Any, Any]
+        self.results: dict[Hashable, Any]
+        self.failures: dict[Hashable, Any]
         if (only := rankings.get(None)) is not None:
             self.table, self.results, self.failures = only.table, only.results, only.failures
         else:
@@ -51,17 +52,17 @@ class Comparison:
 
     @property
     def within_noise(self) -> list[Hashable]:
-        """The other models whose distance from `best` may be chance, under the same design."""
+        """The other models whose distance from `best` may be chance, under the same scheme."""
         return next((r.within_noise for r in self._rankings.values() if r.results), [])
 
-    def __getitem__(self, design: Any) -> "Comparison":
+    def __getitem__(self, design: Hashable) -> "Comparison":
         if None in self._rankings:
             raise InputError("This comparison has one design. For a model, use .results[name].")
         if design not in self._rankings:
             raise InputError(f"There is no design {design!r}. {suggestion(design, self._rankings)}")
-        return Comparison({None: self._rankings[design]}, self._record, self.warnings)
+        return Comparison({None: self._rankings[design]}, self._arguments, self.warnings)
 
-    def plot(self, kind: str = "rmse", ax: Any = None) -> Any:
+    def plot(self, kind: str = "rmse", ax: Axes | None = None) -> Axes:
         """Draw the ranking, or how well each model's intervals cover.
 
         Parameters
@@ -116,12 +117,12 @@ class Comparison:
         """
         with whole_file(path) as draft:
             raised = list(dict.fromkeys([*warnings, *self.warnings]))
-            text = page(self._rankings, self._record, raised, title)
+            text = page(self._rankings, self._arguments, raised, title)
             draft.write_text(text, encoding="utf-8", errors="replace")
         return Path(path)
 
     def __repr__(self) -> str:
         return "\n\n".join(
-            ("" if design is None else f"[{design}] ") + ranking.text(self._record["level"])
+            ("" if design is None else f"[{design}] ") + ranking.text(self._arguments.level)
             for design, ranking in self._rankings.items()
         )

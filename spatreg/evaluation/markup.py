@@ -4,7 +4,6 @@ import base64
 import html
 import io
 from collections.abc import Callable, Iterable
-from typing import Any
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -29,7 +28,7 @@ class Markup(str):
     """Text that is HTML already."""
 
 
-def tag(name: str, /, *children: Any, **attributes: str) -> Markup:
+def tag(name: str, /, *children: object, **attributes: str) -> Markup:
     """Return an element. Write ``class_`` for the attribute ``class``."""
     listed = "".join(f' {key.rstrip("_")}="{html.escape(v)}"' for key, v in attributes.items())
     if name in ("img", "meta", "link"):
@@ -38,7 +37,9 @@ def tag(name: str, /, *children: Any, **attributes: str) -> Markup:
     return Markup(f"<{name}{listed}>{inner}</{name}>\n")
 
 
-def table(rows: Iterable[Iterable[Any]], header: Iterable[Any] = (), kind: str = "") -> Markup:
+def table(
+    rows: Iterable[Iterable[object]], header: Iterable[object] = (), kind: str = ""
+) -> Markup:
     """Return a table whose first column names the rows."""
     head = [tag("th", name) for name in header]
     body = [tag("tr", tag("th", name), *(tag("td", c) for c in cells)) for name, *cells in rows]
@@ -46,7 +47,7 @@ def table(rows: Iterable[Iterable[Any]], header: Iterable[Any] = (), kind: str =
     return tag("div", tag("table", *parts, tag("tbody", *body), class_=kind), class_="scroll")
 
 
-def figure(draw: Callable[..., Any], caption: str, height: float = 3.9) -> Markup:
+def figure(draw: Callable[..., object], caption: str, height: float = 3.9) -> Markup:
     """Return the picture that ``draw(ax=...)`` makes, embedded. No window or pyplot is involved."""
     from matplotlib.figure import Figure
 

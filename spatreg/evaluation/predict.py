@@ -1,58 +1,22 @@
-"""The held-out forecasts of one model over the folds of one design."""
+"""The third step of cross-validation: one model's predictions of the rows that are held out."""
 
 import itertools
-import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
 
 import numpy as np
 
-from spatreg._types import Array
-from spatreg.errors import FitWarning, InputError, counted
-from spatreg.evaluation.inputs import Plan
-from spatreg.evaluation.protocol import CVModel, SklearnAdapter
-from spatreg.models.base import PredictOptions, with_progress
+from spatreg._types import Indices, Vector
+from spatreg.errors import InputError, counted
+from spatreg.evaluation.adapter import SklearnAdapter
+from spatreg.evaluation.folds import CVFolds
+from spatreg.evaluation.inputs import CVModel, fitted_model, take
+from spatreg.models.base import fit_of, offers, predictive_of
 from spatreg.models.predictive import Predictive
-from spatreg.parallel import Outcome, map_folds
-
-T = TypeVar("T")
-_NUMBERS = re.compile(r"(?<!\w)[-+]?\d[\d.,e+-]*(?: \d[\d.,]*)*")
-
-
-class WarningLog:
-    """Issues each warning once, however many models and folds raise it, and keeps the texts."""
-
-    def __init__(self) -> None:
-        self.messages: list[str] = []
-
-    def run(self, work: Callable[[], T]) -> T:
-        """Call `work`, and pass on those of its warnings that are new."""
-        outcome = _attempt(work)
-        for warning in outcome.warnings:
-            self.note(warning)
-        if outcome.error is not None:
-            raise outcome.error
-        return outcome.value
-
-    def note(self, warning: Warning, prefix: str = "") -> None:
-        """Issue a warning unless it has been issued. Another library's keeps its own wording."""
-        if str(warning) in self.messages or prefix + str(warning) in self.messages:
-            return
-        self.messages.append(prefix + str(warning))
-        ours = isinstance(warning, FitWarning)
-        Outcome(warnings=(FitWarning(self.messages[-1]) if ours else warning,)).result()
-
-    def note_folds(self, label: str, raised: Mapping[int, Iterable[Warning]], total: int) -> None:
-        """Issue one warning for all those of the folds that differ only in their numbers."""
-        kinds: dict[str, dict[int, Warning]] = {}
-        for fold, caught in raised.items():
-            for warning in caught:
-                kinds.setdefault(_NUMBERS.sub("#", str(warning)), {}).setdefault(fold, warning)
-        for kind in kinds.values():
-            where = f"{label}, in {len(kind):,} of {counted(total, 'fold')}: "
-            self.note(next(iter(kind.values())), where)
+from spatreg.parallel import Outcome, WarningLog, attempt, map_folds, with_progress
+from spatreg.solvers.factor import PredictOptions
+from spatreg.splits.base import Pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +26,14 @@ class OutOfFold:
     Attributes
     ----------
     rows, folds : ndarray
-    forecasts : list of Predictive
+    predictives : list of Predictive
         End to end, they cover the records.
     refitted : int
         How many folds were fitted anew.
     """
 
-    rows: Array
-    folds: Array
+    rows: Indices
+    folds: Indices
     predictives: list[Predictive]
     refitted: int
 
@@ -79,19 +43,19 @@ class OutOfFold:
         return all(predictive.scale is not None for predictive in self.predictives)
 
     @cached_property
-    def prediction(self) -> Array:
+    def prediction(self) -> Vector:
         """NaN where a fold's training rows could not estimate the row's trend."""
         return self.collect(lambda predictive: predictive.prediction)
 
-    def collect(self, read: Callable[[Predictive], Any]) -> Array:
-        """Read something from every forecast, for all records."""
+    def collect(self, read: Callable[[Predictive], Vector]) -> Vector:
+        """Read something from every predictive distribution, for all records."""
         return np.concatenate([read(predictive) for predictive in self.predictives])
 
 
 def hold_out(
-    candidate: CVModel,
-    plan: Plan,
-    request: PredictOptions,
+    model: CVModel,
+    folds: CVFolds,
+    options: PredictOptions,
     log: WarningLog,
     label: str,
     *,
@@ -103,45 +67,59 @@ def hold_out(
 
     A failure is returned, not raised, so that it is not confused with a warning made an error.
     """
-    numbers = [fold for fold, test in enumerate(plan.tests) if len(test)]
-    outcomes: dict[int, Outcome] = {}
-    if not refit and candidate.has_closed_form:
-        closed = _attempt(partial(_closed_forms, candidate, plan, numbers, request, progress))
-        for warning in {_NUMBERS.sub("#", str(w)): w for w in closed.warnings}.values():
-            log.note(warning, f"{label}: ")
+    numbers = [fold for fold, test in enumerate(folds.tests) if len(test)]
+    outcomes: dict[int, Outcome[Predictive]] = {}
+    if not refit and offers(model.estimator, "holdout"):
+        closed = attempt(partial(_closed_forms, model, folds, numbers, options, progress))
+        log.note_kinds(closed.warnings, f"{label}: ")
         if closed.error is not None:
             return closed.error
-        if isinstance(outcomes := closed.value, OutOfFold):
-            return outcomes
+        if isinstance(closed.value, OutOfFold):
+            return closed.value
+        outcomes = closed.value
     if rest := [fold for fold in numbers if fold not in outcomes]:
-        refitted = map_folds(
-            partial(candidate.refitted, request), plan.pairs(rest), n_jobs, progress
-        )
+        refitted = map_folds(partial(_refit, model, options), folds.pairs(rest), n_jobs, progress)
         outcomes |= zip(rest, refitted, strict=True)
     log.note_folds(label, {fold: outcomes[fold].warnings for fold in numbers}, len(numbers))
     if errors := {fold: e for fold in numbers if (e := outcomes[fold].error) is not None}:
         first = min(errors)
         errors[first].add_note(f"In fold {first}; {len(errors)} of {len(numbers)} folds failed.")
         return errors[first]
-    tests = [plan.tests[fold] for fold in numbers]
-    folds = np.repeat(numbers, [len(test) for test in tests])
+    tests = [folds.tests[fold] for fold in numbers]
+    labels = np.repeat(numbers, [len(test) for test in tests])
     predictives = _joined([outcomes[fold].value for fold in numbers])
-    held = OutOfFold(np.concatenate(tests), folds, predictives, len(rest))
-    return _shortcoming(held, tolerant=not isinstance(candidate.estimator, SklearnAdapter)) or held
+    held = OutOfFold(np.concatenate(tests), labels, predictives, len(rest))
+    return _shortcoming(held, tolerant=not isinstance(model.estimator, SklearnAdapter)) or held
 
 
 def _closed_forms(
-    candidate: CVModel, plan: Plan, numbers: list[int], request: PredictOptions, progress: bool
-) -> dict[int, Outcome] | OutOfFold:
+    model: CVModel, folds: CVFolds, numbers: list[int], options: PredictOptions, progress: bool
+) -> dict[int, Outcome[Predictive]] | OutOfFold:
     """Fit once and predict the folds that allow it; those of leave-one-out all at once."""
-    fitted, outcomes, rows = candidate.fit(), {}, np.concatenate(plan.tests)
-    if plan.leaves_one_out and (predictive := candidate.each_alone(fitted, request)) is not None:
+    fit, outcomes, rows = fit_of(model.fit()), {}, np.concatenate(folds.tests)
+    if folds.leaves_one_out and (predictive := fit.leave_one_out(options)) is not None:
         in_fold_order = Predictive.gather([(np.argsort(rows), predictive)], len(rows))
         return OutOfFold(rows, np.array(numbers), [in_fold_order], 0)
-    for fold in with_progress(numbers, progress, "fold"):
-        if (predictive := candidate.closed_form(fitted, request, plan.pair(fold))) is not None:
-            outcomes[fold] = Outcome(predictive)
+    pairs = with_progress(folds.pairs(numbers), progress, "fold")
+    for fold, (train, test) in zip(numbers, pairs, strict=True):
+        distinct = (train[1:] > train[:-1]).all() or np.bincount(train).max() == 1
+        if distinct and (predictive := fit.holdout(train, test, options)) is not None:
+            outcomes[fold] = Outcome(_one_response(predictive, model.column))
     return outcomes
+
+
+def _refit(model: CVModel, options: PredictOptions, fold: Pair) -> Predictive:
+    """Fit to the training rows of a fold, and predict its test rows."""
+    train, test = fold
+    fitted = fitted_model(model.on(train).fit())
+    return _one_response(predictive_of(fitted, take(model.X, test), options), model.column)
+
+
+def _one_response(predictive: Predictive, column: int | None) -> Predictive:
+    if predictive.location.ndim == 1:
+        return predictive
+    wide = {name: part for name, part in vars(predictive).items() if np.ndim(part) == 2}
+    return replace(predictive, **{name: part[:, column] for name, part in wide.items()})
 
 
 def _shortcoming(held: OutOfFold, tolerant: bool) -> InputError | None:
@@ -157,14 +135,10 @@ def _shortcoming(held: OutOfFold, tolerant: bool) -> InputError | None:
     )
 
 
-def _attempt(work: Callable[[], Any]) -> Outcome:
-    return map_folds(lambda _: work(), [None], 1)[0]
-
-
 def _joined(predictives: list[Predictive]) -> list[Predictive]:
     """Join neighbours of one form, so that thousands of folds are scored at once."""
 
-    def form(predictive: Predictive) -> tuple[Any, ...]:
+    def form(predictive: Predictive) -> tuple[object, ...]:
         return (
             predictive.scale is None,
             predictive.df is None,
@@ -175,7 +149,7 @@ def _joined(predictives: list[Predictive]) -> list[Predictive]:
     joined = []
     for _, group in itertools.groupby(predictives, form):
         parts = list(group)
-        ends = np.cumsum([len(part.centre) for part in parts])
-        placed = [(np.arange(e - len(p.centre), e), p) for e, p in zip(ends, parts, strict=True)]
+        ends = np.cumsum([len(part.location) for part in parts])
+        placed = [(np.arange(e - len(p.location), e), p) for e, p in zip(ends, parts, strict=True)]
         joined.append(Predictive.gather(placed, ends[-1]))
     return joined

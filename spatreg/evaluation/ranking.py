@@ -1,12 +1,12 @@
-"""Models ranked under one design of folds."""
+"""Models ranked under one CV scheme."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
-from spatreg.evaluation.folds import Setting
+from spatreg._types import Indices, Vector
+from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.noise import noise_multiple, rmse_difference_se, spatial_blocks
 from spatreg.evaluation.validation import SCORES, CrossValidation, brief
 
@@ -27,28 +27,31 @@ class Ranking:
     """
 
     def __init__(
-        self, setting: Setting, results: dict[Any, CrossValidation], failures: dict[Any, str]
+        self,
+        folds: CVFolds,
+        results: dict[Hashable, CrossValidation],
+        failures: dict[Hashable, str],
     ) -> None:
-        self.setting, self.failures = setting, failures
+        self.folds, self.failures = folds, failures
         self.results = dict(sorted(results.items(), key=lambda item: item[1].scores["rmse"]))
         self.best = next(iter(self.results), None)
-        blocks, rows = _blocks(setting), []
-        self.multiple = noise_multiple(len(results), len(np.unique(blocks[setting.weights > 0])))
+        blocks, rows = _blocks(folds), []
+        self.multiple = noise_multiple(len(results), len(np.unique(blocks[folds.weights > 0])))
         for result in self.results.values():
             best = self.results[self.best]
-            se = rmse_difference_se(result.residuals, best.residuals, setting.weights, blocks)
+            se = rmse_difference_se(result.residuals, best.residuals, folds.weights, blocks)
             rows.append([*result.scores, result.scores["rmse"] - best.scores["rmse"], se])
         columns = [*SCORES, "rmse_diff", "rmse_diff_se"]
         index = pd.Index([*self.results, *failures], name="model", tupleize_cols=False)
         self.table = pd.DataFrame(rows + [[np.nan] * len(columns)] * len(failures), index, columns)
 
     @property
-    def within_noise(self) -> list[Any]:
+    def within_noise(self) -> list[Hashable]:
         """The other models that are no more than `multiple` standard errors behind the best."""
         close = ~(self.table["rmse_diff"] > self.multiple * self.table["rmse_diff_se"])
         return [name for name in self.results if name != self.best and close[name]]
 
-    def calibration(self) -> dict[Any, Array]:
+    def calibration(self) -> dict[Hashable, Vector]:
         """Return the coverage at the usual levels, of each model that has intervals."""
         curves = {name: result.calibration().to_numpy() for name, result in self.results.items()}
         return {name: curve for name, curve in curves.items() if not np.isnan(curve).all()}
@@ -75,20 +78,20 @@ class Ranking:
         table = self.table[[*SHOWN, "moran_i"]].rename_axis(None)
         return "\n".join(
             [
-                self.setting.describe(),
+                self.folds.describe(),
                 f"{self.fitting()}; {100 * level:g}% intervals",
                 table.to_string(float_format=brief, na_rep="-"),
                 self.verdict(),
-                *self.setting.notes,
+                *self.folds.notes,
                 *(f"{name} failed: {reason}" for name, reason in self.failures.items()),
             ]
         )
 
 
-def _blocks(setting: Setting) -> Array:
+def _blocks(folds: CVFolds) -> Indices:
     """Return the block of each record. With no locations to go by, each row is a block."""
-    if setting.locator is not None:
-        blocks = spatial_blocks(setting.locator.space.embed(setting.located("A block")[1]))
+    if folds.locator is not None:
+        blocks = spatial_blocks(folds.locator.space.embed(folds.located("A block")[1]))
         if blocks.any():
             return blocks
-    return setting.rows
+    return folds.rows

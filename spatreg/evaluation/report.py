@@ -3,21 +3,20 @@
 import hashlib
 import platform
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import partial
 from importlib import metadata
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import spatreg
 from spatreg import plots
-from spatreg._types import Array
+from spatreg._types import Indices, Mask
 from spatreg.errors import FitWarning, InputError, counted, listing
-from spatreg.evaluation.folds import Setting
+from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.markup import Markup, document, figure, table, tag
-from spatreg.evaluation.protocol import SklearnAdapter
 from spatreg.evaluation.ranking import Ranking
 from spatreg.evaluation.validation import LEVELS, MOST_SITES, CrossValidation, brief
 from spatreg.splits.match import distance_match
@@ -38,23 +37,32 @@ _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "formulaic", "matplotli
 _MOST_LISTED = 200
 
 
+class Arguments(NamedTuple):
+    """Those of `compare` that a report lists."""
+
+    models: Mapping[Hashable, object]
+    level: float
+    refit: bool
+    method: str
+
+
 def page(
-    rankings: Mapping[Any, Ranking], record: Mapping[str, Any], raised: list[str], title: str | None
+    rankings: Mapping[Hashable, Ranking], arguments: Arguments, raised: list[str], title: str | None
 ) -> str:
-    """Return the report on the rankings under each design; `record` holds compare's arguments."""
-    settings = {design: ranking.setting for design, ranking in rankings.items()}
+    """Return the report on the rankings under each CV scheme."""
+    schemes = {scheme: ranking.folds for scheme, ranking in rankings.items()}
     body: list[Markup] = []
-    for design, ranking in rankings.items():
-        under = "" if design is None else f": {design}"
-        body += [tag("h2", f"Ranking{under}"), *_ranking(ranking, record["level"])]
-        body += [tag("h2", f"Folds{under}"), *_folds(ranking.setting)]
+    for scheme, ranking in rankings.items():
+        under = "" if scheme is None else f": {scheme}"
+        body += [tag("h2", f"Ranking{under}"), *_ranking(ranking, arguments.level)]
+        body += [tag("h2", f"Folds{under}"), *_folds(ranking.folds)]
         body += [tag("h2", f"Held-out predictions{under}"), *_predictions(ranking)]
-    body += [tag("h2", "Dropped rows and warnings"), *_caveats(settings, raised)]
+    body += [tag("h2", "Dropped rows and warnings"), *_caveats(schemes, raised)]
     body += [
         tag("h2", "Settings and versions"),
-        table(_net_options(settings, record), kind="settings"),
+        table(_settings(schemes, arguments), kind="settings"),
     ]
-    return document(title or f"Models of {next(iter(settings.values())).response} compared", body)
+    return document(title or f"Models of {next(iter(schemes.values())).response} compared", body)
 
 
 def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
@@ -65,7 +73,7 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
         for name, scores in ranking.table[list(_HEADINGS)].iterrows()
     ]
     yield tag("p", ranking.verdict(), class_="verdict")
-    yield tag("p", f"{ranking.setting.describe()}. {ranking.fitting()}.")
+    yield tag("p", f"{ranking.folds.describe()}. {ranking.fitting()}.")
     yield table(rows, ["Model", "Standing", *_HEADINGS.values()], "numbers")
     yield tag(
         "p",
@@ -90,28 +98,28 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
     yield tag("div", *figures, class_="row")
 
 
-def _folds(setting: Setting) -> Iterator[Markup]:
-    yield from (tag("p", note) for note in setting.notes)
-    if setting.locator is None:
+def _folds(folds: CVFolds) -> Iterator[Markup]:
+    yield from (tag("p", note) for note in folds.notes)
+    if folds.locator is None:
         yield tag("p", "No coordinates were given, so there are no maps and no distance match.")
         return
-    labels = np.full(len(setting.table), -1)
-    rows, first = np.unique(setting.rows, return_index=True)
-    labels[rows] = setting.folds[first]
-    draw = partial(plots.plot_folds, setting.coordinates, labels, names=setting.locator.names)
+    labels = np.full(len(folds.table), -1)
+    rows, first = np.unique(folds.rows, return_index=True)
+    labels[rows] = folds.folds[first]
+    draw = partial(plots.plot_folds, folds.coordinates, labels, names=folds.locator.names)
     caption = "Each row in the colour of the first fold that tests it."
-    yield tag("div", figure(draw, caption), _distance_match(setting), class_="row")
+    yield tag("div", figure(draw, caption), _distance_match(folds), class_="row")
 
 
-def _distance_match(setting: Setting) -> Markup:
-    place = setting.place
-    if place.target is None:
+def _distance_match(folds: CVFolds) -> Markup:
+    context = folds.context
+    if context.target is None:
         return tag("p", "No target was given, so there is no distance match of folds and map.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # The comparison has issued them.
             match = distance_match(
-                setting.splitter, setting.table, **vars(place), groups=setting.groups
+                folds.splitter, folds.table, **vars(context), groups=folds.groups
             )
     except InputError as error:
         return tag("p", f"There is no distance match: {error}")
@@ -119,21 +127,21 @@ def _distance_match(setting: Setting) -> Markup:
 
 
 def _predictions(ranking: Ranking) -> Iterator[Markup]:
-    setting, results = ranking.setting, ranking.results
-    if results and setting.locator is not None:
+    folds, results = ranking.folds, ranking.results
+    if results and folds.locator is not None:
         yield tag("p", f"The response itself has {_moran(results[ranking.best], 'observed')}.")
     reach = max((np.abs(result.residuals).max() for result in results.values()), default=0) or 1.0
     for name, result in results.items():
         figures = [figure(result.plot, "Observed against predicted.")]
-        if setting.locator is not None:
-            xy, caption = setting.located("A map")[1], _moran(result, "residuals")
+        if folds.locator is not None:
+            xy, caption = folds.located("A map")[1], _moran(result, "residuals")
             for where, rows in _fields(result):
                 draw = partial(
                     plots.value_map,
                     xy[rows],
                     result.residuals[rows],
                     label="observed − predicted",
-                    names=setting.locator.names,
+                    names=folds.locator.names,
                     diverging=True,
                     limits=(-reach, reach),
                 )
@@ -142,7 +150,7 @@ def _predictions(ranking: Ranking) -> Iterator[Markup]:
         yield tag("div", *figures, class_="row")
 
 
-def _fields(result: CrossValidation) -> list[tuple[str, Array | slice]]:
+def _fields(result: CrossValidation) -> list[tuple[str, Mask | slice]]:
     """Return the records of each map, after the words that open its caption."""
     if (by := result.fields) is None:
         return [("", slice(None))]
@@ -166,40 +174,40 @@ def _moran(result: CrossValidation, of: str) -> str:
     return f"Moran's I {brief(score)} ({'p < 0.001' if p < 0.001 else f'p = {p:.2g}'})"
 
 
-def _caveats(settings: Mapping[Any, Setting], raised: list[str]) -> Iterator[Markup]:
-    first = next(iter(settings.values()))
+def _caveats(schemes: Mapping[Hashable, CVFolds], raised: list[str]) -> Iterator[Markup]:
+    first = next(iter(schemes.values()))
     if len(first.dropped):
         yield tag("p", f"Dropped for a missing value: {_rows(first, first.dropped)}.")
     else:
         yield tag("p", "No row was dropped for a missing value.")
-    for design, setting in settings.items():
-        if len(setting.unseen):
-            under = "" if design is None else f" under {design}"
-            rows = _rows(setting, setting.unseen)
+    for scheme, folds in schemes.items():
+        if len(folds.unseen):
+            under = "" if scheme is None else f" under {scheme}"
+            rows = _rows(folds, folds.unseen)
             yield tag("p", f"Not scored{under}, as the training rows lacked their level: {rows}.")
     yield tag("ul", *(tag("li", text) for text in raised)) if raised else tag("p", "No warnings.")
 
 
-def _rows(setting: Setting, positions: Array) -> str:
-    labels = listing(setting.labels[positions], _MOST_LISTED)
+def _rows(folds: CVFolds, positions: Indices) -> str:
+    labels = listing(folds.labels[positions], _MOST_LISTED)
     return f"{counted(len(positions), 'row')}, labelled {labels}"
 
 
-def _net_options(
-    settings: Mapping[Any, Setting], record: Mapping[str, Any]
-) -> Iterator[tuple[str, Any]]:
-    first = next(iter(settings.values()))
-    for name, model in record["models"].items():
-        yield (
-            f"Model {name}",
-            _spelt_out(model.estimator if isinstance(model, SklearnAdapter) else model),
-        )
-    for design, setting in settings.items():
-        under, splitter = "" if design is None else f" {design}", setting.splitter
+def _settings(
+    schemes: Mapping[Hashable, CVFolds], arguments: Arguments
+) -> Iterator[tuple[str, str]]:
+    first = next(iter(schemes.values()))
+    for name, model in arguments.models.items():
+        yield f"Model {name}", _spelt_out(model)
+    for scheme, folds in schemes.items():
+        under, splitter = "" if scheme is None else f" {scheme}", folds.splitter
         seed = f"; seed {splitter.random_state}" if hasattr(splitter, "random_state") else ""
         yield f"Design{under}", f"{splitter!r}{seed}"
-        yield f"Weighting{under}", setting.weighting or "every row weighted equally"
-    yield "Options", ", ".join(f"{key}={record[key]!r}" for key in ("level", "refit", "method"))
+        yield f"Weighting{under}", folds.weighting or "every row weighted equally"
+    yield (
+        "Options",
+        f"level={arguments.level!r}, refit={arguments.refit!r}, method={arguments.method!r}",
+    )
     if (locator := first.locator) is not None:
         crs = "no crs" if locator.space.crs is None else locator.space.crs.to_string()
         yield "Coordinates", f"{', '.join(locator.names)}; {crs}"
@@ -210,7 +218,7 @@ def _net_options(
     yield "Versions", ", ".join(f"{name} {version}" for name, version in versions.items())
 
 
-def _spelt_out(model: Any) -> str:
+def _spelt_out(model: object) -> str:
     """Write the call that makes a model, in full but for tables and graphs among its arguments."""
     if isinstance(model, pd.DataFrame | pd.Series | np.ndarray):
         return f"<{type(model).__name__} of {len(model):,}>"

@@ -1,28 +1,30 @@
 """How much spatial pattern a model's predictors explain, in its own field and beyond it."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from spatreg._types import Array
+from spatreg._types import Columns, Crs, Indices, Table, Vector
 from spatreg.diagnostics.moran import moran_test
 from spatreg.errors import InputError
-from spatreg.evaluation.inputs import CVData
-from spatreg.evaluation.predict import WarningLog, hold_out
-from spatreg.evaluation.protocol import SpatialContext, forecast_of
-from spatreg.models.base import Model, PredictOptions
+from spatreg.evaluation.folds import CVFolds
+from spatreg.evaluation.inputs import CVData, SpatialContext, fitted_model
+from spatreg.evaluation.predict import hold_out
+from spatreg.models.base import Model, predictive_of
+from spatreg.parallel import WarningLog
+from spatreg.solvers.factor import PredictOptions
 
 
 def residual_moran(
-    model: Any,
-    data: Any,
+    model: BaseEstimator,
+    data: Table,
     *,
-    cv: Any = None,
-    test: Any = None,
-    coords: Any = None,
-    crs: Any = None,
+    cv: object = None,
+    test: "Table | None" = None,
+    coords: Columns = None,
+    crs: Crs = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Set Moran's I of the response beside that of a model's residuals (Hawinkel et al. 2022).
@@ -49,35 +51,35 @@ def residual_moran(
         The row ``"training"`` and those asked for, with the columns ``marginal`` for the response
         and ``conditional`` for the residuals.
     """
-    log, label = WarningLog(), type(model).__name__
-    read = partial(CVData, {label: model}, y=None, place=SpatialContext(coords, crs), designs=[cv])
-    trial = log.run(partial(read, data))
-    candidate = trial.candidates[label]
-    request = PredictOptions(trend=candidate.offers("predict_trend"))
-    fitted = log.run(candidate.fit)
-    table = {"training": _of_fit(fitted, trial, request)}
+    log, label, context = WarningLog(), type(model).__name__, SpatialContext(coords, crs)
+    read = partial(CVData, {label: model}, y=None, context=context, schemes=[cv])
+    inputs = log.run(partial(read, data))
+    candidate = inputs.models[label]
+    options = PredictOptions(trend=candidate.has("predict_trend"))
+    fitted = fitted_model(log.run(candidate.fit))
+    table = {"training": _of_fit(fitted, inputs, options)}
     if cv is not None:
-        plan = log.run(partial(trial.plan, cv))
-        held = hold_out(candidate, plan, request, log, label, n_jobs=n_jobs)
+        folds = log.run(partial(CVFolds, inputs, cv))
+        held = hold_out(candidate, folds, options, log, label, n_jobs=n_jobs)
         if isinstance(held, Exception):
             raise held
         means = pd.Series(held.prediction).groupby(held.rows).mean().dropna()
-        table["cross-validated"] = _excesses(trial, means.index.to_numpy(), means.to_numpy())
+        table["cross-validated"] = _excesses(inputs, means.index.to_numpy(), means.to_numpy())
     if test is not None:
-        table["test"] = _of_fit(fitted, log.run(partial(read, test)), request)
+        table["test"] = _of_fit(fitted, log.run(partial(read, test)), options)
     return pd.DataFrame.from_dict(table, orient="index", columns=["marginal", "conditional"])
 
 
-def _of_fit(fitted: Model, trial: CVData, request: PredictOptions) -> tuple[float, float]:
-    predicted = forecast_of(fitted, trial.table, request).prediction
-    return _excesses(trial, np.arange(len(predicted)), predicted)
+def _of_fit(fitted: Model, inputs: CVData, options: PredictOptions) -> tuple[float, float]:
+    predicted = predictive_of(fitted, inputs.table, options).prediction
+    return _excesses(inputs, np.arange(len(predicted)), predicted)
 
 
-def _excesses(trial: CVData, rows: Array, predicted: Array) -> tuple[float, float]:
-    if trial.locator is None:
+def _excesses(inputs: CVData, rows: Indices, predicted: Vector) -> tuple[float, float]:
+    if inputs.locator is None:
         raise InputError("Moran's I needs locations. Pass coords, as in coords=('x', 'y').")
-    points, observed = trial.locator.points(trial.table)[rows], trial.observed[rows]
-    fields, space = next(iter(trial.candidates.values())).fields(), trial.locator.space
+    points, observed = inputs.locator.points(inputs.table)[rows], inputs.observed[rows]
+    fields, space = next(iter(inputs.models.values())).fields(), inputs.locator.space
     groups = None if fields is None else pd.factorize(fields)[0][rows]
     test = partial(moran_test, points=points, space=space, groups=groups, standardize=False)
     return test(observed).excess, test(observed - predicted, center=False).excess

@@ -1,38 +1,46 @@
-"""`cross_validate` and `compare`."""
+"""`cross_validate` and `compare`, which take the steps of cross-validation in turn.
+
+inputs -> folds -> predict -> CrossValidation -> Comparison
+"""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
+from spatreg._types import Columns, Crs, Table
 from spatreg.errors import FitWarning, InputError, check_choice, check_level
+from spatreg.evaluation.adapter import unwrapped
 from spatreg.evaluation.comparison import Comparison
-from spatreg.evaluation.folds import Setting
-from spatreg.evaluation.inputs import CVData
-from spatreg.evaluation.predict import WarningLog, hold_out
-from spatreg.evaluation.protocol import SpatialContext
+from spatreg.evaluation.folds import CVFolds
+from spatreg.evaluation.inputs import CVData, PerRow, SpatialContext
+from spatreg.evaluation.predict import hold_out
 from spatreg.evaluation.ranking import Ranking
+from spatreg.evaluation.report import Arguments
 from spatreg.evaluation.validation import CrossValidation
-from spatreg.models.base import PredictOptions
+from spatreg.parallel import WarningLog
+from spatreg.solvers.factor import PredictOptions
+
+_Models = Mapping[Hashable, BaseEstimator] | Iterable[BaseEstimator]
 
 
 def cross_validate(
-    model: Any,
-    data: Any,
-    y: Any = None,
+    model: BaseEstimator,
+    data: Table,
+    y: PerRow = None,
     *,
-    cv: Any,
-    coords: Any = None,
-    crs: Any = None,
-    target: Any = None,
+    cv: object,
+    coords: Columns = None,
+    crs: Crs = None,
+    target: object = None,
     level: float = 0.95,
     refit: bool = True,
     method: str = "predict",
-    weighting: Any = None,
+    weighting: PerRow = None,
     response: str | None = None,
-    groups: Any = None,
+    groups: PerRow = None,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> CrossValidation:
@@ -63,7 +71,7 @@ def cross_validate(
         The second scores the fixed part alone, as for a new field.
     weighting : "target", "uniform", array-like or str, optional
         Each row's share of the target; equal weights; or the weights or their column. By default
-        rows count equally, but under a design that leaves out locations, locations do.
+        rows count equally, but under a scheme that leaves out locations, locations do.
     response : str, optional
         Which to score of a model's several responses.
     groups : array-like or str, optional
@@ -101,20 +109,20 @@ def cross_validate(
 
 
 def compare(
-    models: Any,
-    data: Any,
-    y: Any = None,
+    models: _Models,
+    data: Table,
+    y: PerRow = None,
     *,
-    cv: Any,
-    coords: Any = None,
-    crs: Any = None,
-    target: Any = None,
+    cv: object,
+    coords: Columns = None,
+    crs: Crs = None,
+    target: object = None,
     level: float = 0.95,
     refit: bool = True,
     method: str = "predict",
-    weighting: Any = None,
+    weighting: PerRow = None,
     response: str | None = None,
-    groups: Any = None,
+    groups: PerRow = None,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> Comparison:
@@ -127,7 +135,7 @@ def compare(
     ----------
     models : dict or list of regressors
         By name; a list takes the names of their classes. They must share one response.
-    cv : design, or dict of designs
+    cv : CV scheme, or dict of them
         As for `cross_validate`, or several by name.
     data, y, coords, crs, target, level, refit, method, weighting, response, groups
         As for `cross_validate`.
@@ -143,47 +151,43 @@ def compare(
     check_choice("method", method, ("predict", "predict_trend"))
     if refit not in (True, False):
         raise InputError(f"refit must be True or False, not {refit!r}.")
-    named, designs, log = _named(models), _designs(cv), WarningLog()
-    place = SpatialContext(coords, crs, target)
-    trial = log.run(partial(CVData, named, data, y, place, designs.values(), response, groups))
-    _check_method(trial, method)
-    plans = {design: log.run(partial(trial.plan, each)) for design, each in designs.items()}
-    settings = {d: log.run(partial(Setting.of, trial, p, weighting)) for d, p in plans.items()}
-    request = PredictOptions(se=True, df=True, trend=method == "predict_trend")
-    run = partial(hold_out, refit=refit, n_jobs=n_jobs, progress=progress)
+    named, schemes, log = _named(models), _schemes(cv), WarningLog()
+    context = SpatialContext(coords, crs, target)
+    inputs = log.run(partial(CVData, named, data, y, context, schemes.values(), response, groups))
+    _check_method(inputs, method)
+    splits = {key: log.run(partial(CVFolds, inputs, cv, weighting)) for key, cv in schemes.items()}
+    options = PredictOptions(se=True, df=True, trend=method == "predict_trend")
+    predict = partial(hold_out, refit=refit, n_jobs=n_jobs, progress=progress)
     rankings, errors = {}, {}
-    for design, plan in plans.items():
+    for scheme, folds in splits.items():
         finished, failures = {}, {}
-        for name, candidate in trial.candidates.items():
-            label = str(name) if design is None else f"{name} ({design})"
-            held = run(candidate, plan, request, log, label)
+        lost = np.zeros(len(folds.rows), dtype=bool)
+        for name, model in inputs.models.items():
+            label = str(name) if scheme is None else f"{name} ({scheme})"
+            held = predict(model, folds, options, log, label)
             if isinstance(held, Exception):
                 errors[label], failures[name] = held, _reason(held)
             else:
                 finished[name] = held
-        setting = settings[design]
-        lost = np.isnan(np.sum([held.prediction for held in finished.values()], axis=0))
-        if lost.any():
-            setting = log.run(partial(Setting.of, trial, plan, weighting, lost))
-        results = {}
+                lost |= np.isnan(held.prediction)
+        scored, results = log.run(partial(folds.scored, inputs, weighting, lost)), {}
         for name, held in finished.items():
-            parts = name, setting, held, level, log.messages, trial.candidates[name]
+            parts = name, scored, held, level, log.messages, inputs.models[name]
             results[name] = log.run(partial(CrossValidation, *parts))
-        rankings[design] = log.run(partial(Ranking, setting, results, failures))
-    if len(errors) == len(named) * len(designs):
+        rankings[scheme] = log.run(partial(Ranking, scored, results, failures))
+    if len(errors) == len(named) * len(schemes):
         raise next(iter(errors.values()))
     for label, error in errors.items():
         log.note(FitWarning(f"{label} failed and is not ranked: {_reason(error)}"))
-    estimators = {name: candidate.estimator for name, candidate in trial.candidates.items()}
-    record = {"models": estimators, "level": level, "refit": refit, "method": method}
-    return Comparison(rankings, record, log.messages)
+    estimators = {name: unwrapped(model.estimator) for name, model in inputs.models.items()}
+    return Comparison(rankings, Arguments(estimators, level, refit, method), log.messages)
 
 
-def _name_of(model: Any) -> str:
+def _name_of(model: BaseEstimator) -> str:
     return type(model).__name__
 
 
-def _named(models: Any) -> dict[Any, Any]:
+def _named(models: _Models) -> dict[Hashable, BaseEstimator]:
     if hasattr(models, "fit") or isinstance(models, str) or not isinstance(models, Iterable):
         raise InputError("models must be a dict or a list. For one model, use cross_validate.")
     if not isinstance(models, Mapping):
@@ -197,8 +201,8 @@ def _named(models: Any) -> dict[Any, Any]:
     return dict(models)
 
 
-def _designs(cv: Any) -> dict[Any, Any]:
-    """Return the designs by name; a lone design has the name None."""
+def _schemes(cv: object) -> dict[Hashable, object]:
+    """Return the CV schemes by name; a lone one has the name None."""
     if not isinstance(cv, Mapping):
         return {None: cv}
     if not cv or None in cv:
@@ -206,9 +210,9 @@ def _designs(cv: Any) -> dict[Any, Any]:
     return dict(cv)
 
 
-def _check_method(trial: CVData, method: str) -> None:
-    for name, candidate in trial.candidates.items():
-        if method != "predict" and not candidate.offers(method):
+def _check_method(inputs: CVData, method: str) -> None:
+    for name, model in inputs.models.items():
+        if method != "predict" and not model.has(method):
             raise InputError(
                 f"Model {name!r} has no trend to predict. Leave it out, or use method='predict'."
             )

@@ -1,6 +1,6 @@
 """The cross-validated predictions of one model, and their scores."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from spatreg import metrics, plots
-from spatreg._types import Array
+from spatreg._types import Axes, Indices, Matrix, Vector
 from spatreg.diagnostics.moran import Moran, moran_test
 from spatreg.diagnostics.nulls import LeastSquares, Null, Withheld
 from spatreg.errors import InputError, check_choice, check_level, counted
-from spatreg.evaluation.folds import Setting
+from spatreg.evaluation.folds import CVFolds
+from spatreg.evaluation.inputs import CVModel
 from spatreg.evaluation.predict import OutOfFold
-from spatreg.evaluation.protocol import CVModel
 from spatreg.metrics._intervals import crps_losses, quantile_losses
 from spatreg.models.predictive import Predictive
 from spatreg.plots.levels import residual_maps
@@ -49,20 +49,20 @@ class CrossValidation:
         The positions of incomplete rows, and of rows with a level that their fold's training rows
         lacked.
     notes : tuple of str
-        What the design decided.
+        What the CV scheme decided.
     warnings : list of str
     """
 
     def __init__(
         self,
-        name: Any,
-        setting: Setting,
+        name: Hashable,
+        setting: CVFolds,
         held: OutOfFold,
         level: float,
         warnings: list[str],
-        candidate: CVModel,
+        model: CVModel,
     ) -> None:
-        self._candidate, self._fields = candidate, candidate.fields()
+        self._model, self._fields = model, model.fields()
         self.name, self.level, self.warnings = name, level, warnings
         self.setting, self._held = setting, held
         self.weights, self.notes, self.refit = setting.weights, setting.notes, held.refitted > 0
@@ -91,7 +91,7 @@ class CrossValidation:
         return "in closed form" + (f", but for {counted(refitted, 'refitted fold')}" * self.refit)
 
     @property
-    def residuals(self) -> Array:
+    def residuals(self) -> Vector:
         """Observed minus predicted, for each row of `predictions`."""
         return self.setting.observed - self._prediction
 
@@ -135,8 +135,8 @@ class CrossValidation:
         rows, means, points = self._by_row(values, np.arange(len(values)))
         null: Null | None = None
         if of == "residuals":
-            x = self._candidate.linear_trend()
-            null = _SHARED if x is None else LeastSquares(x, self._candidate.observed).take(rows)
+            x = self._model.linear_trend()
+            null = _SHARED if x is None else LeastSquares(x, self._model.observed).take(rows)
         return moran_test(
             means,
             points,
@@ -167,7 +167,7 @@ class CrossValidation:
             achieved.iloc[i] = metrics.coverage(self.setting.observed, *limits, self.weights)
         return achieved
 
-    def plot(self, kind: str = "predictions", ax: Any = None) -> Any:
+    def plot(self, kind: str = "predictions", ax: Axes | None = None) -> Axes:
         """Draw the held-out predictions.
 
         Parameters
@@ -202,27 +202,27 @@ class CrossValidation:
         table = self.scores.to_frame("").T.to_string(index=False, float_format=brief, na_rep="-")
         return "\n".join([head, table, *self.notes])
 
-    def _read(self, read: Any) -> Array:
-        """Read a column from the forecasts; NaN if the model has no se."""
+    def _read(self, read: Callable[[Predictive], Vector]) -> Vector:
+        """Read a column from the predictive distributions; NaN if the model has no se."""
         if not self._held.has_se:
             return np.full(len(self.weights), np.nan)
         return self._held.collect(read)[self.setting.order]
 
-    def _limits_at(self, level: float) -> tuple[Array, Array]:
+    def _limits_at(self, level: float) -> tuple[Vector, Vector]:
         return (
             self._read(lambda predictive: predictive.quantile((1 - level) / 2)),
             self._read(lambda predictive: predictive.quantile((1 + level) / 2)),
         )
 
     @cached_property
-    def _crps(self) -> Array:
-        ends = np.cumsum([len(predictive.centre) for predictive in self._held.predictives])
+    def _crps(self) -> Vector:
+        ends = np.cumsum([len(predictive.location) for predictive in self._held.predictives])
         observed = np.full(ends[-1], np.nan)
         observed[self.setting.order] = self.setting.observed
         parts = iter(np.split(observed, ends))
         return self._read(lambda predictive: _crps_of(predictive, next(parts)))
 
-    def _score(self, records: Array) -> dict[str, float]:
+    def _score(self, records: Indices) -> dict[str, float]:
         scores = dict.fromkeys(SCORES, np.nan)
         y, w = self.setting.observed[records], self.weights[records]
         if not w.any():
@@ -237,17 +237,17 @@ class CrossValidation:
         scores["moran_i"] = self._moran_score(self.residuals, records)
         return scores
 
-    def _by_row(self, values: Array, records: Array) -> tuple[Array, Array, Array]:
+    def _by_row(self, values: Vector, records: Indices) -> tuple[Indices, Vector, Matrix]:
         """Return the distinct rows among some records, their mean values and their points."""
         locator, xy = self.setting.located("Moran's I")
         rows, first, row = np.unique(self.setting.rows[records], True, True)
         means = np.bincount(row, values[records]) / np.bincount(row)
         return rows, means, locator.space.embed(xy[records[first]])
 
-    def _groups(self, rows: Array) -> Array | None:
+    def _groups(self, rows: Indices) -> Indices | None:
         return None if self._fields is None else pd.factorize(self._fields.iloc[rows])[0]
 
-    def _moran_score(self, values: Array, records: Array) -> float:
+    def _moran_score(self, values: Vector, records: Indices) -> float:
         if self.setting.locator is None or len(records) < 4:
             return np.nan
         rows, means, points = self._by_row(values, records)
@@ -267,11 +267,11 @@ def brief(number: float) -> str:
     return f"{number:.0f}" if 99.95 <= abs(number) < 1e6 or number == 0 else f"{number:#.3g}"
 
 
-def _crps_of(predictive: Predictive, observed: Array) -> Array:
+def _crps_of(predictive: Predictive, observed: Vector) -> Vector:
     """Use the closed form for a normal or t distribution, and otherwise average over quantiles."""
     heavy = predictive.df is not None and (predictive.df <= 1).any()
     if predictive.transform is None and predictive.errors is None and not heavy:
-        return crps_losses(observed - predictive.centre, predictive.se, predictive.df)
+        return crps_losses(observed - predictive.location, predictive.se, predictive.df)
     total = np.zeros(len(observed))
     for share in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:
         total += quantile_losses(observed, predictive.quantile(share), share)

@@ -1,18 +1,17 @@
 """Whether held-out rows are as hard to predict as the map, in time as well as in space."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.stats import wasserstein_distance
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
-from spatreg._types import Array
+from spatreg._types import Axes, Table, Vector
 from spatreg.data.columns import as_table
 from spatreg.errors import InputError
-from spatreg.estimators.linear.gls import SLM
-from spatreg.estimators.linear.kriging import Kriging
 from spatreg.evaluation.run import cross_validate
+from spatreg.models.base import offers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +26,8 @@ class VarianceMatch:
         Of each complete row of the target, given all the data.
     """
 
-    cv: Array
-    target: Array
+    cv: Vector
+    target: Vector
 
     @property
     def ratio(self) -> float:
@@ -40,7 +39,7 @@ class VarianceMatch:
         """The area between the two distribution functions."""
         return float(wasserstein_distance(self.cv, self.target))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the two distribution functions.
 
         Parameters
@@ -65,7 +64,9 @@ class VarianceMatch:
         )
 
 
-def variance_match(model: Any, data: Any, target: Any, *, cv: Any, y: Any = None) -> VarianceMatch:
+def variance_match(
+    model: BaseEstimator, data: Table, target: Table, *, cv: object, y: ArrayLike | None = None
+) -> VarianceMatch:
     """Compare the kriging variances of held-out rows with those of the map, after Watson et al.
 
     It does for a covariance what `distance_match` does for distance, so it also sees that other
@@ -86,7 +87,7 @@ def variance_match(model: Any, data: Any, target: Any, *, cv: Any, y: Any = None
     -------
     VarianceMatch
     """
-    if not isinstance(model, SLM | Kriging):
+    if not offers(model, "kriging"):
         raise InputError(
             f"Conditional variances need an SLM or a Kriging, not {type(model).__name__}. Use "
             "one with a covariance that suits the data, even to judge folds for another model."

@@ -78,6 +78,7 @@ class Model(RegressorMixin, BaseEstimator):
     crs: Crs
     missing: str
     #: Which of "trend", "residuals", "draws", "random effects" and "holdout" its `Fit` serves.
+    #: "kriging" says that it predicts from a covariance, "regression" that its trend does alone.
     _offers: ClassVar[frozenset[str]] = frozenset()
 
     def _columns(self) -> ColumnSpec:
@@ -392,3 +393,28 @@ class Model(RegressorMixin, BaseEstimator):
 
 
 Trended = Model
+
+
+def schema_of(model: Model, X: "Table | None" = None) -> Schema:
+    """Return how a model would read this table, or with none, how it read its training table."""
+    return model._schema if X is None else model._new_schema(X)
+
+
+def columns_of(model: Model) -> ColumnSpec:
+    """Return what a model reads from a table, having checked its arguments."""
+    return model._columns()
+
+
+def fit_of(model: Model) -> Fit:
+    """Return what a fitted model has learnt."""
+    return model._fitted
+
+
+def predictive_of(model: Model, X: Table, options: PredictOptions) -> Predictive:
+    """Return a fitted model's predictive distribution for every row of a table."""
+    return model._predict_table(X, options)
+
+
+def offers(model: object, feature: str) -> bool:
+    """Tell whether this is one of the library's models, and has a feature of `Model._offers`."""
+    return isinstance(model, Model) and feature in model._offers

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import joblib
 import pandas as pd
@@ -16,10 +15,8 @@ from spatreg._types import Array
 from spatreg.data.output import whole_file
 from spatreg.data.rasters import Stack, write_window
 from spatreg.errors import InputError, check_level, require
-from spatreg.evaluation.predict import WarningLog
-from spatreg.evaluation.protocol import schema_of
-from spatreg.models.base import Model, in_parts, with_progress
-from spatreg.parallel import map_folds
+from spatreg.models.base import Model, in_parts, schema_of
+from spatreg.parallel import WarningLog, map_folds, with_progress
 
 _LAYERS = ("prediction", "se", "lower", "upper")
 #: GDAL's own default is a twentieth of the machine's memory.
@@ -28,7 +25,7 @@ _CACHE_BYTES = 1 << 27
 
 def predict_raster(
     model: Model,
-    source: Any,
+    source: object,
     destination: str | os.PathLike[str],
     level: float = 0.95,
     *,

@@ -81,7 +81,7 @@ class GLS(Effects, Components):
     variety  1.855  0.002
     """
 
-    _offers = frozenset({"trend", "residuals", "random effects", "holdout"})
+    _offers = frozenset({"trend", "residuals", "random effects", "holdout", "regression"})
 
     def __init__(
         self,
@@ -202,7 +202,7 @@ class SLM(GLS, Totals):
     (193, array([7.03, 7.05]))
     """
 
-    _offers = GLS._offers | {"draws"}
+    _offers = GLS._offers - {"regression"} | {"draws", "kriging"}
 
     def __init__(
         self,

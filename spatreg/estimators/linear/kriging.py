@@ -81,7 +81,7 @@ class Kriging(Effects, Totals, Components):
     array([1022., 1141.])
     """
 
-    _offers = frozenset({"trend", "residuals", "draws", "holdout"})
+    _offers = frozenset({"trend", "residuals", "draws", "holdout", "kriging"})
 
     def __init__(
         self,

@@ -61,7 +61,7 @@ class OLS(Effects, Totals):
     {'Intercept': 6.99, 'sqrt(dist)': -2.55}
     """
 
-    _offers = frozenset({"trend", "residuals", "draws", "holdout"})
+    _offers = frozenset({"trend", "residuals", "draws", "holdout", "regression"})
 
     def __init__(
         self,
