@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import Array
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from spatreg._types import Array, Columns

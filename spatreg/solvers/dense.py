@@ -301,7 +301,7 @@ def block_likelihood(structure: Structure, sites: Sites, trend: Trend) -> Likeli
 
 def _halved(points: Matrix) -> list[Indices]:
     """Cut points in two along their principal axis, until the blocks are small."""
-    blocks = [np.arange(len(points))]
+    blocks: list[Indices] = [np.arange(len(points))]
     while len(blocks[0]) > _BLOCK_ROWS:
         ordered = (rows[np.argsort(points[rows] @ principal_axis(points[rows]))] for rows in blocks)
         blocks = [half for rows in ordered for half in np.array_split(rows, 2)]

@@ -43,7 +43,7 @@ def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) ->
             "that column, or use poly()."
         )
         warn(
-            f"Dropped {listing(names[column] for column in trend.aliased.tolist())} as aliased: constant, "
+            f"Dropped {listing(names[c] for c in trend.aliased.tolist())} as aliased: constant, "
             f"empty, or a combination of earlier columns.{rounding * trend.far_origin}"
         )
     return trend
