@@ -225,7 +225,7 @@ def cut(
             "with Inf."
         )
     if isinstance(labels, bool):
-        return codes + 1.0
+        return floats(codes + 1)
     if labels is None:
         digits = next(d for d in range(3, 18) if len({f"{e:.{d}g}" for e in edges}) == len(edges))
         spans = [f"{a:.{digits}g},{b:.{digits}g}" for a, b in itertools.pairwise(edges)]
@@ -243,7 +243,7 @@ def as_numeric(state: State, x: object) -> Array:
     state.setdefault("levels", values.cat.categories.tolist())
     if (codes := level_codes(values, _levels(state))).min() < 0:
         raise ValueError(f"the level {values[codes < 0].iloc[0]!r} is new.")
-    return codes + 1.0
+    return floats(codes + 1)
 
 
 def contrast(name: str) -> object:

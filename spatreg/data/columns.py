@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Indices, Mask, Table
 from spatreg.data.censored import is_detection_mark
 from spatreg.data.numbered import are_numbered
 from spatreg.data.spellings import decimal_degrees, same_levels, without_twins
@@ -43,7 +44,7 @@ def computed(*values: Any) -> tuple[Any, ...]:
     return tuple(results)
 
 
-def as_table(data: Any, argument: str = "X") -> pd.DataFrame:
+def as_table(data: Table, argument: str = "X") -> pd.DataFrame:
     """Return a DataFrame for any tabular input. An array's columns are named x0, x1, ..."""
     (data,) = computed(data)
     if isinstance(data, pd.DataFrame):
@@ -67,7 +68,7 @@ def as_table(data: Any, argument: str = "X") -> pd.DataFrame:
     return pd.DataFrame(array, columns=[f"x{i}" for i in range(array.shape[1])], copy=False)
 
 
-def find_columns(table: pd.DataFrame, names: Any, argument: str) -> tuple[Hashable, ...]:
+def find_columns(table: pd.DataFrame, names: Columns, argument: str) -> tuple[Hashable, ...]:
     """Return the labels of one or several columns, given by name or by position."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         names = [names]
@@ -112,7 +113,12 @@ def column(table: pd.DataFrame, name: Hashable) -> pd.Series:
     return values
 
 
-def named_rows(index: pd.Index, chosen: Array) -> str:
+def column_names(coords: object) -> list[Hashable]:
+    """Return one name or several as a list."""
+    return np.ravel(np.asarray(coords, dtype=object)).tolist()
+
+
+def named_rows(index: pd.Index, chosen: Mask) -> str:
     """Name the chosen rows by their index labels, for a message."""
     labels = index[chosen].tolist()
     return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
@@ -202,7 +208,7 @@ def is_logical(values: pd.Series) -> bool:
     return values.dtype.kind == "b"
 
 
-def levels_of(values: pd.Series) -> list[Any]:
+def levels_of(values: pd.Series) -> list[Hashable]:
     """Return the levels that occur, in a Categorical's own order or else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories().cat.categories.tolist()
@@ -213,7 +219,7 @@ def levels_of(values: pd.Series) -> list[Any]:
         return sorted(without_twins(levels), key=str)
 
 
-def level_codes(values: pd.Series, levels: list[Any]) -> Array:
+def level_codes(values: pd.Series, levels: list[Hashable]) -> Indices:
     """Return each row's position in `levels`, and -1 for any other value.
 
     A number, date or truth value matches the text that spells it, as 4 does "4".
@@ -227,8 +233,8 @@ def level_codes(values: pd.Series, levels: list[Any]) -> Array:
 
 
 def crossed(
-    table: pd.DataFrame, names: Iterable[Hashable], known: Mapping[Hashable, list[Any]]
-) -> Array:
+    table: pd.DataFrame, names: Iterable[Hashable], known: Mapping[Hashable, list[Hashable]]
+) -> NDArray[np.object_]:
     """Return labels such as "north:B1" for the combinations of factors; None where one lacks.
 
     A level among those that are `known` of its factor is spelt as it is there.
@@ -246,7 +252,9 @@ def crossed(
     return np.where(complete, np.array(labels, dtype=object), None)  # type: ignore[call-overload]
 
 
-def aligned(values: Any, table: pd.DataFrame, argument: str, indexed: bool = True) -> Any:
+def aligned(
+    values: Table, table: pd.DataFrame, argument: str, indexed: bool = True
+) -> pd.Series | pd.DataFrame | np.ndarray:
     """Put per-row values in the order of the table: by index if both have one, else as given."""
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = np.asarray(values)
@@ -280,12 +288,12 @@ def _plain(values: pd.Series) -> pd.Series:
     return values
 
 
-def _detection_marks(values: pd.Series) -> Array:
+def _detection_marks(values: pd.Series) -> Mask:
     marks = [c for c in values.dropna().unique() if isinstance(c, str) and is_detection_mark(c)]
     return values.isin(marks).to_numpy(dtype=bool)
 
 
-def _censored(values: pd.Series, marks: Array) -> InputError:
+def _censored(values: pd.Series, marks: Mask) -> InputError:
     return InputError(
         f"Column {values.name!r} should hold numbers, but has {listing(values[marks].unique(), 3)} "
         f"in {named_rows(values.index, marks)}, as for values past a detection limit. Put in "

@@ -1,12 +1,12 @@
 """The matrix of predictors, built the same way for the training table and every later one."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices
 from spatreg.data import limits
 from spatreg.data.columns import (
     column,
@@ -38,7 +38,7 @@ class Part(NamedTuple):
 
     label: str
     columns: tuple[Hashable, ...]
-    levels: list[Any] | None
+    levels: list[Hashable] | None
     logical: bool = False
 
 
@@ -66,7 +66,7 @@ class Design:
     def __init__(self, variables: Sequence[Hashable], for_distance: bool) -> None:
         """With `for_distance` there is no intercept, and each level has a column."""
         self.variables, self._for_distance = list(variables), for_distance
-        self.levels: dict[Hashable, list[Any]] = {}
+        self.levels: dict[Hashable, list[Hashable]] = {}
         self.names: list[str] = []
         self.terms: dict[str, list[int]] = {}
         self.term_variables: dict[str, tuple[Hashable, ...]] = {}
@@ -85,7 +85,9 @@ class Design:
                 labels = [f"{name}[{level}]" for level in self.levels[name]]
             elif name in self.levels:
                 labels = [f"{name}[T.{level}]" for level in self.levels[name][1:]]
-            levels = [False, True] if name in logical else self.levels.get(name)
+            levels: list[Hashable] | None = (
+                [False, True] if name in logical else self.levels.get(name)
+            )
             self._add_term(str(name), labels, (Part(str(name), (name,), levels, name in logical),))
         self._check_names()
         return self.matrix(table)
@@ -109,11 +111,11 @@ class Design:
         """Return the columns of some terms. `held` gives the codes of expressions, by label."""
         return self.matrix(table)[:, [place for term in terms for place in self.terms[term]]]
 
-    def expression_codes(self, table: pd.DataFrame) -> dict[Hashable, Array]:
+    def expression_codes(self, table: pd.DataFrame) -> dict[Hashable, Indices]:
         """Return the level of each complete row in each `Part` that is a factor and no column."""
         return {}
 
-    def factor_codes(self, table: pd.DataFrame) -> dict[Hashable, Array]:
+    def factor_codes(self, table: pd.DataFrame) -> dict[Hashable, Indices]:
         """Return the level of each complete row in each factor, and in each cross of factors."""
         codes = {name: self._codes(table, name) for name in self.levels}
         made = self.expression_codes(table)
@@ -154,11 +156,11 @@ class Design:
         self.term_variables[term] = tuple(dict.fromkeys(n for part in parts for n in part.columns))
         self.names += labels
 
-    def _codes(self, table: pd.DataFrame, name: Hashable) -> Array:
+    def _codes(self, table: pd.DataFrame, name: Hashable) -> Indices:
         return known_codes(column(table, name), self.levels[name], f"Column {name!r}")
 
 
-def known_codes(values: pd.Series, levels: list[Any], subject: str) -> Array:
+def known_codes(values: pd.Series, levels: list[Hashable], subject: str) -> Indices:
     """Return each row's position among the training levels, and refuse a new level."""
     codes = level_codes(values, levels)
     if (new := codes < 0).any():

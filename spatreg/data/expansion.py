@@ -1,14 +1,17 @@
 """The algebra of a formula's terms: how many it makes, and which it loses on the way."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 from spatreg.data import limits
 from spatreg.errors import InputError, warn
 
+if TYPE_CHECKING:
+    from formulaic.parser.types import ASTNode, Term, Token
 
-def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> Any:
+
+def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> "Iterable[Term]":
     """Return formulaic's terms for a right-hand side that does not expand past the limits."""
     from formulaic import Formula
     from formulaic.parser import DefaultFormulaParser
@@ -18,7 +21,7 @@ def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> Any:
             "A bar, as in (x | g), has no meaning among the terms of a formula. For a random "
             "factor, give GLS or SLM random='g'. Random slopes are not available."
         )
-    nodes: list[Any] = [DefaultFormulaParser().get_ast(right)]
+    nodes: list[ASTNode] = [DefaultFormulaParser().get_ast(right)]
     for node in nodes:
         nodes.extend(getattr(node, "args", ()))
     counts: dict[int, int] = {}
@@ -43,7 +46,7 @@ def warn_of_idle_removal(name: str) -> None:
     )
 
 
-def _warn_if_idle(node: Any, label: Callable[[str], str], has_dot: bool) -> None:
+def _warn_if_idle(node: "ASTNode", label: Callable[[str], str], has_dot: bool) -> None:
     """Warn of an operator that does nothing among terms, and was surely meant as arithmetic."""
     symbol, (left, right) = node.operator.symbol, node.args
     if symbol == "-" and not has_dot and not hasattr(right, "args"):
@@ -67,7 +70,7 @@ def _warn_of_power(base: str, power: str) -> None:
     )
 
 
-def _leaves(node: Any) -> tuple[list[Any], set[str]]:
+def _leaves(node: "ASTNode") -> "tuple[list[Token], set[str]]":
     """Return the tokens below a node, and the operators between them."""
     nodes = [node]
     for each in nodes:
@@ -76,15 +79,15 @@ def _leaves(node: Any) -> tuple[list[Any], set[str]]:
     return [each for each in nodes if not hasattr(each, "args")], symbols
 
 
-def _variables(node: Any) -> set[str]:
+def _variables(node: "ASTNode") -> set[str]:
     return {str(token) for token in _leaves(node)[0] if str(token).startswith("_")}
 
 
-def _is_product(node: Any, symbols: tuple[str, ...]) -> bool:
+def _is_product(node: "ASTNode", symbols: tuple[str, ...]) -> bool:
     return _leaves(node)[1] <= set(symbols) and bool(_variables(node))
 
 
-def _count(node: Any, left: int, right: int) -> int:
+def _count(node: "ASTNode", left: int, right: int) -> int:
     """Return the most terms that an operator can make of its two sides."""
     symbol = node.operator.symbol
     if symbol in ("**", "^"):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask
 from spatreg.data import limits
 from spatreg.data.bases import Basis, Coded, State, contrast, floats, is_text
 from spatreg.data.columns import level_codes
@@ -286,7 +286,7 @@ def _arithmetic(op: ast.operator, left: object, right: object) -> object:
     return int(result) if whole and abs(result) < 2**53 else result
 
 
-def _compare(op: ast.cmpop, left: object, right: object) -> Array:
+def _compare(op: ast.cmpop, left: object, right: object) -> Mask:
     if type(op) in _ORDER:
         if is_text(left) != is_text(right) and not hasattr(left, "cat"):
             raise TypeError("it compares text with a number.")

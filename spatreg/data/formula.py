@@ -3,7 +3,6 @@
 import keyword
 import re
 from collections.abc import Callable, Collection, Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,7 +48,7 @@ class Formula:
     right : str
     """
 
-    def __init__(self, text: Any, table: pd.DataFrame, reserved: Collection[Hashable]) -> None:
+    def __init__(self, text: object, table: pd.DataFrame, reserved: Collection[Hashable]) -> None:
         if not isinstance(text, str):
             raise InputError(
                 f"formula must be text such as 'y ~ x', not a {type(text).__name__}. The data go "

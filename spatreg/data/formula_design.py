@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices
 from spatreg.data import limits
 from spatreg.data.columns import as_numbers, column
 from spatreg.data.design import INTERCEPT, Design, Part
@@ -88,7 +88,7 @@ class FormulaDesign(Design):
         }
         return self._assembled(terms, values, table.index)
 
-    def expression_codes(self, table: pd.DataFrame) -> dict[Hashable, Array]:
+    def expression_codes(self, table: pd.DataFrame) -> dict[Hashable, Indices]:
         """Return the level of each complete row in each `Part` that is a factor and no column."""
         read = self._read(table)
         made = (v for v in self._symbols.values() if v.levels is not None and not v.is_column)
@@ -191,7 +191,7 @@ class FormulaDesign(Design):
         return read
 
     def _assembled(
-        self, terms: Sequence[str], values: Mapping[Variable, Array], index: pd.Index
+        self, terms: Sequence[str], values: Mapping[Variable, Array | Indices], index: pd.Index
     ) -> Array:
         blocks = [np.zeros((len(index), 0))]
         for product in (product for term in terms for product in self._products[term]):
@@ -256,7 +256,7 @@ class WideDesign(Design):
         rest = [term for term in terms if term not in self._terms.terms]
         return np.hstack([first, self._plain.term_matrix(rest, table, held)])
 
-    def expression_codes(self, table: pd.DataFrame) -> dict[Hashable, Array]:
+    def expression_codes(self, table: pd.DataFrame) -> dict[Hashable, Indices]:
         """Return the level of each complete row in each `Part` that is a factor and no column."""
         return self._terms.expression_codes(table)
 

@@ -3,24 +3,36 @@
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
-from spatreg.data.columns import as_table, find_columns, named_rows, number_block
+from spatreg._types import Array, Columns, Crs, Table
+from spatreg.data.columns import as_table, column_names, find_columns, named_rows, number_block
 from spatreg.distances import Space, parse_crs
 from spatreg.errors import InputError, listing, warn
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+    from pyproj import CRS
 
 _LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
 _LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
 
 
-def geometry_of(table: pd.DataFrame) -> Any:
+def geometry_of(table: pd.DataFrame) -> "GeoSeries":
     """Return the active geometry of a GeoDataFrame, and None for any other table."""
     name = table.active_geometry_name if hasattr(type(table), "active_geometry_name") else None
     return table.geometry if name is not None and name in table.columns else None
+
+
+def is_located(table: pd.DataFrame, coords: Columns) -> bool:
+    """Tell whether the table has a geometry, or the coordinate columns."""
+    if geometry_of(table) is not None:
+        return True
+    names = [] if coords is None else column_names(coords)
+    return len(names) > 0 and all(isinstance(n, int) or n in table.columns for n in names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +56,7 @@ class Locator:
     meridian: float | None = None
 
     @classmethod
-    def learn(cls, table: pd.DataFrame, coords: Any, crs: Any, user: str) -> Self:
+    def learn(cls, table: pd.DataFrame, coords: Columns, crs: Crs, user: str) -> Self:
         """Settle the columns and the reference system. `user` names the caller in messages."""
         crs, geometry = parse_crs(crs), geometry_of(table)
         if coords is not None:
@@ -149,7 +161,7 @@ class Locator:
             raise InputError(message)
         warn(message)
 
-    def check_near(self, coordinates: Array, crs: Any) -> None:
+    def check_near(self, coordinates: Array, crs: "CRS") -> None:
         """Refuse coordinates in `crs` that are plainly not in the undeclared training system."""
         if self.is_far(coordinates):
             raise InputError(
@@ -181,7 +193,7 @@ def _central_meridian(longitudes: Array) -> float:
     return float(max(spellings, key=lambda m: (np.abs(longitudes - m) < 180).sum()))
 
 
-def locate(data: Any, coords: Any, crs: Any, user: str) -> tuple[Locator, Array]:
+def locate(data: Table, coords: Columns, crs: Crs, user: str) -> tuple[Locator, Array]:
     """Return the locator and the points of a table in which every row must have a location."""
     table = as_table(data)
     locator = Locator.learn(table, coords, crs, user)
@@ -194,7 +206,7 @@ def locate(data: Any, coords: Any, crs: Any, user: str) -> tuple[Locator, Array]
     return locator, points
 
 
-def _centres(geometry: Any, crs: Any) -> Array:
+def _centres(geometry: "GeoSeries", crs: "CRS | None") -> Array:
     """Return the centre of each geometry, in `crs` if both systems are known."""
     import shapely
 
@@ -205,7 +217,7 @@ def _centres(geometry: Any, crs: Any) -> Array:
     return _transformed(values, geometry.crs, crs)
 
 
-def reprojected(coordinates: Array, crs: Any, locator: Locator) -> Array:
+def reprojected(coordinates: Array, crs: "CRS | None", locator: Locator) -> Array:
     """Return the coordinates of a polygon's or raster's points in the training data's system."""
     if locator.bounds.shape[1] != 2:
         raise InputError(
@@ -220,7 +232,7 @@ def reprojected(coordinates: Array, crs: Any, locator: Locator) -> Array:
     return _transformed(coordinates, crs, locator.space.crs)
 
 
-def warn_of_far_raster(spread: Array, crs: Any, locator: Locator) -> None:
+def warn_of_far_raster(spread: Array, crs: "CRS | None", locator: Locator) -> None:
     """Warn if points that are spread over a raster in `crs` lie far from the training data."""
     try:
         coordinates = reprojected(spread, crs, locator)
@@ -229,7 +241,7 @@ def warn_of_far_raster(spread: Array, crs: Any, locator: Locator) -> None:
     locator.warn_if_far(coordinates, "The raster")
 
 
-def _transformed(coordinates: Array, source: Any, crs: Any) -> Array:
+def _transformed(coordinates: Array, source: "CRS", crs: "CRS") -> Array:
     import pyproj
 
     lost = InputError(
@@ -247,7 +259,7 @@ def _transformed(coordinates: Array, source: Any, crs: Any) -> Array:
     return moved
 
 
-def _same(values: Array, geometry: Any) -> bool:
+def _same(values: Array, geometry: "GeoSeries") -> bool:
     """Tell whether coordinate columns repeat the geometry, and so share its crs."""
     if values.shape[1] != 2:
         return False
@@ -255,7 +267,7 @@ def _same(values: Array, geometry: Any) -> bool:
     return not (gap > 1e-6 * np.abs(values) + 1e-9).any()
 
 
-def _check_degrees(columns: tuple[Hashable, ...], values: Array, crs: Any) -> None:
+def _check_degrees(columns: tuple[Hashable, ...], values: Array, crs: "CRS | None") -> None:
     if len(columns) != 2:
         return
     first, second = map(str, columns)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask
 
 _NINES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999]
 _CODES = np.array([*_NINES, 9999, 9999.9, 99999, 999999, -32768, -32767, 32767, -(2**31)])
@@ -29,7 +29,7 @@ def missing_codes(values: Array, name: str) -> list[str]:
     return list(dict.fromkeys(map(_spelt, far)))
 
 
-def _is_code(values: Array) -> Array:
+def _is_code(values: Array) -> Mask:
     huge = np.abs(values) >= HUGE
     rounded = np.where(huge, 0, values).astype(np.float32)
     return (huge & np.isfinite(values)) | np.isin(rounded, _CODES.astype(np.float32))

@@ -4,12 +4,12 @@ import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask, Vector
 from spatreg.data.locations import reprojected, warn_of_far_raster
 from spatreg.data.nodata import missing_codes
 from spatreg.data.schema import Schema
@@ -18,16 +18,30 @@ from spatreg.errors import InputError, listing, require, suggestion, warn
 
 _WINDOW_CELLS = 1 << 18
 
+#: A raster, open or as the path of its file.
+if TYPE_CHECKING:
+    from pyproj import CRS
+    from rasterio.io import DatasetReader, DatasetWriter
+    from rasterio.windows import Window
+
+    Raster: TypeAlias = DatasetReader | str | os.PathLike[str]
+else:
+    Raster = object
+
 
 class Stack:
     """The bands that a fitted model reads. Open files are closed with `exits`."""
 
     def __init__(
-        self, source: Any, bands: Sequence[str] | None, schema: Schema, exits: ExitStack
+        self,
+        source: Raster | Sequence[Raster] | Mapping[Hashable, object],
+        bands: Sequence[str] | None,
+        schema: Schema,
+        exits: ExitStack,
     ) -> None:
         self._schema, self._exits = schema, exits
-        self.datasets: list[Any] = []
-        self._constants: dict[Hashable, Any] = {}
+        self.datasets: list[DatasetReader] = []
+        self._constants: dict[Hashable, object] = {}
         self._doubted: set[Hashable] = set()
         offered = (
             self._named(source) if isinstance(source, Mapping) else self._listed(source, bands)
@@ -59,7 +73,7 @@ class Stack:
                     "coordinates, give the model coords."
                 )
 
-    def _open(self, source: Any) -> Any:
+    def _open(self, source: Raster) -> "DatasetReader":
         rasterio = require("rasterio", "raster")
         if not is_raster(source):
             try:
@@ -69,7 +83,9 @@ class Stack:
         self.datasets.append(source)
         return source
 
-    def _listed(self, source: Any, names: Sequence[str] | None) -> dict[str, tuple[Any, int]]:
+    def _listed(
+        self, source: Raster | Sequence[Raster], names: Sequence[str] | None
+    ) -> "dict[str, tuple[DatasetReader, int]]":
         """Name bands as given, or by their description, or a lone one by its file."""
         datasets = [
             self._open(s) for s in (source if isinstance(source, list | tuple) else [source])
@@ -91,7 +107,7 @@ class Stack:
             raise InputError(f"Two bands share a name: {listing(wanted)}. Name them with bands=.")
         return dict(zip(names, found, strict=True))
 
-    def _named(self, source: Mapping[Any, Any]) -> dict[str, tuple[Any, int]]:
+    def _named(self, source: Mapping[Hashable, object]) -> "dict[str, tuple[DatasetReader, int]]":
         offered = {}
         for name, entry in source.items():
             file, band = entry if isinstance(entry, tuple) else (entry, None)
@@ -109,12 +125,12 @@ class Stack:
             offered[str(name)] = (dataset, band or 1)
         return offered
 
-    def windows(self) -> Iterator[Any]:
+    def windows(self) -> "Iterator[Window]":
         """Yield strips of whole rows."""
         for rows in row_blocks(self.grid.height, self.grid.width, _WINDOW_CELLS):
             yield (rows.start, rows.stop), (0, self.grid.width)
 
-    def read(self, window: Any) -> tuple[Array, pd.DataFrame]:
+    def read(self, window: "Window") -> tuple[Mask, pd.DataFrame]:
         """Return which cells of a window are valid in all bands, and those cells as a table."""
         bands = self._bands or {None: (self.grid, 1)}
         values = {name: _read(dataset, band, window) for name, (dataset, band) in bands.items()}
@@ -128,7 +144,7 @@ class Stack:
         table = pd.DataFrame(cells | self._constants, index)
         if (locator := self._schema.locator) is None:
             return valid, table
-        xy = reprojected(cell_points(self.grid, columns + 0.5, rows + 0.5), self._crs, locator)
+        xy = reprojected(cell_points(self.grid, *np.add([columns, rows], 0.5)), self._crs, locator)
         if locator.columns is not None:
             table[list(locator.columns)] = xy
             return valid, table
@@ -146,7 +162,7 @@ class Stack:
                 f"edit-info --nodata {codes[0]}."
             )
 
-    def _coded(self, name: Hashable, values: Array) -> Any:
+    def _coded(self, name: Hashable, values: Array) -> Vector | pd.Categorical:
         """Turn the codes in a band into a factor's levels, such as 2 into "2"."""
         schema = self._schema
         groups = {column: schema.group_levels[key] for key, column in schema.groups.items()}
@@ -164,7 +180,7 @@ class Stack:
             place, [by_code.get(code, code) for code in codes.tolist()]
         )
 
-    def profile(self, count: int) -> dict[str, Any]:
+    def profile(self, count: int) -> dict[str, object]:
         """Return how to create a GeoTIFF of `count` bands on this grid, with its nodata."""
         grid = next(iter(self._bands.values()), (self.grid,))[0]
         nodata = np.nan if grid.nodata is None else grid.nodata
@@ -179,7 +195,7 @@ class Stack:
         }
 
 
-def write_window(output: Any, window: Any, valid: Array, values: Array) -> None:
+def write_window(output: "DatasetWriter", window: "Window", valid: Mask, values: Array) -> None:
     """Write a row of results for each valid cell. A result never passes for nodata."""
     nodata, values = output.nodata, values.astype(output.dtypes[0])
     gap = max(1e-5 * abs(nodata), 1e-30)
@@ -190,7 +206,7 @@ def write_window(output: Any, window: Any, valid: Array, values: Array) -> None:
     output.write(image, window=window)
 
 
-def _read(dataset: Any, band: int, window: Any) -> Array:
+def _read(dataset: "DatasetReader", band: int, window: "Window") -> Array:
     try:
         stored = dataset.read(band, window=window, masked=True).astype(float).filled(np.nan)
     except OSError as error:
@@ -201,7 +217,7 @@ def _read(dataset: Any, band: int, window: Any) -> Array:
     return stored * dataset.scales[band - 1] + dataset.offsets[band - 1]
 
 
-def _check_aligned(first: Any, other: Any) -> None:
+def _check_aligned(first: "DatasetReader", other: "DatasetReader") -> None:
     corners = np.array([[0, first.width, 0], [0, 0, first.height]])
     drift = np.abs(cell_points(first, *corners) - cell_points(other, *corners)).max()
     differences = {
@@ -217,17 +233,17 @@ def _check_aligned(first: Any, other: Any) -> None:
             )
 
 
-def is_raster(source: Any) -> bool:
+def is_raster(source: object) -> "TypeGuard[DatasetReader]":
     """Tell whether this is an open rasterio dataset."""
     return hasattr(type(source), "read_masks")
 
 
-def crs_of(dataset: Any) -> Any:
+def crs_of(dataset: "DatasetReader") -> "CRS | None":
     """Return a raster's reference system as pyproj's, or None."""
     return parse_crs(dataset.crs.to_wkt()) if dataset.crs else None
 
 
-def cell_points(dataset: Any, columns: Array, rows: Array) -> Array:
+def cell_points(dataset: "DatasetReader", columns: Array, rows: Array) -> Array:
     """Return the coordinates of places that are counted in cells from a raster's corner."""
     a, b, c, d, e, f = dataset.transform[:6]
     return np.column_stack([a * columns + b * rows + c, d * columns + e * rows + f])

@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Crs, Indices, Mask, Table
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.columns import (
@@ -51,8 +51,8 @@ class ColumnSpec:
     """
 
     located: bool = False
-    numbers: Mapping[Hashable, Sequence[Any]] = field(default_factory=dict)
-    groups: Mapping[Hashable, Any] = field(default_factory=dict)
+    numbers: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
+    groups: Mapping[Hashable, Hashable] = field(default_factory=dict)
     for_distance: bool = False
     several_responses: bool = False
     by: Hashable | None = None
@@ -77,14 +77,14 @@ class ModelFrame:
 
     x: Array
     sites: Sites
-    positions: Array
+    positions: Indices
     index: pd.Index
     y: Array = field(default_factory=lambda: np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, rows: Any) -> "ModelFrame":
+    def take(self, rows: Indices | Mask | slice) -> "ModelFrame":
         """Select rows."""
         y = self.y[rows] if len(self.y) else self.y
         return ModelFrame(
@@ -111,7 +111,13 @@ class Schema:
     """
 
     def __init__(
-        self, data: Any, formula: str | None, coords: Any, crs: Any, needs: ColumnSpec, user: str
+        self,
+        data: Table,
+        formula: str | None,
+        coords: Columns,
+        crs: Crs,
+        needs: ColumnSpec,
+        user: str,
     ) -> None:
         table = as_table(data)
         if 0 in table.shape and not (len(table) and hasattr(data, "columns")):
@@ -150,8 +156,8 @@ class Schema:
             self.design = design_for(self._formula, needs.for_distance)
         self.responses: list[str] = []
         self._observed = False
-        self._part_levels: dict[Hashable, list[Any]] = {}
-        self.group_levels: dict[Hashable, list[Any]] = {}
+        self._part_levels: dict[Hashable, list[Hashable]] = {}
+        self.group_levels: dict[Hashable, list[Hashable]] = {}
 
     @property
     def variables(self) -> list[Hashable]:
@@ -195,7 +201,7 @@ class Schema:
         table[locator.columns[0]] = locator.unwrapped(longitudes[:, None].repeat(2, axis=1))[:, 0]
         return table
 
-    def table(self, data: Any) -> pd.DataFrame:
+    def table(self, data: Table) -> pd.DataFrame:
         """Return new data as a table. An array is matched to the training columns by position."""
         table = as_table(data)
         if _is_array(data) or not (self.named or set(self.columns) <= set(table.columns)):
@@ -219,7 +225,7 @@ class Schema:
             table[axes] = self.locator.coordinates(table)  # A drift in x and y is reprojected too.
         return table
 
-    def observe(self, data: Any, y: Any) -> tuple[Array, list[str]]:
+    def observe(self, data: Table, y: ArrayLike | None) -> tuple[Array, list[str]]:
         """Return the response of every row, NaN where it is missing, and its names."""
         table, formula = self.table(data), self._formula
         given, names = (None, []) if y is None else self._given(y, table, not _is_array(data))
@@ -262,7 +268,7 @@ class Schema:
         sources = [list(formula.columns_in(e)) for e in formula.responses] if formula else []
         warn_of_leak(table, predictors, observed, names, sources)
 
-    def incomplete(self, table: pd.DataFrame) -> dict[str, Array]:
+    def incomplete(self, table: pd.DataFrame) -> dict[str, Mask]:
         """Return, for each column with gaps that the model reads, which rows lack it."""
         names = self.variables
         if len(names) > 20 and table.columns.is_unique and set(names) <= set(table.columns):
@@ -274,12 +280,12 @@ class Schema:
             gaps["coordinates"] = np.isnan(self.locator.coordinates(table)).any(axis=1)
         return {name: rows for name, rows in gaps.items() if rows.any()}
 
-    def gaps(self, table: pd.DataFrame, observed: Array, names: list[str]) -> dict[str, Array]:
+    def gaps(self, table: pd.DataFrame, observed: Array, names: list[str]) -> dict[str, Mask]:
         """As `incomplete`, with the responses that `observe` returned too."""
         absent = zip(names, np.isnan(observed).reshape(len(table), -1).T, strict=True)
         return self.incomplete(table) | {name: rows for name, rows in absent if rows.any()}
 
-    def learn(self, data: Any, y: Any, missing: str) -> ModelFrame:
+    def learn(self, data: Table, y: ArrayLike | None, missing: str) -> ModelFrame:
         """Read the training rows, and settle the levels of the factors on them."""
         check_choice("missing", missing, ("drop", "raise"))
         data, y = computed(data, y)
@@ -328,7 +334,7 @@ class Schema:
             blocks[key] = codes[:, None].astype(float)
         return Sites(blocks or {COORDS: np.zeros((len(table), 0))})
 
-    def _given(self, y: Any, table: pd.DataFrame, indexed: bool) -> tuple[Array, list[str]]:
+    def _given(self, y: Table, table: pd.DataFrame, indexed: bool) -> tuple[Array, list[str]]:
         if isinstance(y, pd.Categorical):
             y, indexed = pd.Series(y), False
         y = aligned(y, table, "y", indexed)
@@ -349,7 +355,7 @@ class Schema:
         return values, [str(name) for name in y.columns]
 
 
-def complete_positions(index: pd.Index, gaps: Mapping[str, Array], missing: str = "drop") -> Array:
+def complete_positions(index: pd.Index, gaps: Mapping[str, Mask], missing: str = "drop") -> Indices:
     """Return the positions of the rows with no gap, and count the others in one warning."""
     if not gaps:
         return np.arange(len(index))
@@ -364,7 +370,7 @@ def complete_positions(index: pd.Index, gaps: Mapping[str, Array], missing: str 
     return np.flatnonzero(~lacking)
 
 
-def _is_array(data: Any) -> bool:
+def _is_array(data: object) -> bool:
     named = hasattr(data, "columns") or isinstance(data, Mapping | pd.Series)
     return not named and not getattr(getattr(data, "dtype", None), "names", None)
 
@@ -376,11 +382,11 @@ def _argument(key: Hashable) -> str:
 
 
 def _check_agreement(values: Array, given: Array, names: list[str], index: pd.Index) -> None:
-    differs: Any = np.ones(len(values), dtype=bool)
+    differs = np.ones(len(values), dtype=bool)
     if given.size == values.size:
         given = given.reshape(values.shape)
         slack = 1e-9 * np.abs(np.nan_to_num(values)).max(axis=0)
-        differs = ~np.isclose(given, values, rtol=1e-6, atol=slack, equal_nan=True).all(axis=1)
+        differs[:] = ~np.isclose(given, values, rtol=1e-6, atol=slack, equal_nan=True).all(axis=1)
     if differs.any():
         raise InputError(
             f"The formula and y disagree: {', '.join(names)} differs from y in "

@@ -2,23 +2,35 @@
 
 import math
 import os
-from typing import Any
+from collections.abc import Sequence, Sized
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Matrix, Table
 from spatreg.data.columns import as_table, find_columns, named_rows
 from spatreg.data.locations import Locator, geometry_of, reprojected
-from spatreg.data.rasters import cell_points, crs_of, is_raster
+from spatreg.data.rasters import Raster, cell_points, crs_of, is_raster
 from spatreg.errors import InputError, check_count, listing, require, warn
 
 TARGET_SIZE = 5000
 _MOST_CELLS = 2_000_000
 _RASTER_FILES = (".tif", ".tiff", ".asc", ".grd", ".img", ".jp2", ".nc", ".vrt")
 
+#: Where a map will be made: points, shapes to cover, or a raster, in memory or in a file.
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+    from pyproj import CRS
+    from rasterio.io import DatasetReader
+    from shapely import Geometry
 
-def target_points(target: Any, locator: Locator, size: int = TARGET_SIZE) -> Array:
+    Target: TypeAlias = Table | Geometry | Sequence[Geometry] | Raster | None
+else:
+    Target = object
+
+
+def target_points(target: Target, locator: Locator, size: int = TARGET_SIZE) -> Array:
     """Return a target as points in the space of the training data.
 
     A table or an array keeps all its rows. Polygons and lines are covered evenly, and the valid
@@ -28,7 +40,7 @@ def target_points(target: Any, locator: Locator, size: int = TARGET_SIZE) -> Arr
 
 
 def read_target(
-    target: Any, locator: Locator, size: int = TARGET_SIZE
+    target: Target, locator: Locator, size: int = TARGET_SIZE
 ) -> tuple[pd.DataFrame | None, Array]:
     """Return the target's rows, if it is a table of points, and its coordinates."""
     check_count("size", size)
@@ -57,7 +69,7 @@ def _empty() -> InputError:
     )
 
 
-def _opened(target: Any) -> Any:
+def _opened(target: Target) -> Target:
     """Read a file of points or shapes. A raster is left as its path."""
     if target is None:
         raise InputError("A target is needed: the points, polygon or raster of the map.")
@@ -71,8 +83,8 @@ def _opened(target: Any) -> Any:
     return file if file.suffix.lower() in _RASTER_FILES or is_tiff(file) else read_table(file)
 
 
-def _table(target: Any, locator: Locator) -> pd.DataFrame:
-    if hasattr(target, "__len__") and len(target) == 0:
+def _table(target: Target, locator: Locator) -> pd.DataFrame:
+    if isinstance(target, Sized) and len(target) == 0:
         raise _empty()
     table, wanted = as_table(target, "target"), locator.columns
     if geometry_of(table) is not None:
@@ -97,10 +109,10 @@ def _table(target: Any, locator: Locator) -> pd.DataFrame:
     return table
 
 
-def _shapes(target: Any) -> Any:
+def _shapes(target: Target) -> "GeoSeries | None":
     """Return a GeoSeries for a bare geometry, or for a table of lines or polygons; else None."""
-    listed = isinstance(target, list | tuple) and len(target) > 0
-    if not hasattr(target[0] if listed else target, "geom_type"):
+    first = target[0] if isinstance(target, list | tuple) and target else target
+    if not hasattr(first, "geom_type"):
         return None
     import geopandas
     import shapely
@@ -111,7 +123,7 @@ def _shapes(target: Any) -> Any:
     return target.geometry if extended.any() or (target.geom_type == "MultiPoint").any() else None
 
 
-def _cover(shapes: Any, locator: Locator, size: int) -> Array:
+def _cover(shapes: "GeoSeries", locator: Locator, size: int) -> Array:
     """Return evenly spread points in polygons or along lines, in the training data's system."""
     import shapely
 
@@ -134,7 +146,7 @@ def _cover(shapes: Any, locator: Locator, size: int) -> Array:
     return reprojected(points, shapes.crs, locator)
 
 
-def _grid(area: Any, size: int) -> Array:
+def _grid(area: "Geometry", size: int) -> Array:
     """Return the points of one square lattice that fall inside the polygons."""
     import shapely
 
@@ -155,7 +167,7 @@ def _grid(area: Any, size: int) -> Array:
     return points if len(points) else shapely.get_coordinates(shapely.point_on_surface(parts))
 
 
-def _globe_grid(area: Any, size: int) -> Array:
+def _globe_grid(area: "Geometry", size: int) -> Array:
     """Return a grid in degrees whose points stand for equal areas."""
     import shapely
 
@@ -168,7 +180,7 @@ def _globe_grid(area: Any, size: int) -> Array:
     return np.column_stack([points[:, 0], np.degrees(np.arcsin(points[:, 1] / stretch))])
 
 
-def _raster_cells(source: Any, size: int) -> tuple[Array, Any]:
+def _raster_cells(source: "DatasetReader", size: int) -> "tuple[Matrix, CRS | None]":
     """Return the centres of regularly spaced cells that are valid in every band, and their crs."""
     rasterio = require("rasterio", "raster")
     if not is_raster(source) or source.closed:
@@ -185,7 +197,7 @@ def _raster_cells(source: Any, size: int) -> tuple[Array, Any]:
     return centres, crs_of(source)
 
 
-def _valid_cells(dataset: Any, step: int) -> Array:
+def _valid_cells(dataset: "DatasetReader", step: int) -> Indices:
     """Return the column and row of the valid cells among every `step`-th, a row at a time."""
     columns, cells = np.arange((dataset.width - 1) % step // 2, dataset.width, step), []
     for row in range((dataset.height - 1) % step // 2, dataset.height, step):

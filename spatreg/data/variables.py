@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices
 from spatreg.data import limits
 from spatreg.data.bases import Basis, Coded, floats, is_text
 from spatreg.data.columns import levels_of
@@ -53,7 +53,7 @@ class Variable:
 
     def learn(
         self, read: Mapping[str, pd.Series], index: pd.Index, logical: Collection[str], plain: bool
-    ) -> Array:
+    ) -> Array | Indices:
         """Settle what it is on the training rows, and return its `values` there.
 
         `logical` has the aliases of True/False columns. With `plain`, those are just 0 and 1.
@@ -74,19 +74,19 @@ class Variable:
             self.logical = self.spans_intercept = True
         return self._as_values(result, index)
 
-    def values(self, read: Mapping[str, pd.Series], index: pd.Index) -> Array:
+    def values(self, read: Mapping[str, pd.Series], index: pd.Index) -> Array | Indices:
         """Return its numbers for complete rows, or for a factor the positions of its levels."""
         return self._as_values(self._evaluated(read, len(index)), index)
 
-    def encoded(self, values: Array, reduced: bool) -> Array:
+    def encoded(self, values: Array | Indices, reduced: bool) -> Array:
         """Return its columns. If `reduced`, they do not sum to the intercept."""
         if self._codings:
-            return self._codings[reduced][0][values]
+            return self._codings[reduced][0][values.astype(np.intp, copy=False)]
         if self.logical:
             return np.column_stack([1.0 - values, values])[:, int(reduced) :]
         if self.levels is not None:
             return (values[:, None] == np.arange(int(reduced), self.width)).astype(float)
-        return values.reshape(len(values), -1)[:, int(reduced) :]
+        return floats(values).reshape(len(values), -1)[:, int(reduced) :]
 
     def names(self, reduced: bool, ticked: bool) -> list[str]:
         """Return the names of the columns that `encoded` gives."""
@@ -105,7 +105,7 @@ class Variable:
         cells = read[self._text]
         return Coded(cells) if is_text(cells) else cells.to_numpy()
 
-    def _as_values(self, result: Coded | Basis | Array, index: pd.Index) -> Array:
+    def _as_values(self, result: Coded | Basis | Array, index: pd.Index) -> Array | Indices:
         if isinstance(result, Coded):
             cells = result.values.set_axis(index).rename(self.label)
             return known_codes(cells, self.levels or [], self.label)

@@ -3,21 +3,20 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist, pdist
 
-from spatreg._types import Array
+from spatreg._types import Array, Axes, Columns, Crs, Mask, Matrix, Table
 from spatreg.data.columns import as_table, find_columns
 from spatreg.data.features import feature_points
 from spatreg.data.locations import Locator
 from spatreg.data.schema import complete_positions
-from spatreg.distances import NeighborIndex, nearest_points, row_blocks
+from spatreg.distances import TIE, NeighborIndex, nearest_points, row_blocks
 from spatreg.errors import InputError, check_number, listing
-from spatreg.splits.layout import TIE
-from spatreg.splits.resolve import make_folds, resolve_cv
+from spatreg.splits.resolve import Scheme, make_folds, resolve_cv
 
 # The mean distance between training rows is taken over at most this many, evenly spread.
 _MOST_ROWS = 20_000
@@ -41,14 +40,14 @@ class Applicability:
     index: Array
     threshold: float
     training_index: Array
-    _places: Callable[[Any], tuple[Array, Array, Sequence[str]]]
+    _places: Callable[[Columns], tuple[Matrix, Matrix, Sequence[str]]]
 
     @property
-    def inside(self) -> Array:
+    def inside(self) -> Mask:
         """Whether each row of the target is at or below the threshold."""
         return self.index <= self.threshold * (1 + TIE)
 
-    def plot(self, ax: Any = None, *, coords: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None, *, coords: Columns = None) -> Axes:
         """Map the index, the area outside the threshold, and the training sites.
 
         Parameters
@@ -74,14 +73,14 @@ class Applicability:
 
 
 def applicability(
-    data: Any,
-    target: Any,
+    data: Table,
+    target: Table,
     *,
-    features: Any,
-    cv: Any = None,
-    weights: Any = None,
-    coords: Any = None,
-    crs: Any = None,
+    features: Columns,
+    cv: Scheme | None = None,
+    weights: ArrayLike | Mapping[Hashable, float] | None = None,
+    coords: Columns = None,
+    crs: Crs = None,
 ) -> Applicability:
     """Find where a cross-validated error can be expected to hold (Meyer and Pebesma 2021).
 
@@ -132,7 +131,9 @@ def applicability(
     return Applicability(index / unit, float(threshold / unit), held_out / unit, places)
 
 
-def _importances(weights: Any, names: Sequence[Hashable]) -> Array | None:
+def _importances(
+    weights: ArrayLike | Mapping[Hashable, float] | None, names: Sequence[Hashable]
+) -> Array | None:
     if weights is None:
         return None
     if isinstance(weights, Mapping | pd.Series):
@@ -157,7 +158,7 @@ def _mean_distance(points: Array) -> float:
 
 
 def _places(
-    table: pd.DataFrame, target: pd.DataFrame, default: Any, crs: Any, coords: Any
+    table: pd.DataFrame, target: pd.DataFrame, default: Columns, crs: Crs, coords: Columns
 ) -> tuple[Array, Array, Sequence[str]]:
     coords = default if coords is None else coords
     locator = Locator.learn(table, coords, crs, "A map of applicability")

@@ -1,13 +1,13 @@
 """The rings of a field, and a test of whether its border differs from its middle."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Indices, Matrix, Table
 from spatreg.cov import Exponential
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import COORDS, Sites
@@ -29,7 +29,7 @@ _FILLED = 0.75
 
 
 def edge_distance(
-    data: Any, coords: Any = None, *, by: Any = None, outline: str = "rectangle"
+    data: Table, coords: Columns = None, *, by: Columns = None, outline: str = "rectangle"
 ) -> pd.Series:
     """Return each plot's ring in its field: 1 on the border, 2 next to it, and so on.
 
@@ -95,11 +95,11 @@ class EdgeEffect:
 
 
 def edge_effect(
-    residuals: Any,
-    data: Any,
-    coords: Any = None,
+    residuals: ArrayLike,
+    data: Table,
+    coords: Columns = None,
     *,
-    by: Any = None,
+    by: Columns = None,
     outline: str = "rectangle",
     alpha: float = 0.05,
 ) -> EdgeEffect:
@@ -139,7 +139,7 @@ def edge_effect(
     return EdgeEffect(difference, statistic, df, p, p < alpha, rings.agg(plots="size", mean="mean"))
 
 
-def _layout(table: pd.DataFrame, coords: Any, by: Any) -> tuple[Array, Array]:
+def _layout(table: pd.DataFrame, coords: Columns, by: Columns) -> tuple[Matrix, Indices]:
     """Return the coordinates, and a code for each row's field that is -1 if it has no place."""
     if coords is None:
         xy = Locator.learn(table, None, None, "edge_distance").coordinates(table)
@@ -154,7 +154,7 @@ def _layout(table: pd.DataFrame, coords: Any, by: Any) -> tuple[Array, Array]:
     return xy, np.where(np.isnan(xy).any(axis=1), -1, field)
 
 
-def _rings(xy: Array, field: Array, outline: str) -> Array:
+def _rings(xy: Array, field: Indices, outline: str) -> Array:
     check_choice("outline", outline, ("rectangle", "plots"))
     rings = np.full(len(xy), np.nan)
     for code in np.unique(field[field >= 0]):
@@ -170,7 +170,7 @@ def _rings(xy: Array, field: Array, outline: str) -> Array:
     return rings
 
 
-def _lines(along: Array) -> Array:
+def _lines(along: Array) -> Indices:
     """Return each plot's line along one axis. On an even lattice an absent line counts too."""
     distinct, line = np.unique(along, return_inverse=True)
     gaps = np.diff(distinct)
@@ -182,7 +182,7 @@ def _lines(along: Array) -> Array:
     return np.cumsum([0, *np.round(steps)]).astype(np.intp)[line]
 
 
-def _check_grid(cells: Array) -> None:
+def _check_grid(cells: Indices) -> None:
     plots, lines = len(np.unique(cells, axis=0)), [len(np.unique(along)) for along in cells.T]
     if len(lines) == 2 and min(lines) > 2 and plots >= 10 and max(lines) > 0.75 * plots:
         raise InputError(
@@ -191,7 +191,7 @@ def _check_grid(cells: Array) -> None:
         )
 
 
-def _ring_test(values: Array, ring: Array, xy: Array, field: Array) -> tuple[float, float]:
+def _ring_test(values: Array, ring: Array, xy: Array, field: Indices) -> tuple[float, float]:
     """Return Kenward and Roger's F for 1 / ring, and its denominator degrees of freedom."""
     member = field[:, None] == np.unique(field)
     planes = np.hstack([member * along[:, None] for along in (np.ones(len(xy)), *(xy - xy[0]).T)])

@@ -1,14 +1,14 @@
 """Neighbour graphs as sparse matrices with a zero diagonal: row i holds the neighbours of i."""
 
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Mask, Matrix
 from spatreg.distances import EARTH_RADIUS_KM, ROUNDING, TIE, SiteIndex, Space
 from spatreg.errors import InputError, check_count, check_number, listing, warn
 
@@ -17,20 +17,29 @@ _NEAR = 0.6
 #: A graph of this many links, and the work on it, take several gigabytes.
 _MOST_LINKS = 10**8
 
+#: A user's weights between rows: a libpysal W or Graph, or a square matrix.
+if TYPE_CHECKING:
+    from libpysal import graph as pysal_graph
+    from libpysal.weights import W
+
+    Graph: TypeAlias = W | pysal_graph.Graph | pd.DataFrame | sparse.sparray | Matrix
+else:
+    Graph = object
+
 
 def neighbor_graph(
-    weights: Any,
+    weights: int | Graph,
     points: Array | None,
     *,
     index: pd.Index | None = None,
-    positions: Array | None = None,
+    positions: Indices | None = None,
     size: int | None = None,
 ) -> sparse.csr_array:
     """Return the graph of a `weights` argument: a count for `nearest_graph`, or a `given_graph`."""
     if isinstance(weights, numbers.Number):
         if points is None:
             raise InputError("A count of neighbours needs locations. Give them, or give a graph.")
-        return nearest_graph(points, weights)
+        return nearest_graph(points, cast(int, weights))
     if positions is None:
         rows = index if points is None else points
         assert rows is not None
@@ -40,7 +49,7 @@ def neighbor_graph(
     return given_graph(weights, index, positions, size)
 
 
-def nearest_graph(points: Array, k: Any) -> sparse.csr_array:
+def nearest_graph(points: Array, k: int) -> sparse.csr_array:
     """Join each point to its `k` nearest. Those tied for the last place share what is left."""
     check_neighbors(k, len(points))
     index = SiteIndex(points)
@@ -72,7 +81,7 @@ def band_graph(points: Array, band: float, space: Space | None = None) -> sparse
 
 
 def given_graph(
-    graph: Any, index: pd.Index | None, positions: Array, size: int | None = None
+    graph: Graph, index: pd.Index | None, positions: Indices, size: int | None = None
 ) -> sparse.csr_array:
     """Return the part of a user's graph that joins some rows of their table, in those rows' order.
 
@@ -108,7 +117,7 @@ def given_graph(
 
 
 def ids_are_positions(
-    graph: Any, points: Array | None, index: pd.Index | None, positions: Array, size: int | None
+    graph: Graph, points: Array | None, index: pd.Index | None, positions: Indices, size: int | None
 ) -> bool:
     """Tell whether ids 0 to n − 1 count the table's rows, although its index holds them too.
 
@@ -149,16 +158,18 @@ def row_standardized(graph: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1.0)) @ graph)
 
 
-def isolated(graph: sparse.csr_array) -> Array:
+def isolated(graph: sparse.csr_array) -> Mask:
     """Tell which rows have no neighbours."""
     return graph.sum(axis=1) == 0
 
 
-def _read(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
+def _read(graph: Graph) -> tuple[sparse.csr_array, pd.Index | None]:
     """Return the matrix of a graph, and the ids of its rows if it has any."""
     for attribute in ("unique_ids", "id_order"):
         if hasattr(type(graph), attribute):
-            return sparse.csr_array(graph.sparse, dtype=float), pd.Index(getattr(graph, attribute))
+            return sparse.csr_array(cast("W", graph).sparse, dtype=float), pd.Index(
+                getattr(graph, attribute)
+            )
     if isinstance(graph, pd.DataFrame) and graph.index.equals(graph.columns):
         return sparse.csr_array(graph.to_numpy(dtype=float)), graph.index
     matrix = sparse.issparse(graph) or isinstance(graph, np.ndarray)
@@ -170,7 +181,7 @@ def _read(graph: Any) -> tuple[sparse.csr_array, pd.Index | None]:
     )
 
 
-def _match(ids: pd.Index, index: pd.Index) -> Array:
+def _match(ids: pd.Index, index: pd.Index) -> Indices:
     if not (index.is_unique and ids.is_unique):
         raise InputError(
             "The table's index repeats labels, so its rows cannot be matched to the ids of "

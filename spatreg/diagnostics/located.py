@@ -1,17 +1,26 @@
 """Values at locations, as the pattern diagnostics take them from a user."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Crs, Indices, Table
 from spatreg.data.columns import aligned, as_numbers, as_table, column, computed
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.schema import complete_positions
 from spatreg.distances import Space
 from spatreg.errors import InputError
+
+
+class RowNames(TypedDict, total=False):
+    """The arguments by which a user's graph is matched to some rows of a table."""
+
+    index: pd.Index | None
+    positions: Indices
+    size: int | None
 
 
 @dataclass(frozen=True)
@@ -35,18 +44,20 @@ class Located:
     values: Array
     points: Array | None
     space: Space
-    positions: Array
+    positions: Indices
     labels: pd.Index
     labelled: bool
 
     @property
-    def row_names(self) -> dict[str, Any]:
-        """The arguments by which a user's graph is matched to these rows."""
+    def row_names(self) -> RowNames:
+        """Where these rows stand in the user's table."""
         index = self.labels[self.positions] if self.labelled else None
         return {"index": index, "positions": self.positions, "size": len(self.labels)}
 
 
-def read_values(values: Any, table: pd.DataFrame, indexed: bool, argument: str = "values") -> Array:
+def read_values(
+    values: ArrayLike, table: pd.DataFrame, indexed: bool, argument: str = "values"
+) -> Array:
     """Return one number for each row of a table, from a column's name or from the values.
 
     A Series may cover only some rows, as the residuals of a fit that dropped others do.
@@ -65,7 +76,9 @@ def read_values(values: Any, table: pd.DataFrame, indexed: bool, argument: str =
     return as_numbers(pd.Series(flat, name=argument))
 
 
-def read_located(values: Any, locations: Any, coords: Any, crs: Any, user: str) -> Located:
+def read_located(
+    values: ArrayLike, locations: Table | None, coords: Columns, crs: Crs, user: str
+) -> Located:
     """Pair values with locations, and drop the rows that lack either with one warning."""
     values, locations = computed(values, locations)
     indexed = isinstance(locations, pd.DataFrame | pd.Series)

@@ -1,17 +1,18 @@
 """Moran's I, with moments under randomisation or for the residuals of a linear model."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.special import ndtr
 
-from spatreg._types import Array
-from spatreg.diagnostics.graphs import isolated, neighbor_graph
-from spatreg.diagnostics.located import read_located
+from spatreg._types import Array, Columns, Crs, Indices, Seed, Table, Vector
+from spatreg.diagnostics.graphs import Graph, isolated, neighbor_graph
+from spatreg.diagnostics.located import RowNames, read_located
 from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated, Withheld, given_scores
 from spatreg.diagnostics.weights import GraphWeights, InverseDistance, NearestWeights, Products
 from spatreg.distances import Space, row_blocks
@@ -72,7 +73,7 @@ class _Within:
     """Weights that are a block for each group of rows."""
 
     def __init__(
-        self, parts: list[tuple[Array, GraphWeights | InverseDistance | NearestWeights]]
+        self, parts: Sequence[tuple[Indices, GraphWeights | InverseDistance | NearestWeights]]
     ) -> None:
         self._parts = parts
 
@@ -88,17 +89,17 @@ Weights = GraphWeights | InverseDistance | NearestWeights | _Within
 
 
 def moran(
-    values: Any,
-    locations: Any = None,
+    values: ArrayLike,
+    locations: Table | None = None,
     *,
-    coords: Any = None,
-    crs: Any = None,
-    weights: Any = "inverse_distance",
+    coords: Columns = None,
+    crs: Crs = None,
+    weights: str | int | Graph = "inverse_distance",
     standardize: bool = True,
     permutations: int = 0,
     alternative: str = "greater",
     center: bool = True,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> Moran:
     """Test whether nearby values are alike.
 
@@ -154,17 +155,17 @@ def moran_test(
     space: Space,
     *,
     index: pd.Index | None = None,
-    positions: Array | None = None,
+    positions: Indices | None = None,
     size: int | None = None,
     basis: Array | None = None,
     null: Null | None = None,
-    groups: Array | None = None,
-    weights: Any = "inverse_distance",
+    groups: Indices | None = None,
+    weights: str | int | Graph = "inverse_distance",
     standardize: bool = True,
     permutations: int = 0,
     alternative: str = "greater",
     center: bool = True,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> Moran:
     """As `moran`, for complete arrays whose `points` are embedded by `space`.
 
@@ -187,7 +188,7 @@ def moran_test(
         raise InputError(f"Moran's I needs two more rows than coefficients, and there are {n}.")
     tested = unit_deviations(tested, center=False)
     positions = np.arange(n) if positions is None else positions
-    names = {"index": index, "positions": positions, "size": size}
+    names: RowNames = {"index": index, "positions": positions, "size": size}
     if groups is None:
         w: Weights = _weights(weights, points, space, standardize, names)
     else:
@@ -242,7 +243,9 @@ def unit_deviations(values: Array, center: bool = True) -> Array:
     return z / np.linalg.norm(z)
 
 
-def randomisation_variance(z: Array, s0: Any, s1: Any, s2: Any) -> Any:
+def randomisation_variance(
+    z: Array, s0: float | Vector, s1: float | Vector, s2: float | Vector
+) -> float | Vector:
     """Return the variance of I over all arrangements of `unit_deviations`, from sums of weights."""
     n = float(len(z))
     kurtosis = n * (z**4).sum()
@@ -252,11 +255,11 @@ def randomisation_variance(z: Array, s0: Any, s1: Any, s2: Any) -> Any:
 
 
 def _weights(
-    weights: Any,
+    weights: str | int | Graph,
     points: Array | None,
     space: Space,
     standardize: bool,
-    names: dict[str, Any],
+    names: RowNames,
 ) -> GraphWeights | InverseDistance | NearestWeights:
     if isinstance(weights, str):
         check_choice("weights", weights, ("inverse_distance",))
@@ -278,12 +281,12 @@ def _graph_weights(graph: sparse.csr_array, standardize: bool) -> GraphWeights:
 
 
 def _weights_within(
-    groups: Array,
-    weights: Any,
+    groups: Indices,
+    weights: str | int | Graph,
     points: Array,
     space: Space,
     standardize: bool,
-    names: dict[str, Any],
+    names: RowNames,
 ) -> Weights:
     """Return weights that join no two groups. A group at a single site has no pairs."""
     if not isinstance(weights, str | numbers.Number):
@@ -322,10 +325,10 @@ def _regression_moments(products: Products, basis: Array) -> tuple[float, float]
 def _shuffled_forms(
     w: Weights,
     z: Array,
-    order: Array,
+    order: Indices,
     basis: Array | None,
     count: int,
-    random_state: Any,
+    random_state: Seed,
 ) -> Array:
     """Return z′Wz / z′z for shuffles of z. Shuffled residuals are made residuals again."""
     rng, forms = np.random.default_rng(random_state), np.empty(count)

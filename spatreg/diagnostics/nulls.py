@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices
 from spatreg.solvers.trend import Trend
 
 
@@ -25,7 +25,7 @@ class LeastSquares:
     x: Array
     y: Array
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Indices) -> Self:
         """Keep some rows."""
         return replace(self, x=self.x[rows], y=self.y[rows])
 
@@ -53,10 +53,10 @@ class Simulated:
     """
 
     draw: Callable[[Array], tuple[Array, Array]]
-    order: Array
-    rows: Array | slice
+    order: Indices
+    rows: Indices | slice
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Indices) -> Self:
         """Keep some rows."""
         return replace(self, rows=np.arange(len(self.order))[self.rows][rows])
 
@@ -74,7 +74,7 @@ class Withheld:
 
     reason: str
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Indices) -> Self:
         """Stay as it is."""
         return self
 

@@ -1,16 +1,17 @@
 """At which distances, and in which places, values are alike."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from spatreg import plots
-from spatreg._types import Array
-from spatreg.diagnostics.graphs import isolated, neighbor_graph, row_standardized
+from spatreg._types import Array, Axes, Columns, Crs, Indices, Seed, Table, Vector
+from spatreg.diagnostics.graphs import Graph, isolated, neighbor_graph, row_standardized
 from spatreg.diagnostics.located import Located, read_located
 from spatreg.diagnostics.moran import randomisation_variance, unit_deviations
 from spatreg.distances import ROUNDING, TIE, Space, row_blocks
@@ -35,7 +36,7 @@ class Correlogram:
     table: pd.DataFrame
     unit: str = ""
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the statistic against distance, and return the axes."""
         t = self.table
         se = np.sqrt(t["variance"])
@@ -46,11 +47,11 @@ class Correlogram:
 
 
 def correlogram(
-    values: Any,
-    locations: Any,
+    values: ArrayLike,
+    locations: Table,
     *,
-    coords: Any = None,
-    crs: Any = None,
+    coords: Columns = None,
+    crs: Crs = None,
     cutoff: float | None = None,
     n_bins: int = 15,
 ) -> Correlogram:
@@ -99,14 +100,14 @@ def correlogram(
 
 
 def local_moran(
-    values: Any,
-    locations: Any = None,
+    values: ArrayLike,
+    locations: Table | None = None,
     *,
-    coords: Any = None,
-    crs: Any = None,
-    weights: Any = 8,
+    coords: Columns = None,
+    crs: Crs = None,
+    weights: int | Graph = 8,
     permutations: int = 0,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> pd.DataFrame:
     """Find the rows that resemble their neighbours, or stand out from them (Anselin 1995).
 
@@ -171,7 +172,9 @@ def _bin_sums(
     return degrees[:, :-1], products[:-1], lengths[:-1]
 
 
-def _ordered_graph(found: Located, weights: Any) -> tuple[Array, Any, Array]:
+def _ordered_graph(
+    found: Located, weights: int | Graph
+) -> tuple[Vector, sparse.csr_array, Indices]:
     """Return values and weights in an order that the table's cannot change, and that order."""
     z, points = unit_deviations(found.values), found.points
     graph = neighbor_graph(weights, points, **found.row_names)
@@ -184,7 +187,7 @@ def _ordered_graph(found: Located, weights: Any) -> tuple[Array, Any, Array]:
     return z[order], row_standardized(graph[order][:, order]).sorted_indices(), order
 
 
-def _shuffled_tails(z: Array, graph: Any, count: int, random_state: Any) -> Array:
+def _shuffled_tails(z: Array, graph: sparse.csr_array, count: int, random_state: Seed) -> Array:
     """Return the smaller tail of each row's lag, among lags of other values drawn at random.
 
     esda can do this too, but spends far longer on compiling than these draws take.

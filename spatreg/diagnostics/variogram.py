@@ -3,16 +3,15 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from spatreg._types import Array
+from spatreg._types import Array, Axes, Columns, Crs, Indices, Table
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, Schema
-from spatreg.distances import Space, check_distance, row_blocks
+from spatreg.distances import Distance, Space, check_distance, row_blocks
 from spatreg.errors import InputError, check_count, check_number
 from spatreg.mixed.variogram import Axis, Bins, default_cutoff, empirical_variogram
 from spatreg.solvers.trend import Trend
@@ -34,7 +33,7 @@ class Variogram:
     table: pd.DataFrame
     curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw semivariance against distance, where any further lag is at its least.
 
         Parameters
@@ -60,16 +59,16 @@ class Variogram:
 
 def variogram(
     formula: str,
-    data: Any,
+    data: Table,
     *,
-    coords: Any = None,
-    crs: Any = None,
+    coords: Columns = None,
+    crs: Crs = None,
     cutoff: float | None = None,
     n_bins: int = 15,
     robust: bool = False,
     directions: int | Sequence[float] | None = None,
     tolerance: float | None = None,
-    distance: Any = None,
+    distance: Distance | None = None,
     missing: str = "drop",
 ) -> Variogram:
     """Estimate the variogram of least-squares residuals.
@@ -124,7 +123,7 @@ def variogram(
 def spatial_axis(points: Array, space: Space, cutoff: float | None, n_bins: int) -> Axis:
     """Return the bins for distances between points."""
 
-    def great_circle(first: Array, second: Array) -> Array:
+    def great_circle(first: Indices, second: Indices) -> Array:
         return space.travelled(cdist(points[first], points[second]))
 
     check_count("n_bins", n_bins)
@@ -135,13 +134,15 @@ def spatial_axis(points: Array, space: Space, cutoff: float | None, n_bins: int)
     return Axis(points, cutoff, n_bins, measure=great_circle if space.geographic else None)
 
 
-def with_directions(axis: Axis, directions: Any, tolerance: float | None = None) -> Axis:
+def with_directions(
+    axis: Axis, directions: int | Sequence[float], tolerance: float | None = None
+) -> Axis:
     """Split the bins of an axis by direction."""
     if axis.points.shape[1] < 2:
         raise InputError("directions need two coordinates. Leave them out along a line.")
     if isinstance(directions, numbers.Integral):
         check_count("directions (a count, or a list of angles)", directions)
-        directions = np.arange(int(directions)) * 180 / int(directions)
+        directions = [step * 180 / int(directions) for step in range(int(directions))]
     angles = np.atleast_1d(directions).tolist()
     for angle in angles or [None]:
         check_number("Each of directions", angle)
@@ -173,15 +174,15 @@ def bins_table(bins: Bins, axes: Sequence[Axis], further: Sequence[str]) -> pd.D
     return table
 
 
-def _measured_axis(distance: Any, schema: Schema, cutoff: float | None, n_bins: int) -> Axis:
+def _measured_axis(distance: Distance, schema: Schema, cutoff: float | None, n_bins: int) -> Axis:
     """Return the bins for a user's distance; by default up to a third of the longest."""
     check_count("n_bins", n_bins)
     table, locator = schema.training, schema.locator
     coordinates = None if locator is None else locator.coordinates(table)
-    ruler = distance.bind(table, coordinates, locator and locator.space.crs)
+    ruler = distance.bind(table, coordinates, None if locator is None else locator.space.crs)
     everything = np.arange(len(table))
 
-    def measure(first: Array, second: Array) -> Array:
+    def measure(first: Indices, second: Indices) -> Array:
         return ruler.between(ruler.places[first], ruler.places[second])
 
     if cutoff is None:

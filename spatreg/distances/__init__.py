@@ -1,6 +1,7 @@
 """Coordinates, reference systems, nearest neighbours, and distances along roads."""
 
 from spatreg.distances._combined import Combined
+from spatreg.distances._hierarchy import Hierarchy, Witnesses
 from spatreg.distances._metric import (
     Distance,
     DistanceMetric,
@@ -29,6 +30,7 @@ from spatreg.distances._ties import (
     with_ties,
 )
 from spatreg.distances._ward import ward_merges
+from spatreg.distances._wasserstein import Mismatch, wasserstein
 
 __all__ = [
     "EARTH_RADIUS_KM",
@@ -39,12 +41,15 @@ __all__ = [
     "DistanceMetric",
     "Euclidean",
     "Grouping",
+    "Hierarchy",
+    "Mismatch",
     "NeighborIndex",
     "Neighbors",
     "Network",
     "Precomputed",
     "SiteIndex",
     "Space",
+    "Witnesses",
     "check_distance",
     "distinct_sites",
     "extent",
@@ -57,5 +62,6 @@ __all__ = [
     "stacked_rows",
     "tied_ranks",
     "ward_merges",
+    "wasserstein",
     "with_ties",
 ]

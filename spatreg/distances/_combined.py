@@ -1,13 +1,16 @@
 """A weighted mean of several distances."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Table
 from spatreg.distances._metric import Distance, DistanceMetric, check_distance
 from spatreg.errors import InputError, check_number
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 
 class Combined(Distance):
@@ -45,7 +48,9 @@ class Combined(Distance):
     def __repr__(self) -> str:
         return f"Combined({list(self.distances)}, weights={self.weights})"
 
-    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
+    def bind(
+        self, table: Table | None, coordinates: Array | None, crs: "CRS | None"
+    ) -> DistanceMetric:
         """Place the rows of a table in each of the distances, and find their scales."""
         used = [(d, w) for d, w in zip(self.distances, self.weights, strict=True) if w > 0]
         rulers = [distance.bind(table, coordinates, crs) for distance, _ in used]
@@ -61,7 +66,7 @@ class _Blend(DistanceMetric):
         self._cuts = np.cumsum([ruler.places.shape[1] for ruler in rulers])[:-1]
         self.places = np.hstack([ruler.places for ruler in rulers])
 
-    def place(self, table: Any, coordinates: Array | None) -> Array:
+    def place(self, table: Table | None, coordinates: Array | None) -> Array:
         return np.hstack([ruler.place(table, coordinates) for ruler in self._rulers])
 
     def directed(self, origins: Array, ends: Array) -> Array:

@@ -1,16 +1,21 @@
 """What every distance offers: places for the rows of a table, and distances between places."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from spatreg._types import Array
+from spatreg._types import Array, Crs, Indices, Matrix, Table, Vector
 from spatreg.distances._sites import row_blocks
 from spatreg.distances._space import Space, parse_crs
 from spatreg.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from pyproj import CRS
 
 # Below this many points on either side, all pairs cost less than a k-d tree.
 _FEW = 48
@@ -29,7 +34,7 @@ class DistanceMetric(ABC):
     places: Array
 
     @abstractmethod
-    def place(self, table: Any, coordinates: Array | None) -> Array:
+    def place(self, table: Table | None, coordinates: Array | None) -> Array:
         """Return the places of other rows. `table` is None if only coordinates are known."""
 
     @abstractmethod
@@ -60,7 +65,7 @@ class Euclidean(DistanceMetric):
     def __init__(self, points: Array, space: Space) -> None:
         self.places, self.space = points, space
 
-    def place(self, table: Any, coordinates: Array | None) -> Array:
+    def place(self, table: Table | None, coordinates: Array | None) -> Array:
         assert coordinates is not None
         return self.space.embed(coordinates)
 
@@ -74,7 +79,7 @@ class Euclidean(DistanceMetric):
         return self.space.travelled(nearest_points(queries, candidates)[0])
 
 
-def nearest_points(queries: Array, points: Array) -> tuple[Array, Array]:
+def nearest_points(queries: Array, points: Array) -> tuple[Vector, Indices]:
     """Return the Euclidean distance to the nearest point and its position; any one of a tie."""
     if min(len(queries), len(points)) > _FEW and points.shape[1] <= _TREE_DIMENSIONS:
         return KDTree(points, balanced_tree=False).query(queries)
@@ -98,11 +103,18 @@ class Distance(ABC):
     needs_coordinates = True
 
     @abstractmethod
-    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
+    def bind(
+        self, table: Table | None, coordinates: Array | None, crs: "CRS | None"
+    ) -> DistanceMetric:
         """Place the rows of a table, whose coordinates are in `crs`."""
 
     def pairwise(
-        self, data: Any, *, coords: Any = None, crs: Any = None, directed: bool = True
+        self,
+        data: "DataFrame | Matrix",
+        *,
+        coords: Sequence[Hashable] | None = None,
+        crs: Crs = None,
+        directed: bool = True,
     ) -> Array:
         """Return the matrix of distances between all rows.
 
@@ -120,14 +132,14 @@ class Distance(ABC):
         -------
         ndarray of shape (n, n)
         """
-        coordinates = None
+        coordinates, system = None, None
         if self.needs_coordinates:
-            coordinates, crs = _coordinates(data, coords, parse_crs(crs))
-        ruler = self.bind(data, coordinates, crs)
+            coordinates, system = _coordinates(data, coords, parse_crs(crs))
+        ruler = self.bind(data, coordinates, system)
         return (ruler.directed if directed else ruler.between)(ruler.places, ruler.places)
 
 
-def check_distance(distance: Any) -> None:
+def check_distance(distance: object) -> None:
     """Refuse anything but None or a `Distance`."""
     if distance is not None and not isinstance(distance, Distance):
         raise InputError(
@@ -136,14 +148,16 @@ def check_distance(distance: Any) -> None:
         )
 
 
-def _coordinates(data: Any, coords: Any, crs: Any) -> tuple[Array, Any]:
+def _coordinates(
+    data: "DataFrame", coords: Sequence[Hashable] | None, crs: "CRS | None"
+) -> "tuple[Matrix, CRS | None]":
     if coords is None and hasattr(data, "geom_type"):
         import shapely
 
         return shapely.bounds(shapely.centroid(data.geometry.to_numpy()))[:, :2], data.crs or crs
     if not hasattr(data, "columns"):
         values = np.asarray(data, dtype=float)
-        return (values if coords is None else values[:, list(coords)]), crs
+        return (values if coords is None else values[:, np.array(coords)]), crs
     if coords is None:
         raise InputError("Name the coordinate columns, as in coords=('x', 'y').")
     for name in coords:

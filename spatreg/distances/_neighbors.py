@@ -1,12 +1,15 @@
 """Nearest neighbours, with ties broken by a stated order and never by the order of the rows."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Matrix
 from spatreg.distances._sites import row_blocks
+
+if TYPE_CHECKING:
+    pass
 
 # Above this many dimensions a k-d tree is slower than a search by matrix products.
 _TREE_DIMENSIONS = 8
@@ -34,7 +37,7 @@ class NeighborIndex:
         self._centre = np.median(points, axis=0)
         self._build(points[self._order] - self._centre)
 
-    def query(self, queries: Array, k: int) -> tuple[Array, Array]:
+    def query(self, queries: Array, k: int) -> tuple[Matrix, Indices]:
         """Return the distances to the `k` nearest points and their positions, nearest first."""
         distances = np.empty((len(queries), k))
         ranks = np.empty((len(queries), k), dtype=np.intp)
@@ -57,7 +60,7 @@ class NeighborIndex:
             pending, width = np.concatenate(still_tied), min(2 * width, self.size)
         return distances, self._order[ranks]
 
-    def candidates(self, queries: Array, width: int) -> tuple[Array, Array, Array]:
+    def candidates(self, queries: Array, width: int) -> tuple[Matrix, Indices, Matrix]:
         """Return sorted distances, positions, and the gap between two distances that is a tie.
 
         Tied points come in no stated order.
@@ -65,7 +68,7 @@ class NeighborIndex:
         found, rank, slack = self._search(queries - self._centre, width)
         return found, self._order[rank], slack
 
-    def query_others(self, points: Array, k: int) -> tuple[Array, Array]:
+    def query_others(self, points: Array, k: int) -> tuple[Matrix, Indices]:
         """As `query` for the indexed points themselves, with no point its own neighbour."""
         distances, positions = self.query(points, k + 1)
         own = positions == np.arange(self.size)[:, None]
@@ -73,7 +76,6 @@ class NeighborIndex:
         return distances[~own].reshape(-1, k), positions[~own].reshape(-1, k)
 
     def _build(self, points: Array) -> None:
-        self._engine: Any
         if points.shape[1] <= _TREE_DIMENSIONS:
             self._engine = KDTree(points)
         else:
@@ -81,7 +83,7 @@ class NeighborIndex:
 
             self._engine = NearestNeighbors(algorithm="brute").fit(points)
 
-    def _search(self, queries: Array, width: int) -> tuple[Array, Array, Array]:
+    def _search(self, queries: Array, width: int) -> tuple[Matrix, Indices, Matrix]:
         """Return sorted distances, ranks, and the gap between two distances that is a tie."""
         if isinstance(self._engine, KDTree):
             workers = -1 if len(queries) > _THREADED_QUERIES else 1

@@ -1,15 +1,22 @@
 """Shortest paths along streets."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Crs, Indices, Table
 from spatreg.distances._metric import Distance, DistanceMetric
 from spatreg.distances._sites import extent, row_blocks
 from spatreg.distances._space import Space
 from spatreg.distances._streets import read_streets
 from spatreg.errors import InputError, check_number, counted, listing
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from networkx import Graph as NxGraph
+    from pandas import DataFrame
+    from pyproj import CRS
+    from scipy.sparse import csr_matrix
 
 # A point this close to the end of a street, as a share of its length, is at the junction.
 _AT_JUNCTION = 1e-7
@@ -42,11 +49,11 @@ class Network(Distance):
 
     def __init__(
         self,
-        graph: Any,
+        graph: "NxGraph | GeoDataFrame",
         weight: str = "length",
         *,
         oneway: str | None = "oneway",
-        crs: Any = None,
+        crs: Crs = None,
         max_snap: float | None = None,
     ) -> None:
         import shapely
@@ -67,14 +74,16 @@ class Network(Distance):
     def __repr__(self) -> str:
         return f"Network(<{counted(len(self._lines), 'street')}>, weight={self.weight!r})"
 
-    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
+    def bind(
+        self, table: Table | None, coordinates: Array | None, crs: "CRS | None"
+    ) -> DistanceMetric:
         """Move the rows of a table, whose coordinates are in `crs`, onto the streets."""
         return _Routes(self, table, coordinates, crs)
 
     def _flat(self, coordinates: Array) -> Array:
         return self._space.flat(self._space.embed(coordinates))
 
-    def _snap(self, table: Any, coordinates: Array | None, crs: Any) -> Array:
+    def _snap(self, table: "DataFrame", coordinates: Array | None, crs: "CRS | None") -> Array:
         """Return the nearest street to each point, and the share of it before the spot."""
         import shapely
 
@@ -108,11 +117,13 @@ class Network(Distance):
 class _Routes(DistanceMetric):
     """A place is a street and a share of its length."""
 
-    def __init__(self, network: Network, table: Any, coordinates: Array | None, crs: Any) -> None:
+    def __init__(
+        self, network: Network, table: Table | None, coordinates: Array | None, crs: "CRS | None"
+    ) -> None:
         self._network, self._crs = network, crs
         self.places = self.place(table, coordinates)
 
-    def place(self, table: Any, coordinates: Array | None) -> Array:
+    def place(self, table: Table | None, coordinates: Array | None) -> Array:
         return self._network._snap(table, coordinates, self._crs)
 
     def directed(self, origins: Array, ends: Array) -> Array:
@@ -122,7 +133,7 @@ class _Routes(DistanceMetric):
         return _shortest(ends, origins, streets.ends, streets.costs[:, ::-1], links.T.tocsr()).T
 
 
-def _links(ends: Array, costs: Array) -> Any:
+def _links(ends: Indices, costs: Array) -> "csr_matrix":
     """Return the sparse matrix of the least cost from each junction to the next."""
     from scipy.sparse import csr_matrix
 
@@ -132,7 +143,9 @@ def _links(ends: Array, costs: Array) -> Any:
     return csr_matrix((cost[order][first], tuple(pairs.T)), shape=(ends.max() + 1,) * 2)
 
 
-def _shortest(origins: Array, stops: Array, ends: Array, costs: Array, links: Any) -> Array:
+def _shortest(
+    origins: Array, stops: Array, ends: Indices, costs: Array, links: "csr_matrix"
+) -> Array:
     """Leave each origin's street by either end, and enter each stop's street by either end."""
     from scipy.sparse.csgraph import dijkstra
 

@@ -1,13 +1,18 @@
 """Distances that the user has already computed."""
 
 from collections import Counter
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Table
 from spatreg.distances._metric import Distance, DistanceMetric
 from spatreg.errors import InputError, counted, listing, suggestion
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from pyproj import CRS
 
 
 class Precomputed(Distance):
@@ -32,12 +37,18 @@ class Precomputed(Distance):
 
     needs_coordinates = False
 
-    def __init__(self, matrix: Any, ids: Any = None, id_column: Any = None) -> None:
+    def __init__(
+        self,
+        matrix: Table,
+        ids: Iterable[Hashable] | None = None,
+        id_column: Hashable = None,
+    ) -> None:
         if hasattr(matrix, "columns") and hasattr(matrix, "index"):
-            if matrix.index.is_unique and set(matrix.index) == set(matrix.columns):
-                matrix = matrix.loc[:, matrix.index]
-            if ids is None and list(matrix.index) != list(range(len(matrix))):
-                ids = matrix.index
+            frame: DataFrame = matrix
+            if frame.index.is_unique and set(frame.index) == set(frame.columns):
+                matrix = frame.loc[:, frame.index]
+            if ids is None and list(frame.index) != list(range(len(frame))):
+                ids = frame.index
         self.matrix, self.id_column = _checked(matrix), id_column
         self._anonymous = ids is None and id_column is None
         self.ids = list(range(len(self.matrix)) if ids is None else ids)
@@ -54,11 +65,13 @@ class Precomputed(Distance):
         column = "" if self.id_column is None else f", id_column={self.id_column!r}"
         return f"Precomputed(<{len(self.ids):,} x {len(self.ids):,}>{column})"
 
-    def bind(self, table: Any, coordinates: Array | None, crs: Any) -> DistanceMetric:
+    def bind(
+        self, table: Table | None, coordinates: Array | None, crs: "CRS | None"
+    ) -> DistanceMetric:
         """Match the rows of a table to the matrix."""
         return _Lookup(self, self._positions(table), coordinates)
 
-    def _positions(self, table: Any) -> Array:
+    def _positions(self, table: "DataFrame") -> Indices:
         labels, in_order = list(self._labels(table)), np.arange(len(table))
         positions = np.array([self._row_of.get(label, -1) for label in labels], dtype=np.intp)
         unknown = list(dict.fromkeys(labels[row] for row in np.flatnonzero(positions < 0)))
@@ -78,7 +91,7 @@ class Precomputed(Distance):
             )
         return positions
 
-    def _labels(self, table: Any) -> Any:
+    def _labels(self, table: "DataFrame") -> Iterable[Hashable]:
         name, columns = self.id_column, getattr(table, "columns", ())
         if name is None:
             return table.index if hasattr(table, "iloc") else range(len(table))
@@ -94,11 +107,11 @@ class Precomputed(Distance):
 class _Lookup(DistanceMetric):
     """A place is a row of the matrix."""
 
-    def __init__(self, source: Precomputed, positions: Array, coordinates: Array | None) -> None:
+    def __init__(self, source: Precomputed, positions: Indices, coordinates: Array | None) -> None:
         self._source, self._coordinates = source, coordinates
         self.places = positions[:, None].astype(float)
 
-    def place(self, table: Any, coordinates: Array | None) -> Array:
+    def place(self, table: Table | None, coordinates: Array | None) -> Array:
         if table is not None and not self._source._anonymous:
             positions = self._source._positions(table)
             if self._source.id_column is not None or self._agrees(positions, coordinates):
@@ -116,7 +129,7 @@ class _Lookup(DistanceMetric):
         matrix = self._source.matrix
         return float(matrix.max(where=np.isfinite(matrix), initial=0.0))
 
-    def _agrees(self, positions: Array, coordinates: Array | None) -> bool:
+    def _agrees(self, positions: Indices, coordinates: Array | None) -> bool:
         """Tell whether index labels shared with the data are the same places, not chance."""
         shared, ours, theirs = np.intersect1d(self.places[:, 0], positions, return_indices=True)
         if self._coordinates is None or coordinates is None:
@@ -124,7 +137,7 @@ class _Lookup(DistanceMetric):
         return np.allclose(self._coordinates[ours], coordinates[theirs], rtol=1e-9, atol=0)
 
 
-def _checked(matrix: Any) -> Array:
+def _checked(matrix: Table) -> Array:
     try:
         values = np.asarray(matrix, dtype=float)
     except (TypeError, ValueError) as error:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Matrix
 
 _BLOCK_CELLS = 1 << 20
 
@@ -16,7 +16,7 @@ def row_blocks(rows: int, columns: int, cells: int = _BLOCK_CELLS) -> Iterator[s
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
-def distinct_sites(points: Array) -> tuple[Array, Array]:
+def distinct_sites(points: Array) -> tuple[Matrix, Indices]:
     """Return the distinct points, from the centre outwards, and each row's position among them."""
     sites, site_of_row = np.unique(points, axis=0, return_inverse=True)
     radius = np.linalg.norm(sites - sites.mean(axis=0), axis=1)

@@ -1,17 +1,20 @@
 """Planar and geographic coordinates as points of one Euclidean space."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Crs
 from spatreg.errors import InputError
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 EARTH_RADIUS_KM = 6371.0088
 
 
-def parse_crs(crs: Any) -> Any:
+def parse_crs(crs: Crs) -> "CRS | None":
     """Return a `pyproj.CRS` for anything that pyproj takes, and None for None."""
     if crs is None:
         return None
@@ -40,11 +43,11 @@ class Space:
         East, north and up as columns; None in the plane.
     """
 
-    crs: Any = None
+    crs: "CRS | None" = None
     axes: Array | None = None
 
     @classmethod
-    def around(cls, coordinates: Array, crs: Any) -> Self:
+    def around(cls, coordinates: Array, crs: "CRS | None") -> Self:
         """Return the space of these coordinates."""
         if crs is None or not crs.is_geographic:
             return cls(crs)

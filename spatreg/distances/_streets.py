@@ -1,18 +1,28 @@
 """A NetworkX graph or a table of lines as arrays of streets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spatreg._types import Array
+from spatreg._types import Array, Crs, Indices
 from spatreg.distances._sites import extent
 from spatreg.distances._space import Space, parse_crs
 from spatreg.errors import InputError, suggestion
 
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from networkx import Graph as NxGraph
+    from pyproj import CRS
+
 _ONE_WAY = {"true": 1, "yes": 1, "1": 1, "1.0": 1, "-1": -1, "-1.0": -1, "reverse": -1}
 _TWO_WAY = ("false", "no", "0", "0.0", "", "nan", "none", "<na>", "reversible", "alternating")
+
+
+#: An array of shapely LineStrings.
+Lines = NDArray[np.object_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +40,15 @@ class Streets:
     crs : pyproj.CRS or None
     """
 
-    lines: Array
-    ends: Array
+    lines: Lines
+    ends: Indices
     costs: Array
-    crs: Any
+    crs: "CRS | None"
 
 
-def read_streets(network: Any, weight: str, oneway: str | None, crs: Any) -> Streets:
+def read_streets(
+    network: "NxGraph | GeoDataFrame", weight: str, oneway: str | None, crs: Crs
+) -> Streets:
     """Read either kind of network. Edges that follow one line in two directions become one."""
     reader: Callable[..., Streets]
     if hasattr(network, "is_directed"):
@@ -54,7 +66,7 @@ def read_streets(network: Any, weight: str, oneway: str | None, crs: Any) -> Str
     return _merged(reader(network, weight, oneway, crs))
 
 
-def _from_graph(graph: Any, weight: str, oneway: str | None, crs: Any) -> Streets:
+def _from_graph(graph: "NxGraph", weight: str, oneway: str | None, crs: "CRS | None") -> Streets:
     import shapely
 
     number = {node: i for i, node in enumerate(graph.nodes)}
@@ -75,7 +87,7 @@ def _from_graph(graph: Any, weight: str, oneway: str | None, crs: Any) -> Street
     return Streets(lines, ends, np.column_stack([cost, against]), crs)
 
 
-def _position(node: Any, attributes: dict[str, Any]) -> Any:
+def _position(node: Hashable, attributes: Mapping[str, object]) -> tuple[object, object]:
     if "x" in attributes and "y" in attributes:
         return attributes["x"], attributes["y"]
     position = attributes.get("pos", node)
@@ -86,7 +98,9 @@ def _position(node: Any, attributes: dict[str, Any]) -> Any:
     )
 
 
-def _from_lines(table: Any, weight: str, oneway: str | None, crs: Any) -> Streets:
+def _from_lines(
+    table: "GeoDataFrame", weight: str, oneway: str | None, crs: "CRS | None"
+) -> Streets:
     import shapely
 
     geometry, known = table.geometry.to_numpy(), list(getattr(table, "columns", ()))
@@ -97,7 +111,7 @@ def _from_lines(table: Any, weight: str, oneway: str | None, crs: Any) -> Street
     parts, owner = shapely.get_parts(geometry, return_index=True)
     lines, ends, part = _cut_at_junctions(parts)
     owner, lengths = owner[part], _lengths(lines, crs)
-    whole = np.bincount(owner, lengths, len(table))
+    whole = np.bincount(owner, lengths, len(table)).astype(float)
     cost = _costs(table[weight] if weight in known else None, weight, known, whole)
     share = np.divide(lengths, whole[owner], out=np.ones(len(owner)), where=whole[owner] > 0)
     cost = np.where(share > 0, cost[owner], 0.0) * share
@@ -106,7 +120,7 @@ def _from_lines(table: Any, weight: str, oneway: str | None, crs: Any) -> Street
     return Streets(lines, ends, costs, crs)
 
 
-def _cut_at_junctions(lines: Array) -> tuple[Array, Array, Array]:
+def _cut_at_junctions(lines: Lines) -> tuple[Lines, Indices, Indices]:
     """Cut lines at the vertices that they share; return the pieces, their ends and their lines."""
     import shapely
 
@@ -123,7 +137,7 @@ def _cut_at_junctions(lines: Array) -> tuple[Array, Array, Array]:
     return pieces, junction.reshape(2, -1).T, line[starts]
 
 
-def _directions(table: Any, oneway: str | None, known: list[Any]) -> Array:
+def _directions(table: "GeoDataFrame", oneway: str | None, known: list[Hashable]) -> Array:
     """Return 1 for a street that is one-way as drawn, -1 against that, and 0 for two-way."""
     if oneway not in known:
         if oneway not in (None, "oneway"):
@@ -138,16 +152,18 @@ def _directions(table: Any, oneway: str | None, known: list[Any]) -> Array:
     return np.array([_ONE_WAY.get(word, 0) for word in words])
 
 
-def _lengths(lines: Array, crs: Any) -> Array:
+def _lengths(lines: Lines, crs: "CRS | None") -> Array:
     import shapely
 
     vertices, line = shapely.get_coordinates(lines, return_index=True)
     space = Space.around(vertices, crs)
     steps = space.travelled(np.linalg.norm(np.diff(space.embed(vertices), axis=0), axis=1))
-    return np.bincount(line[1:], steps * (np.diff(line) == 0), len(lines))
+    return np.bincount(line[1:], steps * (np.diff(line) == 0), len(lines)).astype(float)
 
 
-def _costs(given: Any, weight: str, known: Any, lengths: Array) -> Array:
+def _costs(
+    given: Iterable[object] | None, weight: str, known: Iterable[Hashable], lengths: Array
+) -> Array:
     if given is None and weight == "length":
         return lengths
     if given is None:
@@ -175,7 +191,7 @@ def _merged(streets: Streets) -> Streets:
     turn = np.where(start == stop, backward < forward, stop < start)
     ends = np.where(turn[:, None], streets.ends[:, ::-1], streets.ends)
     costs = np.where(turn[:, None], streets.costs[:, ::-1], streets.costs)
-    seen: dict[Any, int] = {}
+    seen: dict[tuple[object, ...], int] = {}
     keys = zip(*ends.T.tolist(), np.where(turn, backward, forward), strict=True)
     street = np.array([seen.setdefault(key, len(seen)) for key in keys])
     least = np.full((len(seen), 2), np.inf)

@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Mask, Matrix
 from spatreg.distances._neighbors import ROUNDING, NeighborIndex
 from spatreg.distances._sites import row_blocks
 
 #: From queries and a width: the sorted distances, their sites, and which gaps are more than a tie.
-Finder = Callable[[Array, int], tuple[Array, Array, Array]]
+Finder = Callable[[Indices, int], tuple[Matrix, Indices, Mask]]
 
 _CELLS = 1 << 18
 
@@ -68,20 +68,20 @@ class Neighbors:
         Whether the queries are the grouped rows themselves, and none is its own neighbour.
     """
 
-    rows: Array
+    rows: Indices
     distances: Array
-    sites: Array
-    apart: Array
+    sites: Indices
+    apart: Mask
     grouping: Grouping
     others: bool
 
     @cached_property
-    def own(self) -> Array:
+    def own(self) -> Mask:
         """Marks the site from which the query itself is left out."""
         return self.sites == (self.grouping.site[self.rows, None] if self.others else -1)
 
     @cached_property
-    def counts(self) -> Array:
+    def counts(self) -> Indices:
         """The number of candidate rows at each site."""
         return self.grouping.counts[self.sites] - self.own
 
@@ -90,14 +90,14 @@ class Neighbors:
         """Whether each site is one row, and none is tied."""
         return bool(self.apart.all() and (self.counts == 1).all())
 
-    def holds(self, k: int) -> Array:
+    def holds(self, k: int) -> Mask:
         """Tell which queries have found the end of the tie for the last of `k` places."""
         if self._plain:
             return np.full(len(self.rows), self.sites.shape[1] > k)
         return self.places[0][:, -1] >= k
 
     @cached_property
-    def places(self) -> tuple[Array, Array]:
+    def places(self) -> tuple[Indices, Indices]:
         """For each site, the number of rows that are nearer, and of those that are no farther."""
         through = np.cumsum(self.counts, axis=1)
         before = through - self.counts
@@ -115,7 +115,7 @@ class Neighbors:
         before, through = self.places
         return np.clip((k - before) / np.maximum(through - before, 1), 0, 1) * (self.counts > 0)
 
-    def take(self, queries: Array | slice) -> "Neighbors":
+    def take(self, queries: Indices | Mask | slice) -> "Neighbors":
         """Select queries."""
         return replace(
             self,
@@ -132,7 +132,7 @@ class Neighbors:
         shape = len(values), len(self.grouping.first)
         return sparse.csr_array((values[used], self.sites[used], starts), shape)
 
-    def by_row(self, values: Array) -> Iterator[tuple[Array, sparse.csr_array]]:
+    def by_row(self, values: Array) -> Iterator[tuple[Indices, sparse.csr_array]]:
         """Give each site's value to its rows. Yields queries, and their matrix on all rows."""
         if len(self.grouping.first) == len(self.grouping.site):
             yield self.rows, self.by_site(values * ~self.own)
@@ -150,7 +150,7 @@ class Neighbors:
 
 
 def with_ties(
-    find: Finder, queries: Array, k: int, grouping: Grouping, others: bool = False, spare: int = 1
+    find: Finder, queries: Indices, k: int, grouping: Grouping, others: bool = False, spare: int = 1
 ) -> Iterator[Neighbors]:
     """Widen the search of each query until it holds every row that ties for one of `k` places.
 
@@ -172,10 +172,11 @@ def with_ties(
 
 
 def stacked_rows(
-    blocks: Iterable[tuple[Array, sparse.csr_array]], columns: int
+    blocks: Iterable[tuple[Indices, sparse.csr_array]], columns: int
 ) -> sparse.csr_array:
     """Join blocks of a sparse matrix, each with the numbers of its rows."""
-    rows, parts = [np.zeros(0, np.intp)], [sparse.csr_array((0, columns))]
+    rows: list[Indices] = [np.zeros(0, np.intp)]
+    parts = [sparse.csr_array((0, columns))]
     for numbers, part in blocks:
         rows.append(numbers)
         parts.append(part)
@@ -186,7 +187,7 @@ def stacked_rows(
     return whole
 
 
-def tied_ranks(values: Array, slack: float) -> Array:
+def tied_ranks(values: Array, slack: float) -> Indices:
     """Rank numbers from zero, with one rank for those that are within `slack` of each other."""
     order, ranks = np.argsort(values), np.zeros(len(values), np.intp)
     ranks[order[1:]] = np.cumsum(np.diff(values[order]) > slack)
@@ -230,10 +231,10 @@ class SiteIndex:
         points = self._points if queries is None else queries
         return self.nearest_of(points, np.arange(len(points)), k, queries is None)
 
-    def nearest_of(self, points: Array, rows: Array, k: int, others: bool) -> Iterator[Neighbors]:
+    def nearest_of(self, points: Array, rows: Indices, k: int, others: bool) -> Iterator[Neighbors]:
         """As `nearest` for some rows of `points`, which with `others` are the indexed ones."""
 
-        def find(rows: Array, width: int) -> tuple[Array, Array, Array]:
+        def find(rows: Indices, width: int) -> tuple[Matrix, Indices, Mask]:
             distances, sites, slack = self._index.candidates(points[rows], width)
             return distances, sites, np.diff(distances, axis=1) > slack + self._rounding
 

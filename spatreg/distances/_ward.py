@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Vector
 from spatreg.distances._sites import row_blocks
 
 # SciPy's tree holds all pairs. It is the faster one for few points, or in many dimensions.
@@ -11,7 +11,7 @@ _FEW_POINTS, _MANY_DIMENSIONS, _MOST_PAIRED = 1000, 6, 10_000
 _FIRST_WIDTH = 6
 
 
-def ward_merges(points: Array) -> Array:
+def ward_merges(points: Array) -> Indices:
     """Return the two clusters that each step joins, numbered as in SciPy's linkage."""
     limit = _MOST_PAIRED if points.shape[1] > _MANY_DIMENSIONS else _FEW_POINTS
     if len(points) > limit:
@@ -21,7 +21,7 @@ def ward_merges(points: Array) -> Array:
     return ward(points)[:, :2].astype(np.intp)
 
 
-def mutual_merges(points: Array) -> Array:
+def mutual_merges(points: Array) -> Indices:
     """Build Ward's tree in rounds, each of which joins all clusters that are each other's nearest.
 
     A union is never nearer to a third cluster than both its parts were. So mutual pairs belong to
@@ -51,7 +51,7 @@ def mutual_merges(points: Array) -> Array:
     return np.concatenate([np.arange(n), n + np.argsort(order)])[merges[order]]
 
 
-def _cheapest(centres: Array, sizes: Array, queries: Array) -> tuple[Array, Array]:
+def _cheapest(centres: Array, sizes: Array, queries: Indices) -> tuple[Indices, Vector]:
     """Return, for some clusters, the other whose union with it adds the least sum of squares."""
     tree, inverse = KDTree(centres, balanced_tree=False), 1 / sizes
     partner, cost = np.empty(len(queries), dtype=np.intp), np.empty(len(queries))

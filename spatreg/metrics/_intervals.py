@@ -1,8 +1,7 @@
 """Scores of intervals, standard errors and whole predictive distributions."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import betaln, ndtr, stdtr
 
 from spatreg._types import Array
@@ -13,7 +12,9 @@ from spatreg.metrics._paired import paired
 _NORMAL_DF = 1e7
 
 
-def coverage(observed: Any, lower: Any, upper: Any, weights: Any = None) -> float:
+def coverage(
+    observed: ArrayLike, lower: ArrayLike, upper: ArrayLike, weights: ArrayLike | None = None
+) -> float:
     """Return the share of observed values inside their intervals, ends included.
 
     Parameters
@@ -30,7 +31,7 @@ def coverage(observed: Any, lower: Any, upper: Any, weights: Any = None) -> floa
     return float(np.average((low <= y) & (y <= high), weights=w))
 
 
-def width(lower: Any, upper: Any, weights: Any = None) -> float:
+def width(lower: ArrayLike, upper: ArrayLike, weights: ArrayLike | None = None) -> float:
     """Return the mean width of intervals.
 
     Parameters
@@ -48,7 +49,11 @@ def width(lower: Any, upper: Any, weights: Any = None) -> float:
 
 
 def interval_score(
-    observed: Any, lower: Any, upper: Any, level: float = 0.95, weights: Any = None
+    observed: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    level: float = 0.95,
+    weights: ArrayLike | None = None,
 ) -> float:
     """Return the mean width plus 2 / (1 − level) times the distance by which an interval misses.
 
@@ -71,7 +76,9 @@ def interval_score(
     return float(w @ (high - low + 2 / (1 - level) * np.abs(y - np.clip(y, low, high))))
 
 
-def quantile_score(observed: Any, quantile: Any, share: float, weights: Any = None) -> float:
+def quantile_score(
+    observed: ArrayLike, quantile: ArrayLike, share: float, weights: ArrayLike | None = None
+) -> float:
     """Return twice the mean pinball loss. Its average over all shares is the CRPS.
 
     Parameters
@@ -90,7 +97,14 @@ def quantile_score(observed: Any, quantile: Any, share: float, weights: Any = No
     return float(w @ quantile_losses(y, q, share))
 
 
-def crps(observed: Any, predicted: Any, se: Any, weights: Any = None, *, df: Any = None) -> float:
+def crps(
+    observed: ArrayLike,
+    predicted: ArrayLike,
+    se: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    df: ArrayLike | None = None,
+) -> float:
     """Return the continuous ranked probability score of normal or Student's t forecasts.
 
     It is in the units of the response, lower is better, and with se 0 it is the absolute error.
@@ -113,7 +127,7 @@ def crps(observed: Any, predicted: Any, se: Any, weights: Any = None, *, df: Any
     return float(w @ crps_losses(y - fit, s, nu))
 
 
-def kendall_tau(observed: Any, predicted: Any, se: Any) -> float:
+def kendall_tau(observed: ArrayLike, predicted: ArrayLike, se: ArrayLike) -> float:
     """Return Kendall's tau of se against absolute error: above 0 if se tells where errors are.
 
     Parameters

@@ -1,15 +1,14 @@
 """The arguments of a score as complete arrays of one length."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from spatreg._types import Array
 from spatreg.errors import InputError, listing, warn
 
 
-def paired(weights: Any, **columns: Any) -> list[Array]:
+def paired(weights: ArrayLike | None, **columns: ArrayLike) -> list[Array]:
     """Return weights that sum to one, followed by the columns. A number stands for every row."""
     arrays = _same_rows({**columns, "weights": 1.0 if weights is None else weights})
     w = arrays.pop()
@@ -27,12 +26,12 @@ def paired(weights: Any, **columns: Any) -> list[Array]:
     return [w[kept] / w[kept].sum(), *(array[kept] for array in arrays)]
 
 
-def ratio(numerator: float, denominator: float) -> float:
+def ratio(numerator: float | Array, denominator: float) -> float:
     """Divide, with NaN for a denominator of zero."""
     return float(numerator / denominator) if denominator > 0 else np.nan
 
 
-def _same_rows(columns: dict[str, Any]) -> list[Array]:
+def _same_rows(columns: dict[str, ArrayLike]) -> list[Array]:
     index = next((c.index for c in columns.values() if isinstance(c, pd.Series)), None)
     arrays = {name: _numbers(name, values, index) for name, values in columns.items()}
     lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
@@ -42,7 +41,7 @@ def _same_rows(columns: dict[str, Any]) -> list[Array]:
     return [np.broadcast_to(a, max(lengths.values(), default=1)) for a in arrays.values()]
 
 
-def _numbers(name: str, values: Any, index: pd.Index | None) -> Array:
+def _numbers(name: str, values: ArrayLike, index: pd.Index | None) -> Array:
     if isinstance(values, pd.Series) and index is not None and not values.index.equals(index):
         unique = index.is_unique and values.index.is_unique
         if not (unique and len(index) == len(values) and index.isin(values.index).all()):

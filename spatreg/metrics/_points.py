@@ -1,14 +1,13 @@
 """Scores of point predictions."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spatreg._types import Array
 from spatreg.metrics._paired import paired, ratio
 
 
-def rmse(observed: Any, predicted: Any, weights: Any = None) -> float:
+def rmse(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = None) -> float:
     """Return the root mean squared error.
 
     Parameters
@@ -24,7 +23,7 @@ def rmse(observed: Any, predicted: Any, weights: Any = None) -> float:
     return float(np.sqrt(w @ (fit - y) ** 2))
 
 
-def mae(observed: Any, predicted: Any, weights: Any = None) -> float:
+def mae(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = None) -> float:
     """Return the mean absolute error.
 
     Parameters
@@ -40,7 +39,7 @@ def mae(observed: Any, predicted: Any, weights: Any = None) -> float:
     return float(w @ np.abs(fit - y))
 
 
-def bias(observed: Any, predicted: Any, weights: Any = None) -> float:
+def bias(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = None) -> float:
     """Return the mean of predicted minus observed.
 
     Parameters
@@ -56,7 +55,7 @@ def bias(observed: Any, predicted: Any, weights: Any = None) -> float:
     return float(w @ (fit - y))
 
 
-def r2(observed: Any, predicted: Any, weights: Any = None) -> float:
+def r2(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = None) -> float:
     """Return 1 − SSE / SST, which is negative for predictions worse than the observed mean.
 
     Parameters
@@ -72,7 +71,9 @@ def r2(observed: Any, predicted: Any, weights: Any = None) -> float:
     return 1 - ratio(w @ (fit - y) ** 2, _variance(w, y))
 
 
-def centered_r2(observed: Any, predicted: Any, weights: Any = None) -> float:
+def centered_r2(
+    observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = None
+) -> float:
     """Return R² after removing the means of both, as suits predictions for a new field.
 
     Parameters
@@ -88,7 +89,7 @@ def centered_r2(observed: Any, predicted: Any, weights: Any = None) -> float:
     return 1 - ratio(_variance(w, fit - y), _variance(w, y))
 
 
-def nrmse(observed: Any, predicted: Any, weights: Any = None) -> float:
+def nrmse(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = None) -> float:
     """Return the root mean squared error over the range of the observed values.
 
     Parameters
@@ -104,7 +105,7 @@ def nrmse(observed: Any, predicted: Any, weights: Any = None) -> float:
     return ratio(np.sqrt(w @ (fit - y) ** 2), np.ptp(y))
 
 
-def srb(observed: Any, predicted: Any, weights: Any = None) -> float:
+def srb(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = None) -> float:
     """Return the signed relative bias: the bias over the standard deviation of the errors.
 
     Parameters
@@ -121,7 +122,11 @@ def srb(observed: Any, predicted: Any, weights: Any = None) -> float:
 
 
 def share_correct(
-    observed: Any, predicted: Any, weights: Any = None, *, threshold: float = 0.5
+    observed: ArrayLike,
+    predicted: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    threshold: float = 0.5,
 ) -> float:
     """Return the share of rows that are correctly classified.
 

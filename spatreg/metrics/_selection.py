@@ -1,6 +1,6 @@
 """Scores of a selection of features."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
@@ -8,7 +8,7 @@ from spatreg.errors import InputError
 from spatreg.metrics._paired import ratio
 
 
-def sensitivity(relevant: Any, selected: Any) -> float:
+def sensitivity(relevant: Iterable[Hashable], selected: Iterable[Hashable]) -> float:
     """Return the share of the features with a true effect that were selected.
 
     Parameters
@@ -24,7 +24,7 @@ def sensitivity(relevant: Any, selected: Any) -> float:
     return ratio(len(truth & chosen), len(truth))
 
 
-def true_discovery_proportion(relevant: Any, selected: Any) -> float:
+def true_discovery_proportion(relevant: Iterable[Hashable], selected: Iterable[Hashable]) -> float:
     """Return the share of the selected features that have a true effect; NaN if there are none.
 
     Parameters
@@ -40,7 +40,7 @@ def true_discovery_proportion(relevant: Any, selected: Any) -> float:
     return ratio(len(truth & chosen), len(chosen))
 
 
-def spatial_share(spatial: Any, selected: Any) -> float:
+def spatial_share(spatial: Iterable[Hashable], selected: Iterable[Hashable]) -> float:
     """Return the share of the selected features that have a spatial pattern of their own.
 
     Parameters
@@ -55,7 +55,9 @@ def spatial_share(spatial: Any, selected: Any) -> float:
     return true_discovery_proportion(spatial, selected)
 
 
-def _as_sets(first: Any, second: Any) -> tuple[set[Any], set[Any]]:
+def _as_sets(
+    first: Iterable[Hashable], second: Iterable[Hashable]
+) -> tuple[set[Hashable], set[Hashable]]:
     (a, length_a), (b, length_b) = _members(first), _members(second)
     if None not in (length_a, length_b) and length_a != length_b:
         raise InputError(f"The masks cover {length_a} and {length_b} features. Make them equal.")
@@ -64,15 +66,15 @@ def _as_sets(first: Any, second: Any) -> tuple[set[Any], set[Any]]:
     return a, b
 
 
-def _members(features: Any) -> tuple[set[Any], int | None]:
+def _members(features: Iterable[Hashable]) -> tuple[set[Hashable], int | None]:
     """Return the features, and the length of the mask if they were given as one."""
-    if not isinstance(features, pd.Series):
-        features = pd.Series([features] if isinstance(features, str) else list(features))
-    if features.dtype.kind == "b":
-        return set(features.index[features]), len(features)
-    if features.dtype.kind == "f" or features.duplicated().any():
+    listed = [features] if isinstance(features, str) else features
+    series = pd.Series(listed if isinstance(listed, pd.Series) else list(listed))
+    if series.dtype.kind == "b":
+        return set(series.index[series]), len(series)
+    if series.dtype.kind == "f" or series.duplicated().any():
         raise InputError(
             "Give features by name, by position or as booleans, each once. For coefficients, pass "
             "coefficients != 0."
         )
-    return set(features), None
+    return set(series), None

@@ -1,15 +1,22 @@
 """What all plots share: colours, axes and labels."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from spatreg._types import Axes
 from spatreg.errors import InputError
 
 #: The palette of Okabe and Ito, which people with any common colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vP"
 GREY = "#6b6b6b"
+
+#: The axes of a plot with several panels, and what a user may give for them.
+AxesArray = NDArray[np.object_]
+Panels = Axes | Sequence[Axes] | AxesArray | None
 
 
 def color(position: int) -> str:
@@ -22,17 +29,17 @@ def marker(position: int) -> str:
     return MARKERS[position % len(MARKERS)]
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """Return a user's text in a form that matplotlib does not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def one_axes(ax: Any, size: tuple[float, float] = (5.6, 4.0)) -> Any:
+def one_axes(ax: Axes | None, size: tuple[float, float] = (5.6, 4.0)) -> Axes:
     """Return the given axes, or those of a new figure."""
     return panels(ax, 1, size)[0]
 
 
-def panels(ax: Any, count: int, size: tuple[float, float] = (4.2, 3.8)) -> Any:
+def panels(ax: Panels, count: int, size: tuple[float, float] = (4.2, 3.8)) -> AxesArray:
     """Return an array of `count` axes: the given ones, or a new row of panels of this size."""
     if ax is None:
         from matplotlib import pyplot
@@ -45,7 +52,7 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (4.2, 3.8)) -> Any:
     return axes
 
 
-def finish(ax: Any, xlabel: Any, ylabel: Any) -> Any:
+def finish(ax: Axes, xlabel: object, ylabel: object) -> Axes:
     """Label a chart and lighten its frame."""
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel), axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
@@ -53,7 +60,7 @@ def finish(ax: Any, xlabel: Any, ylabel: Any) -> Any:
     return ax
 
 
-def legend(ax: Any, entries: dict[Any, Any], **options: Any) -> None:
+def legend(ax: Axes, entries: Mapping[Any, Any], **options: Any) -> None:
     """Name the drawn series, if there are any."""
     if entries:
         labels = [plain(label) for label in entries]

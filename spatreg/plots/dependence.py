@@ -1,23 +1,24 @@
 """How alike values are, against the distance between them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from spatreg._types import Axes
 from spatreg.plots._style import GREY, color, finish, legend, marker, one_axes
 
 
 def variogram(
-    distance: Any,
-    gamma: Any,
-    pairs: Any,
+    distance: ArrayLike,
+    gamma: ArrayLike,
+    pairs: ArrayLike,
     *,
-    direction: Any = None,
-    curves: Mapping[str, tuple[Any, Any]] | None = None,
+    direction: ArrayLike | None = None,
+    curves: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
     unit: str = "",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw an empirical variogram, with larger dots for bins that hold more pairs.
 
     Parameters
@@ -41,7 +42,7 @@ def variogram(
     distance, gamma, pairs = (np.asarray(a, dtype=float) for a in (distance, gamma, pairs))
     area = 10 + 60 * pairs / pairs.max(initial=1)
     angles = np.zeros(len(gamma)) if direction is None else np.asarray(direction, dtype=float)
-    entries = {}
+    entries: dict[str, object] = {}
     for i, angle in enumerate(np.unique(angles)):
         bins = angles == angle
         dots = ax.scatter(distance[bins], gamma[bins], area[bins], color(i), marker=marker(i))
@@ -61,8 +62,14 @@ def variogram(
 
 
 def correlogram(
-    distance: Any, statistic: Any, expected: Any, se: Any, *, unit: str = "", ax: Any = None
-) -> Any:
+    distance: ArrayLike,
+    statistic: ArrayLike,
+    expected: ArrayLike,
+    se: ArrayLike,
+    *,
+    unit: str = "",
+    ax: Axes | None = None,
+) -> Axes:
     """Draw Moran's I by distance, over the band in which it would lie with no pattern.
 
     Parameters

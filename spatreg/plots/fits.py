@@ -1,19 +1,35 @@
 """Charts of one fitted model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from spatreg._types import Array
-from spatreg.plots._style import COLORS, GREY, color, dot_area, finish, legend, one_axes, panels
+from spatreg._types import Array, Axes
+from spatreg.plots._style import (
+    COLORS,
+    GREY,
+    AxesArray,
+    Panels,
+    color,
+    dot_area,
+    finish,
+    legend,
+    one_axes,
+    panels,
+)
 from spatreg.plots.maps import value_map
 
 
 def residual_diagnostics(
-    xy: Any, fitted: Any, residuals: Any, *, names: Sequence[str] = ("x", "y"), ax: Any = None
-) -> Any:
+    xy: ArrayLike | None,
+    fitted: ArrayLike,
+    residuals: ArrayLike,
+    *,
+    names: Sequence[str] = ("x", "y"),
+    ax: Panels = None,
+) -> AxesArray:
     """Draw residuals against fitted values, against normal quantiles, and on a map.
 
     Parameters
@@ -48,7 +64,9 @@ def residual_diagnostics(
     return axes
 
 
-def observed_predicted(observed: Any, predicted: Any, *, label: str = "", ax: Any = None) -> Any:
+def observed_predicted(
+    observed: ArrayLike, predicted: ArrayLike, *, label: str = "", ax: Axes | None = None
+) -> Axes:
     """Draw observed against predicted values, around the line on which they are equal.
 
     Parameters
@@ -73,15 +91,15 @@ def observed_predicted(observed: Any, predicted: Any, *, label: str = "", ax: An
 
 
 def penalty_path(
-    alphas: Any,
-    coefs: Any,
-    cv_mean: Any,
-    cv_se: Any,
+    alphas: ArrayLike,
+    coefs: ArrayLike,
+    cv_mean: ArrayLike | None,
+    cv_se: ArrayLike | None,
     chosen: float,
     *,
     names: Sequence[str] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Panels = None,
+) -> AxesArray:
     """Draw the coefficients along a path of penalties, beside the cross-validated error.
 
     Parameters
@@ -119,7 +137,7 @@ def penalty_path(
 
 
 def _coefficient_paths(
-    ax: Any, alphas: Array, coefs: Array, chosen: float, names: Sequence[str] | None
+    ax: Axes, alphas: Array, coefs: Array, chosen: float, names: Sequence[str] | None
 ) -> None:
     size = np.abs(coefs[np.abs(alphas - chosen).argmin()])
     largest = [j for j in np.argsort(-size)[: len(COLORS)] if size[j] > 0]
@@ -133,5 +151,5 @@ def _coefficient_paths(
     finish(ax, "alpha", "coefficient")
 
 
-def _dots(ax: Any, x: Any, y: Any) -> None:
-    ax.scatter(x, y, 0.7 * dot_area(len(y)), color(0), alpha=0.65, lw=0)
+def _dots(ax: Axes, x: ArrayLike, y: ArrayLike) -> None:
+    ax.scatter(x, y, 0.7 * dot_area(np.size(y)), color(0), alpha=0.65, lw=0)

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Array, Axes, Indices, Vector
 from spatreg.plots._style import COLORS, GREY, color, dot_area, finish, legend, marker, one_axes
 from spatreg.plots.maps import map_axes, value_map
 
@@ -14,7 +15,9 @@ _MOST_NAMED = 12
 _FAINT = "#bdbdbd"
 
 
-def plot_folds(xy: Any, folds: Any, *, names: Sequence[str] = ("x", "y"), ax: Any = None) -> Any:
+def plot_folds(
+    xy: ArrayLike, folds: ArrayLike, *, names: Sequence[str] = ("x", "y"), ax: Axes | None = None
+) -> Axes:
     """Map each row in the colour and shape of its fold.
 
     Parameters
@@ -32,14 +35,17 @@ def plot_folds(xy: Any, folds: Any, *, names: Sequence[str] = ("x", "y"), ax: An
     """
     (xy, names), folds, ax = _plane(xy, names), np.asarray(folds), one_axes(ax)
     numbers, area, entries = np.unique(folds[folds >= 0]), dot_area(len(xy)), {}
+    x, y = xy.T
     if (folds < 0).any():
-        entries["never tested"] = ax.scatter(*xy[folds < 0].T, area, _FAINT, lw=0)
+        entries["never tested"] = ax.scatter(x[folds < 0], y[folds < 0], area, _FAINT, lw=0)
     if len(numbers) > _MOST_NAMED:
-        ax.scatter(*xy[folds >= 0].T, area, [color(f) for f in folds[folds >= 0]], lw=0)
+        ax.scatter(x[folds >= 0], y[folds >= 0], area, [color(f) for f in folds[folds >= 0]], lw=0)
     else:
         for fold in numbers:
             shade = color(fold) if len(numbers) <= len(COLORS) else f"C{fold}"
-            dots = ax.scatter(*xy[folds == fold].T, area, shade, marker=marker(fold), lw=0)
+            dots = ax.scatter(
+                x[folds == fold], y[folds == fold], area, shade, marker=marker(fold), lw=0
+            )
             entries[f"fold {fold}"] = dots
     map_axes(ax, xy, names)
     legend(ax, entries, **_BESIDE)
@@ -48,8 +54,13 @@ def plot_folds(xy: Any, folds: Any, *, names: Sequence[str] = ("x", "y"), ax: An
 
 
 def plot_fold(
-    xy: Any, train: Any, test: Any, *, names: Sequence[str] = ("x", "y"), ax: Any = None
-) -> Any:
+    xy: ArrayLike,
+    train: Indices,
+    test: Indices,
+    *,
+    names: Sequence[str] = ("x", "y"),
+    ax: Axes | None = None,
+) -> Axes:
     """Map the test rows of one fold, its training rows, and those that it leaves out.
 
     Parameters
@@ -74,14 +85,16 @@ def plot_fold(
     ):
         if len(rows):
             size = dot_area(len(rows)) if name == "test" else area
-            dots = ax.scatter(*xy[rows].T, size, shade, marker=shape, lw=0)
+            dots = ax.scatter(xy[rows, 0], xy[rows, 1], size, shade, marker=shape, lw=0)
             entries[f"{name} ({len(rows):,})"] = dots
     map_axes(ax, xy, names)
     legend(ax, entries, **_BESIDE)
     return ax
 
 
-def plot_distance_match(loo: Any, target: Any, cv: Any, w: float, *, ax: Any = None) -> Any:
+def plot_distance_match(
+    loo: Vector, target: Vector, cv: Vector, w: float, *, ax: Axes | None = None
+) -> Axes:
     """Draw the distribution functions of three samples of distances, and shade the area W.
 
     Parameters
@@ -102,21 +115,23 @@ def plot_distance_match(loo: Any, target: Any, cv: Any, w: float, *, ax: Any = N
         "target": ax.step(steps, shares[0], where="post", color=color(0), lw=2)[0],
         "folds": ax.step(steps, shares[1], where="post", color=color(1), lw=2)[0],
         "leave-one-out": ax.step(steps, shares[2], where="post", color=GREY, ls="--", lw=1)[0],
-        f"W = {w:.3g}": ax.fill_between(steps, *shares[:2], step="post", color=_FAINT, lw=0),
+        f"W = {w:.3g}": ax.fill_between(
+            steps, shares[0], shares[1], step="post", color=_FAINT, lw=0
+        ),
     }
     legend(ax, entries, loc="lower right")
     return finish(ax, "Distance to the nearest training site", "Share of points within it")
 
 
 def plot_applicability(
-    xy: Any,
-    index: Any,
+    xy: ArrayLike,
+    index: ArrayLike,
     threshold: float,
     *,
-    sites: Any = None,
+    sites: ArrayLike | None = None,
     names: Sequence[str] = ("x", "y"),
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Map the dissimilarity index, with all that lies above the threshold in one colour.
 
     Parameters
@@ -136,15 +151,24 @@ def plot_applicability(
     from matplotlib import colormaps
 
     index = np.asarray(index, dtype=float)
-    shades: Any = colormaps["Blues"].with_extremes(over=color(4))
-    options: dict[str, Any] = {"names": names, "sites": sites, "cmap": shades, "ax": ax}
-    ax = value_map(xy, index, label="dissimilarity", limits=(0, threshold or 1e-12), **options)
+    shades = colormaps["Blues"].with_extremes(over=color(4))
+    limits = 0, threshold or 1e-12
+    ax = value_map(
+        xy,
+        index,
+        label="dissimilarity",
+        names=names,
+        sites=sites,
+        limits=limits,
+        cmap=shades,
+        ax=ax,
+    )
     share = np.mean(index[~np.isnan(index)] > threshold)
     ax.set_title(f"{share:.0%} outside the area of applicability (orange)", fontsize="medium")
     return ax
 
 
-def _plane(xy: Any, names: Sequence[str]) -> tuple[Array, Sequence[str]]:
+def _plane(xy: ArrayLike, names: Sequence[str]) -> tuple[Array, Sequence[str]]:
     """Return two coordinates; a transect lies along the first."""
-    array = np.asarray(xy, dtype=float).reshape(len(xy), -1)
+    array = np.asarray(xy, dtype=float)
     return np.column_stack([array, np.zeros(len(array))])[:, :2], [*names, ""][:2]

@@ -1,26 +1,20 @@
 """Maps for each level of a factor, for fields that share their coordinates."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask
 from spatreg.errors import InputError
-from spatreg.plots._style import plain
+from spatreg.plots._style import AxesArray, Panels, plain
 from spatreg.plots.fits import residual_diagnostics
 from spatreg.plots.maps import field_maps, value_map
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    Panels = Axes | Sequence[Axes] | Array | None
-
 
 def residual_maps(
-    xy: Array, residuals: Array, by: pd.Series, label: str, names: Sequence[str], ax: "Panels"
-) -> Array:
+    xy: Array, residuals: Array, by: pd.Series, label: str, names: Sequence[str], ax: Panels
+) -> AxesArray:
     """Draw a map of the residuals for each level, all on one scale of colours."""
     axes, reach = _grid(ax, by.nunique(), 3), np.nanmax(np.abs(residuals)) or 1.0
     for panel, (title, rows) in zip(axes, _levels(by), strict=True):
@@ -39,8 +33,8 @@ def residual_maps(
 
 
 def diagnostics_by_level(
-    xy: Array, fitted: Array, residuals: Array, by: pd.Series, names: Sequence[str], ax: "Panels"
-) -> Array:
+    xy: Array, fitted: Array, residuals: Array, by: pd.Series, names: Sequence[str], ax: Panels
+) -> AxesArray:
     """As `residual_diagnostics`, with a map for each level."""
     axes = _grid(ax, 2 + by.nunique(), 4)
     residual_diagnostics(None, fitted, residuals, ax=axes[:2])
@@ -55,8 +49,8 @@ def fields_by_level(
     by: pd.Series,
     label: str,
     names: Sequence[str],
-    ax: "Panels",
-) -> Array:
+    ax: Panels,
+) -> AxesArray:
     """As `field_maps`, with a row of three maps for each level."""
     axes = _grid(ax, 3 * by.nunique(), 3).reshape(-1, 3)
     for row, (title, rows) in zip(axes, _levels(by), strict=True):
@@ -66,12 +60,12 @@ def fields_by_level(
     return axes
 
 
-def _levels(by: pd.Series) -> Iterator[tuple[str, Array]]:
+def _levels(by: pd.Series) -> Iterator[tuple[str, Mask]]:
     codes, levels = pd.factorize(by, sort=True)
     return ((plain(f"{by.name} {level}"), codes == code) for code, level in enumerate(levels))
 
 
-def _grid(ax: "Panels", count: int, width: int) -> Array:
+def _grid(ax: Panels, count: int, width: int) -> AxesArray:
     """Return `count` axes: the given ones, or a new figure with at most `width` in a row."""
     if ax is None:
         from matplotlib import pyplot

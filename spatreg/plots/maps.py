@@ -1,30 +1,45 @@
 """Maps of values at points."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Array, Axes
 from spatreg.errors import InputError
-from spatreg.plots._style import GREY, color, dot_area, finish, one_axes, panels, plain
+from spatreg.plots._style import (
+    GREY,
+    AxesArray,
+    Panels,
+    color,
+    dot_area,
+    finish,
+    one_axes,
+    panels,
+    plain,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Colormap
 
 #: Points are drawn as cells if they fill at least this share of their lattice.
 _FILLED = 0.2
 
 
 def value_map(
-    xy: Any,
-    values: Any,
+    xy: ArrayLike,
+    values: ArrayLike,
     *,
     label: str = "",
     names: Sequence[str] = ("x", "y"),
     diverging: bool = False,
-    sites: Any = None,
+    sites: ArrayLike | None = None,
     limits: tuple[float, float] | None = None,
-    cmap: str | None = None,
-    ax: Any = None,
-) -> Any:
+    cmap: "str | Colormap | None" = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Map values: as cells where the points lie on a lattice, and otherwise as dots.
 
     Rows at one location show their mean, and missing values leave a gap. With one coordinate the
@@ -59,30 +74,39 @@ def value_map(
         reach = np.abs(values).max(initial=0.0) or 1.0
         limits = (-reach, reach)
     low, high = limits or (None, None)
-    colours = {"cmap": cmap or ("RdBu_r" if diverging else "viridis"), "vmin": low, "vmax": high}
+    colours: dict[str, Any] = {
+        "cmap": cmap or ("RdBu_r" if diverging else "viridis"),
+        "vmin": low,
+        "vmax": high,
+    }
+    drawn: ScalarMappable
     if (cells := _lattice(xy, values)) is not None:
         drawn = ax.pcolormesh(*cells, rasterized=True, **colours)
     else:
         rim = 0.3 if len(xy) <= 2000 else 0
-        drawn = ax.scatter(*xy.T, dot_area(len(xy)), values, edgecolors=GREY, lw=rim, **colours)
+        drawn = ax.scatter(
+            xy[:, 0], xy[:, 1], dot_area(len(xy)), values, edgecolors=GREY, lw=rim, **colours
+        )
     if sites is not None:
         marks = _columns(sites)
-        ax.scatter(*marks.T, dot_area(len(marks)) / 3, "white", edgecolors="black", lw=0.5)
+        ax.scatter(
+            marks[:, 0], marks[:, 1], dot_area(len(marks)) / 3, "white", edgecolors="black", lw=0.5
+        )
     map_axes(ax, xy, names)
-    ax.figure.colorbar(drawn, cax=ax.inset_axes([1.04, 0, 0.045, 1]), label=plain(label))
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label=plain(label))
     return ax
 
 
 def prediction_map(
-    xy: Any,
-    prediction: Any,
-    se: Any,
+    xy: ArrayLike,
+    prediction: ArrayLike,
+    se: ArrayLike,
     *,
     label: str = "",
     names: Sequence[str] = ("x", "y"),
-    sites: Any = None,
-    ax: Any = None,
-) -> Any:
+    sites: ArrayLike | None = None,
+    ax: Panels = None,
+) -> AxesArray:
     """Map predictions beside their standard errors.
 
     Parameters
@@ -106,15 +130,15 @@ def prediction_map(
 
 
 def field_maps(
-    xy: Any,
-    observed: Any,
-    fitted: Any,
-    residuals: Any,
+    xy: ArrayLike,
+    observed: ArrayLike,
+    fitted: ArrayLike,
+    residuals: ArrayLike,
     *,
     label: str = "",
     names: Sequence[str] = ("x", "y"),
-    ax: Any = None,
-) -> Any:
+    ax: Panels = None,
+) -> AxesArray:
     """Map a response and its fitted surface, on one colour scale, beside the residuals.
 
     Parameters
@@ -140,7 +164,7 @@ def field_maps(
     return axes
 
 
-def map_axes(ax: Any, xy: Array, names: Sequence[str]) -> None:
+def map_axes(ax: Axes, xy: Array, names: Sequence[str]) -> None:
     """Give a map true proportions, labels, and ticks that do not collide."""
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
@@ -157,7 +181,7 @@ def map_axes(ax: Any, xy: Array, names: Sequence[str]) -> None:
     ax.set_aspect(stretch, adjustable="datalim" if strip else "box")
 
 
-def _columns(xy: Any) -> Array:
+def _columns(xy: ArrayLike) -> Array:
     array = np.asarray(xy, dtype=float)
     return array[:, None] if array.ndim == 1 else array[:, :2]
 
@@ -203,7 +227,9 @@ def _lattice(xy: Array, values: Array) -> tuple[Array, Array, Array] | None:
     return edges[0], edges[1], image
 
 
-def _profile(ax: Any, x: Array, values: Array, sites: Any, name: str, label: str) -> Any:
+def _profile(
+    ax: Axes, x: Array, values: Array, sites: ArrayLike | None, name: str, label: str
+) -> Axes:
     ax.plot(x, values, marker="o", ms=np.sqrt(dot_area(len(x))) / 1.5, lw=0.8, color=color(0))
     if sites is not None:
         along = _columns(sites)[:, 0]

@@ -1,13 +1,16 @@
 """A city in which near on the map is not always near by road."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Seed
 from spatreg.distances import Network
 from spatreg.errors import InputError, check_count, check_number
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
 
 _BLOCK_METRES = 200.0
 _MAIN_EVERY = 5
@@ -26,7 +29,7 @@ class City(NamedTuple):
     """
 
     houses: pd.DataFrame
-    streets: Any
+    streets: "GeoDataFrame"
 
 
 def river_city(
@@ -36,7 +39,7 @@ def river_city(
     bridges: int = 2,
     reach: float = 30.0,
     noise: float = 0.3,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> City:
     """Draw a square city with a winding river, few bridges and one-way streets.
 
@@ -77,7 +80,7 @@ def river_city(
     ends = ends[rng.choice(np.flatnonzero(~streets.bridge), n)]
     spots = ends[:, 0] + rng.random((n, 1)) * (ends[:, 1] - ends[:, 0])
     ruler = Network(streets, "travel_time").bind(None, spots * _BLOCK_METRES, None)
-    seconds = ruler.between(ruler.places, ruler.place(None, junctions * _BLOCK_METRES))
+    seconds = ruler.between(ruler.places, ruler.place(None, np.multiply(junctions, _BLOCK_METRES)))
     weights = np.exp((seconds.min(axis=1, keepdims=True) - seconds) / reach)
     price = weights @ rng.standard_normal(len(junctions)) / np.linalg.norm(weights, axis=1)
     houses = pd.DataFrame(spots * _BLOCK_METRES, columns=["x", "y"])
@@ -86,13 +89,13 @@ def river_city(
     return City(houses, streets)
 
 
-def _above_river(points: Array, blocks: int) -> Array:
+def _above_river(points: Indices, blocks: int) -> Array:
     """Return how many blocks north of the river the points lie."""
     course = blocks // 2 + 0.5 + blocks / 12 * np.sin(2 * np.pi * points[..., 0] / blocks)
-    return points[..., 1] - np.floor(course) - 0.5
+    return np.subtract(points[..., 1], np.floor(course)) - 0.5
 
 
-def _streets(junctions: Array, blocks: int, bridges: int) -> tuple[Any, Array]:
+def _streets(junctions: Indices, blocks: int, bridges: int) -> "tuple[GeoDataFrame, Indices]":
     """Return the streets, and the two ends of each in blocks."""
     import geopandas
     import shapely

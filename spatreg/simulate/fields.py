@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from spatreg._types import Array
-from spatreg.cov._families import as_covariance
+from spatreg._types import Array, Columns, Crs, Seed, Table
+from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.columns import as_table, named_rows
@@ -15,14 +15,14 @@ from spatreg.mixed.simulation import FieldSampler
 
 
 def gaussian_field(
-    locations: Any,
-    covariance: Any,
+    locations: Table,
+    covariance: CovarianceLike,
     *,
     nugget: float = 0.0,
     n: int | None = None,
-    coords: Any = None,
-    crs: Any = None,
-    random_state: Any = 0,
+    coords: Columns = None,
+    crs: Crs = None,
+    random_state: Seed = 0,
 ) -> Array:
     """Draw a Gaussian field with mean zero.
 

@@ -1,12 +1,11 @@
 """The artificial forests of Ver Hoef and Temesgen (2013), and their ways to sample plots."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Crs, Mask, Seed, Table
 from spatreg.cov import Spherical
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.cov.structure import Structure, field_terms
@@ -20,7 +19,7 @@ _EFFECTS = np.array([-3.0, -2, -1, 0, 0, 1, 2, 3])
 
 
 def forest_population(
-    kind: str = "gaussian", *, side: int = 20, random_state: Any = 0
+    kind: str = "gaussian", *, side: int = 20, random_state: Seed = 0
 ) -> pd.DataFrame:
     """Draw a population on a grid, with eight correlated spatial covariates.
 
@@ -67,14 +66,14 @@ def forest_population(
 
 
 def sample_plots(
-    population: Any,
+    population: Table,
     n: int = 100,
     design: str = "balanced",
     *,
     share: float = 200 / 386,
-    coords: Any = None,
-    crs: Any = None,
-    random_state: Any = 0,
+    coords: Columns = None,
+    crs: Crs = None,
+    random_state: Seed = 0,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Split a population into sampled plots and the units that are left to predict.
 
@@ -114,7 +113,7 @@ def sample_plots(
     return table[sampled], table[~sampled]
 
 
-def _north_west(table: pd.DataFrame, coords: Any, crs: Any) -> Array:
+def _north_west(table: pd.DataFrame, coords: Columns, crs: Crs) -> Mask:
     if coords is None and geometry_of(table) is None:
         coords = table.attrs.get("coords")
     locator, points = locate(table, coords, crs, "An unbalanced sample")

@@ -1,11 +1,9 @@
 """A map that is known everywhere, and samples of it."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Indices, Seed, Table
 from spatreg.cov import Exponential
 from spatreg.data.columns import as_table
 from spatreg.data.locations import locate
@@ -18,7 +16,7 @@ _ATTEMPTS = 100
 
 
 def known_map(
-    size: int = 60, *, range: float = 0.15, noise: float = 0.3, random_state: Any = 0
+    size: int = 60, *, range: float = 0.15, noise: float = 0.3, random_state: Seed = 0
 ) -> pd.DataFrame:
     """Draw a map of the unit square on which the true error of any model can be measured.
 
@@ -53,14 +51,14 @@ def known_map(
 
 
 def sample_map(
-    cells: Any,
+    cells: Table,
     design: str = "random",
     n: int = 200,
     *,
     clusters: int = 10,
     radius: float = 0.07,
-    coords: Any = ("x", "y"),
-    random_state: Any = 0,
+    coords: Columns = ("x", "y"),
+    random_state: Seed = 0,
 ) -> pd.DataFrame:
     """Sample distinct cells of a map.
 
@@ -88,6 +86,7 @@ def sample_map(
     if n > len(table):
         raise InputError(f"n={n:,} is more than the {len(table):,} cells of the map.")
     points = locate(table, coords, None, "sample_map")[1]
+    rows: Indices
     if design == "random":
         rows = rng.choice(len(table), n, replace=False)
     elif design == "regular":
@@ -97,7 +96,7 @@ def sample_map(
     return table.iloc[np.sort(rows)].copy()
 
 
-def _regular(points: Array, n: int, rng: np.random.Generator) -> Array:
+def _regular(points: Array, n: int, rng: np.random.Generator) -> Indices:
     """Return the free cell nearest to each point of a golden-ratio lattice, which fits any n."""
     if points.shape[1] != 2:
         raise InputError("A regular sample needs two coordinates.")
@@ -110,7 +109,7 @@ def _regular(points: Array, n: int, rng: np.random.Generator) -> Array:
 
 def _clustered(
     points: Array, n: int, clusters: int, radius: float, rng: np.random.Generator
-) -> Array:
+) -> Indices:
     check_count("clusters", clusters)
     check_number("radius", radius, 0)
     for _ in range(_ATTEMPTS):

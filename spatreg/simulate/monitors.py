@@ -1,12 +1,10 @@
 """A field in space and time, of which a few monitors record every day."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from spatreg._types import Array
+from spatreg._types import Array, Seed
 from spatreg.errors import InputError, check_count, check_number
 
 
@@ -18,7 +16,7 @@ def space_time(
     spatial_range: float = 1.5,
     temporal_range: float = 3.0,
     noise: float = 0.1,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> pd.DataFrame:
     """Draw the space-time simulation of Watson et al. (2020).
 

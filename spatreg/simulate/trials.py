@@ -1,12 +1,12 @@
 """The simulated field trials of Hawinkel et al. (2022)."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Seed, Table
 from spatreg.cov import Gaussian
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.cov.structure import Structure, field_terms
@@ -64,7 +64,7 @@ class FieldTrial:
         *,
         size: int | None = None,
         spatial: bool = True,
-        random_state: Any = 1,
+        random_state: Seed = 1,
     ) -> Self:
         """Draw another field with the same effects, and patterns of the same kinds.
 
@@ -94,13 +94,13 @@ class FieldTrial:
 
 
 def field_pattern(
-    locations: Any,
+    locations: Table,
     pattern: str,
     *,
     n: int | None = None,
     size: int | None = None,
-    coords: Any = None,
-    random_state: Any = 0,
+    coords: Columns = None,
+    random_state: Seed = 0,
 ) -> Array:
     """Draw one of four patterns on the plots of a square field.
 
@@ -142,7 +142,7 @@ def field_trial(
     regressors: str = "gaussian",
     effect_sd: float = 0.5,
     size: int = 15,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> FieldTrial:
     """Draw an observational trial: features and an outcome on random plots of a square grid.
 
@@ -189,7 +189,7 @@ def checkerboard_trial(
     effect: float = 0.0,
     n: int | None = None,
     size: int = 18,
-    random_state: Any = 0,
+    random_state: Seed = 0,
 ) -> pd.DataFrame:
     """Draw an experiment in which treatment and control alternate in squares.
 

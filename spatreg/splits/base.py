@@ -2,22 +2,23 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
-from spatreg._types import Array
-from spatreg.data.columns import as_table, computed
+from spatreg._types import Array, Axes, Columns, Crs, Indices, Seed, Table
+from spatreg.data.columns import as_table, column_names, computed
 from spatreg.data.locations import locate
 from spatreg.data.rasters import is_raster
 from spatreg.errors import InputError, check_count, counted, warn
 
-Pair = tuple[Array, Array]
+Pair = tuple[Indices, Indices]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,14 +28,14 @@ class Folds(Sequence[Pair]):
     Attributes
     ----------
     weights : ndarray or None
-        For a design that leaves out locations: each row's weight in pooled scores, which is one
+        For a scheme that leaves out locations: each row's weight in pooled scores, which is one
         over the number of rows at its location.
     notes : tuple of str
-        What the design decided, for a report.
+        What the scheme decided, for a report.
     fallback : bool
         Whether kNNDM found no clustering and drew random folds.
     w : float or None
-        The distance between the held-out and the target's distances, if the design matched them.
+        The distance between the held-out and the target's distances, if the scheme matched them.
     clusters : int or None
         The number of clusters that kNNDM dealt into folds.
     radius : float or None
@@ -51,7 +52,7 @@ class Folds(Sequence[Pair]):
     radius: float | None = None
 
     @classmethod
-    def from_labels(cls, labels: Array, **details: Any) -> Self:
+    def from_labels(cls, labels: Indices, **details: Any) -> Self:
         """Return the folds that test each of the labels 0, 1, ... against all other rows."""
 
         def pair(fold: int) -> Pair:
@@ -63,7 +64,11 @@ class Folds(Sequence[Pair]):
     def __len__(self) -> int:
         return self.size
 
-    def __getitem__(self, fold: Any) -> Any:
+    @overload
+    def __getitem__(self, fold: int) -> Pair: ...
+    @overload
+    def __getitem__(self, fold: slice) -> list[Pair]: ...
+    def __getitem__(self, fold: int | slice) -> Pair | list[Pair]:
         chosen = range(self.size)[fold]
         return self.pair(chosen) if isinstance(chosen, int) else [self.pair(i) for i in chosen]
 
@@ -77,10 +82,10 @@ class Folds(Sequence[Pair]):
 class Splitter(BaseCrossValidator, BaseEstimator):
     """Base of all splitters. A splitter adds `_folds`, and holds nothing but its arguments."""
 
-    coords: Any
-    crs: Any
+    coords: Columns
+    crs: Crs
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         raise NotImplementedError
 
     def _count(self) -> int | None:
@@ -91,8 +96,8 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         check_count("n_splits", count, 2)
         return int(count)
 
-    def folds(self, X: Any, y: Any = None, groups: Any = None) -> Folds:
-        """Build the folds of these rows, with an account of what the design decided.
+    def folds(self, X: Table, y: ArrayLike | None = None, groups: ArrayLike | None = None) -> Folds:
+        """Build the folds of these rows, with an account of what the scheme decided.
 
         Parameters
         ----------
@@ -110,7 +115,9 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         X, y, groups = computed(X, y, groups)
         return self._folds(table_of(X), y, groups)
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[Pair]:
+    def split(
+        self, X: Table, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Iterator[Pair]:
         """Yield the positions of the training rows and the test rows of each fold.
 
         Parameters
@@ -127,7 +134,9 @@ class Splitter(BaseCrossValidator, BaseEstimator):
             warn(folds.notes[0])
         return iter(folds)
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(
+        self, X: Table | None = None, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> int:
         """Return the number of folds.
 
         Parameters
@@ -145,8 +154,10 @@ class Splitter(BaseCrossValidator, BaseEstimator):
             raise InputError(f"The number of folds of {self!r} depends on the data. Pass X.")
         return len(self.folds(X, y, groups))
 
-    def row_weights(self, X: Any, y: Any = None, groups: Any = None) -> Array | None:
-        """Return the weights that make each location count equally, if the design leaves them out.
+    def row_weights(
+        self, X: Table, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Array | None:
+        """Return the weights that make each location count equally, if the scheme leaves them out.
 
         Parameters
         ----------
@@ -160,8 +171,13 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         return self.folds(X, y, groups).weights
 
     def plot(
-        self, data: Any, fold: int | None = None, *, coords: Any = None, ax: Any = None
-    ) -> Any:
+        self,
+        data: Table,
+        fold: int | None = None,
+        *,
+        coords: Columns = None,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Map the folds.
 
         Parameters
@@ -193,7 +209,7 @@ class Splitter(BaseCrossValidator, BaseEstimator):
             labels[folds[number][1]] = number
         return plot_folds(coordinates, labels, names=locator.names, ax=ax)
 
-    def inherit(self, **given: Any) -> Self:
+    def inherit(self, **given: object) -> Self:
         """Return a copy that takes these arguments wherever it has None.
 
         Parameters
@@ -219,19 +235,19 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         return heir
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__ = vars(self).copy()
-        return twin
+        duplicate = object.__new__(type(self))
+        duplicate.__dict__ = vars(self).copy()
+        return duplicate
 
     def __sklearn_clone__(self) -> Self:
         """Share the target and the distance, which may be large and are never changed."""
-        twin = copy.copy(self)
+        duplicate = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, Splitter):
-                setattr(twin, name, value.__sklearn_clone__())
-        return twin
+                setattr(duplicate, name, value.__sklearn_clone__())
+        return duplicate
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Stand an open raster's name in for it, since it cannot be pickled."""
         return {k: v.name if is_raster(v) else v for k, v in super().__getstate__().items()}
 
@@ -244,7 +260,7 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def table_of(data: Any) -> pd.DataFrame:
+def table_of(data: Table) -> pd.DataFrame:
     """Return the rows that are to be split."""
     table = as_table(data)
     if len(table) < 2:
@@ -262,7 +278,7 @@ def check_enough(n_splits: int, count: int, noun: str, remedy: str = "") -> None
         )
 
 
-def generator(random_state: Any) -> np.random.Generator:
+def generator(random_state: Seed | np.random.RandomState) -> np.random.Generator:
     """Return the source of a splitter's draws."""
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
@@ -274,12 +290,12 @@ def generator(random_state: Any) -> np.random.Generator:
         ) from error
 
 
-def deal(count: int, n_splits: int, rng: np.random.Generator) -> Array:
+def deal(count: int, n_splits: int, rng: np.random.Generator) -> Indices:
     """Return a random fold for each of `count` things, with folds as even as they can be."""
     return rng.permutation(count) % n_splits
 
 
-def label_ranks(table: pd.DataFrame) -> Array:
+def label_ranks(table: pd.DataFrame) -> Indices:
     """Return each row's rank in the sorted index, so that a draw follows a row that is moved."""
     try:
         return np.argsort(table.index.argsort(kind="stable"))
@@ -287,15 +303,11 @@ def label_ranks(table: pd.DataFrame) -> Array:
         return np.arange(len(table))
 
 
-def column_names(coords: Any) -> list[Any]:
-    """Return one name or several as a list."""
-    return np.ravel(np.asarray(coords, dtype=object)).tolist()
-
-
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     """Describe an argument, without spelling out a table or a polygon."""
     if is_raster(value):
         return f"<raster {value.name}>"
-    if getattr(value, "ndim", 0) or (isinstance(value, list) and len(value) > 6):
+    long = getattr(value, "ndim", 0) or (isinstance(value, list) and len(value) > 6)
+    if long and isinstance(value, Sized):
         return f"<{type(value).__name__} of {len(value):,}>"
     return f"<{value.geom_type}>" if hasattr(value, "geom_type") else repr(value)

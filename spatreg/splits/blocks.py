@@ -1,16 +1,17 @@
 """Folds of spatial blocks."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Crs, Indices, Seed
+from spatreg.data.layout import untied
 from spatreg.data.locations import locate
-from spatreg.distances import EARTH_RADIUS_KM, Space, distinct_sites
+from spatreg.distances import EARTH_RADIUS_KM, TIE, Space, distinct_sites
 from spatreg.errors import InputError, check_choice, check_count, check_number
 from spatreg.splits.base import Folds, Splitter, check_enough, generator
-from spatreg.splits.layout import TIE, untied
 
 _BLOCKS_PER_FOLD = 4
 # Beyond this many clusters, a careful start costs far more than k-means itself.
@@ -41,16 +42,16 @@ class BlockKFold(Splitter):
         self,
         n_splits: int = 5,
         method: str = "kmeans",
-        size: Any = None,
+        size: float | Sequence[float] | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
     ) -> None:
         self.n_splits, self.method, self.size = n_splits, method, size
         self.coords, self.crs, self.random_state = coords, crs, random_state
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         check_count("n_splits", self.n_splits, 2)
         check_choice("method", self.method, ("kmeans", "grid", "checkerboard", "equal_count"))
         if self.method == "equal_count" and self.size is not None:
@@ -75,7 +76,7 @@ class BlockKFold(Splitter):
         return Folds.from_labels(fold[block.ravel()][site_of_row])
 
 
-def kmeans(points: Array, count: int, rng: np.random.Generator, starts: int = 10) -> Array:
+def kmeans(points: Array, count: int, rng: np.random.Generator, starts: int = 10) -> Indices:
     """Return the cluster of each point, numbered from 0 with no gap."""
     from sklearn.cluster import KMeans
 
@@ -94,7 +95,7 @@ def _on_a_map(points: Array, space: Space) -> Array:
     return flat * np.divide(arc, across, out=np.ones(len(arc)), where=across > 0)[:, None]
 
 
-def _cells(sites: Array, size: Any) -> Array:
+def _cells(sites: Array, size: float | Sequence[float]) -> Indices:
     sides = np.ravel(size).tolist()
     for side in sides:
         check_number("size", side, 0)
@@ -103,7 +104,7 @@ def _cells(sites: Array, size: Any) -> Array:
     return np.floor((sites - sites.min(axis=0)) / sides + TIE).astype(np.int64)
 
 
-def _automatic_cells(sites: Array, n_splits: int) -> Array:
+def _automatic_cells(sites: Array, n_splits: int) -> Indices:
     """Divide the longest side ever more finely, until there are enough squares with data."""
     spans, across = np.ptp(sites, axis=0), 1
     while True:
@@ -116,7 +117,7 @@ def _automatic_cells(sites: Array, n_splits: int) -> Array:
                 return cells
 
 
-def _evenly(rows: Array, n_splits: int, rng: np.random.Generator) -> Array:
+def _evenly(rows: Indices, n_splits: int, rng: np.random.Generator) -> Indices:
     """Give each block, in random order but the largest first, to the fold with the fewest rows."""
     order = rng.permutation(len(rows))
     order = order[np.argsort(rows[order] < rows.sum() / (2 * n_splits), kind="stable")]
@@ -127,7 +128,7 @@ def _evenly(rows: Array, n_splits: int, rng: np.random.Generator) -> Array:
     return fold
 
 
-def _in_turn(cells: Array, n_splits: int) -> Array:
+def _in_turn(cells: Indices, n_splits: int) -> Indices:
     fold = cells.sum(axis=1) % n_splits
     if (used := len(np.unique(fold))) < n_splits:
         raise InputError(
@@ -137,7 +138,7 @@ def _in_turn(cells: Array, n_splits: int) -> Array:
     return fold
 
 
-def _equal_counts(sites: Array, rows: Array, count: int) -> Array:
+def _equal_counts(sites: Array, rows: Indices, count: int) -> Indices:
     """Cut across the longest side, again and again, into `count` blocks with as many rows."""
     fold = np.zeros(len(sites), dtype=np.intp)
     if count > 1:

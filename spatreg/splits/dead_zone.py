@@ -1,18 +1,22 @@
 """Dead zones: training rows near a test row are left out (Crosby et al. 2020)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Columns, Crs, Indices, Seed, Table
+from spatreg.data.layout import Layout, lay_out
+from spatreg.data.targets import Target
+from spatreg.distances import TIE, Distance
 from spatreg.errors import InputError, check_choice, check_number
 from spatreg.splits.base import Folds, Pair, Splitter, generator
-from spatreg.splits.layout import TIE, Layout, lay_out
-from spatreg.splits.order import Columns, row_ranks
+from spatreg.splits.order import row_ranks
 from spatreg.splits.radius import gaps, heuristic_radius, matched_radius, radius_that_drops
-from spatreg.splits.resolve import make_folds, resolve_cv
+from spatreg.splits.resolve import CrossValidator, Scheme, make_folds, resolve_cv
 
 
 class DeadZone(Splitter):
@@ -41,21 +45,21 @@ class DeadZone(Splitter):
 
     def __init__(
         self,
-        cv: Any,
+        cv: Scheme,
         radius: float | str,
-        distance: Any = None,
-        target: Any = None,
-        range: Any = None,
+        distance: Distance | None = None,
+        target: Target = None,
+        range: float | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
     ) -> None:
         self.cv, self.radius, self.distance = cv, radius, distance
         self.target, self.range, self.coords, self.crs = target, range, coords, crs
         self.random_state = random_state
 
-    def inherit(self, **given: Any) -> Self:
+    def inherit(self, **given: object) -> Self:
         """Return a copy in which both this splitter and the wrapped one inherit the arguments."""
         inner = resolve_cv(self.cv)
         if isinstance(inner, Splitter):
@@ -66,24 +70,33 @@ class DeadZone(Splitter):
         heir.cv = inner
         return heir
 
+    @property
+    def _inner(self) -> CrossValidator:
+        """The scheme that is thinned, which `inherit` has made a splitter."""
+        return cast(CrossValidator, self.cv)
+
     def _count(self) -> int | None:
         if isinstance(self.cv, str | int | list | tuple | Splitter):
-            return resolve_cv(self.cv)._count()
+            return cast(Splitter, resolve_cv(self.cv))._count()
         try:
-            return int(self.cv.get_n_splits())
+            return int(self._inner.get_n_splits())
         except (AttributeError, TypeError, ValueError):
             return None
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(
+        self, X: Table | None = None, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> int:
         """Return the number of folds of the wrapped splitter."""
         if X is None:
             return super().get_n_splits()
-        return int(self.inherit().cv.get_n_splits(X, y, groups))
+        return int(self.inherit()._inner.get_n_splits(X, y, groups))
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         return self._both(table, y, groups)[1]
 
-    def _both(self, table: pd.DataFrame, y: Any, groups: Any) -> tuple[Folds, Folds]:
+    def _both(
+        self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None
+    ) -> tuple[Folds, Folds]:
         """Return the folds without their dead zones and with them."""
         if isinstance(self.radius, str):
             check_choice("radius", self.radius, ("match", "heuristic"))
@@ -91,7 +104,7 @@ class DeadZone(Splitter):
             check_number("radius", self.radius, 0, closed="[")
         zone = self.inherit()
         layout = lay_out(table, "DeadZone", zone.coords, zone.crs, zone.target, zone.distance)
-        plain = make_folds(zone.cv, table, y, groups)
+        plain = make_folds(zone._inner, table, y, groups)
         radius, w = zone._radius(table, layout, plain)
         dropped, before = [], 0
         for fold, (train, test) in enumerate(plain):
@@ -151,22 +164,24 @@ class RandomRemoval(Splitter):
         self,
         dead_zone: DeadZone,
         *,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
         order_by: Columns = None,
     ) -> None:
         self.dead_zone, self.coords, self.crs = dead_zone, coords, crs
         self.random_state, self.order_by = random_state, order_by
 
-    def inherit(self, **given: Any) -> Self:
+    def inherit(self, **given: object) -> Self:
         """Return a copy in which both this splitter and its dead zone inherit the arguments."""
         zone = self._zone().inherit(**_whereabouts(self)).inherit(**given)
         heir = super().inherit(**_whereabouts(zone))
         heir.dead_zone = zone
         return heir
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(
+        self, X: Table | None = None, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> int:
         """Return the number of folds of the dead zone."""
         return self.inherit().dead_zone.get_n_splits(X, y, groups)
 
@@ -178,7 +193,7 @@ class RandomRemoval(Splitter):
     def _count(self) -> int | None:
         return self._zone()._count()
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         heir, rng, dropped = self.inherit(), generator(self.random_state), []
         plain, zoned = heir.dead_zone._both(table, y, groups)
         ranks = row_ranks(table, heir.coords, heir.crs, heir.order_by)
@@ -189,7 +204,7 @@ class RandomRemoval(Splitter):
         return thinned(plain, dropped, note)
 
 
-def thinned(plain: Folds, dropped: list[Array], note: str) -> Folds:
+def thinned(plain: Folds, dropped: Sequence[Indices], note: str) -> Folds:
     """Return folds without the entries at these places of each training set."""
 
     def pair(fold: int) -> Pair:
@@ -199,5 +214,5 @@ def thinned(plain: Folds, dropped: list[Array], note: str) -> Folds:
     return replace(plain, pair=pair, notes=(*plain.notes, note), w=None)
 
 
-def _whereabouts(splitter: Any) -> dict[str, Any]:
+def _whereabouts(splitter: object) -> dict[str, object]:
     return {name: getattr(splitter, name, None) for name in ("coords", "crs", "target")}

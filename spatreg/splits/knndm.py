@@ -2,19 +2,27 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
-from spatreg.distances import Euclidean, principal_axis, ward_merges
+from spatreg._types import Array, Columns, Crs, Indices, Seed, Vector
+from spatreg.data.layout import Layout, lay_out, untied
+from spatreg.data.targets import Target
+from spatreg.distances import (
+    TIE,
+    Distance,
+    Euclidean,
+    Hierarchy,
+    Mismatch,
+    Witnesses,
+    principal_axis,
+    ward_merges,
+)
 from spatreg.errors import InputError, check_choice, check_count, check_number
 from spatreg.splits.base import Folds, Splitter, check_enough, deal, generator
 from spatreg.splits.blocks import kmeans
-from spatreg.splits.hierarchy import Hierarchy, Witnesses
-from spatreg.splits.layout import TIE, Layout, lay_out, untied
-from spatreg.splits.wasserstein import Mismatch
 
 _SIGNIFICANCE = 0.05
 _CANDIDATES = 100
@@ -54,16 +62,16 @@ class KNNDM(Splitter):
     def __init__(
         self,
         n_splits: int | str = 10,
-        target: Any = None,
+        target: Target = None,
         max_share: float = 0.5,
         clustering: str = "ward",
         space: str = "geographic",
-        distance: Any = None,
+        distance: Distance | None = None,
         *,
-        features: Any = None,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        features: Columns = None,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
     ) -> None:
         self.n_splits, self.target, self.max_share = n_splits, target, max_share
         self.clustering, self.space, self.distance = clustering, space, distance
@@ -76,7 +84,7 @@ class KNNDM(Splitter):
         check_count("n_splits, unless it is 'auto',", self.n_splits, 2)
         return int(self.n_splits)
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         check_number("max_share", self.max_share, 0, 1, closed="]")
         check_choice("clustering", self.clustering, ("ward", "kmeans"))
         if self.clustering == "kmeans" and self.distance is not None:
@@ -130,7 +138,7 @@ def cluster_counts(n_splits: int, sites: int) -> list[int]:
     return np.unique(np.round(counts).astype(int)).tolist()
 
 
-def merge_clusters(cluster: Array, along: Array, n_splits: int) -> Array:
+def merge_clusters(cluster: Indices, along: Array, n_splits: int) -> Indices:
     """Return each site's fold. A large cluster is a fold; the others are dealt along an axis."""
     sizes = np.bincount(cluster)
     order = np.argsort(np.bincount(cluster, along) / sizes)
@@ -149,7 +157,7 @@ class _Search:
     ) -> None:
         self._layout, self._mismatch, self._nested = layout, mismatch, clustering == "ward"
         self._witnesses: Witnesses | None = None
-        self._cut: Callable[[int], Array]
+        self._cut: Callable[[int], Indices]
         if isinstance(layout.ruler, Euclidean):
             points = untied(layout.sites)
             tree = Hierarchy(ward_merges(points))
@@ -160,7 +168,7 @@ class _Search:
             merges, self._along = _tree_of_matrix(layout.block(slice(None)))
             self._cut = Hierarchy(merges).cut
 
-    def best(self, fold_counts: Sequence[int], max_share: float) -> tuple[float, Array, int]:
+    def best(self, fold_counts: Sequence[int], max_share: float) -> tuple[float, Indices, int]:
         """Return the least W, the fold of each site, and the number of clusters."""
         rows, ranked, least_share = np.bincount(self._layout.site_of_row), [], 1.0
         for k in fold_counts:
@@ -185,26 +193,26 @@ class _Search:
         k, clusters = min(key for key, w in scores.items() if w <= least * (1 + TIE))
         return scores[k, clusters], self._fold(k, clusters), clusters
 
-    def _fold(self, n_splits: int, clusters: int) -> Array:
+    def _fold(self, n_splits: int, clusters: int) -> Indices:
         return merge_clusters(self._cut(clusters), self._along, n_splits)
 
-    def _bounds(self, fold: Array, clusters: int) -> tuple[Array, Array]:
+    def _bounds(self, fold: Indices, clusters: int) -> tuple[Array, Array]:
         if self._witnesses is None:
             return np.zeros(len(fold)), np.full(len(fold), np.inf)
         return self._witnesses.bounds(fold, clusters if self._nested else None)
 
-    def _measure(self, fold: Array, clusters: int) -> float:
+    def _measure(self, fold: Indices, clusters: int) -> float:
         low, distances = self._bounds(fold, clusters)
         unsure = np.flatnonzero(low < distances)
         distances[unsure] = self._layout.nearest_outside(fold, unsure)
         return self._mismatch(distances)
 
 
-def _kmeans_cut(points: Array, rng: np.random.Generator, count: int) -> Array:
+def _kmeans_cut(points: Array, rng: np.random.Generator, count: int) -> Indices:
     return kmeans(points, count, rng, starts=1)
 
 
-def _tree_of_matrix(distances: Array) -> tuple[Array, Array]:
+def _tree_of_matrix(distances: Array) -> tuple[Indices, Vector]:
     """Return Ward's merges, and the first principal coordinate, from all pairs of distances."""
     from scipy.cluster.hierarchy import ward
     from scipy.sparse.linalg import eigsh

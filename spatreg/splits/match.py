@@ -1,16 +1,18 @@
-"""How well any design's held-out distances match those of the map."""
+"""How well any CV scheme's held-out distances match those of the map."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Array, Axes, Columns, Crs, Table
+from spatreg.data.layout import lay_out
+from spatreg.data.targets import Target
+from spatreg.distances import Distance, wasserstein
 from spatreg.splits.base import table_of
-from spatreg.splits.layout import lay_out
-from spatreg.splits.resolve import make_folds, resolve_cv
-from spatreg.splits.wasserstein import wasserstein
+from spatreg.splits.resolve import Scheme, make_folds, resolve_cv
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +30,7 @@ class DistanceMatch:
     cv : ndarray
         From each held-out site to its fold's training set, in the order of the rows.
     notes : tuple of str
-        What the design decided.
+        What the scheme decided.
     fallback : bool
         Whether kNNDM found no clustering and drew random folds.
     """
@@ -45,7 +47,7 @@ class DistanceMatch:
         """W of leaving out one site at a time."""
         return wasserstein(self.loo, self.target)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the three distribution functions, with W shaded.
 
         Parameters
@@ -69,14 +71,14 @@ class DistanceMatch:
 
 
 def distance_match(
-    cv: Any,
-    data: Any,
-    target: Any = None,
+    cv: Scheme,
+    data: Table,
+    target: Target = None,
     *,
-    coords: Any = None,
-    crs: Any = None,
-    distance: Any = None,
-    groups: Any = None,
+    coords: Columns = None,
+    crs: Crs = None,
+    distance: Distance | None = None,
+    groups: ArrayLike | None = None,
 ) -> DistanceMatch:
     """Compare the distances over which folds predict with those over which the map will.
 
@@ -109,7 +111,7 @@ def distance_match(
         for name, value in given.items()
     }
     if distance is None and hasattr(measured, "space"):
-        where |= {"space": measured.space, "features": measured.features}
+        where |= {"space": measured.space, "features": getattr(measured, "features", None)}
     layout = lay_out(table, "distance_match", **where)
     loo, to_target = layout.spacing()[pd.unique(layout.site_of_row)], layout.target_distances
     folds, rows, found = make_folds(splitter, table, None, groups), [], []

@@ -1,17 +1,17 @@
 """Leave-one-out nearest-neighbour distance matching."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
-from spatreg.distances import row_blocks
+from spatreg._types import Array, Columns, Crs
+from spatreg.data.layout import Layout, lay_out
+from spatreg.data.targets import Target
+from spatreg.distances import TIE, Distance, Mismatch, row_blocks, wasserstein
 from spatreg.errors import InputError, check_number
 from spatreg.splits.base import Folds, Pair, Splitter
-from spatreg.splits.layout import TIE, Layout, lay_out
-from spatreg.splits.wasserstein import Mismatch, wasserstein
 
 _BANDS, _SWEEPS = 500, 3
 
@@ -39,21 +39,21 @@ class NNDM(Splitter):
 
     def __init__(
         self,
-        target: Any = None,
+        target: Target = None,
         min_train: float = 0.5,
         *,
         refine: bool = True,
         space: str = "geographic",
-        distance: Any = None,
-        features: Any = None,
-        coords: Any = None,
-        crs: Any = None,
+        distance: Distance | None = None,
+        features: Columns = None,
+        coords: Columns = None,
+        crs: Crs = None,
     ) -> None:
         self.target, self.min_train, self.space, self.distance = target, min_train, space, distance
         self.features, self.coords, self.crs = features, coords, crs
         self.refine = refine
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         check_number("min_train", self.min_train, 0, 1, closed="[]")
         where = self.coords, self.crs, self.target, self.distance, self.space, self.features
         layout = lay_out(table, "NNDM", *where)

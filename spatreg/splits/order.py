@@ -1,24 +1,22 @@
 """An order of the rows that follows what they hold, so that a random draw moves with its row."""
 
 import warnings
-from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from spatreg._types import Array
+from spatreg._types import Columns, Crs, Indices
 from spatreg.data.columns import column, find_columns
-from spatreg.data.locations import Locator, geometry_of
+from spatreg.data.locations import Locator, is_located
 from spatreg.distances import distinct_sites
-from spatreg.splits.base import column_names, label_ranks
+from spatreg.splits.base import label_ranks
 
 #: One column or several, by name or position.
-Columns = Hashable | Sequence[Hashable]
 _ROUNDS = 3
 
 
-def row_ranks(table: pd.DataFrame, coords: Any, crs: Any, order_by: Columns = None) -> Array:
+def row_ranks(table: pd.DataFrame, coords: Columns, crs: Crs, order_by: Columns = None) -> Indices:
     """Rank the rows by site, then by the columns `order_by`, and only then by the index.
 
     The units, names and order of the columns, and the spelling of their levels, play no part.
@@ -31,7 +29,7 @@ def row_ranks(table: pd.DataFrame, coords: Any, crs: Any, order_by: Columns = No
     return np.argsort(np.lexsort([label_ranks(table), marks, sites]))
 
 
-def site_ranks(table: pd.DataFrame, coords: Any, crs: Any) -> Array:
+def site_ranks(table: pd.DataFrame, coords: Columns, crs: Crs) -> Indices:
     """Return the rank of each row's site. Rows with no location share the last."""
     if not is_located(table, coords):
         return np.zeros(len(table), dtype=np.intp)
@@ -45,15 +43,7 @@ def site_ranks(table: pd.DataFrame, coords: Any, crs: Any) -> Array:
     return ranks
 
 
-def is_located(table: pd.DataFrame, coords: Any) -> bool:
-    """Tell whether the table has a geometry, or the coordinate columns."""
-    if geometry_of(table) is not None:
-        return True
-    names = [] if coords is None else column_names(coords)
-    return len(names) > 0 and all(isinstance(n, int) or n in table.columns for n in names)
-
-
-def _marks(sites: Array, columns: list[pd.Series]) -> Array:
+def _marks(sites: Indices, columns: list[pd.Series]) -> NDArray[np.uint64]:
     """Return a hash of each row's cells, by colour refinement.
 
     A number counts by its rank, a level by the marks of its rows, and a column by all its cells.
@@ -80,7 +70,7 @@ def _marks(sites: Array, columns: list[pd.Series]) -> Array:
     return marks
 
 
-def _hashed(values: Array) -> Array:
+def _hashed(values: NDArray[np.integer]) -> NDArray[np.uint64]:
     """Scatter whole numbers over 64 bits, by the finaliser of SplitMix64."""
     bits = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

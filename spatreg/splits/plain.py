@@ -1,18 +1,18 @@
 """Folds that need no distances: rows or whole locations, one at a time or at random."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Columns, Crs, Indices, Seed, Vector
 from spatreg.data.columns import aligned, column, find_columns, named_rows
 from spatreg.data.locations import geometry_of, locate
 from spatreg.distances import distinct_sites
 from spatreg.errors import InputError, check_count, warn
 from spatreg.splits.base import Folds, Pair, Splitter, check_enough, deal, generator, label_ranks
-from spatreg.splits.order import Columns, row_ranks, site_ranks
+from spatreg.splits.order import row_ranks, site_ranks
 
 
 class RandomKFold(Splitter):
@@ -37,9 +37,9 @@ class RandomKFold(Splitter):
         n_splits: int = 10,
         n_repeats: int = 1,
         *,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
         order_by: Columns = None,
     ) -> None:
         self.n_splits, self.n_repeats, self.order_by = n_splits, n_repeats, order_by
@@ -50,7 +50,7 @@ class RandomKFold(Splitter):
         check_count("n_repeats", self.n_repeats)
         return int(self.n_splits * self.n_repeats)
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         k, rng = self.n_splits, generator(self.random_state)
         check_enough(k, len(table), "row")
         if self.order_by is None:
@@ -64,10 +64,10 @@ class RandomKFold(Splitter):
 class LeaveOneOut(Splitter):
     """Each row in turn. Unlike scikit-learn's, its folds are not all held in memory."""
 
-    def __init__(self, *, coords: Any = None, crs: Any = None) -> None:
+    def __init__(self, *, coords: Columns = None, crs: Crs = None) -> None:
         self.coords, self.crs = coords, crs
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         return Folds.from_labels(np.arange(len(table)))
 
 
@@ -94,14 +94,14 @@ class LeaveLocationOut(Splitter):
         n_splits: int | None = None,
         location: Hashable | None = None,
         *,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
     ) -> None:
         self.n_splits, self.location = n_splits, location
         self.coords, self.crs, self.random_state = coords, crs, random_state
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         location, weights = _locations(self, table, groups)
         if self.n_splits is not None:
             count = location.max() + 1
@@ -132,9 +132,9 @@ class LocationBootstrap(Splitter):
         location: Hashable | None = None,
         *,
         repeat: bool = True,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
     ) -> None:
         self.n_splits, self.location, self.repeat = n_splits, location, repeat
         self.coords, self.crs, self.random_state = coords, crs, random_state
@@ -143,25 +143,25 @@ class LocationBootstrap(Splitter):
         check_count("n_splits", self.n_splits)
         return int(self.n_splits)
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         location, weights = _locations(self, table, groups)
         count, rng, repeat = location.max() + 1, generator(self.random_state), self.repeat
-        draws: list[Array] = []
+        draws: list[Indices] = []
         while len(draws) < self.n_splits:
             times = np.bincount(rng.integers(count, size=count), minlength=count)
             if not times.all():
-                draws.append(times if repeat else times > 0)
+                draws.append(times if repeat else np.minimum(times, 1))
 
         def pair(fold: int) -> Pair:
-            times = draws[fold][location].astype(np.intp)
+            times = draws[fold][location]
             return np.repeat(np.arange(len(location)), times), np.flatnonzero(times == 0)
 
         return Folds(len(draws), pair, weights)
 
 
 def _locations(
-    splitter: LeaveLocationOut | LocationBootstrap, table: pd.DataFrame, groups: Any
-) -> tuple[Array, Array]:
+    splitter: LeaveLocationOut | LocationBootstrap, table: pd.DataFrame, groups: ArrayLike | None
+) -> tuple[Indices, Vector]:
     """Return each row's location as a number, and the weight that makes locations equal."""
     user, values = type(splitter).__name__, None
     if splitter.location is not None:
@@ -188,7 +188,7 @@ def _locations(
     return codes, 1 / np.bincount(codes)[codes]
 
 
-def _by_site(codes: Array, sites: Array) -> Array:
+def _by_site(codes: Indices, sites: Indices) -> Indices:
     """Put named locations in the order of their sites, so that no spelling sways a draw."""
     first = np.full(codes.max() + 1, len(sites))
     np.minimum.at(first, codes, sites)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from spatreg._types import Array
-from spatreg.distances import row_blocks
+from spatreg._types import Array, Indices
+from spatreg.data.layout import Layout
+from spatreg.distances import TIE, Mismatch, row_blocks
 from spatreg.splits.base import Folds
-from spatreg.splits.layout import TIE, Layout
-from spatreg.splits.wasserstein import Mismatch
 
 _STEPS = 40
 # Mean distances are taken over at most this many sites, spread evenly from the centre outwards.
@@ -14,7 +13,7 @@ _MOST_SITES = 10_000
 _DENSE_CELLS = 1 << 21
 
 
-def gaps(layout: Layout, train: Array, test: Array) -> Array:
+def gaps(layout: Layout, train: Indices, test: Indices) -> Array:
     """Return the distance from each training row to the nearest test row."""
     sites, gap = layout.sites_of(train), np.empty(len(layout))
     gap[sites] = layout.nearest(sites, layout.sites_of(test))
@@ -73,7 +72,7 @@ def _scores(layout: Layout, folds: Folds, radii: Array) -> Array:
     return scores
 
 
-def _held_out(layout: Layout, train: Array, test: Array, radii: Array) -> Array:
+def _held_out(layout: Layout, train: Indices, test: Indices, radii: Array) -> Array:
     """Return each test site's distance to the training sites, at each radius that leaves some.
 
     The radii cut the training sites into shells around the test sites. Each shell is searched

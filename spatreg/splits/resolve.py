@@ -2,19 +2,20 @@
 
 import copy
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Protocol, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Columns, Crs, Indices, Table
+from spatreg.data.targets import Target
 from spatreg.errors import InputError, listing, suggestion
 from spatreg.splits.base import Folds, Pair, Splitter, table_of
 from spatreg.splits.blocks import BlockKFold
 from spatreg.splits.knndm import KNNDM
 from spatreg.splits.nndm import NNDM
-from spatreg.splits.order import Columns
 from spatreg.splits.plain import LeaveLocationOut, LeaveOneOut, RandomKFold
 
 _NAMED: dict[str, type[Splitter]] = {
@@ -27,15 +28,31 @@ _NAMED: dict[str, type[Splitter]] = {
 }
 
 
+class CrossValidator(Protocol):
+    """A splitter in scikit-learn's sense."""
+
+    def split(self, X: Table, y: ArrayLike | None, groups: ArrayLike | None) -> Iterable[Pair]:
+        """Yield the positions of the training and test rows of each fold."""
+
+    def get_n_splits(
+        self, X: Table | None = None, y: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> int:
+        """Return the number of folds."""
+
+
+#: A CV scheme: a splitter or its name, a number of random folds, or (train, test) pairs.
+Scheme = CrossValidator | str | int | Iterable[Sequence[ArrayLike]]
+
+
 def resolve_cv(
-    cv: Any,
+    cv: Scheme,
     *,
-    coords: Any = None,
-    crs: Any = None,
-    target: Any = None,
-    features: Any = None,
+    coords: Columns = None,
+    crs: Crs = None,
+    target: Target = None,
+    features: Columns = None,
     order_by: Columns = (),
-) -> Any:
+) -> CrossValidator:
     """Return a splitter for a name, a number of folds, a list of folds or a splitter.
 
     One of ours comes back as a copy that inherits the other arguments where it has none. Random
@@ -58,10 +75,12 @@ def resolve_cv(
         cv = GivenFolds(list(cv))
     if isinstance(cv, Splitter):
         return cv.inherit(coords=coords, crs=crs, target=target, features=features)
-    return copy.copy(cv)
+    return copy.copy(cast(CrossValidator, cv))
 
 
-def make_folds(splitter: Any, X: Any, y: Any = None, groups: Any = None) -> Folds:
+def make_folds(
+    splitter: CrossValidator, X: Table, y: ArrayLike | None = None, groups: ArrayLike | None = None
+) -> Folds:
     """Return the folds of any splitter. Those of a foreign one are checked for leaks."""
     if isinstance(splitter, Splitter):
         return splitter.folds(X, y, groups)
@@ -76,7 +95,9 @@ def make_folds(splitter: Any, X: Any, y: Any = None, groups: Any = None) -> Fold
 class GivenFolds(Splitter):
     """Folds that the user has made, as (train, test) positions or masks."""
 
-    def __init__(self, pairs: list[Any], *, coords: Any = None, crs: Any = None) -> None:
+    def __init__(
+        self, pairs: list[Sequence[ArrayLike]], *, coords: Columns = None, crs: Crs = None
+    ) -> None:
         self.pairs, self.coords, self.crs = pairs, coords, crs
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
@@ -85,11 +106,11 @@ class GivenFolds(Splitter):
     def _count(self) -> int:
         return len(self.pairs)
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         return _checked(self.pairs, len(table))
 
 
-def _checked(given: list[Any], size: int) -> Folds:
+def _checked(given: Sequence[Sequence[ArrayLike]], size: int) -> Folds:
     if not given:
         raise InputError("cv holds no folds. A generator can be used once only; pass a list.")
     pairs: list[Pair] = []
@@ -111,7 +132,7 @@ def _checked(given: list[Any], size: int) -> Folds:
     return Folds(len(pairs), pairs.__getitem__)
 
 
-def _positions(rows: Any, size: int, fold: int) -> Array:
+def _positions(rows: ArrayLike, size: int, fold: int) -> Indices:
     positions = np.asarray(rows)
     if positions.dtype == bool and positions.shape == (size,):
         positions = np.flatnonzero(positions)

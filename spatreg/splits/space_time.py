@@ -3,19 +3,21 @@
 import datetime
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Crs, Indices, Seed
 from spatreg.data.columns import as_numbers, column, find_columns, named_rows
+from spatreg.data.layout import lay_out, untied
+from spatreg.data.targets import Target
+from spatreg.distances import TIE, Distance
 from spatreg.errors import InputError, check_choice, check_count, check_number, warn
 from spatreg.splits.base import Folds, Pair, Splitter, check_enough, generator
 from spatreg.splits.blocks import kmeans
 from spatreg.splits.dead_zone import DeadZone, thinned
-from spatreg.splits.layout import TIE, lay_out, untied
-from spatreg.splits.order import Columns
 from spatreg.splits.plain import LeaveLocationOut, RandomKFold
 from spatreg.splits.radius import gaps
 
@@ -66,15 +68,15 @@ class SpaceTimeSplit(Splitter):
         time: Hashable,
         estimand: str,
         n_splits: int | None = 10,
-        radius: Any = None,
+        radius: float | str | None = None,
         *,
-        gap: Any = None,
+        gap: float | datetime.timedelta | np.timedelta64 | None = None,
         location: Hashable | None = None,
-        distance: Any = None,
-        target: Any = None,
-        coords: Any = None,
-        crs: Any = None,
-        random_state: Any = 0,
+        distance: Distance | None = None,
+        target: Target = None,
+        coords: Columns = None,
+        crs: Crs = None,
+        random_state: Seed = 0,
         order_by: Columns = None,
     ) -> None:
         self.time, self.estimand, self.n_splits, self.radius = time, estimand, n_splits, radius
@@ -89,20 +91,24 @@ class SpaceTimeSplit(Splitter):
         check_count("n_splits", self.n_splits, 1 if self.estimand == "forecast" else 2)
         return self.n_splits
 
-    def _folds(self, table: pd.DataFrame, y: Any, groups: Any) -> Folds:
+    def _folds(self, table: pd.DataFrame, y: ArrayLike | None, groups: ArrayLike | None) -> Folds:
         times, count = read_times(table, self.time), self.n_splits or 0
         self._check_zones()
         if self.estimand == "forecast":
             return _forecasts(times, count, self._days() or 0.0)
         if self.estimand == "replication":
             return self._blocks(table, times, count)
-        where = {"coords": self.coords, "crs": self.crs, "random_state": self.random_state}
+        coords, crs, seed = self.coords, self.crs, self.random_state
         if self.estimand == "imputation":
-            return RandomKFold(count, **where, order_by=self.order_by).folds(table)
-        design: Splitter = LeaveLocationOut(self.n_splits, self.location, **where)
-        if self.estimand == "extrapolation":
-            design = DeadZone(design, self.radius, self.distance, self.target)
-        return design.folds(table, y, groups)
+            return RandomKFold(
+                count, coords=coords, crs=crs, random_state=seed, order_by=self.order_by
+            ).folds(table)
+        scheme: Splitter = LeaveLocationOut(
+            self.n_splits, self.location, coords=coords, crs=crs, random_state=seed
+        )
+        if self.estimand == "extrapolation" and self.radius is not None:
+            scheme = DeadZone(scheme, self.radius, self.distance, self.target)
+        return scheme.folds(table, y, groups)
 
     def _check_zones(self) -> None:
         zoned = self.estimand in ("extrapolation", "replication")
@@ -139,7 +145,7 @@ class SpaceTimeSplit(Splitter):
             block[rows] = folds[cluster[np.searchsorted(sites, straight.site_of_row[rows])]]
         plain, gap, dropped = Folds.from_labels(block), self._days(), []
         for fold, (train, test) in enumerate(plain):
-            near = gaps(layout, train, test) < self.radius * (1 - TIE)
+            near = gaps(layout, train, test) < cast(float, self.radius) * (1 - TIE)
             if gap is not None:
                 lag = np.maximum(times[test].min() - times[train], times[train] - times[test].max())
                 near &= (lag <= 0) | (lag < gap * (1 - TIE))
@@ -168,7 +174,7 @@ def read_times(table: pd.DataFrame, time: Hashable) -> Array:
     return times
 
 
-def _periods(times: Array, count: int) -> Array:
+def _periods(times: Array, count: int) -> Indices:
     """Return each row's period; the periods hold as many distinct times each."""
     distinct, rank = np.unique(times, return_inverse=True)
     return rank * count // len(distinct)

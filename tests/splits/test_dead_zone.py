@@ -8,7 +8,8 @@ from sklearn.model_selection import KFold, LeaveOneOut
 
 import spatreg as sr
 from spatreg.distances import Network, Precomputed
-from spatreg.splits import layout, radius
+from spatreg.data import layout
+from spatreg.splits import radius
 
 GRID = unit_grid(15)
 

@@ -16,8 +16,8 @@ from sklearn.model_selection import KFold
 
 import spatreg as sr
 from spatreg.distances import EARTH_RADIUS_KM, Precomputed, Space
-from spatreg.splits.hierarchy import Hierarchy, Witnesses
-from spatreg.splits.wasserstein import Mismatch
+from spatreg.distances import Hierarchy, Witnesses
+from spatreg.distances import Mismatch
 
 GRID = unit_grid(20)
 

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
-from spatreg.distances import Space, nearest_points
+from spatreg._types import Array, Indices, Matrix
+from spatreg.distances._metric import nearest_points
+from spatreg.distances._space import Space
 
 _NEIGHBORS = 16
 # Clusters with fewer sites than this, on average, are crossed by each site's nearest neighbours.
@@ -22,7 +23,7 @@ class Hierarchy:
         From the root down: where a cluster starts, where it is cut in two, and where it stops.
     """
 
-    def __init__(self, merges: Array) -> None:
+    def __init__(self, merges: Indices) -> None:
         n, pairs = len(merges) + 1, merges.tolist()
         size, start, splits = [1] * n, [0] * (2 * n - 1), []
         for a, b in pairs:
@@ -34,7 +35,7 @@ class Hierarchy:
         self._place = np.array(start[:n])
         self.order, self.splits = np.argsort(self._place), np.array(splits)
 
-    def cut(self, count: int) -> Array:
+    def cut(self, count: int) -> Indices:
         """Return each site's cluster when there are `count` clusters."""
         starts = np.zeros(len(self.order), dtype=np.intp)
         starts[self.splits[: count - 1, 1]] = 1
@@ -59,7 +60,7 @@ class Witnesses:
         self._distances = np.take_along_axis(distances, order, axis=1)
         self._others = np.take_along_axis(np.hstack([neighbors, opposite.T]), order, axis=1)
 
-    def bounds(self, fold: Array, clusters: int | None) -> tuple[Array, Array]:
+    def bounds(self, fold: Indices, clusters: int | None) -> tuple[Array, Array]:
         """Bound each site's distance to another fold; the folds are unions of a cut's clusters."""
         fold, rows = fold.astype(np.min_scalar_type(fold.max())), np.arange(len(fold))
         differs = fold.take(self._others) != fold[:, None]
@@ -72,7 +73,7 @@ class Witnesses:
         return np.minimum(low, high), high
 
 
-def _across_splits(sites: Array, tree: Hierarchy, depth: int) -> tuple[Array, Array, Array]:
+def _across_splits(sites: Array, tree: Hierarchy, depth: int) -> tuple[Matrix, Indices, Indices]:
     """Return, by level and site, the nearest site across a split: distance, site, split number."""
     n, row = len(sites), sites[tree.order]
     level, levels = np.zeros(n, dtype=np.intp), []

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from spatreg._types import Array
+from spatreg._types import Array, Columns, Crs, Indices
 from spatreg.data.columns import as_table, find_columns, named_rows
 from spatreg.data.features import feature_points
-from spatreg.data.locations import geometry_of, locate
-from spatreg.data.targets import read_target
+from spatreg.data.locations import geometry_of, is_located, locate
+from spatreg.data.targets import Target, read_target
 from spatreg.distances import (
+    Distance,
     DistanceMetric,
     Euclidean,
     Space,
@@ -23,10 +23,7 @@ from spatreg.distances import (
     row_blocks,
 )
 from spatreg.errors import InputError, check_choice, counted, warn
-from spatreg.splits.order import is_located
 
-#: Two distances that differ by less than this share are equal, whatever the units.
-TIE = 1e-9
 # Up to this many sites, a road distance is computed once and kept.
 _KEPT_SITES = 4000
 
@@ -49,25 +46,27 @@ class Layout:
     def __len__(self) -> int:
         return len(self.sites)
 
-    def sites_of(self, rows: Array) -> Array:
+    def sites_of(self, rows: Indices) -> Indices:
         """Return the distinct sites of some rows."""
         present = np.zeros(len(self), dtype=bool)
         present[self.site_of_row[rows]] = True
         return np.flatnonzero(present)
 
-    def block(self, first: Any, second: Any = slice(None)) -> Array:
+    def block(
+        self, first: Indices | list[int] | slice, second: Indices | slice = slice(None)
+    ) -> Array:
         """Return the distances between two sets of sites."""
         if self._matrix is None:
             return self.ruler.between(self.sites[first], self.sites[second])
         return self._matrix[first][:, second].copy()
 
-    def nearest(self, queries: Array, candidates: Array) -> Array:
+    def nearest(self, queries: Indices, candidates: Indices) -> Array:
         """Return the distance from each of some sites to the nearest of others."""
         if self._matrix is None:
             return self.ruler.nearest(self.sites[queries], self.sites[candidates])
         return self._matrix[np.ix_(queries, candidates)].min(axis=1)
 
-    def nearest_outside(self, labels: Array, queries: Array) -> Array:
+    def nearest_outside(self, labels: Indices, queries: Indices) -> Array:
         """Return the distance from each of some sites to the nearest site with another label."""
         found = np.empty(len(queries))
         for label in np.unique(labels[queries]):
@@ -110,12 +109,12 @@ class Layout:
 def lay_out(
     table: pd.DataFrame,
     user: str,
-    coords: Any,
-    crs: Any,
-    target: Any = None,
-    distance: Any = None,
+    coords: Columns,
+    crs: Crs,
+    target: Target = None,
+    distance: Distance | None = None,
     space: str = "geographic",
-    features: Any = None,
+    features: Columns = None,
 ) -> Layout:
     """Return the layout of a table. The target is read when it is first needed."""
     check_distance(distance)
@@ -147,7 +146,7 @@ def untied(sites: Array) -> Array:
     return scaled + 1e-8 * np.random.default_rng(0).standard_normal(sites.shape)
 
 
-def _required(target: Any, user: str) -> Any:
+def _required(target: Target, user: str) -> Target:
     if target is None:
         raise InputError(
             f"{user} needs a target: the points, polygon or raster on which the map will be "
@@ -156,7 +155,7 @@ def _required(target: Any, user: str) -> Any:
     return target
 
 
-def _rows(target: Any) -> pd.DataFrame:
+def _rows(target: Target) -> pd.DataFrame:
     """Return a target that must be a table, since coordinates alone cannot place it."""
     if not isinstance(target, pd.DataFrame | np.ndarray | dict):
         raise InputError(
@@ -168,7 +167,9 @@ def _rows(target: Any) -> pd.DataFrame:
     return table
 
 
-def _in_feature_space(table: pd.DataFrame, target: Any, coords: Any, features: Any) -> Layout:
+def _in_feature_space(
+    table: pd.DataFrame, target: Target, coords: Columns, features: Columns
+) -> Layout:
     rows = _rows(target)
     if isinstance(target, np.ndarray) and rows.shape[1] == table.shape[1]:
         rows = rows.set_axis(table.columns, axis=1)
@@ -185,7 +186,7 @@ def _in_feature_space(table: pd.DataFrame, target: Any, coords: Any, features: A
     return Layout(Euclidean(ours, Space()), lambda: theirs[~lacking])
 
 
-def _shared(table: pd.DataFrame, target: pd.DataFrame, coords: Any) -> list[Hashable]:
+def _shared(table: pd.DataFrame, target: pd.DataFrame, coords: Columns) -> list[Hashable]:
     """Return the columns that both tables have, other than their locations."""
     reserved = set(() if coords is None else find_columns(table, coords, "coords"))
     if (geometry := geometry_of(table)) is not None:
