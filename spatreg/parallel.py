@@ -73,6 +73,12 @@ def map_folds(
     -------
     list of Outcome
         In the order of the folds.
+
+    Examples
+    --------
+    >>> from spatreg.parallel import map_folds
+    >>> [(outcome.value, outcome.error) for outcome in map_folds(lambda n: 1 / n, [2, 0])]
+    [(0.5, None), (None, ZeroDivisionError('division by zero'))]
     """
     if n_jobs is not None:
         check_count("n_jobs (or minus n_jobs)", abs(n_jobs) if isinstance(n_jobs, int) else n_jobs)

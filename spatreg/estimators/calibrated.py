@@ -33,6 +33,9 @@ from spatreg.models.transforms import TRANSFORMS
 from spatreg.parallel import WarningLog
 from spatreg.solvers.factor import PredictOptions
 
+#: What a state holds beside that of the inner fit.
+_OWN = ("tuned", "factor", "errors", "scaled")
+
 
 @dataclass(eq=False)
 class CalibratedFit(Fit):
@@ -68,8 +71,7 @@ class CalibratedFit(Fit):
 
     def state(self) -> State:
         """Return the calibration, and the state of the inner fit."""
-        own = ("tuned", "factor", "errors", "scaled")
-        return {"inner": self.inner.state()} | {name: getattr(self, name) for name in own}
+        return {"inner": self.inner.state()} | {name: getattr(self, name) for name in _OWN}
 
 
 def calibration(held: OutOfFold, observed: Vector) -> tuple[float, Vector, bool]:
@@ -129,6 +131,16 @@ class Calibrated(Model):
         What its standard errors are multiplied by; with none, the cross-validated RMSE.
     errors_ : ndarray
         The sorted absolute held-out errors, in units of the calibrated se.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y"))
+    >>> calibrated = sr.Calibrated(model, cv="loo", refit=False).fit(soil)
+    >>> calibrated.predict_interval(soil[:1]).round(2)
+       prediction    se  lower  upper
+    0         6.9  0.45   5.96   7.85
     """
 
     def __init__(
@@ -281,8 +293,8 @@ class Calibrated(Model):
         chosen = clone(model_of(self.model)).set_params(**state["tuned"])
         (model,) = self._read(chosen, X, y).models.values()
         inner = model_of(model.estimator)._learn(model.X, model.y, state["inner"])
-        fit = fit_of(inner)
-        return inner, CalibratedFit(fit.frame, **state | {"inner": fit})
+        fit, own = fit_of(inner), {name: state[name] for name in _OWN}
+        return inner, CalibratedFit(fit.frame, fit, **own)
 
     def _read(
         self, model: BaseEstimator, X: Table, y: ArrayLike | None, groups: PerRow = None

@@ -34,6 +34,16 @@ class Comparison:
     best : str
         The model with the least RMSE; under several schemes, in the first.
     warnings : list of str
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> models = {"mean": sr.OLS("log(zinc) ~ 1"), "river": sr.OLS("log(zinc) ~ sqrt(dist)")}
+    >>> schemes = {"random": "random", "blocks": "block"}
+    >>> result = sr.compare(models, soil, cv=schemes, coords=("x", "y"))
+    >>> result["blocks"].best, result["blocks"].within_noise
+    ('river', [])
     """
 
     def __init__(

@@ -50,6 +50,16 @@ def residual_moran(
     DataFrame
         The row ``"training"`` and those asked for, with the columns ``marginal`` for the response
         and ``conditional`` for the residuals.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y"))
+    >>> sr.residual_moran(model, soil, cv="block").round(2)
+                     marginal  conditional
+    training             0.13         0.07
+    cross-validated      0.13         0.08
     """
     log, label, context = WarningLog(), type(model).__name__, SpatialContext(coords, crs)
     read = partial(CVData, {label: model}, y=None, context=context, schemes=[cv])

@@ -84,6 +84,15 @@ def cross_validate(
     -------
     CrossValidation
         With ``predictions``, ``scores`` and ``fold_scores``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y"))
+    >>> result = sr.cross_validate(model, soil, cv="loo")
+    >>> result.scores[["rmse", "coverage"]].round(2).to_dict()
+    {'rmse': 0.44, 'coverage': 0.94}
     """
     if isinstance(cv, Mapping):
         raise InputError("cross_validate takes one design. For several, use compare.")
@@ -146,6 +155,16 @@ def compare(
     -------
     Comparison
         With ``table``, ``results``, ``best``, ``plot()`` and ``to_html(path)``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> formula = "log(zinc) ~ sqrt(dist)"
+    >>> models = {"ols": sr.OLS(formula), "slm": sr.SLM(formula)}
+    >>> result = sr.compare(models, soil, cv="loo", coords=("x", "y"), refit=False)
+    >>> result.table["rmse"].round(2).to_dict()
+    {'slm': 0.38, 'ols': 0.44}
     """
     check_level(level)
     check_choice("method", method, ("predict", "predict_trend"))
@@ -190,15 +209,17 @@ def _name_of(model: BaseEstimator) -> str:
 def _named(models: _Models) -> dict[Hashable, BaseEstimator]:
     if hasattr(models, "fit") or isinstance(models, str) or not isinstance(models, Iterable):
         raise InputError("models must be a dict or a list. For one model, use cross_validate.")
-    if not isinstance(models, Mapping):
+    if isinstance(models, Mapping):
+        named = dict(models)
+    else:
         seen: Counter[str] = Counter()
-        listed, models = models, {}
-        for model in listed:
+        named = {}
+        for model in models:
             seen[name := _name_of(model)] += 1
-            models[name if seen[name] == 1 else f"{name} {seen[name]}"] = model
-    if not models:
+            named[name if seen[name] == 1 else f"{name} {seen[name]}"] = model
+    if not named:
         raise InputError("models is empty. Give at least one, as in {'ols': sr.OLS(formula)}.")
-    return dict(models)
+    return named
 
 
 def _schemes(cv: object) -> dict[Hashable, object]:

@@ -51,6 +51,16 @@ class CrossValidation:
     notes : tuple of str
         What the CV scheme decided.
     warnings : list of str
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y"))
+    >>> sr.cross_validate(model, soil, cv="loo", refit=False).predictions[:2].round(2)
+       row  fold  observed  prediction    se  lower  upper
+    0    0     0      6.93        6.90  0.44   6.03   7.77
+    1    1     1      7.04        6.71  0.44   5.84   7.58
     """
 
     def __init__(

@@ -24,6 +24,13 @@ class VarianceMatch:
         Of each held-out row, given its fold's training rows.
     target : ndarray
         Of each complete row of the target, given all the data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.evaluation.variances import VarianceMatch
+    >>> VarianceMatch(cv=np.array([1.0, 2.0]), target=np.array([2.0, 4.0]))
+    Mean conditional variance: folds 1.5, target 3 (ratio 0.5)
     """
 
     cv: Vector
@@ -86,6 +93,15 @@ def variance_match(
     Returns
     -------
     VarianceMatch
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.SLM("log(zinc) ~ 1", coords=("x", "y"))
+    >>> far = soil.assign(x=soil["x"] + 1000)
+    >>> sr.variance_match(model, soil, far, cv="loo").ratio < 1
+    True
     """
     if not offers(model, "kriging"):
         raise InputError(

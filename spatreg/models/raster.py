@@ -61,6 +61,24 @@ def predict_raster(
     -------
     Path
         The file, with the bands ``prediction, se, lower, upper`` for each response.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import rasterio
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> model = sr.OLS("log(zinc) ~ sqrt(dist)").fit(soil)
+    >>> grid = {"width": 2, "height": 1, "transform": rasterio.Affine(40, 0, 0, 0, -40, 0)}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     source = f"{folder}/dist.tif"
+    ...     with rasterio.open(source, "w", count=1, dtype="float64", **grid) as file:
+    ...         file.write(np.array([[0.0, 0.5]]), 1)
+    ...     with rasterio.open(sr.predict_raster(model, source, f"{folder}/zinc.tif")) as file:
+    ...         prediction = file.read(1)
+    >>> [round(float(cell), 2) for cell in prediction[0]]
+    [6.99, 5.19]
     """
     rasterio = require("rasterio", "raster")
     check_is_fitted(model)

@@ -3,7 +3,8 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression
+from sklearn.base import clone
+from sklearn.linear_model import BayesianRidge, LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from support import XY, assert_passes_estimator_checks, survey
 
@@ -91,3 +92,32 @@ def test_what_it_cannot_promise():
 @pytest.mark.parametrize("inner", [sr.OLS(), LinearRegression()], ids=["ours", "plain"])
 def test_estimator_checks(inner):
     assert_passes_estimator_checks(sr.Calibrated(inner, cv=3))
+
+
+@pytest.mark.parametrize("kind", ["ours", "search", "foreign", "foreign search"])
+def test_a_state_restores_it_without_fitting_again(kind, monkeypatch):
+    data, new = survey(40), survey(5, seed=1)
+    data.loc[3, "a"] = np.nan
+    X, y = (data[["a", *XY]], data["z"]) if "foreign" in kind else (data, None)
+    ours = sr.SLM("scale(z) ~ a", coords=XY)
+    inner = {
+        "ours": ours,
+        "search": GridSearchCV(ours, {"method": ["ml"]}, cv=2),
+        "foreign": BayesianRidge(),
+        "foreign search": GridSearchCV(BayesianRidge(), {"alpha_1": [0.1, 1]}, cv=2),
+    }[kind]
+    with pytest.warns(sr.FitWarning) as caught:
+        model = sr.Calibrated(inner, cv=3, coords=XY).fit(X, y)
+    assert any("Dropped 1" in str(each.message) for each in caught)
+    monkeypatch.setattr("spatreg.estimators.calibrated.hold_out", None)
+    for fitter in (BayesianRidge, GridSearchCV, sr.SLM):
+        monkeypatch.setattr(fitter, "fit", None)
+    monkeypatch.setattr("spatreg.mixed.reml.maximize", None)
+    with pytest.warns(sr.FitWarning):
+        restored = clone(model)._learn(X, y, model._fitted.state())
+    pd.testing.assert_frame_equal(
+        restored.predict_interval(new, 0.9), model.predict_interval(new, 0.9), rtol=1e-10
+    )
+    assert repr(restored.model_) == repr(model.model_)
+    assert restored.factor_ == model.factor_
+    assert set(vars(restored)) == set(vars(model))
