@@ -24,7 +24,8 @@ Keys = NDArray[np.uint64]
 def donor_weights(near: Neighbors, k: int, inverse: bool) -> Matrix:
     """Return the weight of each plot at a site: its share, over 1 + distance if `inverse`."""
     weights = near.shares(k) / (1 + near.distances) if inverse else near.shares(k)
-    return weights / np.einsum("mw,mw->m", weights, near.counts)[:, None]
+    weights /= np.einsum("mw,mw->m", weights, near.counts)[:, None]
+    return weights
 
 
 def drawn_donors(

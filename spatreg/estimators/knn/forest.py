@@ -92,9 +92,9 @@ def _leaves(
     trees = [tree.tree_ for forest in forests for tree in forest.estimators_]
     starts = np.cumsum([0, *(tree.node_count for tree in trees)])
     leaves = np.column_stack([tree.apply(x) for tree in trees]) + starts[:-1]
-    marks = np.broadcast_to(used, leaves.shape).astype(np.int64).ravel()
-    rows = np.arange(len(x) + 1) * len(trees)
-    return csr_array((marks, leaves.ravel(), rows), (len(x), starts[-1]))
+    kept = np.broadcast_to(used, leaves.shape)
+    columns, rows = leaves[kept], np.r_[0, np.cumsum(kept.sum(axis=1))]
+    return csr_array((np.ones(len(columns), np.int32), columns, rows), (len(x), starts[-1]))
 
 
 def most_shared(
@@ -102,16 +102,23 @@ def most_shared(
 ) -> Iterator[Neighbors]:
     """Yield the plots that share most leaves, from targets × leaves and leaves × sites."""
     trees, n = np.maximum(leaves.sum(axis=1), 1)[:, None], members.shape[1]
+    # A key is site − n·(shared leaves). Distinct whole numbers are far quicker to select from than
+    # distances that mostly tie, and the narrower the quicker.
+    whole = np.int32 if (int(trees.max(initial=0)) + 1) * n < 2**31 else np.int64
+    members, numbers = members.astype(whole) * -n, np.arange(n, dtype=whole)
     for rows in row_blocks(leaves.shape[0], n, _CELLS):
-        # Distinct whole numbers are far quicker to select from than distances that mostly tie.
-        keys = np.arange(n) - (leaves[rows] * n @ members).toarray()
+        starts = leaves.indptr[rows.start : rows.stop + 1]
+        mates = members[leaves.indices[starts[0] : starts[-1]]]
+        layout = mates.data, mates.indices, mates.indptr[starts - starts[0]]
+        keys = csr_array(layout, (len(starts) - 1, n)).toarray()  # This sums over the leaves.
+        keys += numbers
 
         def find(
             targets: Indices, width: int, keys: Indices = keys, start: int = rows.start
         ) -> tuple[Matrix, Indices, Mask]:
             own = keys if len(targets) == len(keys) else keys[targets - start]
             own.partition(width - 1, axis=1)
-            minus_shared, sites = np.divmod(np.sort(own[:, :width], axis=1), n)
+            minus_shared, sites = np.divmod(np.sort(own[:, :width], axis=1).astype(np.intp), n)
             return 1 + minus_shared / trees[targets], sites, np.diff(minus_shared, axis=1) > 0
 
         yield from with_ties(find, np.arange(rows.start, rows.stop), k, grouping, others, spare=16)

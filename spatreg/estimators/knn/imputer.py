@@ -63,16 +63,21 @@ class Imputer:
         whole = stacked_rows(self.by_plot(self.others()), n)
         return lambda: [(np.arange(n), whole)]
 
-    def impute(self, near: Neighbors, k: int | None = None) -> Matrix:
-        """Average the responses of the donors, or of the `k` nearest among them."""
-        weights = donor_weights(near, k or self.k, self.inverse)
-        sums, y = self._site_sums[near.sites], self.plots.y
+    def impute(self, near: Neighbors) -> Matrix:
+        """Return Σᵢwᵢyᵢ over the donors of each target, of shape (targets, responses)."""
+        return next(self.impute_each(near, [self.k]))
+
+    def impute_each(self, near: Neighbors, sizes: Iterable[int]) -> Iterator[Matrix]:
+        """As `impute` from the k nearest of the donors, for each k."""
+        sums, y = self._site_sums.take(near.sites, axis=0), self.plots.y
         if near.others:
-            sums -= near.own[..., None] * y[near.rows, None]
+            sums[near.own] -= y[near.rows[near.own.any(axis=1)]]
         # Measured from one of the donors, those that all agree give their value exactly.
-        origin = y[near.grouping.first[near.sites[:, 0]]]
-        sums -= near.counts[..., None] * origin[:, None]
-        return origin + np.einsum("mw,mwq->mq", weights, sums)
+        origin = y.take(near.grouping.first[near.sites[:, 0]], axis=0)
+        for response in range(y.shape[1]):
+            sums[..., response] -= near.counts * origin[:, response, None]
+        for k in sizes:
+            yield origin + (donor_weights(near, k, self.inverse)[:, None] @ sums)[:, 0]
 
     @cached_property
     def residuals(self) -> Matrix:
@@ -101,9 +106,8 @@ def ranking(widest: dict[str, Imputer], sizes: list[int]) -> list[tuple[str, int
         y, squares = imputer.plots.y, np.zeros(len(sizes))
         unit = np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), 1.0) if y.shape[1] > 1 else 1.0
         for near in imputer.others():
-            squares += [
-                (((imputer.impute(near, k) - y[near.rows]) / unit) ** 2).sum() for k in sizes
-            ]
+            observed, imputed = y[near.rows], imputer.impute_each(near, sizes)
+            squares += [(((values - observed) / unit) ** 2).sum() for values in imputed]
         errors = np.sqrt(squares / y.size).tolist()
         scores += [(name, k, rmse) for k, rmse in zip(sizes, errors, strict=True)]
     worst = max(score[2] for score in scores) or 1.0
