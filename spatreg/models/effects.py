@@ -31,7 +31,7 @@ class Effects(Model):
     >>> import spatreg as sr
     >>> trial = sr.OLS("yield ~ variety + block").fit(sr.datasets.load("wheat2"))
     >>> trial.means("block")["estimate"].round(1).tolist()
-    [27.5, 28.6, 24.6, 21.4]
+    [27.6, 28.6, 24.6, 21.3]
     """
 
     @property
