@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Array, Columns, Crs, Table, Vector
 from spatreg.data.columns import computed
 from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
+from spatreg.data.targets import Target
 from spatreg.errors import InputError, check_level, counted, warn
 from spatreg.evaluation.adapter import SklearnAdapter, model_of
 from spatreg.evaluation.folds import CVFolds
@@ -32,6 +33,7 @@ from spatreg.models.source import Source
 from spatreg.models.transforms import TRANSFORMS
 from spatreg.parallel import WarningLog
 from spatreg.solvers.factor import PredictOptions
+from spatreg.splits.resolve import Scheme
 
 #: What a state holds beside that of the inner fit.
 _OWN = ("tuned", "factor", "errors", "scaled")
@@ -146,11 +148,11 @@ class Calibrated(Model):
     def __init__(
         self,
         model: BaseEstimator,
-        cv: object = None,
+        cv: Scheme | None = None,
         *,
         coords: Columns = None,
         crs: Crs = None,
-        target: object = None,
+        target: Target = None,
         refit: bool = True,
         n_jobs: int | None = None,
         progress: bool = False,

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import BaseCrossValidator, PredefinedSplit
+from sklearn.model_selection import PredefinedSplit
 
 from spatreg._types import Indices, Mask, Matrix, Vector
 from spatreg.data.columns import as_numbers, column, named_rows
@@ -16,7 +16,7 @@ from spatreg.distances import SiteIndex, distinct_sites
 from spatreg.errors import InputError, counted, listing, suggestion, warn
 from spatreg.evaluation.inputs import CVData, PerRow
 from spatreg.splits.base import Folds, Pair
-from spatreg.splits.resolve import GivenFolds, make_folds, resolve_cv
+from spatreg.splits.resolve import CrossValidator, GivenFolds, Scheme, make_folds, resolve_cv
 
 
 class CVFolds:
@@ -55,7 +55,7 @@ class CVFolds:
     """
 
     def __init__(
-        self, data: CVData, cv: object, weighting: PerRow = None, by_predictors: bool = False
+        self, data: CVData, cv: Scheme, weighting: PerRow = None, by_predictors: bool = False
     ) -> None:
         self.table, self.labels, self.positions = data.table, data.whole.index, data.kept
         self.dropped = np.delete(np.arange(len(data.whole)), data.kept)
@@ -79,13 +79,13 @@ class CVFolds:
         """Return what a result keeps: the records but for the `lost`, and no training rows."""
         kept = copy.copy(self)
         if lost.any():
-            rows = np.concatenate(self.tests)[lost]
+            rows = np.concatenate(self.tests)
             warn(
                 f"Not scored for any model: {counted(lost.sum(), 'row')} that a fold's training "
                 "rows cannot estimate, as when a predictor is constant in them "
-                f"({named_rows(self.table.index, rows)})."
+                f"({named_rows(self.table.index[rows], lost)})."
             )
-            kept.unseen = np.union1d(self.unseen, self.positions[rows])
+            kept.unseen = np.union1d(self.unseen, self.positions[rows[lost]])
             kept._lay_out(data, weighting, lost)
         del kept._splits
         return kept
@@ -123,7 +123,7 @@ class CVFolds:
         return f"{self.response} on {rows}, {counted(self.n_folds, 'fold')} of {name}{weighted}"
 
 
-def _splitter(data: CVData, cv: object, by_predictors: bool) -> BaseCrossValidator:
+def _splitter(data: CVData, cv: Scheme, by_predictors: bool) -> CrossValidator:
     """Return the splitter of the complete rows."""
     variables = (name for model in data.models.values() for name in model.schema.design.variables)
     features, context = list(dict.fromkeys(variables)), vars(data.context)
@@ -138,7 +138,7 @@ def _splitter(data: CVData, cv: object, by_predictors: bool) -> BaseCrossValidat
     return splitter
 
 
-def _among_kept(data: CVData, splitter: BaseCrossValidator) -> list[Pair]:
+def _among_kept(data: CVData, splitter: CrossValidator) -> list[Pair]:
     """Carry folds that were made for the user's table over to its complete rows."""
     row = np.full(len(data.whole), -1)
     row[data.kept] = np.arange(len(data.kept))

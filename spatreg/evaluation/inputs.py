@@ -15,6 +15,7 @@ from spatreg._types import Array, Columns, Crs, Indices, Mask, Matrix, Table, Ve
 from spatreg.data.columns import aligned, as_table, column, computed, find_columns
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.schema import Schema, complete_positions
+from spatreg.data.targets import Target
 from spatreg.errors import FitWarning, InputError, listing
 from spatreg.evaluation.adapter import SklearnAdapter, groups_for, model_of, unwrapped
 from spatreg.models.base import Model, columns_of, offers, schema_of
@@ -32,7 +33,7 @@ class SpatialContext:
 
     coords: Columns = None
     crs: Crs = None
-    target: object = None
+    target: Target = None
 
     def completed_by(self, other: object) -> Self:
         """Fill the gaps from a model or a splitter. A crs goes only with its own coordinates."""

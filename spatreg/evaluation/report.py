@@ -100,7 +100,7 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
 
 def _folds(folds: CVFolds) -> Iterator[Markup]:
     yield from (tag("p", note) for note in folds.notes)
-    if folds.locator is None:
+    if folds.locator is None or folds.coordinates is None:
         yield tag("p", "No coordinates were given, so there are no maps and no distance match.")
         return
     labels = np.full(len(folds.table), -1)

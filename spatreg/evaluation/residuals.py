@@ -15,13 +15,14 @@ from spatreg.evaluation.predict import hold_out
 from spatreg.models.base import Model, predictive_of
 from spatreg.parallel import WarningLog
 from spatreg.solvers.factor import PredictOptions
+from spatreg.splits.resolve import Scheme
 
 
 def residual_moran(
     model: BaseEstimator,
     data: Table,
     *,
-    cv: object = None,
+    cv: Scheme | None = None,
     test: "Table | None" = None,
     coords: Columns = None,
     crs: Crs = None,
@@ -64,13 +65,13 @@ def residual_moran(
     log, label, context = WarningLog(), type(model).__name__, SpatialContext(coords, crs)
     read = partial(CVData, {label: model}, y=None, context=context, schemes=[cv])
     inputs = log.run(partial(read, data))
-    candidate = inputs.models[label]
-    options = PredictOptions(trend=candidate.has("predict_trend"))
-    fitted = fitted_model(log.run(candidate.fit))
+    unfitted = inputs.models[label]
+    options = PredictOptions(trend=unfitted.has("predict_trend"))
+    fitted = fitted_model(log.run(unfitted.fit))
     table = {"training": _of_fit(fitted, inputs, options)}
     if cv is not None:
         folds = log.run(partial(CVFolds, inputs, cv))
-        held = hold_out(candidate, folds, options, log, label, n_jobs=n_jobs)
+        held = hold_out(unfitted, folds, options, log, label, n_jobs=n_jobs)
         if isinstance(held, Exception):
             raise held
         means = pd.Series(held.prediction).groupby(held.rows).mean().dropna()

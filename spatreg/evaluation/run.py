@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from spatreg._types import Columns, Crs, Table
+from spatreg.data.targets import Target
 from spatreg.errors import FitWarning, InputError, check_choice, check_level
 from spatreg.evaluation.adapter import unwrapped
 from spatreg.evaluation.comparison import Comparison
@@ -22,8 +23,10 @@ from spatreg.evaluation.report import Arguments
 from spatreg.evaluation.validation import CrossValidation
 from spatreg.parallel import WarningLog
 from spatreg.solvers.factor import PredictOptions
+from spatreg.splits.resolve import Scheme
 
 _Models = Mapping[Hashable, BaseEstimator] | Iterable[BaseEstimator]
+_Schemes = Scheme | Mapping[Hashable, Scheme]
 
 
 def cross_validate(
@@ -31,10 +34,10 @@ def cross_validate(
     data: Table,
     y: PerRow = None,
     *,
-    cv: object,
+    cv: Scheme,
     coords: Columns = None,
     crs: Crs = None,
-    target: object = None,
+    target: Target = None,
     level: float = 0.95,
     refit: bool = True,
     method: str = "predict",
@@ -122,10 +125,10 @@ def compare(
     data: Table,
     y: PerRow = None,
     *,
-    cv: object,
+    cv: _Schemes,
     coords: Columns = None,
     crs: Crs = None,
-    target: object = None,
+    target: Target = None,
     level: float = 0.95,
     refit: bool = True,
     method: str = "predict",
@@ -222,7 +225,7 @@ def _named(models: _Models) -> dict[Hashable, BaseEstimator]:
     return named
 
 
-def _schemes(cv: object) -> dict[Hashable, object]:
+def _schemes(cv: _Schemes) -> dict[Hashable, Scheme]:
     """Return the CV schemes by name; a lone one has the name None."""
     if not isinstance(cv, Mapping):
         return {None: cv}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from spatreg import metrics, plots
 from spatreg._types import Axes, Indices, Matrix, Vector
@@ -177,7 +178,9 @@ class CrossValidation:
             achieved.iloc[i] = metrics.coverage(self.setting.observed, *limits, self.weights)
         return achieved
 
-    def plot(self, kind: str = "predictions", ax: Axes | None = None) -> Axes:
+    def plot(
+        self, kind: str = "predictions", ax: Axes | None = None
+    ) -> "Axes | NDArray[np.object_]":
         """Draw the held-out predictions.
 
         Parameters

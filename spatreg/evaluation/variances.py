@@ -12,6 +12,7 @@ from spatreg.data.columns import as_table
 from spatreg.errors import InputError
 from spatreg.evaluation.run import cross_validate
 from spatreg.models.base import offers
+from spatreg.splits.resolve import Scheme
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +73,7 @@ class VarianceMatch:
 
 
 def variance_match(
-    model: BaseEstimator, data: Table, target: Table, *, cv: object, y: ArrayLike | None = None
+    model: BaseEstimator, data: Table, target: Table, *, cv: Scheme, y: ArrayLike | None = None
 ) -> VarianceMatch:
     """Compare the kriging variances of held-out rows with those of the map, after Watson et al.
 
