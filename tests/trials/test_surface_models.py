@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from sklearn.base import clone
 from support import XY, ZINC, survey
 
 import spatreg as sr
@@ -232,3 +233,31 @@ def test_a_missing_pygam_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pygam", None)
     with pytest.raises(ImportError, match=r"pip install .*spatreg\[gam\]"):
         sr.AdditiveModel("z ~ a", coords=XY).fit(survey())
+
+
+@pytest.mark.filterwarnings("ignore:The search for the amount of smoothing")
+@pytest.mark.parametrize("n", [60, 400])
+@pytest.mark.parametrize("sd", [0, 1e-6])
+def test_a_response_that_the_basis_spans_is_reproduced(n, sd):
+    data, new = survey(n), survey(8, seed=1)
+    basis = ThinPlate(points(data))
+    for table in (data, new):
+        table["z"] = 100 * basis.columns(points(table))[:, :5].sum(axis=1) + table["a"]
+    data["z"] += np.random.default_rng(2).normal(0, sd, n)
+    model = sr.GAM("z ~ a", coords=XY).fit(data)
+    assert_allclose(model.predict(new), new["z"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [sr.GAM(), sr.GAM(df=6), sr.EigenFilter(), sr.EigenFilter(selection="forward")],
+    ids=repr,
+)
+def test_a_smooth_is_rebuilt_from_its_state_without_a_search(model, monkeypatch):
+    data, new = survey(), survey(8, seed=1)
+    model = clone(model).set_params(formula="z ~ a", coords=XY).fit(data)
+    for name in ("smoothing.estimate", "smoothing.brentq", "eigen_filter.forward_selection"):
+        monkeypatch.setattr(f"spatreg.estimators.smooth.{name}", None)
+    again = clone(model)._learn(data, None, model._fitted.state())
+    assert_allclose(again.predict_interval(new), model.predict_interval(new), atol=1e-10)
+    assert repr(again.summary()) == repr(model.summary())

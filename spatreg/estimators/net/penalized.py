@@ -97,7 +97,9 @@ def _minimize(
     """Let coordinate descent find the signs, given which the minimum has a closed form."""
     if penalty.lasso == 0:
         smooth = _ridge(x, y, np.zeros(len(coef)), penalty.ridge)
-        return np.linalg.lstsq(x, y, rcond=1e-10)[0] if smooth is None else smooth, True
+        if smooth is None:
+            smooth = np.asarray(np.linalg.lstsq(x, y, rcond=1e-10)[0], dtype=float)
+        return smooth, True
     minimum, solved = _given_signs(x, y, penalty, np.sign(coef)) if coef.all() else None, True
     for gap in gaps:
         if minimum is not None or not solved:

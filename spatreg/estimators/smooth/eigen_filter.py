@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spatreg._types import Columns, Crs
+from spatreg._types import Columns, Crs, Indices
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import check_choice, warn
@@ -72,7 +72,8 @@ class EigenFilter(SurfaceModel):
 
     def _surface(self, frame: ModelFrame, linear: Trend, state: State) -> SurfaceFit:
         vectors = Eigenvectors(points := frame.sites.blocks[COORDS])
-        self.eigenvalues_, self.selected_ = vectors.values, np.arange(len(vectors.values))
+        self.eigenvalues_ = vectors.values
+        self.selected_: Indices = np.arange(len(vectors.values))
         if not len(vectors.values):
             warn(
                 "No pattern on these few sites has positive autocorrelation, so the filter is "
