@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Axes, Columns, Indices, Mask, Matrix, Table
@@ -36,7 +37,7 @@ from spatreg.models.fit import State
 from spatreg.solvers.linalg import blas_threads
 from spatreg.splits import BlockKFold
 from spatreg.splits.base import Folds
-from spatreg.splits.resolve import make_folds, resolve_cv
+from spatreg.splits.resolve import Scheme, make_folds, resolve_cv
 
 _FOLDS = 5
 #: With a response of a larger sd, the ridge part of the penalty swamps the lasso part.
@@ -50,7 +51,7 @@ class ElasticNetModel(Model):
     _fitted: NetFit
     alpha: float | None
     l1_ratio: float
-    cv: object
+    cv: Scheme | None
     rule: str
     unpenalized: Columns
     scale_response: bool
@@ -193,8 +194,8 @@ class ElasticNetModel(Model):
             cv = blocked if sites > 1 else min(_FOLDS, len(frame))
         splitter = resolve_cv(
             cv,
-            coords=locator and locator.columns,
-            crs=locator and locator.space.crs,
+            coords=locator.columns if locator else None,
+            crs=locator.space.crs if locator else None,
             target=self.target,
             features=schema.design.variables,
             order_by=schema.design.variables,
@@ -218,7 +219,7 @@ class ElasticNetModel(Model):
         last = alternation.settle_at(self.alpha, fits, self._stopping)
         return [*(fit for fit in fits if fit.strength > last.strength), last]
 
-    def plot_path(self, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    def plot_path(self, ax: Sequence[Axes] | None = None) -> NDArray[np.object_]:
         """Plot the coefficients along the path, beside the cross-validated error.
 
         Parameters

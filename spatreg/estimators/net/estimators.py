@@ -25,6 +25,7 @@ from spatreg.estimators.smooth.expansion import Expansion
 from spatreg.estimators.smooth.smoothing import spline_solver
 from spatreg.models.fit import State
 from spatreg.solvers.choice import SOLVERS, choose_solver
+from spatreg.splits.resolve import Scheme
 
 
 class GLSElasticNet(ElasticNetModel):
@@ -115,7 +116,7 @@ class GLSElasticNet(ElasticNetModel):
         nugget: float | None = None,
         alpha: float | None = None,
         l1_ratio: float = 0.5,
-        cv: object = None,
+        cv: Scheme | None = None,
         rule: str = "1se",
         unpenalized: Columns = (),
         krige: bool = False,
@@ -218,7 +219,7 @@ class BasisElasticNet(ElasticNetModel):
         basis_size: int = 30,
         alpha: float | None = None,
         l1_ratio: float = 0.5,
-        cv: object = None,
+        cv: Scheme | None = None,
         rule: str = "1se",
         unpenalized: Columns = (),
         scale_response: bool = False,
