@@ -12,7 +12,14 @@ __all__ = ["credit", "load", "names"]
 
 
 def names() -> list[str]:
-    """Return the names of the bundled data sets."""
+    """Return the names of the bundled data sets.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> "meuse" in sr.datasets.names()
+    True
+    """
     return list(_catalogue())
 
 
@@ -27,6 +34,12 @@ def credit(name: str) -> str:
     Returns
     -------
     str
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> "Source:" in sr.datasets.credit("meuse")
+    True
     """
     entry = _entry(name)
     return f"{entry['about']} Source: {entry['source']} Terms: {entry['terms']}"
@@ -45,6 +58,13 @@ def load(name: str, *, geometry: bool = False) -> pd.DataFrame:
     -------
     DataFrame
         Factors are text. ``attrs`` holds the ``credit``, the ``coords`` and the ``crs``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> len(meuse), meuse.attrs["coords"]
+    (155, ('x', 'y'))
     """
     entry = _entry(name)
     with files(__name__).joinpath(f"{name}.csv").open(encoding="utf-8") as file:

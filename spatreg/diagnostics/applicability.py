@@ -104,6 +104,21 @@ def applicability(
     -------
     Applicability
         With ``index``, ``threshold``, ``inside`` and ``plot()``.
+
+    Notes
+    -----
+    The index of a point is its distance to the nearest training row, in scaled and weighted
+    features, over the mean distance between training rows. The threshold is min(Q₃ + 1.5 (Q₃ − Q₁),
+    maximum) of the indices of held-out rows.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> grid = sr.datasets.load("meuse_grid")
+    >>> area = sr.applicability(meuse, grid, features=["dist"])
+    >>> round(float(area.inside.mean()), 2)
+    0.75
     """
     if not hasattr(target, "columns") and not isinstance(target, np.ndarray | Mapping):
         raise InputError(f"The target must be a table of features, not a {type(target).__name__}.")

@@ -50,6 +50,14 @@ def edge_distance(
     -------
     Series
         Whole numbers on the index of `data`; NaN where a coordinate or `by` is missing.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> plots = pd.DataFrame({"x": [1, 2, 3] * 3, "y": [1, 1, 1, 2, 2, 2, 3, 3, 3]})
+    >>> sr.edge_distance(plots, ("x", "y")).tolist()
+    [1, 1, 1, 1, 2, 1, 1, 1, 1]
     """
     table = as_table(data, "data")
     rings = _rings(*_layout(table, coords, by), outline)
@@ -121,6 +129,22 @@ def edge_effect(
     -------
     EdgeEffect
         It prints the verdict and the remedy.
+
+    Notes
+    -----
+    The trend is a plane for each field plus β / ring. The F test is of β = 0 (Kenward and Roger
+    1997).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> plots = pd.DataFrame([(x, y) for x in range(8) for y in range(8)], columns=["x", "y"])
+    >>> noise = np.random.default_rng(0).normal(0, 0.3, 64)
+    >>> residuals = 3 / sr.edge_distance(plots, ("x", "y")) + noise
+    >>> sr.edge_effect(residuals, plots, ("x", "y")).detected
+    True
     """
     check_number("alpha", alpha, 0, 1)
     table = as_table(data, "data")

@@ -133,6 +133,18 @@ def moran(
     -------
     Moran
         With ``statistic, expected, variance, z, p``.
+
+    Notes
+    -----
+    I = (n / S₀) z′Wz / z′z, where z holds the n values less their mean, W is the n × n matrix of
+    weights and S₀ is its sum (Moran 1950). With no pattern its expectation is −1 / (n − 1).
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> sr.moran("zinc", meuse, coords=("x", "y"), weights=8)
+    Moran's I = 0.4135 (expected -0.006494), z = 11.40, p = 2e-30 (greater), n = 155
     """
     found = read_located(values, locations, coords, crs, "moran")
     return moran_test(
@@ -246,7 +258,11 @@ def unit_deviations(values: Array, center: bool = True) -> Array:
 def randomisation_variance(
     z: Array, s0: float | Vector, s1: float | Vector, s2: float | Vector
 ) -> float | Vector:
-    """Return the variance of I over all arrangements of `unit_deviations`, from sums of weights."""
+    """Return the variance of I over all arrangements of `unit_deviations`, from sums of weights.
+
+    S₀ = Σ wᵢⱼ, S₁ = Σ (wᵢⱼ + wⱼᵢ)² / 2 and S₂ = Σᵢ (wᵢ. + w.ᵢ)² (Cliff and Ord 1981). The sums may
+    be vectors, with an entry for each set of weights.
+    """
     n = float(len(z))
     kurtosis = n * (z**4).sum()
     normal = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
@@ -310,7 +326,11 @@ def _randomisation_moments(products: Products, z: Array) -> tuple[float, float]:
 
 
 def _regression_moments(products: Products, basis: Array) -> tuple[float, float]:
-    """Use the traces of MU and (MU)², with U the symmetric part of W and M = I − QQ′."""
+    """Use the traces of MU and (MU)², with U the symmetric part of W and M = I − QQ′.
+
+    E[I] = (n / S₀) tr(MU) / (n − p) and E[I²] = (n / S₀)² (2 tr((MU)²) + tr(MU)²) / ((n − p)(n − p
+    + 2)), for Q of shape (n, p) (Cliff and Ord 1981).
+    """
     n, p = basis.shape
     lagged = (products.forward[:, 2 : 2 + p] + products.backward[:, 2 : 2 + p]) / 2
     inner = basis.T @ lagged

@@ -87,8 +87,8 @@ def given_scores(statistics: Array, scores: Array) -> Array:
     varying = scores[scores.std(axis=1) > 0]
     varying = varying / varying.std(axis=1, keepdims=True)
     centred = varying - varying.mean(axis=1, keepdims=True)
-    slopes = np.linalg.lstsq(centred.T, statistics - statistics.mean(), rcond=1e-6)[0]
-    return statistics - slopes @ varying
+    coefficients = np.linalg.lstsq(centred.T, statistics - statistics.mean(), rcond=1e-6)[0]
+    return statistics - coefficients @ varying
 
 
 UNKNOWN = Withheld(

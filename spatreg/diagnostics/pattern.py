@@ -70,6 +70,19 @@ def correlogram(
     -------
     Correlogram
         With ``.table`` and ``.plot()``.
+
+    Notes
+    -----
+    In each bin I = (n / S₀) z′Wz / z′z, where wᵢⱼ is 1 for the pairs in the bin and 0 for the
+    others. The variance is that under randomisation (Cliff and Ord 1981).
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> bins = sr.correlogram("zinc", meuse, coords=("x", "y"), n_bins=3)
+    >>> bins.table["statistic"].round(2).tolist()
+    [0.19, -0.11, -0.05]
     """
     check_count("n_bins", n_bins)
     found = read_located(values, locations, coords, crs, "correlogram")
@@ -127,6 +140,19 @@ def local_moran(
         On the input's index: ``statistic``; ``z`` under conditional randomisation; the two-sided
         ``p``; ``p_adjusted`` for the false discovery rate; and ``quadrant``, such as
         ``"high-low"`` for a high value among low ones.
+
+    Notes
+    -----
+    Iᵢ = (n − 1) zᵢ Σⱼ wᵢⱼ zⱼ / z′z, where z holds the values less their mean and each row of
+    weights sums to 1. The adjustment is that of Benjamini and Hochberg (1995).
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> local = sr.local_moran("zinc", meuse, coords=("x", "y"))
+    >>> local.loc[local["statistic"].idxmax(), "quadrant"]
+    'high-high'
     """
     import esda
     from libpysal.weights import WSP

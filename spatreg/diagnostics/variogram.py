@@ -97,6 +97,19 @@ def variogram(
     Returns
     -------
     Variogram
+
+    Notes
+    -----
+    γ(h) = Σ (eᵢ − eⱼ)² / 2N, over the N pairs of residuals in the bin at distance h (Matheron
+    1962). The robust estimate is that of Cressie and Hawkins (1980).
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> bins = sr.variogram("log(zinc) ~ 1", meuse, coords=("x", "y"))
+    >>> bins.table["gamma"].head(3).round(3).tolist()
+    [0.123, 0.216, 0.303]
     """
     if isinstance(formula, str) and "~" not in formula:
         formula = f"{formula} ~ 1"

@@ -23,6 +23,18 @@ class Combined(Distance):
         between two rows of the data, and a matrix by its greatest finite entry.
     weights : sequence of float, optional
         One for each distance, scaled to sum to 1. The default is equal weights.
+
+    Notes
+    -----
+    d(i, j) = Σₖ wₖ dₖ(i, j) / max dₖ.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from spatreg.distances import Combined, Precomputed
+    >>> km, minutes = Precomputed([[0, 2], [4, 0]]), Precomputed([[0, 10], [10, 0]])
+    >>> Combined([km, minutes]).pairwise(pd.DataFrame(index=[0, 1])).tolist()
+    [[0.0, 0.75], [1.0, 0.0]]
     """
 
     def __init__(

@@ -98,6 +98,14 @@ class Distance(ABC):
     ----------
     needs_coordinates : bool
         Whether rows are placed by their coordinates.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from spatreg.distances import Precomputed
+    >>> minutes = Precomputed([[0, 5], [7, 0]])
+    >>> minutes.pairwise(pd.DataFrame(index=[0, 1]), directed=False).tolist()
+    [[0.0, 5.0], [5.0, 0.0]]
     """
 
     needs_coordinates = True

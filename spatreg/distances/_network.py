@@ -45,6 +45,19 @@ class Network(Distance):
         The farthest that a point may lie from a street, in the units of the network's coordinates
         (km for degrees). The default is twice the median length of a street, or a twentieth of
         the network's extent if that is more.
+
+    Notes
+    -----
+    The ways between junctions are found by the algorithm of Dijkstra (1959).
+
+    Examples
+    --------
+    >>> import geopandas, shapely
+    >>> from spatreg.distances import Network
+    >>> bend = shapely.LineString([(0, 0), (300, 0), (300, 400)])
+    >>> roads = Network(geopandas.GeoDataFrame(geometry=[bend]))
+    >>> roads.pairwise([[0, 0], [300, 400]]).tolist()
+    [[0.0, 700.0], [700.0, 0.0]]
     """
 
     def __init__(

@@ -33,6 +33,14 @@ class Precomputed(Distance):
     Rows are matched by id, so the data may be shuffled, subset or repeated. With no ids at all,
     a table of n rows whose index is not 0 to n - 1 is matched by position. A `target` must have
     its own ids in the matrix.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from spatreg.distances import Precomputed
+    >>> minutes = Precomputed([[0, 5], [7, 0]], ids=["mill", "farm"], id_column="place")
+    >>> minutes.pairwise(pd.DataFrame({"place": ["farm", "mill"]})).tolist()
+    [[0.0, 7.0], [5.0, 0.0]]
     """
 
     needs_coordinates = False

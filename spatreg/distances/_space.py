@@ -41,6 +41,20 @@ class Space:
     crs : pyproj.CRS or None
     axes : ndarray of shape (3, 3) or None
         East, north and up as columns; None in the plane.
+
+    Notes
+    -----
+    A chord c spans the great circle 2R arcsin(c / 2R), where R is the mean radius of the Earth.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import Space, parse_crs
+    >>> lonlat = np.array([[0.0, 0.0], [1.0, 0.0]])
+    >>> space = Space.around(lonlat, parse_crs(4326))
+    >>> first, second = space.embed(lonlat)
+    >>> round(float(space.travelled(np.linalg.norm(first - second))), 1)
+    111.2
     """
 
     crs: "CRS | None" = None

@@ -12,7 +12,11 @@ _FIRST_WIDTH = 6
 
 
 def ward_merges(points: Array) -> Indices:
-    """Return the two clusters that each step joins, numbered as in SciPy's linkage."""
+    """Return the two clusters that each step joins, numbered as in SciPy's linkage.
+
+    Each step joins the clusters A and B that add the least sum of squares, ‖ā − b̄‖² / (1/|A| +
+    1/|B|) (Ward 1963). Points of shape (n, d) give merges of shape (n − 1, 2).
+    """
     limit = _MOST_PAIRED if points.shape[1] > _MANY_DIMENSIONS else _FEW_POINTS
     if len(points) > limit:
         return mutual_merges(points)

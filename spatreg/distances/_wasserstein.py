@@ -33,5 +33,9 @@ class Mismatch:
 
 
 def wasserstein(sample: Array, target: Array) -> float:
-    """Return W between two samples."""
+    """Return W between two samples.
+
+    W = ∫ |F(r) − G(r)| dr = ∫₀¹ |F⁻¹(u) − G⁻¹(u)| du, for the empirical distribution functions F
+    and G of the samples (Linnenbrink et al. 2024).
+    """
     return Mismatch(target, len(sample))(sample)

@@ -25,6 +25,12 @@ def coverage(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.coverage([1, 2, 5], [0, 1, 2], [2, 3, 4]), 3)
+    0.667
     """
     w, y, low, high = paired(weights, observed=observed, lower=lower, upper=upper)
     _check_order(low, high)
@@ -42,6 +48,12 @@ def width(lower: ArrayLike, upper: ArrayLike, weights: ArrayLike | None = None) 
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.width([0, 1, 2], [2, 3, 7]), 3)
+    3.0
     """
     w, low, high = paired(weights, lower=lower, upper=upper)
     _check_order(low, high)
@@ -69,6 +81,17 @@ def interval_score(
     Returns
     -------
     float
+
+    Notes
+    -----
+    A row scores (u − l) + (2/α) (max(l − y, 0) + max(y − u, 0)), where α = 1 − level and the
+    interval runs from l to u (Gneiting and Raftery 2007).
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.interval_score([1, 2, 5], [0, 1, 2], [2, 3, 4], level=0.9), 3)
+    8.667
     """
     check_level(level)
     w, y, low, high = paired(weights, observed=observed, lower=lower, upper=upper)
@@ -91,6 +114,16 @@ def quantile_score(
     Returns
     -------
     float
+
+    Notes
+    -----
+    A row scores 2 (1{y < q} − τ)(q − y), where q is the quantile for the share τ.
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.quantile_score([1, 2, 5], [2, 3, 4], 0.9), 3)
+    0.733
     """
     check_number("share", share, 0, 1)
     w, y, q = paired(weights, observed=observed, quantile=quantile)
@@ -119,6 +152,17 @@ def crps(
     Returns
     -------
     float
+
+    Notes
+    -----
+    CRPS = ∫ (F(t) − 1{y ≤ t})² dt for the predictive distribution F. For a normal one it is se · (z
+    (2Φ(z) − 1) + 2φ(z) − 1/√π), with z = (y − ŷ) / se (Gneiting and Raftery 2007).
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.crps([0.0], [0.0], [1.0]), 3)
+    0.234
     """
     freedom = _NORMAL_DF if df is None else np.minimum(df, _NORMAL_DF)
     w, y, fit, s, nu = paired(weights, observed=observed, predicted=predicted, se=se, df=freedom)
@@ -137,6 +181,12 @@ def kendall_tau(observed: ArrayLike, predicted: ArrayLike, se: ArrayLike) -> flo
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.kendall_tau([0, 0, 0], [1, -2, 3], [0.5, 1.0, 2.0]), 3)
+    1.0
     """
     from scipy.stats import kendalltau
 

@@ -18,6 +18,16 @@ def rmse(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = 
     Returns
     -------
     float
+
+    Notes
+    -----
+    RMSE = √Σ wᵢ (ŷᵢ − yᵢ)², with weights wᵢ that sum to 1.
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.rmse([1, 2, 3, 4], [2, 2, 3, 6]), 3)
+    1.118
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return float(np.sqrt(w @ (fit - y) ** 2))
@@ -34,6 +44,16 @@ def mae(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = N
     Returns
     -------
     float
+
+    Notes
+    -----
+    MAE = Σ wᵢ |ŷᵢ − yᵢ|, with weights wᵢ that sum to 1.
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.mae([1, 2, 3, 4], [2, 2, 3, 6]), 3)
+    0.75
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return float(w @ np.abs(fit - y))
@@ -50,6 +70,16 @@ def bias(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = 
     Returns
     -------
     float
+
+    Notes
+    -----
+    Bias = Σ wᵢ (ŷᵢ − yᵢ), with weights wᵢ that sum to 1.
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.bias([1, 2, 3, 4], [2, 2, 3, 6]), 3)
+    0.75
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return float(w @ (fit - y))
@@ -66,6 +96,16 @@ def r2(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = No
     Returns
     -------
     float
+
+    Notes
+    -----
+    R² = 1 − Σ wᵢ (ŷᵢ − yᵢ)² / Σ wᵢ (yᵢ − ȳ)², with weights wᵢ that sum to 1.
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.r2([1, 2, 3, 4], [2, 2, 3, 6]), 3)
+    0.0
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return 1 - ratio(w @ (fit - y) ** 2, _variance(w, y))
@@ -84,6 +124,16 @@ def centered_r2(
     Returns
     -------
     float
+
+    Notes
+    -----
+    It is 1 − var(ŷ − y) / var(y), with weighted variances.
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.centered_r2([1, 2, 3, 4], [2, 2, 3, 6]), 3)
+    0.45
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return 1 - ratio(_variance(w, fit - y), _variance(w, y))
@@ -100,6 +150,16 @@ def nrmse(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None =
     Returns
     -------
     float
+
+    Notes
+    -----
+    NRMSE = RMSE / (max y − min y).
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.nrmse([1, 2, 3, 4], [2, 2, 3, 6]), 3)
+    0.373
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return ratio(np.sqrt(w @ (fit - y) ** 2), np.ptp(y))
@@ -116,6 +176,16 @@ def srb(observed: ArrayLike, predicted: ArrayLike, weights: ArrayLike | None = N
     Returns
     -------
     float
+
+    Notes
+    -----
+    SRB = mean(ŷ − y) / √var(ŷ − y), with a weighted mean and variance.
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.srb([1, 2, 3, 4], [2, 2, 3, 6]), 3)
+    0.905
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return ratio(w @ (fit - y), np.sqrt(_variance(w, fit - y)))
@@ -140,6 +210,12 @@ def share_correct(
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.share_correct([0, 0, 1, 1], [0.1, 0.7, 0.8, 0.9]), 3)
+    0.75
     """
     w, y, fit = paired(weights, observed=observed, predicted=predicted)
     return float(np.average((y > threshold) == (fit > threshold), weights=w))

@@ -19,6 +19,12 @@ def sensitivity(relevant: Iterable[Hashable], selected: Iterable[Hashable]) -> f
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.sensitivity(["clay", "slope"], ["clay", "sand"]), 3)
+    0.5
     """
     truth, chosen = _as_sets(relevant, selected)
     return ratio(len(truth & chosen), len(truth))
@@ -35,6 +41,12 @@ def true_discovery_proportion(relevant: Iterable[Hashable], selected: Iterable[H
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.true_discovery_proportion(["clay", "slope"], ["clay", "sand"]), 3)
+    0.5
     """
     truth, chosen = _as_sets(relevant, selected)
     return ratio(len(truth & chosen), len(chosen))
@@ -51,6 +63,12 @@ def spatial_share(spatial: Iterable[Hashable], selected: Iterable[Hashable]) -> 
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> from spatreg import metrics
+    >>> round(metrics.spatial_share(["clay", "slope"], ["clay", "sand"]), 3)
+    0.5
     """
     return true_discovery_proportion(spatial, selected)
 

@@ -37,6 +37,13 @@ def variogram(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> ax = sr.plots.variogram([10, 20, 30], [0.4, 0.8, 0.9], pairs=[50, 80, 90])
+    >>> ax.get_ylabel()
+    'semivariance'
     """
     ax = one_axes(ax)
     distance, gamma, pairs = (np.asarray(a, dtype=float) for a in (distance, gamma, pairs))
@@ -83,6 +90,13 @@ def correlogram(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> ax = sr.plots.correlogram([10, 20], [0.5, 0.1], [-0.01, -0.01], se=[0.1, 0.1])
+    >>> ax.get_ylabel()
+    "Moran's I"
     """
     ax = one_axes(ax)
     expected, reach = np.asarray(expected, dtype=float), 1.96 * np.asarray(se, dtype=float)

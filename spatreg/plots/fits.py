@@ -44,6 +44,14 @@ def residual_diagnostics(
     Returns
     -------
     ndarray of matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    >>> axes = sr.plots.residual_diagnostics(xy, [1, 2, 3, 4], [0.2, -0.1, 0.3, -0.4])
+    >>> [ax.get_title() for ax in axes]
+    ['Against fitted values', 'Against normal quantiles', 'On the map']
     """
     axes = panels(ax, 2 if xy is None else 3)
     residuals = np.asarray(residuals, dtype=float)
@@ -79,6 +87,13 @@ def observed_predicted(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> ax = sr.plots.observed_predicted([1, 2, 3], [1.2, 1.9, 2.7], label="yield")
+    >>> ax.get_xlabel()
+    'predicted yield'
     """
     ax = one_axes(ax, (4.2, 4.0))
     _dots(ax, predicted, observed)
@@ -118,6 +133,14 @@ def penalty_path(
     Returns
     -------
     ndarray of matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> coefs = [[0.0, 0.0], [0.5, -0.2]]
+    >>> axes = sr.plots.penalty_path([1.0, 0.1], coefs, [2.0, 1.5], [0.2, 0.2], chosen=0.1)
+    >>> [ax.get_ylabel() for ax in axes]
+    ['coefficient', 'cross-validated squared error']
     """
     axes = panels(ax, 1 if cv_mean is None else 2, (5.0, 3.8))
     alphas, coefs = np.asarray(alphas, dtype=float), np.asarray(coefs, dtype=float)

@@ -32,6 +32,14 @@ def plot_folds(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    >>> ax = sr.plots.plot_folds(xy, [0, 0, 1, 1])
+    >>> ax.get_title()
+    '2 folds'
     """
     (xy, names), folds, ax = _plane(xy, names), np.asarray(folds), one_axes(ax)
     numbers, area, entries = np.unique(folds[folds >= 0]), dot_area(len(xy)), {}
@@ -74,6 +82,14 @@ def plot_fold(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    >>> ax = sr.plots.plot_fold(xy, train=[0, 1], test=[3])
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['excluded (1)', 'training (2)', 'test (1)']
     """
     (xy, names), ax = _plane(xy, names), one_axes(ax)
     area, entries = dot_area(len(xy)), {}
@@ -107,6 +123,13 @@ def plot_distance_match(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> ax = sr.plots.plot_distance_match(loo=[1, 2], target=[3, 5], cv=[3, 4], w=0.5)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['target', 'folds', 'leave-one-out', 'W = 0.5']
     """
     ax, steps = one_axes(ax), np.unique(np.concatenate([[0.0], loo, target, cv]))
     steps = steps[np.isfinite(steps)]
@@ -147,6 +170,14 @@ def plot_applicability(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    >>> ax = sr.plots.plot_applicability(xy, [0.1, 0.2, 0.3, 0.9], threshold=0.5)
+    >>> ax.get_title()
+    '25% outside the area of applicability (orange)'
     """
     from matplotlib import colormaps
 

@@ -65,6 +65,14 @@ def value_map(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    >>> ax = sr.plots.value_map(xy, [1, 2, 3, 4], names=("east", "north"))
+    >>> ax.get_xlabel()
+    'east'
     """
     xy, values = _site_means(_columns(xy), np.asarray(values, dtype=float))
     ax = one_axes(ax, _panel_size(xy))
@@ -120,6 +128,14 @@ def prediction_map(
     Returns
     -------
     ndarray of two matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    >>> axes = sr.plots.prediction_map(xy, [1, 2, 3, 4], se=[0.1, 0.2, 0.2, 0.3])
+    >>> [ax.get_title() for ax in axes]
+    ['Prediction', 'Standard error']
     """
     axes = panels(ax, 2, _panel_size(_columns(xy)))
     value_map(xy, prediction, label=label, names=names, sites=sites, ax=axes[0])
@@ -152,6 +168,14 @@ def field_maps(
     Returns
     -------
     ndarray of three matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1], [1, 1]]
+    >>> axes = sr.plots.field_maps(xy, [1, 2, 3, 4], [2, 2, 3, 3], [-1, 0, 0, 1])
+    >>> [ax.get_title() for ax in axes]
+    ['Observed', 'Fitted', 'Residual']
     """
     axes = panels(ax, 3, _panel_size(_columns(xy)))
     both = np.concatenate([observed, fitted], dtype=float)

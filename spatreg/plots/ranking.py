@@ -36,6 +36,13 @@ def comparison(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> ax = sr.plots.comparison(["OLS", "SLM"], [0.52, 0.41])
+    >>> ax.get_xlabel()
+    'RMSE'
     """
     named, schemes, errors = isinstance(scores, Mapping), _by_name(scores), _by_name(se)
     if errors and isinstance(se, Mapping) != named:
@@ -82,6 +89,13 @@ def calibration(
     Returns
     -------
     matplotlib Axes
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> ax = sr.plots.calibration([0.5, 0.9], [0.46, 0.88])
+    >>> ax.get_xlabel()
+    'nominal coverage'
     """
     ax = one_axes(ax, (4.4, 4.2))
     named = isinstance(achieved, Mapping)

@@ -66,6 +66,13 @@ def river_city(
     -------
     City
         The pair ``houses, streets``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> houses, streets = sr.simulate.river_city(50, blocks=6)
+    >>> list(houses.columns), int(streets["bridge"].sum())
+    (['x', 'y', 'bank', 'price'], 2)
     """
     check_count("n", n)
     check_count("blocks", blocks, 6)

@@ -43,6 +43,18 @@ def gaussian_field(
     -------
     ndarray of shape (rows,), or (rows, n) if `n` is given
         Exact for up to 4,000 rows; beyond that each row is drawn given its nearest earlier rows.
+
+    Notes
+    -----
+    A draw is Lu + √nugget · e, where LL′ is the covariance matrix of the rows, and u and e are
+    independent standard normals.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> xy = [[0, 0], [1, 0], [0, 1]]
+    >>> sr.simulate.gaussian_field(xy, sr.cov.Exponential(1.0, 2.0), n=5).shape
+    (3, 5)
     """
     check_number("nugget", nugget, 0, closed="[")
     check_count("n", 1 if n is None else n)

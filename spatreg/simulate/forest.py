@@ -37,6 +37,12 @@ def forest_population(
     DataFrame
         Coordinates ``x, y``, covariates ``x1`` to ``x8`` and the response ``z``. ``attrs`` holds
         the ``coords``, and the paper's ``formula``, which omits two covariates that have effects.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> sr.simulate.forest_population(side=10).shape
+    (100, 11)
     """
     check_choice("kind", kind, ("gaussian", "poisson", "binary"))
     check_count("side", side, 2)
@@ -94,6 +100,13 @@ def sample_plots(
     -------
     plots, rest : DataFrame
         Rows of the population, with their index.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> plots, rest = sr.simulate.sample_plots(sr.simulate.forest_population(side=10), 30)
+    >>> len(plots), len(rest)
+    (30, 70)
     """
     check_choice("design", design, ("balanced", "unbalanced"))
     check_count("n", n)

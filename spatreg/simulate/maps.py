@@ -38,6 +38,12 @@ def known_map(
     -------
     DataFrame
         A row for each cell: its centre ``x, y``, then ``x1`` to ``x6`` and ``z``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> sr.simulate.known_map(size=10).shape
+    (100, 9)
     """
     check_count("size", size, 2)
     check_number("noise", noise, 0, closed="[")
@@ -79,6 +85,13 @@ def sample_map(
     -------
     DataFrame
         The sampled rows with their index, so that ``cells.drop(sample.index)`` is the rest.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> cells = sr.simulate.known_map(size=10)
+    >>> len(sr.simulate.sample_map(cells, "regular", n=20))
+    20
     """
     check_choice("design", design, ("random", "regular", "clustered"))
     check_count("n", n)

@@ -42,6 +42,13 @@ def space_time(
     DataFrame
         A row for each site and day: ``site, x, y, day``, ``x1`` to ``x6``, ``z``, and whether the
         site is a ``monitor``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> table = sr.simulate.space_time(monitors=5, days=3, size=6)
+    >>> len(table), int(table["monitor"].sum())
+    (108, 15)
     """
     check_count("monitors", monitors)
     check_count("days", days)

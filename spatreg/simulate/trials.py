@@ -122,6 +122,13 @@ def field_pattern(
     Returns
     -------
     ndarray of shape (rows,), or (rows, n) if `n` is given
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> plots = [(x, y) for x in range(1, 6) for y in range(1, 6)]
+    >>> sr.simulate.field_pattern(plots, "edge").shape
+    (25,)
     """
     check_count("n", 1 if n is None else n)
     if coords is None:
@@ -167,6 +174,13 @@ def field_trial(
     Returns
     -------
     FieldTrial
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> trial = sr.simulate.field_trial(n=50, p=2)
+    >>> len(trial.data)
+    50
     """
     check_count("p", p)
     check_number("effect_sd", effect_sd, 0, closed="[")
@@ -211,6 +225,13 @@ def checkerboard_trial(
     -------
     DataFrame
         A row for each plot: ``x, y, ring``, the ``treatment`` as 0 or 1, and the outcome ``z``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> trial = sr.simulate.checkerboard_trial(square=3, size=6)
+    >>> trial["treatment"].value_counts().tolist()
+    [18, 18]
     """
     check_count("square", square)
     check_count("size", size, square + 1)

@@ -40,6 +40,14 @@ class Folds(Sequence[Pair]):
         The number of clusters that kNNDM dealt into folds.
     radius : float or None
         That of the dead zone.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.splits import Folds
+    >>> train, test = Folds.from_labels(np.array([0, 1, 0, 1]))[0]
+    >>> train.tolist(), test.tolist()
+    ([1, 3], [0, 2])
     """
 
     size: int
@@ -80,7 +88,16 @@ class Folds(Sequence[Pair]):
 
 
 class Splitter(BaseCrossValidator, BaseEstimator):
-    """Base of all splitters. A splitter adds `_folds`, and holds nothing but its arguments."""
+    """Base of all splitters. A splitter adds `_folds`, and holds nothing but its arguments.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> cv = sr.RandomKFold(5)
+    >>> isinstance(cv, sr.splits.Splitter), len(cv.folds(meuse))
+    (True, 5)
+    """
 
     coords: Columns
     crs: Crs

@@ -36,6 +36,14 @@ class BlockKFold(Splitter):
     coords, crs : optional
     random_state : int, Generator or None, default 0
         Idle for ``"checkerboard"`` and ``"equal_count"``, which draw nothing.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> cv = sr.BlockKFold(5, "equal_count", coords=("x", "y"))
+    >>> [len(test) for train, test in cv.split(meuse)]
+    [31, 31, 31, 31, 31]
     """
 
     def __init__(

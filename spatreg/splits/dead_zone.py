@@ -41,6 +41,15 @@ class DeadZone(Splitter):
         Shared with `cv`, in either direction.
     random_state : optional
         For a `cv` that is given by name or number.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> line = pd.DataFrame({"x": [0, 10, 20, 30, 40], "y": 0})
+    >>> cv = sr.DeadZone("loo", radius=15, coords=("x", "y"))
+    >>> [train.tolist() for train, test in cv.split(line)]
+    [[2, 3, 4], [3, 4], [0, 4], [0, 1], [0, 1, 2]]
     """
 
     def __init__(
@@ -158,6 +167,15 @@ class RandomRemoval(Splitter):
     order_by : str or sequence of str, optional
         Columns, other than the response, that tell apart the rows of one site. The draw follows
         each row's site, then these columns, then the index.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> line = pd.DataFrame({"x": [0, 10, 20, 30, 40], "y": 0})
+    >>> cv = sr.RandomRemoval(sr.DeadZone("loo", radius=15, coords=("x", "y")))
+    >>> [len(train) for train, test in cv.split(line)]
+    [3, 2, 2, 2, 3]
     """
 
     def __init__(

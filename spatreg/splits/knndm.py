@@ -57,6 +57,21 @@ class KNNDM(Splitter):
     coords, crs : optional
     random_state : int, Generator or None, default 0
         For k-means and for random folds. Ward's method draws nothing.
+
+    Notes
+    -----
+    The folds are the candidates with the least W = ∫ |Ĝ*(r) − Ĝ(r)| dr, where Ĝ* and Ĝ are the
+    distribution functions of the distances to the nearest training site, from the held-out sites
+    and from the target.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> grid = sr.datasets.load("meuse_grid")
+    >>> folds = sr.KNNDM(5, target=grid, coords=("x", "y")).folds(meuse)
+    >>> len(folds), sum(len(test) for train, test in folds)
+    (5, 155)
     """
 
     def __init__(
@@ -125,7 +140,11 @@ class KNNDM(Splitter):
 
 
 def clustering_p(spacing: Array, target: Array) -> float:
-    """Test, by Kolmogorov and Smirnov, whether sites are nearer each other than the target is."""
+    """Test, by Kolmogorov and Smirnov, whether sites are nearer each other than the target is.
+
+    p = exp(−2 D² nm / (n + m)), where D is the most by which the distribution function of the n
+    spacings exceeds that of the m target distances (Smirnov 1939).
+    """
     n, m, spacing = len(spacing), len(target), np.sort(spacing)
     reached = np.searchsorted(np.sort(target), spacing * (1 + TIE), side="right")
     lead = max((np.arange(1, n + 1) / n - reached / m).max(), 0.0)

@@ -33,6 +33,15 @@ class DistanceMatch:
         What the scheme decided.
     fallback : bool
         Whether kNNDM found no clustering and drew random folds.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> grid = sr.datasets.load("meuse_grid")
+    >>> match = sr.distance_match("loo", meuse, grid, coords=("x", "y"))
+    >>> len(match.cv), len(match.target)
+    (155, 3103)
     """
 
     w: float
@@ -102,6 +111,19 @@ def distance_match(
     DistanceMatch
         With ``w``, the samples ``loo``, ``target`` and ``cv``, and ``plot()``. Rows at one site
         count once in a fold.
+
+    Notes
+    -----
+    W = ∫ |Ĝ*(r) − Ĝ(r)| dr, where Ĝ* and Ĝ are the distribution functions of the distances to the
+    nearest training site, from the held-out sites and from the target (Linnenbrink et al. 2024).
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> grid = sr.datasets.load("meuse_grid")
+    >>> round(sr.distance_match("loo", meuse, grid, coords=("x", "y")).w)
+    23
     """
     table, splitter = table_of(data), resolve_cv(cv, coords=coords, crs=crs, target=target)
     measured = getattr(splitter, "dead_zone", splitter)

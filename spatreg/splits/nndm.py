@@ -35,6 +35,15 @@ class NNDM(Splitter):
     space, distance, features : optional
         As in `KNNDM`.
     coords, crs : optional
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> grid = sr.datasets.load("meuse_grid")
+    >>> folds = sr.NNDM(grid, coords=("x", "y")).folds(meuse)
+    >>> len(folds), round(folds.w)
+    (155, 20)
     """
 
     def __init__(

@@ -30,6 +30,14 @@ class RandomKFold(Splitter):
         Columns, other than the response, that tell the rows apart. The draw then follows each
         row's site and these columns, and the index only among rows that are alike in both. Give
         ``()`` for the sites alone. By default the draw follows the index.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> meuse = sr.datasets.load("meuse")
+    >>> cv = sr.RandomKFold(5)
+    >>> [len(test) for train, test in cv.split(meuse)]
+    [31, 31, 31, 31, 31]
     """
 
     def __init__(
@@ -87,6 +95,15 @@ class LeaveLocationOut(Splitter):
         The draw follows the sites. With no coordinates, it follows the sorted names of `location`.
     random_state : int, Generator or None, default 0
         Idle without `n_splits`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> visits = pd.DataFrame({"plot": ["a", "a", "b", "b", "c"]})
+    >>> cv = sr.LeaveLocationOut(location="plot")
+    >>> [test.tolist() for train, test in cv.split(visits)]
+    [[0, 1], [2, 3], [4]]
     """
 
     def __init__(
@@ -124,6 +141,15 @@ class LocationBootstrap(Splitter):
         for a model that estimates a nugget, which exact copies of rows drive to zero.
     coords, crs : optional
     random_state : int, Generator or None, default 0
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> visits = pd.DataFrame({"plot": ["a", "a", "b", "b", "c"]})
+    >>> folds = sr.LocationBootstrap(20, location="plot").folds(visits)
+    >>> len(folds), folds.weights.tolist()
+    (20, [0.5, 0.5, 0.5, 0.5, 1.0])
     """
 
     def __init__(

@@ -61,6 +61,15 @@ class SpaceTimeSplit(Splitter):
         Idle for a forecast, and when one location is left out at a time.
     order_by : str or sequence of str, optional
         For imputation, as in `RandomKFold`. Name the time, and the draw ignores the index.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> days = pd.DataFrame({"day": [1, 1, 2, 2, 3, 3]})
+    >>> cv = sr.SpaceTimeSplit("day", "forecast", n_splits=2)
+    >>> [(train.tolist(), test.tolist()) for train, test in cv.split(days)]
+    [([0, 1], [2, 3]), ([0, 1, 2, 3], [4, 5])]
     """
 
     def __init__(
