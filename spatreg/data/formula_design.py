@@ -158,9 +158,7 @@ class FormulaDesign(Design):
         from formulaic import ModelSpec
 
         factor, number = pd.Categorical(["a", "b"]), np.arange(2.0)
-        composite_likelihood = pd.DataFrame(
-            {s: factor if v.spans_intercept else number for s, v in used.items()}
-        )
+        sketch = pd.DataFrame({s: factor if v.spans_intercept else number for s, v in used.items()})
         formula = Terms([":".join(each) or "1" for each, _ in terms], _ordering="none")
         spec = ModelSpec(formula, na_action="ignore", output="numpy")
         return [
@@ -169,7 +167,7 @@ class FormulaDesign(Design):
                 for block in term.scoped_terms
             ]
             for term, (_, scale) in zip(
-                spec.get_model_matrix(composite_likelihood).model_spec.structure, terms, strict=True
+                spec.get_model_matrix(sketch).model_spec.structure, terms, strict=True
             )
         ]
 

@@ -34,14 +34,14 @@ class Layout:
     Attributes
     ----------
     sites : ndarray
-        Their places on the ruler, which are points if `straight`.
+        Their places on the metric, which are points if `straight`.
     site_of_row : ndarray
     """
 
-    def __init__(self, ruler: DistanceMetric, place_target: Callable[[], Array]) -> None:
-        self.ruler, self._place_target = ruler, place_target
-        self.straight = isinstance(ruler, Euclidean)
-        self.sites, self.site_of_row = distinct_sites(ruler.places)
+    def __init__(self, metric: DistanceMetric, place_target: Callable[[], Array]) -> None:
+        self.metric, self._place_target = metric, place_target
+        self.straight = isinstance(metric, Euclidean)
+        self.sites, self.site_of_row = distinct_sites(metric.places)
 
     def __len__(self) -> int:
         return len(self.sites)
@@ -57,13 +57,13 @@ class Layout:
     ) -> Array:
         """Return the distances between two sets of sites."""
         if self._matrix is None:
-            return self.ruler.between(self.sites[first], self.sites[second])
+            return self.metric.between(self.sites[first], self.sites[second])
         return self._matrix[first][:, second].copy()
 
     def nearest(self, queries: Indices, candidates: Indices) -> Array:
         """Return the distance from each of some sites to the nearest of others."""
         if self._matrix is None:
-            return self.ruler.nearest(self.sites[queries], self.sites[candidates])
+            return self.metric.nearest(self.sites[queries], self.sites[candidates])
         return self._matrix[np.ix_(queries, candidates)].min(axis=1)
 
     def nearest_outside(self, labels: Indices, queries: Indices) -> Array:
@@ -78,8 +78,8 @@ class Layout:
         """Return the distance from each site to the nearest other one."""
         if len(self) < 2:
             raise InputError("All rows are at one location, so there are no distances to match.")
-        if isinstance(self.ruler, Euclidean):
-            return self.ruler.space.travelled(KDTree(self.sites).query(self.sites, k=2)[0][:, 1])
+        if isinstance(self.metric, Euclidean):
+            return self.metric.space.travelled(KDTree(self.sites).query(self.sites, k=2)[0][:, 1])
         blocks = (self.block(rows) for rows in row_blocks(len(self), len(self)))
         return np.concatenate([np.partition(block, 1, axis=1)[:, 1] for block in blocks])
 
@@ -91,7 +91,7 @@ class Layout:
     @cached_property
     def target_distances(self) -> Array:
         """The distance from each point of the target to the nearest site."""
-        found = self.ruler.nearest(self.target, self.sites)
+        found = self.metric.nearest(self.target, self.sites)
         if (cut_off := np.isinf(found)).all():
             raise InputError("No point of the target can reach the data. Check the distance.")
         if cut_off.any():
@@ -102,7 +102,7 @@ class Layout:
     def _matrix(self) -> Array | None:
         if self.straight or len(self) > _KEPT_SITES:
             return None
-        directed = self.ruler.directed(self.sites, self.sites)
+        directed = self.metric.directed(self.sites, self.sites)
         return np.minimum(directed, directed.T)
 
 
@@ -127,17 +127,17 @@ def lay_out(
         lookup = distance.bind(table, None, None)
         return Layout(lookup, lambda: lookup.place(_rows(_required(target, user)), None))
     locator, points = locate(table, coords, crs, user)
-    ruler: DistanceMetric = Euclidean(points, locator.space)
+    metric: DistanceMetric = Euclidean(points, locator.space)
     if distance is not None:
-        ruler = distance.bind(table, locator.coordinates(table), locator.space.crs)
+        metric = distance.bind(table, locator.coordinates(table), locator.space.crs)
 
     def place_target() -> Array:
         by_id = distance is not None and not distance.needs_coordinates
         if by_id and isinstance(target, pd.DataFrame) and not is_located(target, locator.columns):
-            return ruler.place(_rows(target), None)
-        return ruler.place(*read_target(_required(target, user), locator))
+            return metric.place(_rows(target), None)
+        return metric.place(*read_target(_required(target, user), locator))
 
-    return Layout(ruler, place_target)
+    return Layout(metric, place_target)
 
 
 def untied(sites: Array) -> Array:

@@ -192,11 +192,11 @@ def _measured_axis(distance: Distance, schema: Schema, cutoff: float | None, n_b
     check_count("n_bins", n_bins)
     table, locator = schema.training, schema.locator
     coordinates = None if locator is None else locator.coordinates(table)
-    ruler = distance.bind(table, coordinates, None if locator is None else locator.space.crs)
+    metric = distance.bind(table, coordinates, None if locator is None else locator.space.crs)
     everything = np.arange(len(table))
 
     def measure(first: Indices, second: Indices) -> Array:
-        return ruler.between(ruler.places[first], ruler.places[second])
+        return metric.between(metric.places[first], metric.places[second])
 
     if cutoff is None:
         blocks = (measure(everything[b], everything) for b in row_blocks(len(table), len(table)))

@@ -65,25 +65,25 @@ class Combined(Distance):
     ) -> DistanceMetric:
         """Place the rows of a table in each of the distances, and find their scales."""
         used = [(d, w) for d, w in zip(self.distances, self.weights, strict=True) if w > 0]
-        rulers = [distance.bind(table, coordinates, crs) for distance, _ in used]
-        return _Blend(rulers, [weight for _, weight in used])
+        metrics = [distance.bind(table, coordinates, crs) for distance, _ in used]
+        return _Blend(metrics, [weight for _, weight in used])
 
 
 class _Blend(DistanceMetric):
     """A place is the places of all parts, side by side."""
 
-    def __init__(self, rulers: list[DistanceMetric], weights: list[float]) -> None:
-        self._rulers = rulers
-        self._factors = [w / (r.longest() or 1.0) for r, w in zip(rulers, weights, strict=True)]
-        self._cuts = np.cumsum([ruler.places.shape[1] for ruler in rulers])[:-1]
-        self.places = np.hstack([ruler.places for ruler in rulers])
+    def __init__(self, metrics: list[DistanceMetric], weights: list[float]) -> None:
+        self._metrics = metrics
+        self._factors = [w / (r.longest() or 1.0) for r, w in zip(metrics, weights, strict=True)]
+        self._cuts = np.cumsum([metric.places.shape[1] for metric in metrics])[:-1]
+        self.places = np.hstack([metric.places for metric in metrics])
 
     def place(self, table: Table | None, coordinates: Array | None) -> Array:
-        return np.hstack([ruler.place(table, coordinates) for ruler in self._rulers])
+        return np.hstack([metric.place(table, coordinates) for metric in self._metrics])
 
     def directed(self, origins: Array, ends: Array) -> Array:
         total = np.zeros((len(origins), len(ends)))
         starts, stops = np.hsplit(origins, self._cuts), np.hsplit(ends, self._cuts)
-        for ruler, factor, a, b in zip(self._rulers, self._factors, starts, stops, strict=True):
-            total += factor * ruler.directed(a, b)
+        for metric, factor, a, b in zip(self._metrics, self._factors, starts, stops, strict=True):
+            total += factor * metric.directed(a, b)
         return total

@@ -28,7 +28,7 @@ class DistanceMetric(ABC):
     Attributes
     ----------
     places : ndarray of shape (n, j)
-        Where each row lies, in the ruler's own terms. Equal rows are one site.
+        Where each row lies, in the metric's own terms. Equal rows are one site.
     """
 
     places: Array
@@ -143,8 +143,8 @@ class Distance(ABC):
         coordinates, system = None, None
         if self.needs_coordinates:
             coordinates, system = _coordinates(data, coords, parse_crs(crs))
-        ruler = self.bind(data, coordinates, system)
-        return (ruler.directed if directed else ruler.between)(ruler.places, ruler.places)
+        metric = self.bind(data, coordinates, system)
+        return (metric.directed if directed else metric.between)(metric.places, metric.places)
 
 
 def check_distance(distance: object) -> None:

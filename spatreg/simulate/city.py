@@ -86,8 +86,10 @@ def river_city(
     streets, ends = _streets(junctions, blocks, bridges)
     ends = ends[rng.choice(np.flatnonzero(~streets.bridge), n)]
     spots = ends[:, 0] + rng.random((n, 1)) * (ends[:, 1] - ends[:, 0])
-    ruler = Network(streets, "travel_time").bind(None, spots * _BLOCK_METRES, None)
-    seconds = ruler.between(ruler.places, ruler.place(None, np.multiply(junctions, _BLOCK_METRES)))
+    metric = Network(streets, "travel_time").bind(None, spots * _BLOCK_METRES, None)
+    seconds = metric.between(
+        metric.places, metric.place(None, np.multiply(junctions, _BLOCK_METRES))
+    )
     weights = np.exp((seconds.min(axis=1, keepdims=True) - seconds) / reach)
     price = weights @ rng.standard_normal(len(junctions)) / np.linalg.norm(weights, axis=1)
     houses = pd.DataFrame(spots * _BLOCK_METRES, columns=["x", "y"])

@@ -1,4 +1,4 @@
-"""Splitters that put the held-out rows where the map will be, and the loop over their folds."""
+"""Splitters that put the held-out rows where the map will be."""
 
 from spatreg.splits.base import Folds, Splitter
 from spatreg.splits.blocks import BlockKFold

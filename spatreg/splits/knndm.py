@@ -177,11 +177,11 @@ class _Search:
         self._layout, self._mismatch, self._nested = layout, mismatch, clustering == "ward"
         self._witnesses: Witnesses | None = None
         self._cut: Callable[[int], Indices]
-        if isinstance(layout.ruler, Euclidean):
+        if isinstance(layout.metric, Euclidean):
             points = untied(layout.sites)
             tree = Hierarchy(ward_merges(points))
             self._along = points @ principal_axis(points)
-            self._witnesses = Witnesses(layout.sites, layout.ruler.space, tree)
+            self._witnesses = Witnesses(layout.sites, layout.metric.space, tree)
             self._cut = tree.cut if self._nested else cache(partial(_kmeans_cut, points, rng))
         else:
             merges, self._along = _tree_of_matrix(layout.block(slice(None)))

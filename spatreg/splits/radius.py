@@ -38,10 +38,10 @@ def heuristic_radius(layout: Layout, reach: float) -> float:
     target = layout.target[:: 1 + (len(layout.target) - 1) // (10 * _MOST_SITES)]
     n, total, within, count, among = len(sites), 0.0, 0.0, 0, 0.0
     for rows in row_blocks(n, max(len(target), n)):
-        block = layout.ruler.between(sites[rows], target)
+        block = layout.metric.between(sites[rows], target)
         near = block[block <= reach]
         total, within, count = total + block.sum(), within + near.sum(), count + near.size
-        among += layout.ruler.between(sites[rows], sites).sum()
+        among += layout.metric.between(sites[rows], sites).sum()
     to_target = total / (n * len(target))
     if to_target <= among / max(n * (n - 1), 1):
         return 0.0
