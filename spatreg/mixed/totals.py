@@ -24,6 +24,7 @@ def error_variance(
     sums: csr_array,
     coincident: Indices | None = None,
     gradient: bool = False,
+    noise: Vector | None = None,
 ) -> tuple[Vector, Matrix]:
     """Return the variance of b′(new observations) − λ′(data), and its derivatives in θ.
 
@@ -45,6 +46,8 @@ def error_variance(
     coincident : ndarray, optional
         For each target, the row of the data whose noise it shares, or -1.
     gradient : bool
+    noise : ndarray of shape (m,), optional
+        The multiple of its noise variance that each target has.
 
     References
     ----------
@@ -72,7 +75,8 @@ def error_variance(
         np.subtract.at(weights.T, coincident[shared], sums[:, shared].toarray().T)
         sums = sums.multiply(coincident < 0).tocsr()
     add(weights**2, *structure.noise_variances(theta, gls.sites))
-    add(sums.power(2), *structure.noise_variances(theta, sites))
+    squares = sums.power(2) if noise is None else sums.power(2).multiply(noise).tocsr()
+    add(squares, *structure.noise_variances(theta, sites))
     return np.maximum(result[0], 0), result[1:]
 
 

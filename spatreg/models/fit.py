@@ -77,12 +77,19 @@ class Sums(NamedTuple):
         Whether this is the one unweighted sum of all units.
     level : float
     random_state : int, Generator or None
+    limits : {"robust", "model"}
+        Whether the limits are fitted to the model's held-out errors, or trust the model.
+    noise : ndarray of shape (units,), optional
+        The multiple of one plot's noise variance that each unit has; by default 1. It is smaller
+        for a unit that is the mean of many plots.
     """
 
     matrix: csr_array
     plain: bool
     level: float
     random_state: Seed
+    limits: str = "model"
+    noise: Vector | None = None
 
 
 class TotalsFit(Protocol):

@@ -135,7 +135,7 @@ class LinearFit(Fit):
     def total(self, frame: ModelFrame, sums: Sums) -> Array:
         """Return the sums of new observations."""
         check_estimable(self.trend, frame)
-        units = totals.Units(self.predictor, self.columns(frame), frame.sites)
+        units = totals.Units(self.predictor, self.columns(frame), frame.sites, sums.noise)
         with blas_threads(max(self.trend.n, len(frame) // 25)):
             if self.transform is None:
                 return totals.linear(units, sums.matrix, self.offset).columns(sums.level)

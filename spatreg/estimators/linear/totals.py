@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from spatreg._types import Matrix
+from spatreg._types import Matrix, Vector
 from spatreg.cov.sites import Sites
 from spatreg.distances import row_blocks
 from spatreg.mixed.kriging import Predictor, shared_trend_error
@@ -27,6 +27,7 @@ class Units(NamedTuple):
     predictor: Predictor
     x: Matrix
     sites: Sites
+    noise: Vector | None = None
 
     def errors(self, noise: bool, count: int, rng: np.random.Generator) -> Iterator[Matrix]:
         """Yield joint draws of their prediction errors, a few columns at a time."""
@@ -41,7 +42,10 @@ def linear(units: Units, matrix: csr_array, offset: float = 0.0) -> Predictive:
         sums, sites = matrix[block][:, used], units.sites.take(used)
         weights = predictor.summed_weights(units.x[used], sites, sums)
         coincident = predictor.coincident_rows(sites)
-        variance, gradient = error_variance(gls, weights, sites, sums, coincident, gls.estimated)
+        noise = None if units.noise is None else units.noise[used]
+        variance, gradient = error_variance(
+            gls, weights, sites, sums, coincident, gls.estimated, noise
+        )
         location = weights @ gls.trend.y + offset * sums.sum(axis=1)
         predictive = Predictive(location, np.sqrt(variance), gls.df(variance, gradient))
         parts.append((np.arange(block.start, block.stop), predictive))
