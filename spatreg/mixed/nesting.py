@@ -31,7 +31,11 @@ class Nesting(IntEnum):
 
 
 def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
-    """Compare two fits. `rows` finds the larger one's rows in the smaller, if that is known."""
+    """Compare two fits. `rows` finds the larger one's rows in the smaller, if that is known.
+
+    A pairing of their terms is as irregular as its worst pair, and the mildest pairing counts.
+    The cases are those of Self and Liang (1987) and, for `Nesting.IRREGULAR`, of Davies (1977).
+    """
     inner, outer = ([t for t in s.structure.terms if t.variance != 0] for s in (small, large))
 
     def kernel(a: Kernel, b: Kernel) -> Nesting:

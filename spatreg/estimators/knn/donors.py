@@ -38,7 +38,7 @@ def drawn_donors(
     plots, distances = np.empty((len(target_keys), k), np.intp), np.empty((len(target_keys), k))
     for near in found:
         cells = np.arange(1, near.sites.size + 1).reshape(near.sites.shape)
-        for rows, matrix in near.by_row(cells * (near.shares(k) > 0)):
+        for rows, matrix in near.by_row(np.where(near.shares(k) > 0, cells, 0.0)):
             cell, owner = matrix.data.astype(np.intp) - 1, matrix.tocoo().row
             lots = _scrambled(plot_keys[matrix.indices] + _scrambled(target_keys[rows])[owner])
             order = np.lexsort([lots, near.places[0].ravel()[cell], owner])

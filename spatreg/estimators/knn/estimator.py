@@ -195,14 +195,14 @@ class KNN(Totals):
         return Schema(X, self.formula, self.coords, self.crs, needs, user)
 
     def _distances(self) -> list[str]:
-        names: list[object] = as_names(self.distance) or [self.distance]
+        names = cast(list[str], as_names(self.distance) or [self.distance])
         for name in names:
             check_choice("distance", name, (*DISTANCES, "auto"))
         spelled = (_AUTO_DISTANCES if name == "auto" else (name,) for name in names)
         return list(dict.fromkeys(name for group in spelled for name in group))
 
     def _sizes(self, plots: int) -> list[int]:
-        sizes: list[object] = as_names(self.k) or [self.k]
+        sizes = cast(list[int | str], as_names(self.k) or [self.k])
         if sizes == ["auto"]:
             least = 1 + (self.se == "itervar")
             sizes = [least, *range(least, min(_AUTO_K, plots - 1) + 1)]
@@ -233,7 +233,8 @@ class KNN(Totals):
             ranked = ranking(widest, sizes)
         if ranked:
             self.selection_ = pd.DataFrame(ranked, columns=["distance", "k", "rmse"])
-        self.distance_, self.k_ = ranked[0][:2] if ranked else (distances[0], sizes[0])
+        self.distance_: str = ranked[0][0] if ranked else distances[0]
+        self.k_: int = ranked[0][1] if ranked else sizes[0]
         imputer = widest[self.distance_].narrowed(self.k_)
         if state:
             imputer.residuals, lot = state["residuals"][order], state["lot"]

@@ -100,4 +100,4 @@ class KNNFit(Fit):
 
     def surface(self) -> Vector:
         """Return each plot's prediction from the others."""
-        return -self.residuals("loo") + self.response
+        return self.response - self.residuals("loo")

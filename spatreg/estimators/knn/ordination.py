@@ -5,26 +5,27 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import fdtrc
 
-from spatreg._types import Array
+from spatreg._types import Array, Indices, Mask, Matrix, Vector
 
 _RANK = 1e-7
 _SIGNIFICANCE = 0.05
 
 
-def varying(x: Array) -> Array:
+def varying(x: Matrix) -> Mask:
     """Tell which columns differ between rows by more than rounding."""
     return np.ptp(x, axis=0) > 1e-13 * np.abs(x).max(axis=0)
 
 
-def normalizing(x: Array) -> Array:
+def normalizing(x: Matrix) -> Matrix:
     """Return the map to z-scores, without the constant columns."""
     kept = varying(x)
     return np.eye(x.shape[1])[:, kept] / x[:, kept].std(axis=0, ddof=1)
 
 
-def whitening(x: Array, weights: Array | None = None) -> tuple[Array, Array]:
+def whitening(x: Matrix, weights: Vector | None = None) -> tuple[Matrix, Matrix]:
     """Return the map to centred scores with unit weighted cross-products, and those scores.
 
+    That is B of shape (p, rank) and Z = (X − x̄)B of shape (n, rank), with Z′·diag(w)·Z = I.
     Directions in which the rows do not vary are left out, whichever columns they involve.
     """
     weights = np.ones(len(x)) if weights is None else weights
@@ -48,14 +49,14 @@ class Ordination(ABC):
         The whitened predictors.
     """
 
-    _basis: Array
-    scores: Array
+    _basis: Matrix
+    scores: Matrix
 
     @abstractmethod
     def axes(self, without: slice | None = None) -> Array:
         """Return maps from `scores` to the axes: one for each plot left out, or one with all."""
 
-    def projection(self) -> Array:
+    def projection(self) -> Matrix:
         """Return the map from the predictors to the axes of the fit to all plots."""
         directions, sizes, _ = np.linalg.svd(self.axes()[0], full_matrices=False)
         return self._basis @ (directions * sizes)[:, sizes > 1e-10 * sizes.max(initial=0.0)]
@@ -65,9 +66,11 @@ class CanonicalCorrelation(Ordination):
     """The most similar neighbour's axes (Moeur and Stage 1995).
 
     They are the significant canonical variates, each times its canonical correlation.
+    With whitened predictors Z and responses U, and the singular value decomposition Z′U = ΓΛV′,
+    the squared distance is (n − 1)·(zᵢ − zⱼ)′ΓΛ²Γ′(zᵢ − zⱼ).
     """
 
-    def __init__(self, x: Array, y: Array) -> None:
+    def __init__(self, x: Matrix, y: Matrix) -> None:
         self._basis, self.scores = whitening(x)
         self._responses = whitening(y)[1]
         self._cross = self.scores.T @ self._responses
@@ -85,8 +88,13 @@ class CanonicalCorrelation(Ordination):
         return np.sqrt(n - 1) * _rewhiten(z, (variates * weights[:, None])[..., : count.max()])
 
 
-def significant_axes(correlations: Array, n: int, p: int, q: int) -> Array:
+def significant_axes(correlations: Matrix, n: int, p: int, q: int) -> Indices:
     """Count, for each row of correlations, the axes that pass Rao's F test; at least one.
+
+    For the axes from j on, counted from 0, Wilks's Λ is the product of 1 − r². With a = p − j,
+    b = q − j, s² = (a²b² − 4)/(a² + b² − 5) and ν = (n − 1 − (p + q + 1)/2)·s − ab/2 + 1,
+
+        F = (Λ^(−1/s) − 1)·ν/(ab), on ab and ν degrees of freedom (Rao 1951).
 
     As in yaImpute and sknnr, an axis for which Rao's exponent is undefined does not pass.
     """
@@ -106,9 +114,12 @@ class CanonicalCorrespondence(Ordination):
 
     They are the scores of a canonical correspondence analysis, each times the root of its share
     of the eigenvalues. Only distances matter, so `axes` leaves them in any rotation.
+
+    With the shares P = Y/ΣY, their column sums c, and the predictors Z whitened with the row sums
+    of P as weights, the map is M/‖M‖ for M = Z′P·diag(c)^(−1/2) (ter Braak 1986).
     """
 
-    def __init__(self, x: Array, y: Array) -> None:
+    def __init__(self, x: Matrix, y: Matrix) -> None:
         self._shares = y / y.sum()
         self._basis, self.scores = whitening(x, self._shares.sum(axis=1))
         self._cross, self._species = self.scores.T @ self._shares, self._shares.sum(axis=0)
@@ -128,7 +139,7 @@ class CanonicalCorrespondence(Ordination):
         return np.sqrt(rest)[:, None] * _rewhiten(pulled, fitted)
 
 
-def _rewhiten(z: Array, matrices: Array) -> Array:
+def _rewhiten(z: Matrix, matrices: Array) -> Array:
     """Multiply each matrix by (I − zz′)^(−1/2), or drop the direction z where that is singular."""
     left = 1 - (z**2).sum(axis=1)
     root = np.sqrt(np.maximum(left, 1e-10))

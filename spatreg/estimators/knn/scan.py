@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Indices, Matrix
 from spatreg.distances import NeighborIndex, row_blocks
 from spatreg.solvers.linalg import squared_norms, threaded
 
@@ -11,7 +11,7 @@ _CELLS = 1 << 20
 _CROWD = 32
 
 
-def smallest(distances: Array, k: int) -> tuple[Array, Array]:
+def smallest(distances: Matrix, k: int) -> tuple[Matrix, Indices]:
     """Return each row's `k` least entries in order, and their columns."""
     rows = np.arange(len(distances))[:, None]
     if distances.shape[1] > 4 * k:
@@ -29,7 +29,7 @@ class Scan(NeighborIndex):
     distance, so with an allowance for rounding no true neighbour is screened out.
     """
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Matrix) -> None:
         super().__init__(points, np.arange(len(points))[:, None])
         self._points = points - self._centre
         self._unit = float(np.sqrt(squared_norms(self._points).max())) or 1.0
@@ -37,13 +37,13 @@ class Scan(NeighborIndex):
         self._lifted = np.vstack([-2 * scaled.T, squared_norms(scaled)]).astype("f4")
         self._allowance = np.float32(4 * (points.shape[1] + 4) * 2.0**-24)
 
-    def _search(self, queries: Array, width: int) -> tuple[Array, Array, Array]:
+    def _search(self, queries: Matrix, width: int) -> tuple[Matrix, Indices, Matrix]:
         blocks = row_blocks(len(queries), self.size, _CELLS)
         parts = threaded(lambda rows: self._block(queries[rows], width), blocks)
         found, positions, slack = (np.concatenate(part) for part in zip(*parts, strict=True))
         return found, positions, slack
 
-    def _block(self, queries: Array, k: int) -> tuple[Array, Array, Array]:
+    def _block(self, queries: Matrix, k: int) -> tuple[Matrix, Indices, Matrix]:
         rows, points = self._screened(queries / self._unit, k)
         if len(rows) > _CROWD * k * len(queries):
             return super()._search(queries, k)
@@ -56,7 +56,7 @@ class Scan(NeighborIndex):
         found, columns = smallest(distances, k)
         return found, np.take_along_axis(positions, columns, axis=1), self._slack(queries, found)
 
-    def _screened(self, scaled: Array, k: int) -> tuple[Array, Array]:
+    def _screened(self, scaled: Matrix, k: int) -> tuple[Indices, Indices]:
         """Return the pairs of a query and a point that may be among its nearest, in order."""
         lifted = np.column_stack([scaled, np.ones(len(scaled))])
         lifted /= 1 + np.sqrt(squared_norms(scaled))[:, None]
@@ -70,7 +70,7 @@ class Scan(NeighborIndex):
         )
 
 
-def neighbor_search(points: Array) -> NeighborIndex:
+def neighbor_search(points: Matrix) -> NeighborIndex:
     """Return the quicker search.
 
     The work of a k-d tree about doubles with each dimension, and that of a scan with the points.

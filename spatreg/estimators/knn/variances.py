@@ -77,6 +77,12 @@ def _summed(weights: csr_array, values: Vector) -> Array:
 class IteratedVariogram:
     """IterVar: the spread among a target's donors, corrected for their spatial correlation.
 
+    With a target's weights w, the correlations R among its donors and r with the target,
+
+        ν² = Σᵢwᵢ(yᵢ − ŷ)² / (1 − w′Rw),    variance = ν²·(1 − 2·w′r + w′Rw).
+
+    The range comes from the variogram of the leave-one-out errors over ν, so the two are iterated.
+
     Parameters
     ----------
     points : ndarray of shape (n, d)
@@ -157,7 +163,8 @@ class IteratedVariogram:
 def fitted_range(bins: Bins) -> float:
     """Fit an exponential variogram with a nugget by Cressie's weights, and return its range.
 
-    Its height at the longest lag has a closed form. That leaves the field's share of the height
+    The loss is Σ N(h)·(γ̂(h)/γ(h) − 1)² over the bins, each of N(h) pairs (Cressie 1985).
+    The height at the longest lag has a closed form. That leaves the field's share of the height
     and ln(1 + longest lag / range), in which the loss has no long valley as the range runs away.
     Zero stands for a variogram that no range fits better than a flat one.
     """
@@ -200,6 +207,10 @@ def fitted_range(bins: Bins) -> float:
 
 class ModelError:
     """kNNGeo: the mean squared error of k-NN weights under a fitted spatial linear model.
+
+    For weights w and a target with predictors x, variance t and covariances c with the plots,
+
+        error = t − 2·w′c + w′Σw + (g′β)²,    g = X′w − x.
 
     Parameters
     ----------

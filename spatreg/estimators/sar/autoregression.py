@@ -9,7 +9,7 @@ from scipy.linalg import cholesky, lapack
 from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import ArpackNoConvergence, eigs, splu
 
-from spatreg._types import Array
+from spatreg._types import Matrix, Vector
 from spatreg.solvers.linalg import Lazy, solve_lower, squared_norms
 from spatreg.solvers.trend import Trend
 
@@ -21,6 +21,10 @@ _MARGIN = 1e-6
 
 class Autoregression(Lazy):
     """The fit of (I − ρW)y = Dβ + ε, where D is (I − ρW)X in the error model and X in the lag one.
+
+    For each ρ, β and σ² follow by least squares, which leaves the log-likelihood (Ord 1975)
+
+        ln|I − ρW| − n/2·(ln(2πσ²) + 1),    σ² = ε′ε/n.
 
     Parameters
     ----------
@@ -69,7 +73,7 @@ class Autoregression(Lazy):
         self.loglik = self._log_det(self.rho).real - trend.n / 2 * constant
 
     @property
-    def coef(self) -> Array:
+    def coef(self) -> Vector:
         """β, with zero for aliased columns."""
         return self.trend.to_basis @ self._coordinates
 
@@ -91,7 +95,7 @@ class Autoregression(Lazy):
         return rho, min(rho - low, high - rho) < 10 * _MARGIN
 
     @cached_property
-    def _rho_error(self) -> tuple[Array, float]:
+    def _rho_error(self) -> tuple[Vector, float]:
         """How β moves with the estimate of ρ, and that's variance, from the Fisher information."""
         trend, n = self.trend, self.trend.n
         if trend.exact:
@@ -126,7 +130,7 @@ class Autoregression(Lazy):
         """The asymptotic standard error of ρ."""
         return math.sqrt(self._rho_error[1])
 
-    def standard(self) -> tuple[Array, Array]:
+    def standard(self) -> tuple[Matrix, Vector]:
         """Return S and b such that β = Sb and the asymptotic covariance of β is SS′."""
         root = math.sqrt(self.variance) * self.filtered.to_basis
         covariance = root @ root.T
@@ -136,19 +140,22 @@ class Autoregression(Lazy):
         lower = cholesky(covariance, lower=True)
         return self.trend.to_basis @ lower, solve_lower(lower, self._coordinates)
 
-    def mean(self, x: Array, links: sparse.csr_array) -> Array:
-        """Predict rows whose weights on the data are `links`."""
+    def mean(self, x: Matrix, links: sparse.csr_array) -> Vector:
+        """Return xβ + ρ·links·`lagged`, for x of shape (m, p) and weights of shape (m, n)."""
         return x @ self.coef + self.rho * (links @ self.lagged)
 
-    def error_variance(self, x: Array, links: sparse.csr_array, noise: bool) -> Array:
-        """Return the variance of the error of `mean`, with σ² on n − p degrees of freedom."""
+    def error_variance(self, x: Matrix, links: sparse.csr_array, noise: bool) -> Vector:
+        """Return the variance of the error of `mean`, with σ² on n − p degrees of freedom.
+
+        It is σ² for `noise`, plus what the errors of β and ρ add by the delta method.
+        """
         trend, (slope, spread) = self.trend, self._rho_error
         gap = x @ trend.to_basis - (0 if self.lag else self.rho * (links @ trend.basis))
         variance = self.variance * (noise + squared_norms(gap @ self.filtered.to_basis))
         variance += spread * (gap @ slope + links @ self.lagged) ** 2
         return variance * trend.n / trend.dof
 
-    def loo_errors(self) -> Array:
+    def loo_errors(self) -> Vector:
         """Return each row's error when its neighbours predict it and β is estimated without it."""
         a, basis, errors = self.filter(), self.filtered.basis, self.filtered.residuals
         spread, precision = a.T @ basis, a.power(2).sum(axis=0)
