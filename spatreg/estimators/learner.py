@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from spatreg._types import Columns, Crs, Indices, Matrix, Vector
 from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.targets import Target
 from spatreg.errors import InputError
 from spatreg.estimators.linear.estimation import fit_field
 from spatreg.estimators.linear.fit import LinearFit
@@ -23,7 +24,7 @@ from spatreg.parallel import map_folds
 from spatreg.solvers.factor import PredictOptions
 from spatreg.splits.base import Folds, Pair, Splitter, label_ranks
 from spatreg.splits.order import row_ranks
-from spatreg.splits.resolve import make_folds, resolve_cv
+from spatreg.splits.resolve import Scheme, make_folds, resolve_cv
 
 _FOLDS = 5
 #: Folds are apart if fewer test rows than this share have their nearest site in training.
@@ -88,8 +89,8 @@ class Learner(Model):
         crs: Crs = None,
         missing: str = "drop",
         krige: bool = False,
-        cv: object = None,
-        target: object = None,
+        cv: Scheme | None = None,
+        target: Target = None,
         covariance: CovarianceLike = "exponential",
         nugget: float | None = None,
         n_jobs: int | None = None,

@@ -30,7 +30,7 @@ class Scan(NeighborIndex):
     """
 
     def __init__(self, points: Matrix) -> None:
-        super().__init__(points, np.arange(len(points))[:, None])
+        super().__init__(points, np.arange(len(points), dtype=float)[:, None])
         self._points = points - self._centre
         self._unit = float(np.sqrt(squared_norms(self._points).max())) or 1.0
         scaled = self._points / self._unit
@@ -77,4 +77,4 @@ def neighbor_search(points: Matrix) -> NeighborIndex:
     """
     if len(points) <= 64 * 2 ** points.shape[1]:
         return Scan(points)
-    return NeighborIndex(points, np.arange(len(points))[:, None])
+    return NeighborIndex(points, np.arange(len(points), dtype=float)[:, None])

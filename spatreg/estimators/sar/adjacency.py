@@ -1,6 +1,7 @@
 """The neighbours of an autoregressive model's rows, and how new rows join them."""
 
 import numbers
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from spatreg._types import Matrix
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ModelFrame, Schema
 from spatreg.diagnostics.graphs import (
+    Graph,
     band_graph,
     given_graph,
     ids_are_positions,
@@ -32,7 +34,7 @@ class Adjacency:
     """
 
     def __init__(
-        self, weights: object, band: float | None, frame: ModelFrame, schema: Schema
+        self, weights: int | Graph, band: float | None, frame: ModelFrame, schema: Schema
     ) -> None:
         self._frame, self._points, self._band = frame, frame.sites.blocks[COORDS], band
         self._space = Space() if schema.locator is None else schema.locator.space
@@ -43,7 +45,7 @@ class Adjacency:
         if band is not None:
             graph = band_graph(self._points, band, self._space)
         elif isinstance(weights, numbers.Number):
-            graph = nearest_graph(self._points, weights)
+            graph = nearest_graph(self._points, cast(int, weights))
         elif labelled and not ids_are_positions(
             weights, self._points, frame.index, frame.positions, size
         ):

@@ -11,7 +11,7 @@ from spatreg._types import Columns, Crs, Table
 from spatreg.cov.sites import COORDS
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
-from spatreg.diagnostics.graphs import isolated
+from spatreg.diagnostics.graphs import Graph, isolated
 from spatreg.errors import InputError, check_choice, warn
 from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.sar.adjacency import Adjacency
@@ -71,7 +71,7 @@ class SAR(Effects):
         crs: Crs = None,
         missing: str = "drop",
         kind: str = "error",
-        weights: object = _NEIGHBORS,
+        weights: int | Graph = _NEIGHBORS,
         band: float | None = None,
     ) -> None:
         self.formula = formula
