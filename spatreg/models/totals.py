@@ -54,6 +54,8 @@ class Totals(Model):
         include_sample: bool = False,
         level: float = 0.95,
         random_state: Seed = 0,
+        *,
+        limits: str = "robust",
     ) -> pd.DataFrame:
         """Predict the total or the mean of the response over the rows of `X`.
 
@@ -72,6 +74,9 @@ class Totals(Model):
         level : float, default 0.95
         random_state : int, Generator or None, default 0
             Seeds the draws behind the errors of a transformed response.
+        limits : {"robust", "model"}
+            Whether the limits are fitted to the model's own held-out errors, or trust the model.
+            ``se`` is the model's in both cases.
 
         Returns
         -------
@@ -79,6 +84,7 @@ class Totals(Model):
             ``estimate, se, lower, upper``, in one row or one for each domain.
         """
         check_choice("stat", stat, ("total", "mean"))
+        check_choice("limits", limits, ("robust", "model"))
         check_level(level)
         table, rows = self._complete_rows(X)
         tables = {"X": table} | (
@@ -98,7 +104,8 @@ class Totals(Model):
             factors = cast(Sequence[object], by) if named else [by]
             domain, index = _domains([_per_unit(factor, tables, "by") for factor in factors])
         matrix = csr_array((area, (domain, np.arange(size))), (len(index), size))
-        sums = Sums(matrix[:, : len(table)], weights is None and by is None, level, random_state)
+        plain = weights is None and by is None
+        sums = Sums(matrix[:, : len(table)], plain, level, random_state, limits)
         values = np.zeros((len(index), *self._fitted.frame.y.shape[1:], 4))
         if len(table):
             values += cast(TotalsFit, self._fitted).total(rows, sums)
