@@ -1,10 +1,8 @@
-import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 import spatreg as sr
 
-matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -34,11 +32,3 @@ def wheat():
 @pytest.fixture
 def moscow():
     return sr.datasets.load("moscow")
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    from matplotlib import pyplot
-
-    pyplot.close("all")
