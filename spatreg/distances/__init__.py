@@ -32,6 +32,9 @@ from spatreg.distances._ties import (
 from spatreg.distances._ward import ward_merges
 from spatreg.distances._wasserstein import Mismatch, wasserstein
 
+#: Other names of the same classes.
+Ruler, Straight = DistanceMetric, Euclidean
+
 __all__ = [
     "EARTH_RADIUS_KM",
     "ROUNDING",
@@ -47,8 +50,10 @@ __all__ = [
     "Neighbors",
     "Network",
     "Precomputed",
+    "Ruler",
     "SiteIndex",
     "Space",
+    "Straight",
     "Witnesses",
     "check_distance",
     "distinct_sites",
