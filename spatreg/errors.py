@@ -8,34 +8,84 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
-from typing import Any
+from types import ModuleType
 
 __all__ = ["FitWarning", "InputError"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
-class InputError(ValueError):
-    """Input that spatreg cannot use. The message names the cause and the way out."""
+class _Message(Exception):
+    """A message that says which of its words are arguments of the library.
+
+    The command spells those as its options. ``"text="`` stands for the word only where ``=``
+    follows it, and ``"n_splits"`` for the word anywhere. Text in quotes is never meant. A message
+    that quotes another passes on `arguments_of` that one. Pickling keeps them.
+    """
+
+    def __init__(self, *args: object, arguments: Iterable[str] = ()) -> None:
+        super().__init__(*args)
+        self.arguments = tuple(arguments)
+
+
+class InputError(_Message, ValueError):
+    """Input that spatreg cannot use. The message names the cause and the way out.
+
+    Attributes
+    ----------
+    arguments : tuple of str
+        The arguments that the message names, for the command to spell as its options.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> try:
+    ...     sr.RandomKFold(n_splits=1).get_n_splits()
+    ... except sr.InputError as error:
+    ...     print(error, error.arguments)
+    n_splits must be a whole number of at least 2, not 1. ('n_splits',)
+    """
 
 
 class MissingExtraError(InputError, ImportError):
     """An optional package is needed. The message has the command that installs it."""
 
 
-class FitWarning(UserWarning):
-    """A result was produced, but there is something to know before relying on it."""
+class FitWarning(_Message, UserWarning):
+    """A result was produced, but there is something to know before relying on it.
+
+    Attributes
+    ----------
+    arguments : tuple of str
+        As in `InputError`.
+
+    Examples
+    --------
+    Two rows of the Meuse survey lack their organic matter.
+
+    >>> import warnings
+    >>> import spatreg as sr
+    >>> with warnings.catch_warnings(record=True, action="always", category=sr.FitWarning) as seen:
+    ...     model = sr.OLS("zinc ~ om").fit(sr.datasets.load("meuse"))
+    >>> print(seen[0].message)
+    Dropped 2 of 155 rows with a missing value in 'om': rows 41, 42.
+    """
 
 
-def warn(message: str) -> None:
+def arguments_of(message: object) -> tuple[str, ...]:
+    """Return the arguments that an error or a warning names. Another library's names none."""
+    return message.arguments if isinstance(message, _Message) else ()
+
+
+def warn(message: str, *, arguments: Iterable[str] = ()) -> None:
     """Issue a `FitWarning` that points at the caller's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(FitWarning(message, arguments=arguments), stacklevel=level)
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     """Import an optional package, or say how to install it."""
     try:
         return importlib.import_module(module)
@@ -45,7 +95,7 @@ def require(module: str, extra: str) -> Any:
         ) from error
 
 
-def listing(items: Iterable[Any], most: int = 6) -> str:
+def listing(items: Iterable[object], most: int = 6) -> str:
     """Spell out the first few items and count the others."""
     items = list(items)
     shown = ", ".join(repr(str(i)) if isinstance(i, str) else str(i) for i in items[:most])
@@ -57,7 +107,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """Return a sentence that offers the known name nearest to a wrong one."""
     folded = {str(k).casefold(): k for k in known}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
@@ -66,21 +116,24 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(folded.values(), 12)}."
 
 
-def check_choice(argument: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(argument: str, value: object, choices: Collection[object]) -> None:
     """Refuse a value that is not one of the choices."""
     if not (value is None or isinstance(value, str)) or value not in choices:
-        raise InputError(f"{argument}={value!r} is not known. Choose from {listing(choices, 12)}.")
+        raise InputError(
+            f"{argument}={value!r} is not known. Choose from {listing(choices, 12)}.",
+            arguments=[f"{argument}="],
+        )
 
 
-def check_count(argument: str, value: Any, least: int = 1) -> None:
+def check_count(argument: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+        raise _not_a(f"whole number of at least {least}", argument, value)
 
 
 def check_number(
     argument: str,
-    value: Any,
+    value: object,
     low: float = -math.inf,
     high: float = math.inf,
     closed: str = "",
@@ -97,9 +150,15 @@ def check_number(
         limits.append(f" {'of at least' if '[' in closed else 'above'} {low:g}")
     if high < math.inf:
         limits.append(f" {'at most' if ']' in closed else 'below'} {high:g}")
-    raise InputError(f"{argument} must be a finite number{' and'.join(limits)}, not {value!r}.")
+    raise _not_a(f"finite number{' and'.join(limits)}", argument, value)
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     """Refuse a confidence level that is not a share."""
     check_number("level (a share, such as 0.9)", level, 0, 1)
+
+
+def _not_a(kind: str, subject: str, value: object) -> InputError:
+    """Word a refusal. The subject is an argument, and perhaps a remark on it."""
+    argument = subject.partition(" ")[0].rstrip(",")
+    return InputError(f"{subject} must be a {kind}, not {value!r}.", arguments=[argument])

@@ -43,7 +43,7 @@ class Outcome(Generic[_T]):
         """Issue the warnings, then return the value or raise the error."""
         for warning in self.warnings:
             if type(warning) is FitWarning:
-                warn(str(warning))
+                warn(str(warning), arguments=warning.arguments)
             else:
                 warnings.warn(warning, stacklevel=2)
         if self.error is not None:
@@ -119,8 +119,9 @@ class WarningLog:
         if str(warning) in self.messages or prefix + str(warning) in self.messages:
             return
         self.messages.append(prefix + str(warning))
-        ours = isinstance(warning, FitWarning)
-        Outcome(warnings=(FitWarning(self.messages[-1]) if ours else warning,)).result()
+        if isinstance(warning, FitWarning):
+            warning = FitWarning(self.messages[-1], arguments=warning.arguments)
+        Outcome(warnings=(warning,)).result()
 
     def note_kinds(self, raised: Iterable[Warning], prefix: str) -> None:
         """Issue one warning for all those that differ only in their numbers."""

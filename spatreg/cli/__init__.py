@@ -1,7 +1,5 @@
 """The ``spatreg`` command. Each subcommand imports the library only when it runs."""
 
-from typing import Any
-
 import click
 
 from spatreg import __version__
@@ -40,7 +38,7 @@ Each command has its own --help.
 @options.seed_and_format
 @click.option("--traceback", is_flag=True, help="Show where an error arose, for a bug report.")
 @click.pass_context
-def main(ctx: click.Context, traceback: bool, **shared: Any) -> None:
+def main(ctx: click.Context, traceback: bool, **shared: object) -> None:
     """Spatial regression and honest model evaluation.
 
     Results go to standard output; progress and warnings to standard error.

@@ -1,15 +1,23 @@
 """``spatreg compare``: rank models by cross-validation."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import spatreg as sr
 from spatreg.cli import options
 from spatreg.cli.console import tell, with_printed_warnings
-from spatreg.cli.designs import build_designs
 from spatreg.cli.models import MODELS, build_models
 from spatreg.cli.options import LIST, option
+from spatreg.cli.schemes import build_schemes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from spatreg.evaluation.validation import CrossValidation
 
 _EXAMPLES = """\b
 Examples:
@@ -65,11 +73,11 @@ def compare(**given: Any) -> None:
     inputs.check_outputs([given["report"], *tables], [given["file"], given["target"]])
     inputs.check_forms(tables)
     models, data = build_models(given["models"], given), inputs.read_data(given).table
-    designs = build_designs(data, given)
+    schemes = build_schemes(data, given)
     result = sr.compare(
         models,
         data,
-        cv=designs if len(designs) > 1 else next(iter(designs.values())),
+        cv=schemes if len(schemes) > 1 else next(iter(schemes.values())),
         coords=tuple(given["coords"]) or None,
         crs=given["crs"],
         target=inputs.read_target(data, given),
@@ -83,31 +91,35 @@ def compare(**given: Any) -> None:
     ranking = outputs.labelled(result.table, "model")
     if given["out"]:
         outputs.save(ranking, given["out"], given)
-    by_design = result.results if len(designs) > 1 else dict.fromkeys(designs, result.results)
+    by_scheme = result.results if len(schemes) > 1 else dict.fromkeys(schemes, result.results)
     if given["predictions"]:
-        outputs.save(_held_out(by_design, data, given["coords"]), given["predictions"], given)
+        outputs.save(_held_out(by_scheme, data, given["coords"]), given["predictions"], given)
     if given["report"]:
         result.warnings[:] = with_printed_warnings(result.warnings)
         result.to_html(given["report"])
         tell(f"Wrote the report to {given['report']}")
     if given["format"] != "table":
-        results = (each for named in by_design.values() for each in named.values())
+        results = (each for named in by_scheme.values() for each in named.values())
         for note in dict.fromkeys(note for each in results for note in each.notes):
             tell(note)
     outputs.show(given["format"], ranking, text=str(result))
 
 
-def _held_out(by_design: dict[str, dict[str, Any]], data: Any, coords: list[str]) -> Any:
+def _held_out(
+    by_scheme: Mapping[Any, Mapping[Hashable, CrossValidation]],
+    data: pd.DataFrame,
+    coords: list[str],
+) -> pd.DataFrame:
     """Return all predictions in one table, each with its line in the file and its coordinates."""
     import pandas as pd
 
     from spatreg.cli.outputs import beside
 
     parts = []
-    for design, results in by_design.items():
+    for scheme, results in by_scheme.items():
         for name, result in results.items():
             rows = data.iloc[result.predictions["row"]]
-            keys = pd.DataFrame({"design": design, "model": name, "line": rows.index})
+            keys = pd.DataFrame({"design": scheme, "model": name, "line": rows.index})
             scores = keys.join(result.predictions.drop(columns="row"))
             parts.append(beside(pd.DataFrame(rows[coords]).reset_index(drop=True), scores))
     return pd.concat(parts, ignore_index=True)

@@ -1,15 +1,23 @@
 """``spatreg demo``: the main job on two bundled surveys."""
 
+from __future__ import annotations
+
 import textwrap
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 import spatreg as sr
 from spatreg.cli import options
 from spatreg.data.output import whole_file
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from spatreg.evaluation.comparison import Comparison
+    from spatreg.splits.base import Splitter
 
 _ZINC = "log(zinc) ~ sqrt(dist)"
 _BASAL_AREA = "Total_BA ~ HTMEAN + CCMEAN"
@@ -57,14 +65,14 @@ def demo(out: Path, seed: int, format: str) -> None:
         outputs.show(format, pd.concat(tables, names=["data"]).reset_index())
 
 
-def _ranking(formula: str, data: Any, cv: Any) -> Any:
+def _ranking(formula: str, data: pd.DataFrame, cv: Splitter) -> Comparison:
     kinds = {"ols": sr.OLS, "gls": sr.GLS, "slm": sr.SLM, "kriging": sr.Kriging, "knn": sr.KNN}
     coords = data.attrs["coords"]
     models = {name: kind(formula, coords=coords) for name, kind in kinds.items()}
     return sr.compare(models, data, coords=coords, cv=cv, level=_LEVEL)
 
 
-def _save_map(soil: Any, grid: Any, path: Path) -> None:
+def _save_map(soil: pd.DataFrame, grid: pd.DataFrame, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 5.5))

@@ -46,7 +46,7 @@ def fit(**given: Any) -> None:
     is the table that --out would write.
     """
     from spatreg.cli import inputs, outputs
-    from spatreg.cli.account import FitReport, draw_residuals
+    from spatreg.cli.report import FitReport, draw_residuals
 
     inputs.check_outputs([given["out"], given["plot"]], [given["file"]])
     inputs.check_forms([given["out"]])

@@ -1,14 +1,22 @@
 """``spatreg folds``: a fold for each row, for use in any other tool."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from spatreg.cli import options
+from spatreg.cli._types import Given
 from spatreg.cli.console import tell
-from spatreg.cli.designs import build_designs
+from spatreg.cli.schemes import build_schemes
 from spatreg.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from spatreg._types import Indices
+    from spatreg.splits.base import Folds
 
 _EXAMPLES = """\b
 Examples:
@@ -38,12 +46,12 @@ def folds(**given: Any) -> None:
     source = inputs.read_data(given)
     data = source.table
     usable = data.iloc[_usable(data, given)]
-    design, *others = build_designs(usable, given).values()
+    scheme, *others = build_schemes(usable, given).values()
     if others:
         raise InputError("folds takes one design. Run it once for each name in --cv.")
     target = inputs.read_target(data, given)
     coords = tuple(given["coords"]) or None
-    made = make_folds(resolve_cv(design, coords=coords, crs=given["crs"], target=target), usable)
+    made = make_folds(resolve_cv(scheme, coords=coords, crs=given["crs"], target=target), usable)
     for note in made.notes:
         tell(note)
     labels, sizes = _tables(made, usable.index)
@@ -53,7 +61,7 @@ def folds(**given: Any) -> None:
     outputs.show(given["format"], sizes if given["out"] else rows)
 
 
-def _usable(data: Any, given: Mapping[str, Any]) -> Any:
+def _usable(data: pd.DataFrame, given: Given) -> Indices:
     """Return the positions of the rows that have a location and all that the formula reads."""
     import numpy as np
 
@@ -61,10 +69,10 @@ def _usable(data: Any, given: Mapping[str, Any]) -> Any:
     from spatreg.data.schema import ColumnSpec, Schema, complete_positions
 
     coords, formula = tuple(given["coords"]) or None, given["formula"] or "~ 1"
-    needs = ColumnSpec(
+    columns = ColumnSpec(
         located=bool(coords) or geometry_of(data) is not None, several_responses=True
     )
-    schema = Schema(data, formula, coords, given["crs"], needs, "folds")
+    schema = Schema(data, formula, coords, given["crs"], columns, "folds")
     gaps = schema.incomplete(data)
     if formula.partition("~")[0].strip():
         values, names = schema.observe(data, None)
@@ -73,7 +81,7 @@ def _usable(data: Any, given: Mapping[str, Any]) -> Any:
     return complete_positions(data.index, gaps)
 
 
-def _tables(made: Any, index: Any) -> tuple[Any, Any]:
+def _tables(made: Folds, index: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return each row's part in the folds, and the size of each fold."""
     import numpy as np
     import pandas as pd

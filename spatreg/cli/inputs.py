@@ -3,15 +3,15 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from spatreg.cli.designs import DESIGNS
+from spatreg.cli._types import Given
 from spatreg.cli.models import covariance_columns
+from spatreg.cli.schemes import SCHEMES
 from spatreg.cli.spelling import written_cells
 from spatreg.data.files.containers import other_sheets
 from spatreg.data.files.numbers import MISSING, NO_NUMBER, PAD, is_number
@@ -33,7 +33,7 @@ _TEXT = ("string", "categorical")
 _SHARED = ("decimal", "dayfirst", "missing")
 
 
-def read_data(given: Mapping[str, Any]) -> Reading:
+def read_data(given: Given) -> Reading:
     """Read FILE. Its index is the line in the file, so that messages point there."""
     options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
     source = read_numbered(given["file"], options)
@@ -46,7 +46,7 @@ def read_data(given: Mapping[str, Any]) -> Reading:
     return Reading(table, source.cells)
 
 
-def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Reading | Path:
+def read_places(path: str, data: pd.DataFrame, given: Given) -> Reading | Path:
     """Read a target or the rows to predict, to match FILE. A raster stays a path."""
     path, part = _file_and_part(path)
     if is_tiff(file := local_file(path)):
@@ -60,7 +60,7 @@ def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Read
     except InputError as error:
         if not (given["encoding"] or given["sep"]):
             advice = re.sub(r"\b(sheet|layer)='(.*)'", lambda m: repr(f"{path}#{m[2]}"), str(error))
-            raise InputError(advice) from error
+            raise InputError(advice, arguments=error.arguments) from error
         source = read_numbered(file, replace(options, encoding=given["encoding"], sep=given["sep"]))
     table = respelt(_with_groups(source, given, data), data.columns, strict=False)
     for name in (name for name in labels if name in table.columns):
@@ -68,14 +68,21 @@ def read_places(path: str, data: pd.DataFrame, given: Mapping[str, Any]) -> Read
     return Reading(table, source.cells)
 
 
-def read_target(data: pd.DataFrame, given: Mapping[str, Any]) -> pd.DataFrame | Path | None:
+def read_target(data: pd.DataFrame, given: Given) -> pd.DataFrame | Path | None:
     """Read --target, if it is given."""
     places = read_places(given["target"], data, given) if given["target"] else None
     return places.table if isinstance(places, Reading) else places
 
 
 def respelt(table: pd.DataFrame, names: Iterable[str], strict: bool = True) -> pd.DataFrame:
-    """Give columns the spelling of `names`, where only case or outer spaces differ."""
+    """Give columns the spelling of `names`, where only case or outer spaces differ.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> list(respelt(pd.DataFrame(columns=["ZINC ", "dist"]), ["zinc"]))
+    ['zinc', 'dist']
+    """
     columns: dict[str, list[str]] = {}
     for column in table.columns:
         columns.setdefault(_folded(column), []).append(column)
@@ -126,12 +133,12 @@ def _file_and_part(word: str) -> tuple[str, str | None]:
     return (path, part) if os.path.isfile(path) and not os.path.exists(word) else (word, None)
 
 
-def _names(given: Mapping[str, Any], table: pd.DataFrame) -> list[str]:
+def _names(given: Given, table: pd.DataFrame) -> list[str]:
     """Return every column name on the command line."""
     names = names_in(given["formula"] or "", list(table.columns))
     for value in filter(None, map(given.get, _NAMING)):
         names += [value] if isinstance(value, str) else value
-    folds = [name for name in given.get("cv", ()) if name.lower() not in DESIGNS]
+    folds = [name for name in given.get("cv", ()) if name.lower() not in SCHEMES]
     return [*names, *covariance_columns(given.get("covariance")), *folds]
 
 
@@ -146,9 +153,7 @@ def _as_factor(values: pd.Series) -> pd.Categorical:
     return pd.Categorical(values, sorted(levels, key=int if numbered else str))
 
 
-def _with_groups(
-    source: Reading, given: Mapping[str, Any], data: pd.DataFrame | None = None
-) -> pd.DataFrame:
+def _with_groups(source: Reading, given: Given, data: pd.DataFrame | None = None) -> pd.DataFrame:
     """Return the table respelt, with groups such as 1.1 and 1.10 kept apart."""
     table = respelt(source.table, _names(given, source.table if data is None else data))
     groups = _IN_C.findall(given["formula"] or "")

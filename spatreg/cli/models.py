@@ -44,6 +44,8 @@ _PART = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*([+*]|$)")
 def build_models(names: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
     """Return unfitted models by name, each with the options that it takes."""
     kinds = {name: MODELS[name] for name in map(model_name, names)}
+    if not given["formula"].rpartition("~")[0].strip():
+        raise InputError("Give a formula with a response, such as 'height ~ age'.")
     known = dict.fromkeys(option for kind in MODELS.values() for option in kind.takes)
     settings = {option: given[option] for option in known if given[option] not in (None, [])}
     for option in settings:
@@ -140,7 +142,6 @@ def _built(kind: Kind, settings: Mapping[str, Any], given: Mapping[str, Any]) ->
         own["estimator"] = RandomForestRegressor(
             min_samples_leaf=3, max_features=0.5, random_state=given["seed"]
         )
-        own["cv"] = sr.RandomKFold(5, random_state=given["seed"])
     place = {"coords": tuple(given["coords"]) or None, "crs": given["crs"]}
     model = getattr(sr, kind.name)(formula=given["formula"], **place, **kind.implied, **own)
     if "random_state" in model.get_params(deep=False):

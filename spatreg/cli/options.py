@@ -1,22 +1,22 @@
 """The options that subcommands share, and a help page that lists them in sections."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import click
 
-from spatreg.cli.designs import DESIGNS
 from spatreg.cli.models import MODELS
+from spatreg.cli.schemes import SCHEMES
 
-Decorator = Callable[[Any], Any]
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
 class Option(click.Option):
     """An option that belongs to a section of the help page."""
 
-    def __init__(self, *names: Any, section: str = "Options", **settings: Any) -> None:
-        super().__init__(*names, **settings)
+    def __init__(self, names: Sequence[str], section: str = "Options", **settings: Any) -> None:
+        super().__init__(names, **settings)
         self.section = section
 
 
@@ -43,7 +43,7 @@ def _seed(ctx: click.Context, parameter: click.Parameter, seed: int) -> int:
 
 
 def _all(*decorators: Decorator) -> Decorator:
-    def apply(command: Any) -> Any:
+    def apply(command: Callable[..., None]) -> Callable[..., None]:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -159,7 +159,7 @@ design = _all(
         "--cv",
         metavar="NAME",
         **LIST,
-        help=f"{', '.join(DESIGNS)}, or a column of FILE that holds folds.  [default: knndm with "
+        help=f"{', '.join(SCHEMES)}, or a column of FILE that holds folds.  [default: knndm with "
         "a target, else block]",
     ),
     _folds(

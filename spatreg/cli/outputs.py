@@ -1,13 +1,14 @@
 """Results on standard output and in files."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import click
 import pandas as pd
 
+from spatreg._types import Crs
+from spatreg.cli._types import Given
 from spatreg.cli.console import printable, tell
 from spatreg.cli.spelling import as_written
 from spatreg.data.files.reader import Reading
@@ -18,7 +19,7 @@ from spatreg.errors import counted, warn
 _FORMATS = {"p": "{:.2g}", "t": "{:.2f}", "z": "{:.2f}", "F": "{:.2f}", "df_resid": "{:.1f}"}
 
 
-def show(form: str, table: pd.DataFrame, text: str | None = None, content: Any = None) -> None:
+def show(form: str, table: pd.DataFrame, text: str | None = None, content: object = None) -> None:
     """Print a table in the form asked for. `text` and `content` replace it as table and JSON."""
     if form == "table":
         click.echo(printable(laid_out(table) if text is None else text))
@@ -29,17 +30,26 @@ def show(form: str, table: pd.DataFrame, text: str | None = None, content: Any =
 
 
 def laid_out(table: pd.DataFrame) -> str:
-    """Return a table for a terminal, with labels to the left and numbers to the right."""
+    """Return a table for a terminal, with labels to the left and numbers to the right.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> print(laid_out(pd.DataFrame({"term": ["dist", "elev"], "p": [0.01234, None]})))
+    term      p
+    dist  0.012
+    elev      -
+    """
     columns = []
     for name, values in table.items():
-        spell = _speller(name, values)
+        spell = _speller(str(name), values)
         cells = [str(name), *("-" if pd.isna(v) else spell(v).replace("\n", " ") for v in values)]
         width, side = max(map(len, cells)), ">" if values.dtype.kind in "fiu" else "<"
         columns.append([f"{cell:{side}{width}}" for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def save(table: pd.DataFrame, path: str, given: Mapping[str, Any], crs: Any = None) -> None:
+def save(table: pd.DataFrame, path: str, given: Given, crs: Crs = None) -> None:
     """Write a table, with points from its coordinates if the form needs them, and say so."""
     coords = given["coords"]
     located = geometry_of(table) is not None
@@ -55,7 +65,7 @@ def save(table: pd.DataFrame, path: str, given: Mapping[str, Any], crs: Any = No
     tell(f"Wrote {counted(len(table), 'row')} to {path}")
 
 
-def handed_back(source: Reading, given: Mapping[str, Any]) -> pd.DataFrame:
+def handed_back(source: Reading, given: Given) -> pd.DataFrame:
     """Return the user's table for the file of --out, or else for standard output."""
     form = Path(given["out"]).suffix.lower()[1:] if given["out"] else given["format"]
     return as_written(source, delimited=form in ("csv", "tsv"))
@@ -87,12 +97,12 @@ def labelled(table: pd.DataFrame, name: str) -> pd.DataFrame:
     return flat(table).rename_axis(names).reset_index()
 
 
-def wants_progress(given: Mapping[str, Any]) -> bool:
+def wants_progress(given: Given) -> bool:
     """Tell whether to draw progress bars."""
     return sys.stderr.isatty() if given["progress"] is None else given["progress"]
 
 
-def _speller(name: Any, values: pd.Series) -> Callable[[Any], str]:
+def _speller(name: str, values: pd.Series) -> Callable[..., str]:
     if values.dtype.kind != "f":
         return str
     return _FORMATS[name].format if name in _FORMATS else _number

@@ -71,7 +71,7 @@ def predict(**given: Any) -> None:
     import pandas as pd
 
     from spatreg.cli import inputs, outputs
-    from spatreg.evaluation.protocol import schema_of
+    from spatreg.models.base import schema_of
 
     sources, out = dict(map(_source, given["at"])), given["out"]
     inputs.check_outputs([out], [given["file"], *sources.values()])

@@ -375,10 +375,14 @@ def as_covariance(covariance: CovarianceLike) -> Covariance:
     if isinstance(covariance, type) and covariance in FAMILIES.values():
         return covariance()
     if covariance == "auto":
-        raise InputError("covariance='auto' chooses by AIC, so only GLS and SLM take it. Name one.")
+        raise InputError(
+            "covariance='auto' chooses by AIC, so only GLS and SLM take it. Name one.",
+            arguments=["covariance="],
+        )
     if isinstance(covariance, str) and covariance in FAMILIES:
         return FAMILIES[covariance]()
     raise InputError(
         f"covariance={covariance!r} is neither a family's name nor an object such as "
-        f"sr.cov.Exponential(). {suggestion(covariance, FAMILIES)}"
+        f"sr.cov.Exponential(). {suggestion(covariance, FAMILIES)}",
+        arguments=["covariance="],
     )

@@ -81,10 +81,13 @@ def find_columns(table: pd.DataFrame, names: Columns, argument: str) -> tuple[Ha
         else:
             raise InputError(
                 f"{argument} names {name!r}, but the table has no such column. "
-                f"{suggestion(name, table.columns)}"
+                f"{suggestion(name, table.columns)}",
+                arguments=[argument],
             )
     if len(set(found)) < len(found):
-        raise InputError(f"{argument} names a column twice: {listing(found)}.")
+        raise InputError(
+            f"{argument} names a column twice: {listing(found)}.", arguments=[argument]
+        )
     return tuple(found)
 
 
@@ -142,7 +145,8 @@ def as_numbers(values: pd.Series) -> Array:
     if (infinite := np.isinf(result)).any():
         raise InputError(
             f"Column {values.name!r} is infinite in {named_rows(values.index, infinite)}. Correct "
-            "the values, or set them to NaN to leave them out."
+            "the values, or set them to NaN to leave them out.",
+            arguments=["set them to NaN"],
         )
     return result
 
@@ -298,7 +302,8 @@ def _censored(values: pd.Series, marks: Mask) -> InputError:
         f"Column {values.name!r} should hold numbers, but has {listing(values[marks].unique(), 3)} "
         f"in {named_rows(values.index, marks)}, as for values past a detection limit. Put in "
         "numbers of your choice, or set those cells to NaN to leave the rows out. If the values "
-        f"are classes, declare a factor with C({values.name}) or .astype('category')."
+        f"are classes, declare a factor with C({values.name}) or .astype('category').",
+        arguments=["set those cells to NaN", ".astype('category')"],
     )
 
 
@@ -326,7 +331,8 @@ def _parsed(values: pd.Series) -> pd.Series:
         raise InputError(
             f"Column {values.name!r} should hold numbers, but has {listing(cells[stray], 3)} in "
             f"{named_rows(values.index, stray)}. Correct those cells or set them to NaN, or "
-            "declare a factor with .astype('category')."
+            "declare a factor with .astype('category').",
+            arguments=["set them to NaN", ".astype('category')"],
         )
     return parsed
 

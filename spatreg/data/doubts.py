@@ -65,7 +65,8 @@ def warn_of_slopes(name: str, parts: Sequence[pd.Series]) -> None:
                 f"In {name!r}, each of the {part.nunique():,} values of the measurement "
                 f"{part.name!r} counts as a level. That is no slope for each group: random slopes "
                 f"are not available. For fixed slopes, put {name} in the formula. If the values "
-                "are levels, declare a factor with .astype('category')."
+                "are levels, declare a factor with .astype('category').",
+                arguments=[".astype('category')"],
             )
 
 

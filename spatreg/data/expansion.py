@@ -19,7 +19,8 @@ def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> "Ite
     if "|" in right:
         raise InputError(
             "A bar, as in (x | g), has no meaning among the terms of a formula. For a random "
-            "factor, give GLS or SLM random='g'. Random slopes are not available."
+            "factor, give GLS or SLM random='g'. Random slopes are not available.",
+            arguments=["random="],
         )
     nodes: list[ASTNode] = [DefaultFormulaParser().get_ast(right)]
     for node in nodes:

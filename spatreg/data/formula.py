@@ -67,7 +67,8 @@ class Formula:
         if grouped := _RANDOM.search(self.right):
             raise InputError(
                 f"({self.label(grouped[1])}) has no meaning in a formula here. Leave it out, and "
-                f"give GLS or SLM random={self.label(grouped[2])!r}."
+                f"give GLS or SLM random={self.label(grouped[2])!r}.",
+                arguments=["random="],
             )
         self._warn_of_split_names(aliased)
         bound = re.fullmatch(r"\s*cbind\((.*)\)\s*", left)

@@ -150,7 +150,8 @@ def _required(target: Target, user: str) -> Target:
     if target is None:
         raise InputError(
             f"{user} needs a target: the points, polygon or raster on which the map will be "
-            "predicted. Pass target=."
+            "predicted. Pass target=.",
+            arguments=["target="],
         )
     return target
 

@@ -74,7 +74,8 @@ class Locator:
         else:
             raise InputError(
                 f"{user} needs coordinates. Name their columns, as in coords=('x', 'y'), or pass a "
-                "GeoDataFrame."
+                "GeoDataFrame.",
+                arguments=["coords=", "GeoDataFrame"],
             )
         known = values[~np.isnan(values).any(axis=1)]
         if len(known) == 0:
@@ -102,7 +103,8 @@ class Locator:
         if geometry is None:
             raise InputError(
                 "The training data had a geometry, and this table has none. Pass a GeoDataFrame, "
-                "or name coordinate columns with coords."
+                "or name coordinate columns with coords.",
+                arguments=["coords", "GeoDataFrame"],
             )
         if self.bounds.shape[1] != 2:
             raise InputError(f"The table needs the coordinate columns {listing(self.names)}.")
@@ -158,8 +160,8 @@ class Locator:
         )
         mixed = _like_degrees(self.bounds[:, :2]) != _like_degrees(known)
         if strict and mixed and (self.space.geographic or np.abs(ours - theirs).max() > 1000):
-            raise InputError(message)
-        warn(message)
+            raise InputError(message, arguments=["crs="])
+        warn(message, arguments=["crs="])
 
     def check_near(self, coordinates: Array, crs: "CRS") -> None:
         """Refuse coordinates in `crs` that are plainly not in the undeclared training system."""
@@ -167,7 +169,8 @@ class Locator:
             raise InputError(
                 f"These locations are in {crs.name} and lie far from the data, which have no "
                 "crs. Declare the training data's system with crs=, and they are reprojected "
-                "from their own CRS."
+                "from their own CRS.",
+                arguments=["crs="],
             )
 
 
@@ -274,10 +277,13 @@ def _check_degrees(columns: tuple[Hashable, ...], values: Array, crs: "CRS | Non
     in_order = _LONGITUDE.fullmatch(first) and _LATITUDE.fullmatch(second)
     swapped = _LATITUDE.fullmatch(first) and _LONGITUDE.fullmatch(second)
     if crs is not None and crs.is_geographic and swapped:
-        raise InputError(f"Longitude comes first: write coords=({second!r}, {first!r}).")
+        raise InputError(
+            f"Longitude comes first: write coords=({second!r}, {first!r}).", arguments=["coords="]
+        )
     limits = (360, 90) if in_order else (90, 360)
     if crs is None and (in_order or swapped) and not (np.abs(values) > limits).any():
         warn(
             f"{first!r} and {second!r} look like degrees, but with no crs they count as planar. "
-            "For distances in km, pass crs='EPSG:4326' with coords as (longitude, latitude)."
+            "For distances in km, pass crs='EPSG:4326' with coords as (longitude, latitude).",
+            arguments=["crs=", "coords"],
         )

@@ -70,7 +70,8 @@ class Stack:
                     f"The model reads {name!r}, but no band has that name. "
                     f"{suggestion(name, offered) if offered else ''} Name the bands in order with "
                     "bands=[...], or pass a dict from names to files. For the cells' own "
-                    "coordinates, give the model coords."
+                    "coordinates, give the model coords.",
+                    arguments=["bands=", "pass a dict from names to files", "the model coords"],
                 )
 
     def _open(self, source: Raster) -> "DatasetReader":
@@ -104,7 +105,10 @@ class Stack:
             )
         wanted = [name for name in names if name in map(str, self._schema.variables)]
         if len(set(wanted)) < len(wanted):
-            raise InputError(f"Two bands share a name: {listing(wanted)}. Name them with bands=.")
+            raise InputError(
+                f"Two bands share a name: {listing(wanted)}. Name them with bands=.",
+                arguments=["bands="],
+            )
         return dict(zip(names, found, strict=True))
 
     def _named(self, source: Mapping[Hashable, object]) -> "dict[str, tuple[DatasetReader, int]]":

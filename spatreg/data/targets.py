@@ -100,7 +100,8 @@ def _table(target: Target, locator: Locator) -> pd.DataFrame:
     if wanted is None:
         raise InputError(
             "The data are located by their geometry, and the target has none. Pass the target as "
-            "a GeoDataFrame, or name coordinate columns of both with coords."
+            "a GeoDataFrame, or name coordinate columns of both with coords.",
+            arguments=["coords", "GeoDataFrame"],
         )
     if not set(wanted) <= set(table.columns):
         if isinstance(target, np.ndarray):

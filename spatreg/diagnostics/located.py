@@ -96,7 +96,8 @@ def read_located(
             if len(coords) > 3:
                 raise InputError(
                     f"locations has {len(coords)} columns. Pass only the coordinates, or name "
-                    "them, as in coords=('x', 'y')."
+                    "them, as in coords=('x', 'y').",
+                    arguments=["coords="],
                 )
         locator = Locator.learn(table, coords, crs, user)
         points, space = locator.points(table), locator.space

@@ -167,7 +167,9 @@ def _coordinates(
         values = np.asarray(data, dtype=float)
         return (values if coords is None else values[:, np.array(coords)]), crs
     if coords is None:
-        raise InputError("Name the coordinate columns, as in coords=('x', 'y').")
+        raise InputError(
+            "Name the coordinate columns, as in coords=('x', 'y').", arguments=["coords="]
+        )
     for name in coords:
         if name not in data.columns:
             raise InputError(f"The table has no column {name!r}. {suggestion(name, data.columns)}")

@@ -101,7 +101,10 @@ class Network(Distance):
         import shapely
 
         if coordinates is None or coordinates.ndim != 2 or coordinates.shape[1] != 2:
-            raise InputError("A Network needs two coordinates a row, as in coords=('x', 'y').")
+            raise InputError(
+                "A Network needs two coordinates a row, as in coords=('x', 'y').",
+                arguments=["coords="],
+            )
         if not np.isfinite(coordinates).all():
             raise InputError("A Network needs a location for every row. Drop the rows with none.")
         if crs is not None and self.crs is not None and crs != self.crs:

@@ -24,7 +24,8 @@ def parse_crs(crs: Crs) -> "CRS | None":
         return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise InputError(
-            f"crs={crs!r} is not a known reference system. Give a code such as 'EPSG:4326'."
+            f"crs={crs!r} is not a known reference system. Give a code such as 'EPSG:4326'.",
+            arguments=["crs="],
         ) from error
 
 

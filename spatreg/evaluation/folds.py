@@ -111,7 +111,10 @@ class CVFolds:
     def located(self, purpose: str) -> tuple[Locator, Matrix]:
         """Return the locator and the coordinates of each record, or refuse for lack of them."""
         if self.locator is None or self.coordinates is None:
-            raise InputError(f"{purpose} needs locations. Pass coords, as in coords=('x', 'y').")
+            raise InputError(
+                f"{purpose} needs locations. Pass coords, as in coords=('x', 'y').",
+                arguments=["coords"],
+            )
         return self.locator, self.coordinates[self.rows]
 
     def describe(self) -> str:
@@ -189,7 +192,9 @@ def _weights(data: CVData, splits: Folds, rows: Indices, weighting: PerRow) -> t
         return _target_shares(data, rows), "weighted by share of the target"
     if word is not None and word not in data.whole.columns:
         known = ["target", "uniform", *data.whole.columns]
-        raise InputError(f"weighting={word!r} is not known. {suggestion(word, known)}")
+        raise InputError(
+            f"weighting={word!r} is not known. {suggestion(word, known)}", arguments=["weighting="]
+        )
     given = data.per_row(weighting, "weighting")
     assert given is not None
     if given.ndim != 1:
@@ -205,7 +210,8 @@ def _target_shares(data: CVData, rows: Indices) -> Vector:
     """Share out the target's points to the nearest scored location, and those among its records."""
     if data.locator is None or data.context.target is None:
         raise InputError(
-            "weighting='target' needs coords and a target: the map's points, polygon or raster."
+            "weighting='target' needs coords and a target: the map's points, polygon or raster.",
+            arguments=["weighting=", "coords"],
         )
     sites, site = distinct_sites(data.locator.points(data.table)[rows])
     targets = target_points(data.context.target, data.locator, max(5000, 50 * len(sites)))

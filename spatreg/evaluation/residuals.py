@@ -88,7 +88,9 @@ def _of_fit(fitted: Model, inputs: CVData, options: PredictOptions) -> tuple[flo
 
 def _excesses(inputs: CVData, rows: Indices, predicted: Vector) -> tuple[float, float]:
     if inputs.locator is None:
-        raise InputError("Moran's I needs locations. Pass coords, as in coords=('x', 'y').")
+        raise InputError(
+            "Moran's I needs locations. Pass coords, as in coords=('x', 'y').", arguments=["coords"]
+        )
     points, observed = inputs.locator.points(inputs.table)[rows], inputs.observed[rows]
     fields, space = next(iter(inputs.models.values())).fields(), inputs.locator.space
     groups = None if fields is None else pd.factorize(fields)[0][rows]

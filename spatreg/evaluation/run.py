@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 
 from spatreg._types import Columns, Crs, Table
 from spatreg.data.targets import Target
-from spatreg.errors import FitWarning, InputError, check_choice, check_level
+from spatreg.errors import FitWarning, InputError, arguments_of, check_choice, check_level
 from spatreg.evaluation.adapter import unwrapped
 from spatreg.evaluation.comparison import Comparison
 from spatreg.evaluation.folds import CVFolds
@@ -200,7 +200,8 @@ def compare(
     if len(errors) == len(named) * len(schemes):
         raise next(iter(errors.values()))
     for label, error in errors.items():
-        log.note(FitWarning(f"{label} failed and is not ranked: {_reason(error)}"))
+        message = f"{label} failed and is not ranked: {_reason(error)}"
+        log.note(FitWarning(message, arguments=arguments_of(error)))
     estimators = {name: unwrapped(model.estimator) for name, model in inputs.models.items()}
     return Comparison(rankings, Arguments(estimators, level, refit, method), log.messages)
 

@@ -113,7 +113,8 @@ def _search(
     if best.loglik == -np.inf:
         raise InputError(
             "The covariance is singular for every trial value. Let the nugget be estimated "
-            "(nugget=None) or fix it above 0."
+            "(nugget=None) or fix it above 0.",
+            arguments=["nugget="],
         )
 
     plain = _independent(solver, objective, trend, reml)

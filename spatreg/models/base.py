@@ -352,7 +352,8 @@ class Model(RegressorMixin, BaseEstimator):
         if self._schema.locator is None:
             raise InputError(
                 f"{purpose} needs coordinates. Give {type(self).__name__} coords=('x', 'y'), or "
-                "fit it to a GeoDataFrame."
+                "fit it to a GeoDataFrame.",
+                arguments=["coords=", "se=", "GeoDataFrame"],
             )
         return self._schema.locator
 

@@ -105,7 +105,10 @@ class Components(Model):
 
     def _random_term(self, factor: Hashable) -> tuple[Hashable, int]:
         if not (terms := self._random_terms()):
-            raise InputError("The model has no random factor. Name one with random=['variety'].")
+            raise InputError(
+                "The model has no random factor. Name one with random=['variety'].",
+                arguments=["random="],
+            )
         factor = next(iter(terms)) if factor is None and len(terms) == 1 else factor
         if factor not in terms:
             raise InputError(f"{factor!r} is not a random factor. {suggestion(factor, terms)}")

@@ -164,7 +164,8 @@ def _per_unit(given: object, tables: dict[str, pd.DataFrame], argument: str) -> 
             if given not in table.columns:
                 raise InputError(
                     f"{argument} names {given!r}, but {name} has no such column. "
-                    f"{suggestion(given, table.columns)}"
+                    f"{suggestion(given, table.columns)}",
+                    arguments=[argument, "X"],
                 )
         values = pd.concat([column(table, given) for table in tables.values() if len(table)])
     elif len(tables) > 1:

@@ -151,5 +151,6 @@ def check_memory(order: int, arrays: float, what: str = "rows") -> None:
         cure = "Use solver='vecchia'" if what == "rows" else "Leave a random term out"
         raise InputError(
             f"The exact solver needs {needed / 1e9:,.1f} GB for {order:,} {what}, and this machine "
-            f"has {memory_limit() / 1e9:,.1f} GB. {cure}, or fit a subsample."
+            f"has {memory_limit() / 1e9:,.1f} GB. {cure}, or fit a subsample.",
+            arguments=["solver="],
         )

@@ -291,7 +291,8 @@ def check_enough(n_splits: int, count: int, noun: str, remedy: str = "") -> None
         lower = f"Lower n_splits to {count}" if count > 1 else "Give more data"
         raise InputError(
             f"{n_splits} folds were asked for, but the data have only {counted(count, noun)}. "
-            f"{lower}{remedy}."
+            f"{lower}{remedy}.",
+            arguments=["n_splits"],
         )
 
 

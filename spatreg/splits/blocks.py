@@ -141,7 +141,8 @@ def _in_turn(cells: Indices, n_splits: int) -> Indices:
     if (used := len(np.unique(fold))) < n_splits:
         raise InputError(
             f"{n_splits} folds were asked for, but the {len(cells)} occupied blocks fall on only "
-            f"{used} colours of the checkerboard. Lower n_splits, or choose a smaller size."
+            f"{used} colours of the checkerboard. Lower n_splits, or choose a smaller size.",
+            arguments=["n_splits"],
         )
     return fold
 

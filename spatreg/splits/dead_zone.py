@@ -142,7 +142,8 @@ class DeadZone(Splitter):
         if reach is None:
             raise InputError(
                 "radius='heuristic' needs the practical range of the variogram, as in "
-                "range=model.covariance_.practical_range. Or use radius='match'."
+                "range=model.covariance_.practical_range. Or use radius='match'.",
+                arguments=["radius="],
             )
         check_number("range", reach, 0)
         if self.distance is None:

@@ -123,7 +123,8 @@ class KNNDM(Splitter):
         if not counts or counts[0] * self.max_share < 1:
             raise InputError(
                 f"With n_splits={self.n_splits!r} some fold must hold more than "
-                f"max_share={self.max_share:g} of the rows. Raise either."
+                f"max_share={self.max_share:g} of the rows. Raise either.",
+                arguments=["n_splits="],
             )
         check_enough(counts[0], sites, "location")
         return [k for k in counts if k <= sites]
@@ -201,7 +202,8 @@ class _Search:
         if not ranked:
             raise InputError(
                 f"Every candidate has a fold with more than max_share={max_share:g} of the rows; "
-                f"the most even has {least_share:.3f}. Raise max_share or n_splits."
+                f"the most even has {least_share:.3f}. Raise max_share or n_splits.",
+                arguments=["n_splits"],
             )
         scores, least = {}, np.inf
         for bound, k, clusters in sorted(ranked):

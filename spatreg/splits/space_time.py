@@ -193,7 +193,8 @@ def _forecasts(times: Array, n_splits: int, gap: float) -> Folds:
     if (distinct := len(np.unique(times))) <= n_splits:
         raise InputError(
             f"{n_splits} forecast folds need {n_splits + 1} distinct times, but the data have only "
-            f"{distinct}. Lower n_splits."
+            f"{distinct}. Lower n_splits.",
+            arguments=["n_splits"],
         )
     period = _periods(times, n_splits + 1)
 
@@ -205,6 +206,7 @@ def _forecasts(times: Array, n_splits: int, gap: float) -> Folds:
     if len(pair(0)[0]) == 0:
         raise InputError(
             f"A gap of {gap:g} leaves the first forecast with no training rows. Shorten it, or "
-            "lower n_splits."
+            "lower n_splits.",
+            arguments=["n_splits"],
         )
     return Folds(n_splits, pair)

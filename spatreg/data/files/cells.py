@@ -1,15 +1,15 @@
 """A table whose cells are still text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spatreg._types import Array
+from spatreg._types import Indices, Mask
 from spatreg.data import limits
 from spatreg.data.files.header import Row
 
@@ -34,9 +34,9 @@ class Cells:
     """
 
     header: Row
-    columns: list[Any]
-    lines: Array
-    widths: Array | None = None
+    columns: list[pa.ChunkedArray]
+    lines: Indices
+    widths: Indices | None = None
     labels: frozenset[int] = frozenset()
 
     @classmethod
@@ -57,7 +57,7 @@ class Cells:
         """Return the first cells of one row."""
         return [(column[position].as_py() or "").strip() for column in self.columns[:200]]
 
-    def without(self, rows: Any) -> Self:
+    def without(self, rows: Sequence[int] | Indices) -> Self:
         """Leave out rows by position."""
         if not len(rows):
             return self
@@ -67,6 +67,6 @@ class Cells:
         return replace(self, columns=columns, lines=self.lines[keep], widths=widths)
 
 
-def equal(column: pa.ChunkedArray, value: str) -> Array:
+def equal(column: pa.ChunkedArray, value: str) -> Mask:
     """Tell which cells hold this text, outer spaces aside."""
     return pc.equal(pc.utf8_trim_whitespace(column), value).fill_null(not value).to_numpy()

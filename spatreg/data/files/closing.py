@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask
 from spatreg.data.files.cells import REMARK, Cells, equal
 from spatreg.data.files.numbers import Spelling, is_number
 from spatreg.errors import listing, warn
@@ -75,7 +75,8 @@ def closing_rows(cells: Cells) -> range:
         warn(
             f"Left out line{'s' * several} {numbers}, labelled "
             f"{listing((line.label[:40] for line in block), _DEPTH)}. To keep "
-            f"{'them' if several else 'it'}, say footer=0."
+            f"{'them' if several else 'it'}, say footer=0.",
+            arguments=["footer="],
         )
     _warn_of_kept_totals(cells, above)
     if above:
@@ -140,7 +141,7 @@ def _among_statistics(block: list[_Line]) -> bool:
     return "total" not in below and ("statistic" in kinds or "doubtful" in kinds)
 
 
-def _same(cells: Cells, line: _Line) -> Array:
+def _same(cells: Cells, line: _Line) -> Mask:
     return equal(cells.columns[line.column], line.label)
 
 
@@ -186,7 +187,8 @@ def _warn_of_kept_totals(cells: Cells, lines: list[_Line]) -> None:
             subject = f"Lines {numbers} are" if same.sum() > 1 else f"Line {numbers} is"
             warn(
                 f"{subject} labelled {line.label!r} and read as data. Delete what sums up other "
-                "rows; footer=0 confirms that nothing does."
+                "rows; footer=0 confirms that nothing does.",
+                arguments=["footer="],
             )
 
 
@@ -203,5 +205,6 @@ def _warn_of_bare_sum(cells: Cells, line: _Line) -> None:
         warn(
             f"Line {cells.lines[line.position]} has no label and holds the sum of the rows above, "
             f"but was read as data. Say footer={len(cells.lines) - line.position} to leave it "
-            "out, or footer=0 to confirm it."
+            "out, or footer=0 to confirm it.",
+            arguments=["footer="],
         )

@@ -1,7 +1,6 @@
 """Dates in their common spellings. The order of day and month is never guessed."""
 
 import re
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -35,6 +34,8 @@ _FORMS = [
         rf"{_NAME} (?P<day>\d\d?)(?:st|nd|rd|th)?,? {_YEAR}",
     )
 ]
+#: The groups of the form that a cell matches.
+_Parts = dict[str, str]
 
 
 def is_date(cell: str) -> bool:
@@ -42,7 +43,7 @@ def is_date(cell: str) -> bool:
     return _parts(cell) is not None
 
 
-def iso_dates(cells: Any) -> pd.Series | None:
+def iso_dates(cells: pa.ChunkedArray) -> pd.Series | None:
     """Return a column that is written as programs write dates, and None for any other."""
     dates = cast(cells, pa.timestamp("us"))
     if dates is None or not is_date(next(filter(None, cells[:64].to_pylist()), "")):
@@ -50,7 +51,7 @@ def iso_dates(cells: Any) -> pd.Series | None:
     return dates.to_pandas().copy()
 
 
-def as_dates(cells: Any, name: str, dayfirst: bool | None) -> pd.Series:
+def as_dates(cells: pa.ChunkedArray, name: str, dayfirst: bool | None) -> pd.Series:
     """Return a column as dates, with NaT for each cell that is none."""
     if (plain := iso_dates(cells)) is not None:
         return plain
@@ -62,11 +63,11 @@ def as_dates(cells: Any, name: str, dayfirst: bool | None) -> pd.Series:
     return pd.Series(dates[pc.index_in(cells, distinct).to_numpy()])
 
 
-def _parts(cell: str) -> dict[str, Any] | None:
+def _parts(cell: str) -> _Parts | None:
     return next((found.groupdict() for form in _FORMS if (found := form.fullmatch(cell))), None)
 
 
-def _order(parts: list[Any], cells: Any, name: str) -> bool:
+def _order(parts: list[_Parts | None], cells: pa.ChunkedArray, name: str) -> bool:
     """Tell whether the day comes first: by the only order that is possible, or by dots."""
     unordered = {i: part for i, part in enumerate(parts) if part and "one" in part}
     days, months = (sum(int(p[key]) > 12 for p in unordered.values()) for key in ("one", "two"))
@@ -76,18 +77,19 @@ def _order(parts: list[Any], cells: Any, name: str) -> bool:
         if part["mark"] != "." and int(part["one"]) != int(part["two"]):
             raise InputError(
                 f"In column {name!r}, {cells[place].as_py()!r} may have the day or the month "
-                f"first. Say dayfirst=True or dayfirst=False, or keep it as text={name!r}."
+                f"first. Say dayfirst=True or dayfirst=False, or keep it as text={name!r}.",
+                arguments=["dayfirst=", "text="],
             )
     return True
 
 
-def _dates(parts: list[Any], dayfirst: bool) -> pd.DatetimeIndex:
+def _dates(parts: list[_Parts | None], dayfirst: bool) -> pd.DatetimeIndex:
     zoned = any(part and part["zone"] for part in parts)
-    written = [part and _iso(part, dayfirst) for part in parts]
+    written = [_iso(part, dayfirst) if part else None for part in parts]
     return pd.to_datetime(written, format="ISO8601", errors="coerce", utc=zoned).as_unit("us")
 
 
-def _iso(part: dict[str, Any], dayfirst: bool) -> str:
+def _iso(part: _Parts, dayfirst: bool) -> str:
     keys = ("one", "two") if dayfirst else ("two", "one")
     day, month = (part[key] for key in (keys if "one" in part else ("day", "month")))
     year, hour = int(part["year"]), int(part["hour"] or 0)

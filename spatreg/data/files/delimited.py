@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -111,7 +110,7 @@ def _head(data: bytes, sep: str, count: int, check: bool = True) -> list[Row]:
 
 def _separator(data: bytes, count: int, header: int) -> str:
     """Return the separator that cuts the first rows most evenly, under a row of words."""
-    fits: dict[str, tuple[Any, ...]] = {}
+    fits: dict[str, tuple[float | np.floating, ...]] = {}
     cuts: dict[str, list[Row]] = {}
     first_lines: dict[str, int] = {}
     sample = b"".join(islice(io.BytesIO(data), 10 * count))

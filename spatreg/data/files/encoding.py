@@ -54,7 +54,8 @@ def _decoded(data: bytes, encoding: str | None) -> str:
             return _decoded(data, _code_page(data, error.start))
         raise InputError(
             f"Line {_line(data, error.start)} has bytes that are not {encoding or 'UTF-8'}. Retype "
-            "that line and save the file as UTF-8, or name its encoding, as in encoding='cp1252'."
+            "that line and save the file as UTF-8, or name its encoding, as in encoding='cp1252'.",
+            arguments=["encoding="],
         ) from error
 
 
@@ -79,13 +80,15 @@ def _code_page(data: bytes, first: int) -> str:
         raise InputError(
             f"Line {_line(data, first)} is not UTF-8, and its code page cannot be told. Save the "
             "file as UTF-8, or name the page, as in encoding='cp1251' (Cyrillic), 'cp1253' "
-            "(Greek), 'gbk' (Chinese), 'cp932' (Japanese) or 'cp949' (Korean)."
+            "(Greek), 'gbk' (Chinese), 'cp932' (Japanese) or 'cp949' (Korean).",
+            arguments=["encoding="],
         )
     if words:
         warn(
             f"The file is not UTF-8 and was read as {page}, which gives "
             f"{words[0].decode(page, 'replace')!r}. If that is wrong, name its code page; "
-            f"encoding={page!r} confirms this one."
+            f"encoding={page!r} confirms this one.",
+            arguments=["encoding="],
         )
     return page
 

@@ -38,7 +38,10 @@ def find_header(head: list[Row], options: Options) -> Row:
     for row in head:
         if row.line == options.header:
             return row
-    raise InputError(f"header={options.header} names a line that is empty or past the end.")
+    raise InputError(
+        f"header={options.header} names a line that is empty or past the end.",
+        arguments=["header="],
+    )
 
 
 def column_names(cells: list[str], options: Options) -> list[str]:
@@ -53,7 +56,8 @@ def column_names(cells: list[str], options: Options) -> list[str]:
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"Several columns are named {listing(twice)}. Rename one, or if the names are on "
-            "another line, give its number, as in header=2."
+            "another line, give its number, as in header=2.",
+            arguments=["header="],
         )
     return names
 
@@ -81,7 +85,8 @@ def _likeliest(head: list[Row]) -> Row:
         raise InputError(
             f"Line {first.line} has numbers where column names should be: {listing(above, 3)}. "
             f"Add a line of names. If these are the names, say header={first.line}; if there are "
-            "none, header=0."
+            "none, header=0.",
+            arguments=["header="],
         )
     return first
 

@@ -2,16 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spatreg._types import Array
+from spatreg._types import Indices, Mask, Vector
 from spatreg.data.files.dates import as_dates, is_date, iso_dates
 from spatreg.data.files.numbers import (
     MISSING,
@@ -43,11 +43,13 @@ _NEARLY = re.compile(NEARLY)
 GUARD = r"^'('*[-=+@])"
 _TRUTHS = {"true", "false"}
 _WORD, _FEW_LABELS = re.compile(r"[A-Za-z]([ -~]*[!-~])?"), 2000
+#: A column that has its type: numbers, or else dates, truth values or text.
+_Typed: TypeAlias = Vector | pd.Series
 
 
 def typed_table(
-    columns: dict[str, Any],
-    lines: Array,
+    columns: dict[str, pa.ChunkedArray],
+    lines: Indices,
     options: Options,
     doubt_points: bool = False,
     labels: Collection[str] = (),
@@ -58,9 +60,9 @@ def typed_table(
     """
     verbatim, markers = text_columns(columns, options), frozenset(options.missing)
     clean = {} if markers else _clean_columns(columns, len(lines))
-    typed: dict[str, Any] = {}
+    typed: dict[str, _Typed | pa.ChunkedArray] = {}
     spelt: dict[str, Spelling] = {}
-    floats: dict[str, Any] = {}
+    floats: dict[str, pa.ChunkedArray] = {}
     for name, cells in columns.items():
         if name in verbatim:
             typed[name] = _text(_blanked(pc.utf8_trim_whitespace(cells), {"", *markers}))
@@ -98,10 +100,10 @@ def typed_table(
     return pd.DataFrame(typed, copy=len(typed) > _NARROW)
 
 
-def _clean_columns(columns: dict[str, Any], rows: int) -> dict[str, Any]:
+def _clean_columns(columns: dict[str, pa.ChunkedArray], rows: int) -> dict[str, _Typed | None]:
     """Convert the columns that need no tidying, side by side if they are long."""
 
-    def convert(cells: Any) -> Any:
+    def convert(cells: pa.ChunkedArray) -> _Typed | None:
         values = plain_numbers(cells)
         values = iso_dates(cells) if values is None else values
         return _plain_labels(cells) if values is None and rows > _LONG else values
@@ -111,10 +113,10 @@ def _clean_columns(columns: dict[str, Any], rows: int) -> dict[str, Any]:
         return dict(zip(columns, converted, strict=True))
 
 
-def _plain_labels(cells: Any) -> pd.Series | None:
+def _plain_labels(cells: pa.ChunkedArray) -> pd.Series | None:
     """Return a column of few labels that are all plainly words, and None for any other."""
 
-    def plain(labels: Any) -> bool:
+    def plain(labels: pa.ChunkedArray) -> bool:
         return len(labels) <= _FEW_LABELS and all(
             _WORD.fullmatch(label)
             and not (label in NO_NUMBER or label.lower() in _TRUTHS)
@@ -131,19 +133,22 @@ def text_columns(names: Collection[str], options: Options) -> set[str]:
     folded = {name.casefold(): name for name in names} if asked else {}
     for name in asked[: len(options.text)]:
         if name.casefold() not in folded:
-            raise InputError(f"text names {name!r}, which is no column. {suggestion(name, names)}")
+            raise InputError(
+                f"text names {name!r}, which is no column. {suggestion(name, names)}",
+                arguments=["text"],
+            )
     found = (name for name in asked if name.casefold() in folded)
     return {name if name in names else folded[name.casefold()] for name in found}
 
 
-def _blanked(cells: Any, markers: Collection[str]) -> Any:
+def _blanked(cells: pa.ChunkedArray, markers: Collection[str]) -> pa.ChunkedArray:
     absent = pc.is_in(cells, pa.array(list(markers), cells.type))
     if not pc.any(absent).as_py():
         return cells
     return pc.if_else(absent, pa.scalar(None, cells.type), cells)
 
 
-def _blank_codes(typed: dict[str, Any], missing: list[str]) -> None:
+def _blank_codes(typed: dict[str, _Typed | pa.ChunkedArray], missing: Sequence[str]) -> None:
     """Blank a code such as -9999 however it is spelt."""
     spelt = (word.replace(",", ".") for word in missing if not re.search(r",\d{3}$", word))
     codes = [float(word) for word in spelt if re.fullmatch(r"[-+]?\d+\.?\d*([eE][-+]?\d+)?", word)]
@@ -159,7 +164,7 @@ def _blank_codes(typed: dict[str, Any], missing: list[str]) -> None:
                 typed[name] = np.where(coded, np.nan, values)
 
 
-def _mostly(cells: Any, test: Callable[[str], Any]) -> bool:
+def _mostly(cells: pa.ChunkedArray, test: Callable[[str], bool]) -> bool:
     """Tell from a sample whether a column is worth trying as some type."""
     cells = cells.drop_null()
     places = np.linspace(0, len(cells) - 1, min(len(cells), 50)).astype(np.int64)
@@ -171,7 +176,9 @@ def _nearly_number(cell: str) -> bool:
     return _NEARLY.match(cell) is not None and not is_date(cell)
 
 
-def _doubtful(floats: dict[str, Any], markers: frozenset[str]) -> dict[str, Spelling | None]:
+def _doubtful(
+    floats: dict[str, pa.ChunkedArray], markers: frozenset[str]
+) -> dict[str, Spelling | None]:
     """Return the columns of floats that would be numbers with a decimal comma too.
 
     Those with no point at all mean the same either way, and get None.
@@ -185,7 +192,9 @@ def _doubtful(floats: dict[str, Any], markers: frozenset[str]) -> dict[str, Spel
     return doubtful
 
 
-def _numbers_or_words(name: str, spelling: Spelling, mark: str, words: Any, lines: Array) -> Any:
+def _numbers_or_words(
+    name: str, spelling: Spelling, mark: str, words: pa.ChunkedArray, lines: Indices
+) -> _Typed:
     cells, fits = spelling.standard(mark), spelling.fits[mark]
     if fits.all():
         values = plain_numbers(cells)
@@ -200,7 +209,9 @@ def _numbers_or_words(name: str, spelling: Spelling, mark: str, words: Any, line
     return _text(cells)
 
 
-def _dates_or_words(name: str, present: Any, words: Any, lines: Array, options: Options) -> Any:
+def _dates_or_words(
+    name: str, present: pa.ChunkedArray, words: pa.ChunkedArray, lines: Indices, options: Options
+) -> pd.Series:
     if _mostly(present, is_date):
         dates = as_dates(present, name, options.dayfirst)
         stray = dates.isna().to_numpy() & present.is_valid().to_numpy()
@@ -215,17 +226,20 @@ def _dates_or_words(name: str, present: Any, words: Any, lines: Array, options: 
     return _text(words)
 
 
-def _warn_of_strays(name: str, kind: str, cells: Any, stray: Array, lines: Array) -> None:
+def _warn_of_strays(
+    name: str, kind: str, cells: pa.ChunkedArray, stray: Mask, lines: Indices
+) -> None:
     first = int(stray.argmax())
     cell, more = cells[first].as_py(), f" and {stray.sum() - 1:,} more" * int(stray.sum() > 1)
     warn(
         f"Column {name!r} seems to hold {kind}, but has {listing([cell[:40]])} in line "
         f"{lines[first]}{more}, so it is text. Correct that, or say missing={cell[:40]!r} or "
-        f"text={name!r}."
+        f"text={name!r}.",
+        arguments=["missing=", "text="],
     )
 
 
-def _warn_of_twins(name: str, labels: pd.Series, lines: Array) -> None:
+def _warn_of_twins(name: str, labels: pd.Series, lines: Indices) -> None:
     """Point out a label that occurs once, and differs from a commoner one by a slip of typing."""
     usual: dict[str, tuple[str, int]] = {}
     for label, count in labels.value_counts().items():
@@ -235,12 +249,13 @@ def _warn_of_twins(name: str, labels: pd.Series, lines: Array) -> None:
             line = lines[(labels == label).to_numpy().argmax()]
             warn(
                 f"Column {name!r} has {label!r} in line {line} and {other!r} elsewhere, which "
-                f"count as two levels. Correct that, or confirm it with text={name!r}."
+                f"count as two levels. Correct that, or confirm it with text={name!r}.",
+                arguments=["text="],
             )
             return
 
 
-def _text(cells: Any) -> pd.Series:
+def _text(cells: pa.ChunkedArray) -> pd.Series:
     cells = unpadded(cells)
     if pc.any(pc.starts_with(cells, "'")).as_py():
         cells = pc.replace_substring_regex(cells, GUARD, r"\1")

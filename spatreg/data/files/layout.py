@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow.compute as pc
 
-from spatreg._types import Array
+from spatreg._types import Indices
 from spatreg.data.censored import is_detection_mark
 from spatreg.data.files.cells import Cells, equal
 from spatreg.data.files.closing import closing_rows
@@ -33,7 +33,7 @@ def table_part(cells: Cells, options: Options) -> Cells:
     return Cells(header, [cells.columns[i] for i in used], cells.lines, labels=labels)
 
 
-def _fillers(cells: Cells) -> Array:
+def _fillers(cells: Cells) -> Indices:
     """Return the rows that are empty, or that repeat the header."""
     names, first, found = cells.header.cells, cells.columns[0], []
     blank_start = pc.less(first, "!")
@@ -65,7 +65,8 @@ def _units(cells: Cells) -> list[int]:
     if words > 1 or (bare and sum(numeric) + len(labels) > 1 and (words or dashes)):
         warn(
             f"Left out line {cells.lines[0]}, which seems to hold units: "
-            f"{listing(filter(None, first), 4)}. To keep it, say header={cells.header.line}."
+            f"{listing(filter(None, first), 4)}. To keep it, say header={cells.header.line}.",
+            arguments=["header="],
         )
         return [0]
     return []
@@ -89,5 +90,6 @@ def _check_widths(cells: Cells, needed: int) -> None:
         raise InputError(
             f"Line {line} has {counted(count, 'cell')}, and the header on line "
             f"{cells.header.line} has {width}. {advice}. If the separator is the trouble, name "
-            "it, as in sep=';'."
+            "it, as in sep=';'.",
+            arguments=["fill=", "sep="],
         )

@@ -2,13 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spatreg._types import Array
+from spatreg._types import Mask, Vector
 from spatreg.errors import InputError, listing, warn
 
 #: These stand for a missing value in any column.
@@ -37,7 +36,7 @@ def is_number(cell: str) -> bool:
     return _NUMBER.match(cell) is not None
 
 
-def plain_numbers(cells: Any) -> Array | None:
+def plain_numbers(cells: pa.ChunkedArray) -> Vector | None:
     """Return a column that is written as programs write numbers, and None for any other."""
     numbers = cast(cells, pa.int64())
     if numbers is not None and not numbers.null_count:
@@ -55,7 +54,7 @@ def unpadded(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.replace_substring_regex(cells, f"{PAD}$", "") if padded else cells
 
 
-def looks_like_ids(cells: Any) -> bool:
+def looks_like_ids(cells: pa.ChunkedArray) -> bool:
     """Tell whether some cell is digits after a zero, as in 007."""
     zeros = pc.unique(cells.filter(pc.starts_with(cells, "0")))
     return bool(pc.any(pc.match_substring_regex(zeros, "^0([0-9]+$|[xX])")).as_py())
@@ -73,11 +72,11 @@ class Spelling:
         For each mark, whether each cell is a number or missing.
     """
 
-    cells: Any
-    fits: dict[str, Array]
+    cells: pa.ChunkedArray
+    fits: dict[str, Mask]
 
     @classmethod
-    def of(cls, cells: Any) -> "Spelling":
+    def of(cls, cells: pa.ChunkedArray) -> "Spelling":
         """Try both marks on a column."""
         return cls(cells, {mark: matches(cells, _PATTERNS[mark]) for mark in ".,"})
 
@@ -96,7 +95,7 @@ class Spelling:
         marked = self.cells.filter(pc.match_substring_regex(self.cells, "[.,]"))
         return marked[0].as_py() if len(marked) else None
 
-    def standard(self, mark: str) -> Any:
+    def standard(self, mark: str) -> pa.ChunkedArray:
         """Return the cells, with those that are numbers under this mark in plain form."""
         cells = pc.replace_substring_regex(self.cells, f"{_GAP}|[{',.'[mark == ',']}]|^\\+", "")
         cells = pc.replace_substring(pc.replace_substring_regex(cells, "[−–]", "-"), ",", ".")
@@ -116,7 +115,8 @@ def decimal_marks(
     if len(shown) > 1 and decimal is None:
         warn(
             f"Column {shown[',']!r} has decimal commas and {shown['.']!r} has decimal points; each "
-            f"was read its own way. If one holds labels, keep it as text={shown[',']!r}."
+            f"was read its own way. If one holds labels, keep it as text={shown[',']!r}.",
+            arguments=["text="],
         )
     undecided = [name for name in spelt if name not in marks]
     examples = {name: cell for name in undecided if (cell := spelt[name].example())}
@@ -132,24 +132,26 @@ def _mark_of_file(examples: dict[str, str], shown: dict[str, str], doubt_points:
             warn(
                 f"In column {listing(grouped)}, a cell such as {examples[grouped[0]]!r} was read "
                 f"as a whole number, going by the decimal mark of {witness!r}. decimal={mark!r} "
-                "confirms it."
+                "confirms it.",
+                arguments=["decimal="],
             )
         return mark
     for name, cell in examples.items():
         if "," in cell or doubt_points or shown:
             raise InputError(
                 f"In column {name!r}, {cell!r} may have decimals or a mark between thousands. "
-                "Say which is the decimal mark: decimal='.' or decimal=','."
+                "Say which is the decimal mark: decimal='.' or decimal=','.",
+                arguments=["decimal="],
             )
     return "."
 
 
-def matches(cells: Any, pattern: str) -> Array:
+def matches(cells: pa.ChunkedArray, pattern: str) -> Mask:
     """Tell which cells match or are missing."""
     return pc.match_substring_regex(cells, pattern).fill_null(True).to_numpy()
 
 
-def cast(cells: Any, kind: Any) -> Any:
+def cast(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
     """Cast, or return None. A failure costs much for each bad cell, so a few are tried first."""
     try:
         if len(cells) > 2 * _PROBE:
@@ -159,7 +161,7 @@ def cast(cells: Any, kind: Any) -> Any:
         return None
 
 
-def _loses_digits(cells: Any, values: Array, whole: Array) -> bool:
+def _loses_digits(cells: pa.ChunkedArray, values: Vector, whole: Mask) -> bool:
     """Tell whether whole numbers are ids: with zeros in front, too long for a float, or as 12E3."""
     written = cells.filter(whole)
     if "E" in written[0].as_py() and matches(cells, "^[0-9]+E[0-9]+$").all():

@@ -3,7 +3,6 @@
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from spatreg.errors import InputError, check_choice, check_count
 
@@ -19,10 +18,10 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     footer: int | None = None
-    names: Any = None
+    names: Sequence[str] = ()
     fill: bool = False
-    missing: Any = None
-    text: Any = None
+    missing: Sequence[str] = ()
+    text: Sequence[str] = ()
     dayfirst: bool | None = None
     sheet: str | int | None = None
     layer: str | int | None = None
@@ -33,18 +32,21 @@ class Options:
         if self.sep is not None:
             self.sep = _SEPARATORS.get(str(self.sep), str(self.sep))
             if len(self.sep) != 1 or not self.sep.isascii() or self.sep in '"\r\n\0':
-                raise InputError(f"sep={self.sep!r} must be one character, 'tab' or 'space'.")
+                raise InputError(
+                    f"sep={self.sep!r} must be one character, 'tab' or 'space'.", arguments=["sep="]
+                )
         check_choice("decimal", self.decimal, (None, ".", ","))
         if self.dayfirst not in (None, True, False):
             raise InputError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
         check_count("header", self.header or 0, 0)
         check_count("footer", self.footer or 0, 0)
-        self.names, self.missing, self.text = map(_words, (self.names, self.missing, self.text))
+        self.names, self.missing, self.text = map(words, (self.names, self.missing, self.text))
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(
-                f"encoding={self.encoding!r} is not known. Give one such as 'cp1252' or 'utf-16'."
+                f"encoding={self.encoding!r} is not known. Give one such as 'cp1252' or 'utf-16'.",
+                arguments=["encoding="],
             ) from error
 
 
@@ -54,7 +56,8 @@ def chosen(asked: str | int | None, names: list[str], tables: list[str], option:
     if asked is None:
         if len(tables) > 1:
             raise InputError(
-                f"There are several {option}s: {shown}. Name one, as in {option}={tables[0]!r}."
+                f"There are several {option}s: {shown}. Name one, as in {option}={tables[0]!r}.",
+                arguments=[f"{option}="],
             )
         if not names:
             raise InputError(f"There is no {option}.")
@@ -68,6 +71,7 @@ def chosen(asked: str | int | None, names: list[str], tables: list[str], option:
     raise InputError(f"There is no {option} {asked!r}. Choose from {shown}, or count from 1.")
 
 
-def _words(given: Any) -> list[str]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return [str(word).strip() for word in (given if several else [given]) if word is not None]
+def words(given: object) -> list[str]:
+    """Return no value, one or several as a list of text."""
+    several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return [str(word).strip() for word in several if word is not None]

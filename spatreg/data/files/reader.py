@@ -2,14 +2,15 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import os
 import re
 import tempfile
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -22,7 +23,7 @@ from spatreg.data.files.header import column_names
 from spatreg.data.files.kinds import GUARD, typed_table
 from spatreg.data.files.layout import table_part
 from spatreg.data.files.numbers import PAD
-from spatreg.data.files.options import Options
+from spatreg.data.files.options import Options, words
 from spatreg.errors import InputError, listing, suggestion
 
 _STORED = {
@@ -34,7 +35,11 @@ _STORED = {
     b"$FL2@(#)": foreign.read_spss,
     b"$FL3@(#)": foreign.read_spss,
 }
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _BINARY = {".xlsx", ".xlsm", ".xlsb", ".ods", ".parquet", ".gpkg", ".shp", ".fgb", ".zip"}
 _IN_ARCHIVE = {".csv", ".tsv", ".txt", ".geojson", ".shp", ".gpkg", ".parquet"}
@@ -57,13 +62,13 @@ def read_table(
     footer: int | None = None,
     names: Sequence[str] | None = None,
     fill: bool = False,
-    missing: Any = None,
+    missing: str | float | Sequence[str | float] | None = None,
     text: str | Sequence[str] | None = None,
     dayfirst: bool | None = None,
     sheet: str | int | None = None,
     layer: str | int | None = None,
 ) -> pd.DataFrame:
-    """Read a table from a local file, as people save them.
+    r"""Read a table from a local file, as people save them.
 
     What the file shows is detected. Where it is ambiguous, the error names the option to give.
 
@@ -100,22 +105,49 @@ def read_table(
     Returns
     -------
     DataFrame, or a GeoDataFrame if the file has geometry
+
+    Examples
+    --------
+    A title, semicolons and decimal commas need no argument.
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import spatreg as sr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "plots.csv")
+    ...     _ = path.write_text("Spring survey\nplot;height\nA;12,5\nB;-9999\nC;9,75\n")
+    ...     sr.read_table(path, missing=-9999)
+      plot  height
+    0    A   12.50
+    1    B     NaN
+    2    C    9.75
     """
     options = Options(
-        sep, decimal, encoding, header, footer, names, fill, missing, text, dayfirst, sheet, layer
+        sep,
+        decimal,
+        encoding,
+        header,
+        footer,
+        words(names),
+        fill,
+        words(missing),
+        words(text),
+        dayfirst,
+        sheet,
+        layer,
     )
     table = read_numbered(path, options).table
     table.index = pd.RangeIndex(len(table))
     return table
 
 
-def read_numbered(path: Any, options: Options) -> Reading:
+def read_numbered(path: str | os.PathLike[str], options: Options) -> Reading:
     """Read a table whose index is the line, the row of the sheet, or the feature counted from 1."""
     file = local_file(path)
     try:
         return _read(file, options)
     except InputError as error:
-        raise type(error)(f"{file.name}: {error}") from error
+        raise type(error)(f"{file.name}: {error}", arguments=error.arguments) from error
     except (ImportError, Warning):
         raise
     except MemoryError as error:
@@ -127,7 +159,7 @@ def read_numbered(path: Any, options: Options) -> Reading:
         ) from error
 
 
-def local_file(path: Any) -> Path:
+def local_file(path: object) -> Path:
     """Return the absolute path of a file on this machine that can be read."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a file, and is a {type(path).__name__}.")

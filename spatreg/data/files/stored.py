@@ -3,14 +3,13 @@
 import json
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spatreg._types import Array
+from spatreg._types import Indices
 from spatreg.data import limits
 from spatreg.data.files.dates import is_date
 from spatreg.data.files.encoding import as_utf8
@@ -127,7 +126,7 @@ def tidied(table: pd.DataFrame, options: Options, dates: bool = True) -> pd.Data
     return table
 
 
-def _check_text(name: str, values: pd.Series, lines: Array) -> None:
+def _check_text(name: str, values: pd.Series, lines: Indices) -> None:
     cells = pa.table({name: values})[name].cast(pa.large_string())
     cells = pc.if_else(pc.is_in(cells, pa.array(NO_NUMBER, cells.type)), None, cells)
     if (marked := detection_marks(cells)) is not None:
@@ -135,7 +134,7 @@ def _check_text(name: str, values: pd.Series, lines: Array) -> None:
     warn_of_mixed_dates(name, cells)
 
 
-def _open(table: pd.DataFrame, name: str, dtype: Any, dates: bool) -> bool:
+def _open(table: pd.DataFrame, name: str, dtype: object, dates: bool) -> bool:
     """Tell whether a column mixes numbers and text, or holds dates as ISO text."""
     if not dates or not pd.api.types.is_string_dtype(dtype):
         return False

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spatreg._types import Array
+from spatreg._types import Indices, Mask, Vector
 from spatreg.data.censored import is_detection_mark
 from spatreg.data.files.dates import is_date
 from spatreg.data.files.numbers import NUMBER, looks_like_ids, matches
@@ -24,7 +24,7 @@ _SERIAL = r"^[2-5][0-9]{4}([.,][0-9]+)?$"
 _TRIED = 500
 
 
-def warn_of_numbers(columns: Mapping[str, Array]) -> None:
+def warn_of_numbers(columns: Mapping[str, Vector]) -> None:
     """Point out codes for a missing value, and dates that a spreadsheet left as numbers."""
     coded: dict[str, list[str]] = {}
     for name, values in columns.items():
@@ -38,7 +38,8 @@ def warn_of_numbers(columns: Mapping[str, Array]) -> None:
         subject = "Columns {} have" if len(names) > 1 else "Column {} has"
         warn(
             f"{subject.format(listing(names))} {code}, which was read as a number but looks like "
-            f"a code for a missing value. If it is one, say missing={code}."
+            f"a code for a missing value. If it is one, say missing={code}.",
+            arguments=["missing="],
         )
 
 
@@ -56,7 +57,7 @@ def warn_of_mixed_dates(name: str, cells: pa.ChunkedArray) -> bool:
     return mixed
 
 
-def detection_marks(cells: pa.ChunkedArray) -> Array | None:
+def detection_marks(cells: pa.ChunkedArray) -> Mask | None:
     """Return which cells mark a limit of detection, if the column is numbers and such marks."""
     if (pc.min(cells).as_py() or ":") >= ":":  # No cell starts with a digit, a sign or a point.
         return None
@@ -73,14 +74,15 @@ def detection_marks(cells: pa.ChunkedArray) -> Array | None:
     return marked if others.sum() <= (len(cells) - cells.null_count) / 4 else None
 
 
-def warn_of_limits(name: str, cells: pa.ChunkedArray, marked: Array, lines: Array) -> None:
+def warn_of_limits(name: str, cells: pa.ChunkedArray, marked: Mask, lines: Indices) -> None:
     """Point out the marks of a limit of detection. No value is put in their place."""
     first = int(marked.argmax())
     cell, more = cells[first].as_py(), f" and {marked.sum() - 1:,} more" * int(marked.sum() > 1)
     warn(
         f"Column {name!r} seems to hold numbers, but has {cell!r} in line {lines[first]}{more}, so "
         "it is text. Such cells mark a limit of detection. Put in values of your choice, or say "
-        f"missing={cell!r} to go without them, which biases the mean, or text={name!r} for labels."
+        f"missing={cell!r} to go without them, which biases the mean, or text={name!r} for labels.",
+        arguments=["missing=", "text="],
     )
 
 

@@ -4,11 +4,11 @@ import datetime
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 from spatreg.data import limits
 from spatreg.data.files.cells import Cells
@@ -20,6 +20,11 @@ from spatreg.data.files.options import Options, chosen
 from spatreg.data.numbered import are_numbered, would_merge
 from spatreg.errors import InputError, listing, warn
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+#: The rows of a sheet, each with the values of its cells.
+_Values = Iterable[Sequence[object]]
 _LAST_ROW = 1 << 20
 
 
@@ -53,7 +58,7 @@ def other_cells(file: IO[bytes], options: Options) -> Cells:
     """Read an .xls, .xlsb or OpenDocument workbook."""
     from python_calamine import CalamineWorkbook, PasswordError, SheetVisibleEnum
 
-    def values(name: str) -> list[Any]:
+    def values(name: str) -> _Values:
         return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
 
     try:
@@ -75,7 +80,7 @@ def other_cells(file: IO[bytes], options: Options) -> Cells:
     return _cells(rows, spans, options)
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """Write a typed value so that it reads back as the same."""
     if value is None or value != value:
         return ""
@@ -98,7 +103,9 @@ def holds_labels(cells: Iterable[str]) -> bool:
     return would_merge(texts) or are_numbered(cells)
 
 
-def _sheet(names: list[str], shown: list[str], values: Callable, options: Options) -> str:
+def _sheet(
+    names: list[str], shown: list[str], values: Callable[[str], _Values], options: Options
+) -> str:
     """Choose a sheet, passing over those that hold only notes."""
 
     def has_table(name: str) -> bool:
@@ -111,8 +118,10 @@ def _sheet(names: list[str], shown: list[str], values: Callable, options: Option
 
 
 def _values(
-    sheet: Any, formulas: list[tuple[int, int]] | None = None, computed: Any = ()
-) -> Iterator[list[Any]]:
+    sheet: "ReadOnlyWorksheet",
+    formulas: list[tuple[int, int]] | None = None,
+    computed: Collection[tuple[int, int]] = (),
+) -> _Values:
     """Yield each row. Note where `formulas` are, and require a result for those `computed`."""
     sheet.reset_dimensions()
     for row in islice(sheet.iter_rows(), _LAST_ROW):
@@ -131,7 +140,7 @@ def _values(
         yield values
 
 
-def _rows(sheet: Iterable[list[Any]]) -> Iterator[Row]:
+def _rows(sheet: _Values) -> Iterator[Row]:
     filled = widest = 0
     for line, values in enumerate(sheet, 1):
         filled, widest = filled + bool(values), max(widest, len(values))
@@ -152,12 +161,13 @@ def _cells(rows: list[Row], spans: list[Span], options: Options) -> Cells:
     return replace(Cells.from_rows(header, body, ragged=True), labels=frozenset(labels))
 
 
-def _warn_of_merged(columns: list[int], header: list[str], options: Options) -> None:
+def _warn_of_merged(columns: list[int], header: Sequence[str], options: Options) -> None:
     declared = {name.casefold() for name in options.text}
     names = [(header[i] if i < len(header) else "") or f"column_{i + 1}" for i in columns]
     if names := [name for name in names if name.casefold() not in declared]:
         warn(
             f"In column{'s' * (len(names) > 1)} {listing(names, 12)}, each row of a merged cell "
             "was given its value, so a merged measurement would count several times. "
-            f"text={names[0]!r} confirms a column of labels."
+            f"text={names[0]!r} confirms a column of labels.",
+            arguments=["text="],
         )

@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +36,20 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     Returns
     -------
     pathlib.Path
+
+    Examples
+    --------
+    Text that a spreadsheet would run as a formula gets an apostrophe, which `read_table` removes.
+
+    >>> import tempfile
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> table = pd.DataFrame({"variety": ["Brule", "=Cody"], "yield": [26.1, 21.2]})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     print(sr.write_table(table, f"{folder}/means.csv").read_text())
+    variety,yield
+    Brule,26.1
+    '=Cody,21.2
     """
     write = writer_for(path)
     with whole_file(path) as draft:
@@ -45,9 +58,9 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def writer_for(path: str | os.PathLike[str]) -> Callable[[pd.DataFrame, Path], Any]:
+def writer_for(path: str | os.PathLike[str]) -> Callable[[pd.DataFrame, Path], object]:
     """Return the function that writes files with this suffix."""
-    writers: dict[str, Callable[[pd.DataFrame, Path], Any]] = {
+    writers: dict[str, Callable[[pd.DataFrame, Path], object]] = {
         ".csv": csv_text,
         ".tsv": lambda table, path: csv_text(table, path, "\t"),
         ".json": lambda table, path: path.write_text(json_text(table), encoding="utf-8"),
@@ -62,29 +75,29 @@ def writer_for(path: str | os.PathLike[str]) -> Callable[[pd.DataFrame, Path], A
     return writers[suffix]
 
 
-def csv_text(table: pd.DataFrame, path: Path | None = None, sep: str = ",") -> Any:
-    """Return or write CSV. Text that starts like a formula gets an apostrophe in front."""
+def csv_text(table: pd.DataFrame, path: Path | None = None, sep: str = ",") -> str:
+    """Return CSV, or write it to `path`. Text that starts like a formula gets an apostrophe."""
     table = _flat(table)
     for name, dtype in table.dtypes.items():
         if dtype.kind == "O":
             table[name] = table[name].astype(object).map(_guarded)
     header = [_guarded(str(name)) for name in table.columns]
-    return table.to_csv(path, sep=sep, index=False, header=header, lineterminator="\n")
+    return table.to_csv(path, sep=sep, index=False, header=header, lineterminator="\n") or ""
 
 
-def json_text(content: Any) -> str:
+def json_text(content: object) -> str:
     """Return strict JSON, with null for what is not finite and a list of rows for a table."""
     return json.dumps(_plain(content), indent=2, allow_nan=False)
 
 
-def _guarded(cell: Any) -> Any:
+def _guarded(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
     runs = _RUNS.match(cell) and not _NUMBER.fullmatch(cell)
     return "'" * bool(runs) + cell.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, pd.DataFrame):
         value = _flat(value).to_dict("records")
     if isinstance(value, dict):
@@ -114,7 +127,7 @@ def _write_workbook(table: pd.DataFrame, path: Path) -> None:
     book = containers.open_workbook(path)
     sheet = book[containers.SHEET]
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, pd.Timestamp) and value.tz is None:
             return value.to_pydatetime()
         if not isinstance(value := _plain(value), str):
@@ -129,11 +142,14 @@ def _write_workbook(table: pd.DataFrame, path: Path) -> None:
     book.save(path)
 
 
-def _write_layer(table: Any, path: Path) -> None:
+def _write_layer(table: pd.DataFrame, path: Path) -> None:
     from pyogrio.errors import DataLayerError, DataSourceError
 
     if geometry_of(table) is None:
-        raise InputError(f"A {path.suffix} file needs locations. Name their columns with coords.")
+        raise InputError(
+            f"A {path.suffix} file needs locations. Name their columns with coords.",
+            arguments=["coords"],
+        )
     options = {".fgb": {"SPATIAL_INDEX": "NO"}}.get(path.suffix.lower(), {})
     if path.suffix.lower() == ".gpkg" and "fid" in map(str.lower, table.columns):
         options = {"FID": "feature_number"}

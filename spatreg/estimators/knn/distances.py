@@ -51,7 +51,8 @@ def check_predictors(x: Matrix, design: Design, distances: list[str]) -> None:
     if not moving.any():
         raise InputError(
             "KNN needs a predictor that varies between the plots. Name some in the formula; for "
-            "neighbours on the map, name the coordinates there, with distance='raw'."
+            "neighbours on the map, name the coordinates there, with distance='raw'.",
+            arguments=["distance="],
         )
     idle = np.flatnonzero(~moving)
     if whitened := [name for name in distances if name in _WHITENED]:
@@ -60,7 +61,8 @@ def check_predictors(x: Matrix, design: Design, distances: list[str]) -> None:
             raise InputError(
                 f"distance={whitened[0]!r} needs more plots than predictors, and has "
                 f"{counted(len(x), 'plot')} for {counted(x.shape[1], 'predictor')}. Drop "
-                "predictors, or use distance='normalized' or 'forest'."
+                "predictors, or use distance='normalized' or 'forest'.",
+                arguments=["distance="],
             )
         idle = trend.aliased - 1
     # The columns of a factor sum to 1 by design, which is no fault of the data.
@@ -87,7 +89,8 @@ def linear_search(distance: str, plots: ModelFrame, responses: list[str]) -> Sea
     if ordination.projection().shape[1] == 0:
         raise InputError(
             f"distance={distance!r} finds no axis along which the predictors tell the plots' "
-            "responses apart. Use another distance."
+            "responses apart. Use another distance.",
+            arguments=["distance="],
         )
     return OrdinationSearch(x, ordination)
 
@@ -97,11 +100,13 @@ def _check_abundances(plots: ModelFrame, responses: list[str]) -> None:
         if (values < 0).any():
             raise InputError(
                 f"distance='gnn' needs abundances, but {name} is negative in "
-                f"{named_rows(plots.index, values < 0)}. Correct those rows, or use 'msn'."
+                f"{named_rows(plots.index, values < 0)}. Correct those rows, or use 'msn'.",
+                arguments=["distance="],
             )
     if min(plots.y.any(axis=0).sum(), plots.y.any(axis=1).sum()) < 2:
         raise InputError(
             "distance='gnn' compares the mix of several responses, such as species, so it needs "
             "two or more that are above zero, on two or more plots. Write 'a + b ~ ...', or use "
-            "'msn'."
+            "'msn'.",
+            arguments=["distance="],
         )

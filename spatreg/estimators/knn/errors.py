@@ -40,7 +40,8 @@ class LeaveOneOutError:
         if not noise:
             raise InputError(
                 "Leave-one-out errors say nothing about the noise-free surface. Use "
-                "kind='observation', or fit KNN with se='geo'."
+                "kind='observation', or fit KNN with se='geo'.",
+                arguments=["se="],
             )
 
     def check_sums(self, sums: Sums) -> None:
@@ -48,7 +49,8 @@ class LeaveOneOutError:
         if not sums.plain:
             raise InputError(
                 "The leave-one-out error of a total holds only for the unweighted whole "
-                "population. For weights or by, fit KNN with se='geo' and coordinates."
+                "population. For weights or by, fit KNN with se='geo' and coordinates.",
+                arguments=["se="],
             )
 
     def of_sums(self, frame: ModelFrame, weights: csr_array, sums: Sums) -> Matrix:
@@ -80,7 +82,8 @@ class IterVarError(LeaveOneOutError):
         if not self.converged:
             warn(
                 f"se='itervar' did not converge in {MOST_ITERATIONS} rounds, so its standard "
-                "errors come from the last. The predictions are not affected. Prefer se='geo'."
+                "errors come from the last. The predictions are not affected. Prefer se='geo'.",
+                arguments=["se="],
             )
 
     def of_points(self, frame: ModelFrame, near: Neighbors, noise: bool) -> Matrix:

@@ -183,7 +183,8 @@ class KNN(Totals):
         if self.se == "itervar" and (min(self._sizes(_AUTO_K)) < 2 or self.weighting != "uniform"):
             raise InputError(
                 "se='itervar' measures the spread among equally weighted donors, so it needs k "
-                "above 1 and weighting='uniform'. Change those, or use se='geo'."
+                "above 1 and weighting='uniform'. Change those, or use se='geo'.",
+                arguments=["se=", "weighting=", "k"],
             )
         if columns_of(error_terms(as_covariance(self.covariance)), self.nugget).numbers:
             raise InputError("The covariance of KNN reads the coordinates only. Leave on out.")
@@ -215,7 +216,8 @@ class KNN(Totals):
         if sizes[-1] > len(frame) or len(frame) == 1:
             raise InputError(
                 f"k={sizes[-1]} needs at least {max(sizes[-1], 2)} plots, and the data have "
-                f"{counted(len(frame), 'sample')}. Lower k, or add plots."
+                f"{counted(len(frame), 'sample')}. Lower k, or add plots.",
+                arguments=["k"],
             )
         check_predictors(frame.x, self._schema.design, distances)
         y = frame.y.reshape(len(frame), -1)

@@ -29,7 +29,8 @@ def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) ->
     if trend.dof == 0 and len(names) > trend.n > 1:
         raise InputError(
             f"There are {len(names):,} coefficients and only {trend.n:,} rows. Drop predictors, "
-            "or use GLSElasticNet, which is made for more predictors than rows."
+            "or use GLSElasticNet, which is made for more predictors than rows.",
+            arguments=["GLSElasticNet"],
         )
     if trend.dof < spare:
         raise InputError(
@@ -75,7 +76,8 @@ def checked_structure(terms: Sequence[Term], nugget: float | None, rows: ModelFr
             raise InputError(
                 f"With nugget=0 no two rows may share a site, but {named_rows(rows.index, shared)} "
                 "do. Let the nugget be estimated (nugget=None), average the repeats, or tell "
-                "separate fields apart with by."
+                "separate fields apart with by.",
+                arguments=["nugget=", "with by"],
             )
     return Structure(terms, nugget, rows.sites)
 

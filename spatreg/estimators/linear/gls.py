@@ -130,7 +130,8 @@ class GLS(Effects, Components):
         if self.covariance is None and as_names(self.by):
             warn(
                 f"by={self.by!r} gives each level a field of its own, but covariance=None leaves "
-                "no field, so it has no effect. Leave it out, or name the column in the formula."
+                "no field, so it has no effect. Leave it out, or name the column in the formula.",
+                arguments=["by=", "covariance="],
             )
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
         return columns_of(terms, self.nugget, self.ridge)
@@ -242,6 +243,7 @@ class SLM(GLS, Totals):
             raise InputError(
                 f"response_transform={self.response_transform!r} needs values {transform.domain}, "
                 f"but {self._schema.responses[0]} is zero or negative in "
-                f"{named_rows(rows.index, outside)}. Correct those rows, or use {other}."
+                f"{named_rows(rows.index, outside)}. Correct those rows, or use {other}.",
+                arguments=["response_transform="],
             )
         return transform.forward(rows.y)

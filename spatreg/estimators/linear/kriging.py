@@ -138,7 +138,8 @@ class Kriging(Effects, Totals, Components):
         trend = checked_trend(x, frame.y - offset, names, structure.size)
         if self.neighbors is not None and self.neighbors < trend.p:
             raise InputError(
-                f"neighbors={self.neighbors} cannot estimate {trend.p} coefficients. Raise it."
+                f"neighbors={self.neighbors} cannot estimate {trend.p} coefficients. Raise it.",
+                arguments=["neighbors="],
             )
         flat = trend.exact or not np.ptp(trend.y)
         theta, converged = np.zeros(0), True

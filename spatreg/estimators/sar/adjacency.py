@@ -68,7 +68,8 @@ class Adjacency:
             return self.graph
         raise InputError(
             "These rows are not in the graph given as weights, and have no coordinates by which "
-            "to join it. Fit with coords, use the graph's ids as the index, or call predict_trend."
+            "to join it. Fit with coords, use the graph's ids as the index, or call predict_trend.",
+            arguments=["coords"],
         )
 
     def _by_label(self, frame: ModelFrame) -> sparse.csr_array | None:

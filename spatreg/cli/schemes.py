@@ -1,12 +1,18 @@
-"""Designs of folds by the names that the command gives them."""
+"""Cross-validation schemes by the names that the command gives them."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import spatreg as sr
+from spatreg.cli._types import Given
 from spatreg.errors import InputError, suggestion
 
-DESIGNS = ("knndm", "nndm", "block", "random", "lolo", "loo")
+if TYPE_CHECKING:
+    import pandas as pd
+    from sklearn.model_selection import BaseCrossValidator
+
+SCHEMES = ("knndm", "nndm", "block", "random", "lolo", "loo")
 _TAKEN_BY = {
     "n_splits": ("knndm", "block", "random", "lolo"),
     "block_size": ("block",),
@@ -14,12 +20,12 @@ _TAKEN_BY = {
 }
 
 
-def build_designs(table: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+def build_schemes(table: pd.DataFrame, given: Given) -> dict[str, BaseCrossValidator | str]:
     """Return a splitter for each name in ``--cv``."""
     default = "lolo" if given["location"] else "block"
     default = "knndm" if given["target"] and not given["block_size"] else default
-    names = [n.lower() if n.lower() in DESIGNS else n for n in given["cv"] or [default]]
-    designs = {name: _splitter(name, table, given) for name in names}
+    names = [n.lower() if n.lower() in SCHEMES else n for n in given["cv"] or [default]]
+    schemes = {name: _splitter(name, table, given) for name in names}
     for option, takers in _TAKEN_BY.items():
         if given[option] is not None and not set(names) & set(takers):
             raise InputError(
@@ -27,11 +33,11 @@ def build_designs(table: Any, given: Mapping[str, Any]) -> dict[str, Any]:
                 f"on {', '.join(names)}."
             )
     if given["radius"] is None:
-        return designs
-    return {name: sr.DeadZone(cv, _radius(given["radius"])) for name, cv in designs.items()}
+        return schemes
+    return {name: sr.DeadZone(cv, _radius(given["radius"])) for name, cv in schemes.items()}
 
 
-def _splitter(name: str, table: Any, given: Mapping[str, Any]) -> Any:
+def _splitter(name: str, table: pd.DataFrame, given: Given) -> BaseCrossValidator | str:
     if name in ("knndm", "nndm") and given["target"] is None:
         raise InputError(
             f"--cv {name} needs to know where the map will be made. Give --target with its grid, "
@@ -48,7 +54,7 @@ def _splitter(name: str, table: Any, given: Mapping[str, Any]) -> Any:
         case "block":
             return sr.BlockKFold(**drawn)
         case "random":
-            return sr.RandomKFold(**drawn)
+            return sr.RandomKFold(**drawn, order_by=())  # By site, as cv="random" draws them.
         case "lolo":
             return sr.LeaveLocationOut(location=given["location"], **drawn)
         case "loo" | "nndm":
@@ -56,13 +62,13 @@ def _splitter(name: str, table: Any, given: Mapping[str, Any]) -> Any:
     return _from_column(name, table)
 
 
-def _from_column(name: str, table: Any) -> Any:
+def _from_column(name: str, table: pd.DataFrame) -> BaseCrossValidator:
     """Return a fold for each value of a column. A row with none is never tested."""
     from sklearn.model_selection import PredefinedSplit
 
     if name not in table.columns:
-        offer = suggestion(name, [*DESIGNS, *table.columns])
-        offer = offer if offer.endswith("?") else f"Choose from {', '.join(DESIGNS)}."
+        offer = suggestion(name, [*SCHEMES, *table.columns])
+        offer = offer if offer.endswith("?") else f"Choose from {', '.join(SCHEMES)}."
         raise InputError(f"--cv {name!r} is neither a design nor a column. {offer}")
     if table[name].nunique() < 2:
         raise InputError(f"Column {name!r} holds fewer than two folds. Name another with --cv.")

@@ -1,17 +1,20 @@
 """What ``spatreg fit`` says about a fitted model."""
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spatreg.cli._types import Given
 from spatreg.cli.console import tell
 from spatreg.cli.outputs import labelled, laid_out
+from spatreg.cov import Covariance, Product, Sum
 from spatreg.data.output import whole_file
 from spatreg.errors import InputError
-from spatreg.evaluation.protocol import schema_of
+from spatreg.models.base import Model, schema_of
+from spatreg.models.components import Components
+from spatreg.models.effects import Effects
+from spatreg.models.summary import Summary
 
 _FITTED = ["covariance", "nugget", "random_variances", "loglik", "aic", "converged", "rho", "edf"]
 _FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse"]
@@ -30,16 +33,17 @@ class FitReport:
         The one table for CSV: the last that was asked for, or else the first.
     """
 
-    def __init__(self, name: str, model: Any, given: Mapping[str, Any]) -> None:
+    def __init__(self, name: str, model: Model, given: Given) -> None:
         self._name, self._model, self._schema = name, model, schema_of(model)
         self._test = {"test": given["test"]} if given["test"] else {}
-        self._level, self._summary = given["level"], None
+        self._level = given["level"]
+        self._summary: Summary | None = None
         self.tables: dict[str, tuple[str, pd.DataFrame]] = {}
         self._add_coefficients()
         self._add_residuals()
         self.main = next(iter(self.tables.values()))[1]
-        if given["means"]:
-            self._add_means(given["means"], given["contrasts"], given["control"])
+        if given["means"] and isinstance(model, Effects):
+            self._add_means(model, given["means"], given["contrasts"], given["control"])
             self.main = next(reversed(self.tables.values()))[1]
 
     def text(self) -> str:
@@ -53,24 +57,24 @@ class FitReport:
             head = "\n".join(facts)
         return "\n\n".join([head, *(f"{title}\n{laid_out(t)}" for title, t in tables.values())])
 
-    def content(self) -> dict[str, Any]:
+    def content(self) -> dict[str, object]:
         """Return everything for JSON."""
         return self._facts() | {key: table for key, (_, table) in self.tables.items()}
 
-    def _facts(self, rounded: bool = False) -> dict[str, Any]:
-        facts = {"model": self._name, "formula": self._model.formula}
+    def _facts(self, rounded: bool = False) -> dict[str, object]:
+        facts: dict[str, object] = {"model": self._name, "formula": self._model.formula}
         facts |= {"rows": len(self._schema.training)}
         for name in _FITTED:
             if (value := getattr(self._model, f"{name}_", None)) is not None:
                 value = value.to_dict() if isinstance(value, pd.Series) else value
                 facts[name] = f"{value:.5g}" if rounded and isinstance(value, float) else value
-        if not rounded and hasattr(covariance := facts.get("covariance"), "psill"):
+        if not rounded and isinstance(covariance := facts.get("covariance"), Covariance):
             facts["covariance"] = _described(covariance)
         return facts
 
     def _add_coefficients(self) -> None:
         model = self._model
-        if hasattr(model, "summary"):
+        if isinstance(model, Effects):
             self._summary = model.summary(level=self._level, **self._test)
             self.tables["coefficients"] = "", labelled(self._summary.coefficients, "term")
             if 1 < len(self._schema.design.terms) <= _MANY_TERMS:
@@ -104,11 +108,13 @@ class FitReport:
                 )
         self.tables["diagnostics"] = f"{title}.{''.join(notes.values())}", pd.DataFrame(rows)
 
-    def _add_means(self, factors: list[str], contrasts: bool, control: str | None) -> None:
-        model, what = self._model, " and ".join(factors)
+    def _add_means(
+        self, model: Effects, factors: list[str], contrasts: bool, control: str | None
+    ) -> None:
+        what = " and ".join(factors)
         limits = f"with {100 * self._level:g}% limits"
         factor = factors[0] if len(factors) == 1 else factors
-        if factors[0] in getattr(model, "random_variances_", ()):
+        if isinstance(model, Components) and factors[0] in model.random_variances_:
             means = model.random_effects(factors[0], self._level)
             title = f"Predicted effects of {what} (heritability {model.heritability(what):.2f})"
         else:
@@ -125,7 +131,7 @@ class FitReport:
             self.tables["contrasts"] = title, labelled(table, "contrast")
 
 
-def draw_residuals(model: Any, path: str) -> None:
+def draw_residuals(model: Model, path: str) -> None:
     """Save the plots of a model's residuals."""
     from matplotlib.figure import Figure
 
@@ -145,8 +151,9 @@ def _kinds(name: str, few: bool) -> list[str]:
     return ["raw", *whitened, *["loo"] * few, "out_of_fold"]
 
 
-def _described(covariance: Any) -> dict[str, Any]:
-    if hasattr(covariance, "parts"):
+def _described(covariance: Covariance) -> dict[str, object]:
+    own: dict[str, object]
+    if isinstance(covariance, Sum | Product):
         own = {"parts": [_described(part) for part in covariance.parts]}
     else:
         own = {name: value for name, value in vars(covariance).items() if value is not None}

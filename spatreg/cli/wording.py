@@ -1,0 +1,72 @@
+"""The library's messages, with the arguments that they name spelt as options."""
+
+import re
+
+from spatreg.errors import arguments_of
+
+_SAME = (
+    "bands by coords covariance crs decimal distance encoding footer header k layer level method "
+    "missing neighbors nugget radius random se sep sheet smooth solver target text weighting "
+    "weights"
+)
+#: The command's words for those of the library. An argument that is not here stays as it is.
+_SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
+    "by=": "--field-by",
+    "dayfirst=True": "--day-first",
+    "dayfirst=False": "--month-first",
+    "fill=True": "--fill",
+    "n_jobs": "--jobs",
+    "n_splits": "--n-splits",
+    "nugget=None": "no --nugget",
+    "response_transform": "--transform",
+    "size": "--block-size",
+    # What only Python has.
+    ".astype('category')": "--factors",
+    "GLSElasticNet": "the model gls-net",
+    "GeoDataFrame": "file with geometry",
+    "X": "the grid",
+    "pass a dict from names to files": "give --at NAME=FILE",
+    "set those cells to NaN": "empty those cells",
+    "set them to NaN": "leave them empty",
+    "the model coords": "--coords",
+    "with by": "with --field-by",
+}
+_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_VALUE = rf"True|False|None|\[\.\.\.\]|[(\[](?:(?:{_STRING})(?:, )?)+[)\]]"
+
+
+def with_options(message: object) -> str:
+    """Return the text of an error or a warning, with options in place of its `arguments`.
+
+    Examples
+    --------
+    >>> from spatreg.errors import InputError
+    >>> text = "The text 'text=1' needs coords=('x', 'y'), fill=True or text='a'."
+    >>> print(with_options(InputError(text, arguments=["coords=", "fill=", "text="])))
+    The text 'text=1' needs --coords x,y, --fill or --text 'a'.
+    """
+    named = [
+        re.escape(name[:-1]) + "(?==)" if name.endswith("=") else re.escape(name) + r"(?!\.?\w)"
+        for name in arguments_of(message)
+    ]
+    if not named:
+        return str(message)
+    argument = rf"(?P<name>{'|'.join(named)})(?P<equals>=(?P<value>{_VALUE})?)?"
+    return re.sub(rf"(?<![\w-])(?:{_STRING}|{argument})", _option, str(message))
+
+
+def _option(found: re.Match[str]) -> str:
+    name, value = found["name"], found["value"] or ""
+    if value and found[0] in _SPELLINGS:
+        return _SPELLINGS[found[0]]
+    if name not in _SPELLINGS:
+        return found[0]
+    if not found["equals"]:
+        return _SPELLINGS[name]
+    option = _SPELLINGS.get(f"{name}=", _SPELLINGS[name])
+    if words := re.findall(_STRING, value):
+        return f"{option} {','.join(word[1:-1] for word in words)}"
+    if value == "None":
+        return f"{option} none"
+    has_no_value = re.match(r"$|[.,]( |$)", found.string[found.end() :])
+    return option if has_no_value else f"{option} "
