@@ -12,6 +12,7 @@ from spatreg.cov.sites import Pairs, Sites
 # The optimiser moves each kind of parameter on its own scale: (to that scale, and back).
 _SCALES: dict[str, tuple[Callable[[float], float], Callable[[float], float]]] = {
     "variance": (float, float),
+    "power": (float, float),
     "angle": (math.radians, math.degrees),
     "rho": (math.atanh, math.tanh),
 }

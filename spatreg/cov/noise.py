@@ -8,6 +8,10 @@ import numpy as np
 from spatreg._types import Array
 from spatreg.cov.sites import Sites
 
+#: The blocks of `Sites` that hold precision weights and known error variances.
+WEIGHTS: Hashable = "weights"
+KNOWN: Hashable = "error_variance"
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -23,8 +27,8 @@ class Noise:
     Examples
     --------
     >>> sites = Sites({"w": np.array([[1.0], [4.0]])})
-    >>> Noise(weights="w").diagonal(2.0, sites)
-    array([2. , 0.5])
+    >>> Noise(weights="w").shares(sites)
+    array([1.  , 0.25])
     """
 
     nugget: float | None = None
@@ -42,7 +46,6 @@ class Noise:
             return np.ones(sites.shape)
         return 1 / sites.blocks[self.weights][..., 0]
 
-    def diagonal(self, nugget: float, sites: Sites) -> Array:
-        """Return the variance of each row's error."""
-        known = 0.0 if self.known is None else sites.blocks[self.known][..., 0]
-        return nugget * self.shares(sites) + known
+    def errors(self, sites: Sites) -> Array | float:
+        """Return v."""
+        return 0.0 if self.known is None else sites.blocks[self.known][..., 0]

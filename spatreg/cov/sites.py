@@ -74,7 +74,11 @@ class Pairs:
 
     def apart(self, first: Array, second: Array) -> Array:
         """Return the differences between values for the rows of `a` and for those of `b`."""
-        return first[..., :, None] - second[..., None, :]
+        return np.subtract(*self.both(first, second))
+
+    def both(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Spread values for the rows of `a`, and for those of `b`, over the pairs."""
+        return first[..., :, None], second[..., None, :]
 
     def distance(self, key: Hashable) -> Array:
         """Return the Euclidean distances in one block."""

@@ -6,7 +6,8 @@ Every linear model here is y = Xβ + f + Zu + e, with the covariance
 
 of a spatial field f, random effects u and independent noise e. K and ZGZ′ are sums of terms, and a
 term is a variance times a product of kernels. Nested fields, separable products and independent
-sites differ only in their kernels, so the solvers need to know none of them.
+sites differ only in their kernels, so the solvers need to know none of them. A variance
+function D scales K to DKD, and the nugget's part of N alike.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -22,9 +23,12 @@ from spatreg.cov._base import Covariance, Family
 from spatreg.cov.kernels import Kernel, Parameter, SameGroup
 from spatreg.cov.noise import Noise
 from spatreg.cov.random import RandomEffects
+from spatreg.cov.scale import Scale
 from spatreg.cov.sites import Pairs, Sites
 
 _VARIANCE = Parameter("variance", 0.0, np.inf)
+#: What stands for the term in the slots of a variance function.
+_SCALE = -1
 #: Derivatives by position in θ. Those that are zero are left out.
 Gradient = dict[int, Array]
 
@@ -59,13 +63,15 @@ def field_terms(covariance: Covariance, by: Hashable | None = None) -> list[Term
 class Slot(NamedTuple):
     """One entry of θ: what it is, and the term and kernel that it belongs to.
 
-    The kernel is None for a variance, and the term is None for the nugget.
+    The kernel is None for a variance, and the term is None for the nugget. At its `unit`, a
+    variance adds 1 to that of an average row.
     """
 
     label: str
     parameter: Parameter
     term: int | None = None
     kernel: int | None = None
+    unit: float = 1.0
 
 
 class TermValues(NamedTuple):
@@ -89,6 +95,7 @@ class Structure:
         A number or None stands for that nugget in every row.
     sites : Sites
         The training rows, which set the bounds and trial values.
+    scale : Scale, optional
 
     Examples
     --------
@@ -104,30 +111,44 @@ class Structure:
            [0.368, 1.   ]])
     """
 
-    def __init__(self, terms: Sequence[Term], noise: Noise | float | None, sites: Sites) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        noise: Noise | float | None,
+        sites: Sites,
+        scale: Scale | None = None,
+    ) -> None:
         terms = [
             replace(term, kernels=tuple(k.adapted(sites.blocks[k.key]) for k in term.kernels))
             for term in terms
         ]
         noise = noise if isinstance(noise, Noise) else Noise(noise)
-        slots, units = [], []
+        slots = []
         for t, term in enumerate(terms):
             if term.variance is None:
-                slots.append(Slot(f"{term.name}.variance", _VARIANCE, t))
-                units.append(term.kernels[0].unit(sites))
+                slots.append(
+                    Slot(f"{term.name}.variance", _VARIANCE, t, unit=term.kernels[0].unit(sites))
+                )
             for k, kernel in enumerate(term.kernels):
                 prefix = f"{term.name}.{k + 1}" if k else term.name
                 for name in (n for n, v in kernel.shape_parameters().items() if v is None):
                     parameter = kernel.parameter(name, sites.blocks[kernel.key])
                     slots.append(Slot(f"{prefix}.{name}", parameter, t, k))
+        for number, parameter in enumerate(
+            scale.parameters() if scale and scale.fixed is None else ()
+        ):
+            slots.append(Slot(f"scale.{parameter.name}{number + 1}", parameter, _SCALE, 0))
         if noise.nugget is None:
-            slots.append(Slot("noise.nugget", _VARIANCE))
-            units.append(1 / float(noise.shares(sites).mean()))
-        self._lay_out(terms, noise, slots)
-        #: For each free variance, the value at which it adds 1 to the average row's variance.
-        self.units = np.array(units)
+            slots.append(
+                Slot("noise.nugget", _VARIANCE, unit=1 / float(noise.shares(sites).mean()))
+            )
+        self._lay_out(terms, noise, scale, slots)
 
-    def _lay_out(self, terms: Sequence[Term], noise: Noise, slots: Sequence[Slot]) -> None:
+    def _lay_out(
+        self, terms: Sequence[Term], noise: Noise, scale: Scale | None, slots: Sequence[Slot]
+    ) -> None:
+        self.scale = scale
+        self._scale_places = [i for i, slot in enumerate(slots) if slot.term == _SCALE]
         self.terms, self.noise, self.slots, self.size = list(terms), noise, list(slots), len(slots)
         self.parameters = [slot.parameter for slot in slots]
         self.is_variance = np.array([slot.kernel is None for slot in slots], dtype=bool)
@@ -143,11 +164,14 @@ class Structure:
     def part(self, terms: Sequence[int], noise: bool = False) -> tuple["Structure", list[int]]:
         """Return some of the terms, perhaps with the noise, and their parameters' places in θ."""
         number: dict[int | None, int | None] = {term: new for new, term in enumerate(terms)}
-        number |= {None: None} if noise else {}
+        scale = self.scale if noise or set(terms) & set(self.fields) else None
+        number |= ({None: None} if noise else {}) | ({_SCALE: _SCALE} if scale else {})
         places = [place for place, slot in enumerate(self.slots) if slot.term in number]
         slots = [self.slots[i]._replace(term=number[self.slots[i].term]) for i in places]
         part = object.__new__(Structure)
-        part._lay_out([self.terms[t] for t in terms], self.noise if noise else Noise(0.0), slots)
+        part._lay_out(
+            [self.terms[t] for t in terms], self.noise if noise else Noise(0.0), scale, slots
+        )
         return part, places
 
     @property
@@ -168,13 +192,24 @@ class Structure:
     @cached_property
     def keys(self) -> list[Hashable]:
         """The blocks of `Sites` that the terms and the noise read."""
-        return list(dict.fromkeys([*(kernel.key for kernel in self.kernels), *self.noise.keys]))
+        keys = [*(kernel.key for kernel in self.kernels), *self.noise.keys]
+        return list(dict.fromkeys(keys + ([self.scale.key] if self.scale else [])))
+
+    @property
+    def homoscedastic(self) -> bool:
+        """Whether every row has the same noise, and the same variance of the field."""
+        return not self.noise.keys and self.scale is None
 
     @property
     def scalable(self) -> bool:
         """Whether scaling the free variances scales the whole covariance."""
         fixed = [self.noise.nugget, *(term.variance for term in self.terms)]
         return None in fixed and not any(fixed) and self.noise.known is None
+
+    @property
+    def units(self) -> Vector:
+        """The unit of each free variance."""
+        return np.array([slot.unit for slot in self.slots if slot.kernel is None])
 
     @property
     def labels(self) -> list[str]:
@@ -204,7 +239,7 @@ class Structure:
 
     def kernel_of(self, position: int) -> Kernel:
         """Return the kernel that a shape parameter belongs to."""
-        _, _, term, kernel = self.slots[position]
+        term, kernel = self.slots[position].term, self.slots[position].kernel
         assert term is not None and kernel is not None
         return self.terms[term].kernels[kernel]
 
@@ -217,6 +252,22 @@ class Structure:
     def nugget(self, theta: Vector) -> float:
         """Return the nugget."""
         return self.variance_of(theta, None)
+
+    def scale_values(self, theta: Vector) -> Vector:
+        """Return the parameters of the variance function, fixed or estimated."""
+        fixed = self.scale and self.scale.fixed
+        return theta[self._scale_places] if fixed is None else fixed
+
+    def reported_unit(self, theta: Vector) -> float:
+        """Return what turns the nugget and the psills of θ into those that a user reads."""
+        return self.scale.unit(self.scale_values(theta)) if self.scale else 1.0
+
+    def factors(self, theta: Vector, sites: Sites) -> tuple[Array, Gradient]:
+        """Return D, and the derivatives of its logarithm."""
+        assert self.scale is not None
+        basis = self.scale.basis(sites)
+        logs = np.tensordot(self.scale_values(theta), basis, 1)
+        return np.exp(logs), dict(zip(self._scale_places, basis, strict=False))
 
     def with_nugget(self, theta: Vector, nugget: float) -> Vector:
         """Return θ with another value for the free nugget."""
@@ -231,7 +282,8 @@ class Structure:
 
     def interior(self, theta: Vector) -> Mask:
         """Tell which entries of θ are off their bounds and belong to a term with variance."""
-        present = np.array([self.variance_of(theta, slot.term) > 0 for slot in self.slots], bool)
+        owners = (slot.term for slot in self.slots)
+        present = np.array([t == _SCALE or self.variance_of(theta, t) > 0 for t in owners], bool)
         margin = np.where(self.is_variance, 0.0, 1e-6)
         return present & (theta > self.low + margin) & (theta < self.high - margin)
 
@@ -254,6 +306,7 @@ class Structure:
         """Return K + ZGZ′ over some pairs of rows, and its derivatives if they are wanted."""
         total: Array | None = None
         derivatives: Gradient = {}
+        last_field = max(self.fields, default=None) if self.scale else None
         for t, (variance, shapes) in enumerate(self.unpack(theta)):
             free = [self.shape_indices(t, k) if gradient else {} for k in range(len(shapes))]
             parts = [
@@ -269,13 +322,31 @@ class Structure:
                 for index, derivative in zip(free[k].values(), own, strict=True):
                     others = values[:k] + values[k + 1 :]
                     derivatives[index] = reduce(mul, others, variance * derivative)
+            if t == last_field:
+                total, derivatives = self._scaled(theta, pairs, total, derivatives, gradient)
         return np.zeros(pairs.shape) if total is None else total, derivatives
+
+    def _scaled(
+        self, theta: Vector, pairs: Pairs, field: Array, derivatives: Gradient, gradient: bool
+    ) -> tuple[Array, Gradient]:
+        """Return DKD. Its derivative in a parameter of D with s = ∂ln D is (sᵢ + sⱼ)·DKD."""
+        (first, left), (second, right) = (self.factors(theta, s) for s in (pairs.a, pairs.b))
+        factors = np.multiply(*pairs.both(first, second))
+        field, derivatives = field * factors, {i: d * factors for i, d in derivatives.items()}
+        for index in left if gradient else ():
+            derivatives[index] = field * np.add(*pairs.both(left[index], right[index]))
+        return field, derivatives
 
     def noise_variances(self, theta: Vector, sites: Sites) -> tuple[Array, Gradient]:
         """Return the diagonal of N, and its derivatives."""
-        index = self.nugget_index
-        derivatives = {} if index is None else {index: self.noise.shares(sites)}
-        return self.noise.diagonal(self.nugget(theta), sites), derivatives
+        shares, nugget, derivatives = self.noise.shares(sites), self.nugget(theta), Gradient()
+        if self.scale:
+            factors, logs = self.factors(theta, sites)
+            shares = shares * factors**2
+            derivatives = {index: 2 * nugget * shares * log for index, log in logs.items()}
+        if self.nugget_index is not None:
+            derivatives[self.nugget_index] = shares
+        return nugget * shares + self.noise.errors(sites), derivatives
 
     def variances(self, theta: Vector, sites: Sites, noise: bool) -> tuple[Vector, Matrix]:
         """Return the diagonal of Σ, with N if `noise`, and its derivatives of shape (size, n)."""
@@ -302,11 +373,11 @@ class Structure:
 
     def covariance(self, theta: Vector) -> Covariance | None:
         """Return the fields as a covariance with every number filled in; None if there are none."""
-        values, fields = self.unpack(theta), []
+        values, unit, fields = self.unpack(theta), self.reported_unit(theta), []
         for t in self.fields:
             kernels = zip(self.terms[t].kernels, values[t].shapes, strict=True)
             parts: list[Covariance] = [
-                kernel.filled({"psill": 1.0 if k else values[t].variance, **shape})
+                kernel.filled({"psill": 1.0 if k else unit * values[t].variance, **shape})
                 for k, (kernel, shape) in enumerate(kernels)
                 if isinstance(kernel, Family)
             ]

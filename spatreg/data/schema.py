@@ -1,13 +1,13 @@
 """Everything that a model reads from a table, and which rows are complete."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spatreg._types import Array, Columns, Crs, Indices, Mask, Table
+from spatreg._types import Array, Columns, Crs, Indices, Mask, Matrix, Table
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.columns import (
@@ -30,6 +30,7 @@ from spatreg.data.doubts import warn_of_leak, warn_of_near_levels, warn_of_slope
 from spatreg.data.formula import Formula
 from spatreg.data.formula_design import design_for
 from spatreg.data.locations import Locator, geometry_of
+from spatreg.data.precision import precision_block
 from spatreg.errors import InputError, check_choice, counted, listing, warn
 
 
@@ -48,6 +49,9 @@ class ColumnSpec:
     several_responses : bool
     by : hashable, optional
         The block among `groups` whose levels have fields of their own.
+    precision : mapping
+        The columns of precision weights and of known error variances, by key. New rows need
+        neither.
     """
 
     located: bool = False
@@ -56,6 +60,7 @@ class ColumnSpec:
     for_distance: bool = False
     several_responses: bool = False
     by: Hashable | None = None
+    precision: Mapping[Hashable, Hashable] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -141,10 +146,13 @@ class Schema:
             key: name if name in self._crossed else find_columns(table, name, _argument(key))[0]
             for key, name in needs.groups.items()
         }
+        self.precision = {k: find_columns(table, v, str(k))[0] for k, v in needs.precision.items()}
+        #: Blocks of `Sites` that a fit works out from the predictors.
+        self.derived: Mapping[Hashable, Callable[[Matrix], Matrix]] = {}
         self._origins: dict[Hashable, Array] = {}
         self._extra = [*(n for ns in self.numbers.values() for n in ns), *self.groups.values()]
         reserved = {*self._extra, *((self.locator and self.locator.columns) or ())}
-        reserved.update(*self._crossed.values())
+        reserved.update(*self._crossed.values(), self.precision.values())
         if geometry is not None:
             reserved.add(geometry.name)
         self._formula = None if formula is None else Formula(formula, table, reserved)
@@ -282,7 +290,8 @@ class Schema:
 
     def gaps(self, table: pd.DataFrame, observed: Array, names: list[str]) -> dict[str, Mask]:
         """As `incomplete`, with the responses that `observe` returned too."""
-        absent = zip(names, np.isnan(observed).reshape(len(table), -1).T, strict=True)
+        absent = [*zip(names, np.isnan(observed).reshape(len(table), -1).T, strict=True)]
+        absent += [(str(n), pd.isna(column(table, n).values)) for n in self.precision.values()]
         return self.incomplete(table) | {name: rows for name, rows in absent if rows.any()}
 
     def learn(self, data: Table, y: ArrayLike | None, missing: str) -> ModelFrame:
@@ -306,19 +315,26 @@ class Schema:
             block = number_block(kept, self.numbers[RIDGE])
             means = block.mean(axis=0)
             self._origins[RIDGE] = means * (np.abs(means) > 100 * block.std(axis=0))
-        return ModelFrame(x, self.sites(kept), positions, kept.index, values[positions])
+        return ModelFrame(
+            x, self.sites(kept, measured=True), positions, kept.index, values[positions]
+        )
 
     @fetching_once()
-    def read(self, table: pd.DataFrame) -> ModelFrame:
-        """Read the complete rows of a new table, as `table` returned it."""
+    def read(self, table: pd.DataFrame, measured: bool = False) -> ModelFrame:
+        """Read the complete rows of a new table, as `table` returned it.
+
+        Rows that were `measured`, as held-out ones were, have their known error variances.
+        """
         positions = np.arange(len(table))
         if gaps := self.incomplete(table):
             positions = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
             table = table.iloc[positions]
         x = self.design.matrix(self.predictors(table))
-        return ModelFrame(x, self.sites(table), positions, table.index)
+        derived = {key: block(x) for key, block in self.derived.items()}
+        sites = Sites({**self.sites(table, measured).blocks, **derived})
+        return ModelFrame(x, sites, positions, table.index)
 
-    def sites(self, table: pd.DataFrame) -> Sites:
+    def sites(self, table: pd.DataFrame, measured: bool = False) -> Sites:
         """Return what covariances read from complete rows. A new level gets a new code."""
         blocks = {key: number_block(table, names) for key, names in self.numbers.items()}
         for key, origin in self._origins.items():
@@ -332,6 +348,8 @@ class Schema:
                 warn_of_near_levels(values[new], known)
                 codes[new] = len(known) + pd.factorize(values[new])[0]
             blocks[key] = codes[:, None].astype(float)
+        for key, name in self.precision.items():
+            blocks[key] = precision_block(table, key, name, measured)
         return Sites(blocks or {COORDS: np.zeros((len(table), 0))})
 
     def _given(self, y: Table, table: pd.DataFrame, indexed: bool) -> tuple[Array, list[str]]:

@@ -280,7 +280,7 @@ class Calibrated(Model):
             cv = "knndm" if self.target is not None else "block" if data.locator else "random"
         folds = log.run(lambda: CVFolds(data, cv, by_predictors=True))
         predict = partial(hold_out, refit=self.refit, n_jobs=self.n_jobs, progress=self.progress)
-        held = predict(model, folds, PredictOptions(se=True), log, label)
+        held = predict(model, folds, PredictOptions(se=True, measured=True), log, label)
         if isinstance(held, Exception):
             raise held
         scores = calibration(held, data.observed[held.rows])

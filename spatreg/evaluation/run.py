@@ -178,7 +178,7 @@ def compare(
     inputs = log.run(partial(CVData, named, data, y, context, schemes.values(), response, groups))
     _check_method(inputs, method)
     splits = {key: log.run(partial(CVFolds, inputs, cv, weighting)) for key, cv in schemes.items()}
-    options = PredictOptions(se=True, df=True, trend=method == "predict_trend")
+    options = PredictOptions(se=True, df=True, trend=method == "predict_trend", measured=True)
     predict = partial(hold_out, refit=refit, n_jobs=n_jobs, progress=progress)
     rankings, errors = {}, {}
     for scheme, folds in splits.items():

@@ -113,6 +113,8 @@ def variance_match(
         raise InputError("The target is empty. Give the rows that will be predicted.")
     fitted = clone(model).fit(data, y)
     frozen = clone(model).set_params(covariance=fitted.covariance_, nugget=fitted.nugget_)
+    if hasattr(fitted, "variance_"):
+        frozen.set_params(variance=fitted.variance_)
     folds = cross_validate(frozen, data, y, cv=cv, target=target, refit=False).predictions["se"]
     mapped = fitted.predict(target, return_std=True)[1]
     return VarianceMatch(folds.dropna().to_numpy() ** 2, mapped[~np.isnan(mapped)] ** 2)

@@ -70,7 +70,7 @@ class GLSFit(Lazy):
         self.solver, self.theta, self.trend = solver, theta, trend
         self.structure, self.sites = solver.structure, solver.sites
         self.estimated = estimated and len(theta) > 0
-        self.nugget = self.structure.nugget(theta)
+        self.nugget = self.structure.nugget(theta) * self.structure.reported_unit(theta)
 
     @cached_property
     def factor(self) -> Factor:

@@ -11,6 +11,7 @@ from spatreg._types import Indices, Matrix
 from spatreg.cov import AR1, Exponential, Matern
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import Kernel, SameGroup
+from spatreg.cov.noise import Noise
 from spatreg.cov.structure import Term
 from spatreg.mixed.gls import GLSFit
 
@@ -55,8 +56,34 @@ def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
         return max(_variance(a.variance, b.variance), min(matches, default=Nesting.NONE))
 
     nugget = _variance(small.structure.noise.nugget, large.structure.noise.nugget)
+    if not _same_unequal_variances(small, large, rows):
+        return Nesting.NONE
     ways = (max([nugget, *(term(a, b) for a, b in match)]) for match in _matches(inner, outer))
     return min(ways, default=Nesting.NONE)
+
+
+def _same_unequal_variances(small: GLSFit, large: GLSFit, rows: Indices | None) -> bool:
+    """Tell whether the weights and known errors agree, and the larger D can equal the smaller."""
+    if small.structure.homoscedastic and large.structure.homoscedastic:
+        return True
+    if rows is None:
+        return False
+    sites, order = small.sites.take(rows), (small.structure, large.structure)
+    (a, b), both = (s.noise for s in order), (sites, large.sites)
+    for read in (Noise.shares, Noise.errors):
+        if not np.allclose(read(a, sites), read(b, large.sites), rtol=1e-9, atol=0):
+            return False
+    spans = []
+    for structure, own in zip(order, both, strict=True):
+        scale, constant = structure.scale, np.ones((len(own), 1))
+        basis = constant[:, :0] if scale is None else scale.basis(own).T
+        if scale is not None and scale.fixed is not None:
+            spans.append((basis @ scale.fixed, constant))
+        else:
+            spans.append((np.zeros(len(own)), np.hstack([constant, basis])))
+    (inner, free), (outer, span) = spans
+    wanted = np.column_stack([inner - outer, free])
+    return bool(np.allclose(span @ np.linalg.lstsq(span, wanted, rcond=None)[0], wanted, atol=1e-8))
 
 
 def _matches(few: Sequence[T], many: Sequence[T]) -> Iterator[list[tuple[T | None, T]]]:

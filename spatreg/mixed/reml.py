@@ -60,7 +60,13 @@ class _Spacing(NamedTuple):
         return cls(float(nearest.min()), bool(lower_quartile < _CLUSTERED * even))
 
 
-def estimate(solver: Solver, trend: Trend, reml: bool = True, progress: bool = False) -> Estimate:
+def estimate(
+    solver: Solver,
+    trend: Trend,
+    reml: bool = True,
+    progress: bool = False,
+    start: Vector | None = None,
+) -> Estimate:
     """Maximise the REML or ML likelihood over the free parameters of the solver's structure.
 
     With r the residuals of generalised least squares, REML minimises
@@ -68,7 +74,8 @@ def estimate(solver: Solver, trend: Trend, reml: bool = True, progress: bool = F
         ln|Σ| + r′Σ⁻¹r + ln|X′Σ⁻¹X|,
 
     and ML leaves out the last term. The search climbs from the best of a few starts, and looks for
-    other modes where the family, the sites or the first mode give cause.
+    other modes where the family, the sites or the first mode give cause. From a given `start` it
+    only climbs.
 
     References
     ----------
@@ -79,9 +86,13 @@ def estimate(solver: Solver, trend: Trend, reml: bool = True, progress: bool = F
         return Estimate(np.zeros(0), True)
     if trend.exact and structure.scalable:
         return Estimate(vanishing(structure, trend), True)
-    if not structure.terms and structure.scalable:
+    if not structure.terms and structure.scalable and structure.size == 1:
         return Estimate(np.array([_noise_alone(solver, trend, reml)[0]]), True)
     solver.check_size()
+    if start is not None:
+        objective = Objective(solver.likelihood(trend, reml, start), structure, trend.variance)
+        mode = maximize(objective, objective.position(start), TOLERANCE / 100)
+        return Estimate(objective.theta(mode.position), mode.converged)
     if not progress:
         return _search(solver, trend, reml, None)
     from tqdm.auto import tqdm
@@ -224,21 +235,26 @@ def _turned(objective: Objective, mode: Point, tolerance: float = TOLERANCE) -> 
 
 def _noise_alone(solver: Solver, trend: Trend, reml: bool) -> tuple[float, float]:
     """Return the best nugget when there is no other variance, and its log-likelihood."""
-    noise, dof = solver.structure.noise, trend.dof if reml else trend.n
+    structure, dof = solver.structure.part([], noise=True)[0], trend.dof if reml else trend.n
     terms = LikelihoodTerms(dof, 0.0, trend.variance * trend.dof)
-    if noise.keys:
-        diagonal = Diagonal(Structure([], noise, solver.sites), solver.sites)
-        terms = likelihood_terms(diagonal.factor(np.ones(1)), trend, reml, gradient=False)
+    if not structure.homoscedastic:
+        factor = Diagonal(structure, solver.sites).factor(np.ones(1))
+        terms = likelihood_terms(factor, trend, reml, gradient=False)
     return terms.quadratic / dof, terms.loglik(terms.quadratic / dof)
 
 
 def _independent(solver: Solver, objective: Objective, trend: Trend, reml: bool) -> Point | None:
     """Return the fit with nothing but a nugget, if the structure allows it."""
     structure = solver.structure
-    if structure.nugget_index is None or not structure.scalable:
+    if structure.nugget_index is None or not structure.scalable or not structure.terms:
         return None
-    nugget, loglik = _noise_alone(solver, trend, reml)
-    theta = structure.with_nugget(structure.first_guess(), nugget)
+    (noise, places), theta = structure.part([], noise=True), structure.first_guess()
+    if noise.size == 1:
+        theta[places], loglik = _noise_alone(solver, trend, reml)
+    else:
+        alone = Diagonal(noise, solver.sites)
+        theta[places] = estimate(alone, trend, reml).theta
+        loglik = likelihood_terms(alone.factor(theta[places]), trend, reml, False).loglik()
     return Point(objective.position(theta), loglik, converged=True)
 
 

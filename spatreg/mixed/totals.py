@@ -88,7 +88,7 @@ def _field_variance(
     theta, n = gls.theta[places], gls.trend.n
     data, sites = gls.sites.only(field.keys), sites.only(field.keys)
     domains = [(row.indices, row.data) for row in (sums[[d]] for d in range(len(weights)))]
-    lattices = [_Lattice.find(sites.take(rows)) for rows, _ in domains]
+    lattices = [None if field.scale else _Lattice.find(sites.take(rows)) for rows, _ in domains]
     pairs = n * (n + len(sites)) + sum(
         len(rows) ** 2 / 2 for (rows, _), on in zip(domains, lattices, strict=True) if on is None
     )

@@ -372,7 +372,7 @@ class Model(RegressorMixin, BaseEstimator):
         chunks = list(row_blocks(len(table), width + 50, _CHUNK_CELLS)) or [slice(0, 0)]
         for chunk in with_progress(chunks, progress, "chunk"):
             whole = chunk.stop - chunk.start == len(table)
-            rows = self._schema.read(table if whole else table.iloc[chunk])
+            rows = self._schema.read(table if whole else table.iloc[chunk], options.measured)
             parts.append((chunk.start + rows.positions, self._fitted.predict(rows, options)))
         return Predictive.gather(parts, len(table))
 

@@ -14,7 +14,7 @@ from spatreg.mixed.effects import heritability, predict_effects
 from spatreg.mixed.gls import GLSFit
 from spatreg.models.base import Model, optional
 from spatreg.models.predictive import Predictive
-from spatreg.models.variography import Variography
+from spatreg.models.variography import Variography, standardized
 
 
 class _MixedFit(Protocol):
@@ -119,6 +119,9 @@ class Components(Model):
     ) -> Axes:
         """Plot the variogram of the least-squares residuals, and the fitted covariance on it.
 
+        With unequal variances, each residual is first divided by its factor D, and the curve has
+        the noise of an average row.
+
         Parameters
         ----------
         cutoff : float, optional
@@ -130,5 +133,6 @@ class Components(Model):
         matplotlib axes
         """
         gls = self._gls
-        study = Variography(self._schema, gls.structure, gls.sites, gls.trend, cutoff, n_bins)
-        return study.result(gls.theta).plot(ax)
+        structure, theta, trend = standardized(gls)
+        study = Variography(self._schema, structure, gls.sites, trend, cutoff, n_bins)
+        return study.result(theta).plot(ax)

@@ -31,7 +31,7 @@ class Predictive:
         The name of the transform from the response's units to the fitted scale.
     shortfall : ndarray or None
         With a transform: by how much the variance of `location` falls short of the target's.
-    noise : float
+    noise : float or ndarray
         With a transform: the variance of noise that the target is an average over.
     errors : ndarray or None
         Sorted absolute errors in units of `scale`. If given, limits come from them in place of t.
@@ -42,7 +42,7 @@ class Predictive:
     df: Array | None = None
     transform: str | None = None
     shortfall: Array | None = None
-    noise: float = 0.0
+    noise: Array | float = 0.0
     errors: Array | None = None
 
     @property
@@ -89,8 +89,8 @@ class Predictive:
     def gather(cls, parts: Sequence[tuple[Indices, Self]], size: int) -> Self:
         """Join distributions, each with its row positions. Rows that none covers are NaN."""
         joined = {}
-        for name in ("location", "scale", "df", "shortfall"):
-            if (first := getattr(parts[0][1], name)) is not None:
+        for name in ("location", "scale", "df", "shortfall", "noise"):
+            if isinstance(first := getattr(parts[0][1], name), np.ndarray):
                 joined[name] = np.full((size, *first.shape[1:]), np.nan)
                 for positions, part in parts:
                     joined[name][positions] = getattr(part, name)

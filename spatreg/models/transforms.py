@@ -24,7 +24,7 @@ class Log:
         """Go to the fitted scale."""
         return np.log1p(y) if self.shift else np.log(y)
 
-    def back(self, value: Array, noise: float = 0.0) -> Array:
+    def back(self, value: Array, noise: Array | float = 0.0) -> Array:
         """Go to the response's units, as the mean over noise of the given variance."""
         return (np.expm1 if self.shift else np.exp)(value + noise / 2)
 
@@ -56,11 +56,11 @@ class Root:
         """Go to the fitted scale."""
         return np.sqrt(y)
 
-    def back(self, value: Array, noise: float = 0.0) -> Array:
+    def back(self, value: Array, noise: Array | float = 0.0) -> Array:
         """As `Log.back`. A negative root stands for zero, which keeps the order."""
         return np.maximum(value, 0) ** 2 + noise
 
-    def of_draw(self, value: Array, noise: float = 0.0) -> Array:
+    def of_draw(self, value: Array, noise: Array | float = 0.0) -> Array:
         """As `back`, but squaring a negative root too, as `mean` assumes."""
         return value**2 + noise
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from spatreg._types import Array
+from spatreg._types import Array, Vector
 from spatreg.cov import AR1
 from spatreg.cov._base import Family
+from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import COORDS, Pairs, Sites
-from spatreg.cov.structure import Structure
+from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.schema import Schema
 from spatreg.diagnostics.variogram import (
     Variogram,
@@ -17,12 +18,26 @@ from spatreg.diagnostics.variogram import (
 )
 from spatreg.distances import Space
 from spatreg.errors import InputError, counted, warn
+from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.variogram import Axis, fit_variogram
 from spatreg.solvers.trend import Trend
 
 #: From more rows than this, a variogram uses a random subset of that size.
 _MOST_ROWS = 20_000
 _DIRECTIONS = 4
+
+
+def standardized(gls: GLSFit) -> tuple[Structure, Vector, Trend]:
+    """Return a fit's structure, θ and residuals as if all its rows had the same variance."""
+    structure, theta, trend = gls.structure, gls.theta, gls.trend
+    if structure.homoscedastic:
+        return structure, theta, trend
+    unit, fitted = structure.reported_unit(theta), structure.covariance(theta)
+    factors = structure.factors(theta, gls.sites)[0] / unit**0.5 if structure.scale else 1.0
+    by = [k.column for k in structure.kernels if type(k) is SameGroup]
+    terms = field_terms(fitted, *by[:1]) if fitted else []
+    plain = Structure(terms, float(np.mean(gls.noise / factors**2)), gls.sites)
+    return plain, np.zeros(0), Trend(np.zeros((trend.n, 0)), gls.solution.residuals / factors)
 
 
 class Variography:

@@ -1,5 +1,7 @@
 """Which solver serves a covariance."""
 
+import numpy as np
+
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.solvers.dense import LARGE, Dense
@@ -30,7 +32,7 @@ def choose_solver(
     effects = sum(term.effects.size(sites) for term in structure.terms if term.effects)
     least = MOST_EXACT_ROWS if structure.fields else FEW_ROWS
     cheaper = not isinstance(base, Dense) and len(sites) > max(least, 2 * effects)
-    regular = structure.noise.nugget != 0 or structure.noise.known is not None
+    regular = structure.noise.nugget != 0 or np.all(structure.noise.errors(sites))
     if (cheaper and regular) or (name == base.name == "vecchia"):
         return Woodbury(structure, sites, base)
     return Dense(structure, sites)

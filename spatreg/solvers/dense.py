@@ -155,8 +155,10 @@ class DenseFactor(Factor):
                 derived = largest
                 del terms[derived]
         single = _suits_single(self.n, self._least_noise, self._trace)
-        gram = whitened_gram(self._lower, terms, self._noise_gradient, single)
-        places = [*terms, *self._noise_gradient]
+        noise = {i: d for i, d in self._noise_gradient.items() if i == structure.nugget_index}
+        for index in self._noise_gradient.keys() - noise.keys():
+            terms[index] = terms.get(index, 0.0) + np.diag(self._noise_gradient[index])
+        gram, places = whitened_gram(self._lower, terms, noise, single), [*terms, *noise]
         if derived is not None:
             return with_derived(gram, places, derived, variances)
         order = [*np.argsort(places), -1]

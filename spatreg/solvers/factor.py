@@ -35,6 +35,8 @@ class PredictOptions:
         Whether the target is a new observation, rather than the noise-free surface.
     trend : bool
         Whether to predict the fixed part alone, as for a new field.
+    measured : bool
+        Whether the target has the known error of its measurement too, as a held-out row does.
     terms : sequence of int, optional
         The terms of the covariance that the target includes; by default all.
     """
@@ -43,6 +45,7 @@ class PredictOptions:
     df: bool = False
     noise: bool = True
     trend: bool = False
+    measured: bool = False
     terms: Sequence[int] | None = None
 
 

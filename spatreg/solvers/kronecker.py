@@ -37,7 +37,7 @@ class Table(NamedTuple):
     @classmethod
     def find(cls, structure: Structure, sites: Sites) -> "Table | None":
         """Return the table of these rows, if the covariance is separable and gaps are few."""
-        if len(structure.terms) != 1 or len(structure.keys) < 2 or structure.noise.keys:
+        if len(structure.terms) != 1 or len(structure.keys) < 2 or not structure.homoscedastic:
             return None
         margins, places = [], []
         for keys in (structure.keys[:1], structure.keys[1:]):

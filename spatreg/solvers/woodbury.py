@@ -344,7 +344,7 @@ class Woodbury(Solver):
         """Whether Σ is a free nugget, the same in every row, and random columns."""
         structure = self.structure
         columns = all(isinstance(term.effects, RandomColumns) for term in structure.terms)
-        return columns and structure.nugget_index is not None and not structure.noise.keys
+        return columns and structure.nugget_index is not None and structure.homoscedastic
 
     def likelihood(self, trend: Trend, reml: bool, near: Vector) -> Likelihood:
         """Return the likelihood, at a cost that does not grow with n where that is possible."""

@@ -8,7 +8,9 @@ import numpy as np
 from spatreg._types import Array, Matrix, Vector
 from spatreg.cov._distance_family import RANGE_BOUNDS
 from spatreg.cov.kernels import Kernel
+from spatreg.cov.noise import Noise
 from spatreg.cov.random import RandomColumns, RandomFactor
+from spatreg.cov.scale import LevelScale, Scale
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, Term
 from spatreg.data.columns import named_rows
@@ -32,12 +34,7 @@ def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) ->
             "or use GLSElasticNet, which is made for more predictors than rows.",
             arguments=["GLSElasticNet"],
         )
-    if trend.dof < spare:
-        raise InputError(
-            f"Too few rows: {counted(trend.n, 'sample')} cannot give "
-            f"{counted(trend.p, 'coefficient')} and {counted(spare, 'covariance parameter')}. Add "
-            "rows, or simplify the model."
-        )
+    check_rows_suffice(trend, spare)
     if len(trend.aliased):
         rounding = (
             " A power or product of a column far from zero can also be lost to rounding: centre "
@@ -50,6 +47,16 @@ def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) ->
     return trend
 
 
+def check_rows_suffice(trend: Trend, spare: int) -> None:
+    """Refuse a trend that leaves fewer than `spare` rows for the variances."""
+    if trend.dof < spare:
+        raise InputError(
+            f"Too few rows: {counted(trend.n, 'sample')} cannot give "
+            f"{counted(trend.p, 'coefficient')} and {counted(spare, 'covariance parameter')}. Add "
+            "rows, or simplify the model."
+        )
+
+
 def check_estimable(trend: Trend, rows: ModelFrame) -> None:
     """Warn of rows whose prediction depends on which of the aliased columns was dropped."""
     if len(trend.aliased) and not (known := trend.estimable(rows.x)).all():
@@ -59,27 +66,48 @@ def check_estimable(trend: Trend, rows: ModelFrame) -> None:
         )
 
 
-def checked_structure(terms: Sequence[Term], nugget: float | None, rows: ModelFrame) -> Structure:
+def check_levels_have_variances(structure: Structure, rows: ModelFrame) -> None:
+    """Warn of rows at a level of `ByLevel` that the training rows lack."""
+    scale = structure.scale
+    if isinstance(scale, LevelScale):
+        new = rows.sites.blocks[scale.key][:, 0] >= scale.levels
+        if new.any():
+            warn(
+                f"The level of {named_rows(rows.index, new)} is new to ByLevel, so its variance is "
+                "unknown and taken to be a typical one. The intervals there are in doubt."
+            )
+
+
+def checked_structure(
+    terms: Sequence[Term], noise: Noise | float | None, rows: ModelFrame, scale: Scale | None = None
+) -> Structure:
     """Return the structure for these rows, or say why they cannot support it."""
-    if len(rows) == 1 and (nugget is None or any(term.variance is None for term in terms)):
+    noise = noise if isinstance(noise, Noise) else Noise(noise)
+    if len(rows) == 1 and (noise.nugget is None or any(term.variance is None for term in terms)):
         raise InputError("Too few rows: 1 sample cannot give a covariance. Add rows.")
+    plain_nugget = noise.nugget is None and noise.weights is None and scale is None
     for term in terms:
         for kernel in term.kernels:
-            _check_kernel(kernel, rows.sites.blocks[kernel.key])
+            _check_kernel(kernel, rows.sites.blocks[kernel.key], plain_nugget)
     _check_distinct_factors(terms, rows)
-    if nugget == 0:
+    if noise.nugget == 0 and not np.all(noise.errors(rows.sites)):
         if all(term.variance == 0 for term in terms):
             raise InputError("With no nugget and no psill there is no variance. Leave one as None.")
-        first, site = rows.sites.distinct()
-        if len(first) < len(rows):
-            shared = site == np.argmax(np.bincount(site) > 1)
+        site = rows.sites.only(k.key for term in terms for k in term.kernels).distinct()[1]
+        exact = np.bincount(site, np.equal(noise.errors(rows.sites), np.zeros(len(rows))))
+        if exact.max() > 1:
+            shared = site == np.argmax(exact > 1)
             raise InputError(
                 f"With nugget=0 no two rows may share a site, but {named_rows(rows.index, shared)} "
                 "do. Let the nugget be estimated (nugget=None), average the repeats, or tell "
                 "separate fields apart with by.",
                 arguments=["nugget=", "with by"],
             )
-    return Structure(terms, nugget, rows.sites)
+    if scale is not None and noise.nugget == 0 and all(term.effects for term in terms):
+        raise InputError(
+            "variance scales the field and the nugget, and there is neither. Leave it out."
+        )
+    return Structure(terms, noise, rows.sites, scale)
 
 
 def _check_distinct_factors(terms: Sequence[Term], rows: ModelFrame) -> None:
@@ -98,14 +126,14 @@ def _check_distinct_factors(terms: Sequence[Term], rows: ModelFrame) -> None:
             )
 
 
-def _check_kernel(kernel: Kernel, block: Array) -> None:
+def _check_kernel(kernel: Kernel, block: Array, plain_nugget: bool) -> None:
     constant = bool((block == block[0]).all())
     if isinstance(kernel, RandomFactor) and constant:
         raise InputError(
             f"The random factor {kernel.column!r} has one level, so its variance cannot be "
             "estimated. Take it out of random."
         )
-    if isinstance(kernel, RandomFactor) and block.max() + 1 == len(block):
+    if isinstance(kernel, RandomFactor) and plain_nugget and block.max() + 1 == len(block):
         raise InputError(
             f"The random factor {kernel.column!r} has a level for each row, so it is the nugget "
             "under another name. Take it out of random."
@@ -183,9 +211,9 @@ def _gradient_share(gls: GLSFit, key: Hashable) -> float:
     """Return the share of the residual variance, less the nugget, that a plane explains."""
     trend, block = gls.trend, gls.sites.blocks[key]
     plane = Trend(np.column_stack([trend.basis, block - block.mean(axis=0)]), trend.residuals)
-    if plane.dof < 1 or trend.variance <= gls.nugget:
+    if plane.dof < 1 or trend.variance <= gls.noise.mean():
         return 0.0
-    return (trend.variance - plane.variance) / (trend.variance - gls.nugget)
+    return (trend.variance - plane.variance) / (trend.variance - gls.noise.mean())
 
 
 def warn_if_singular(jittered: bool) -> None:

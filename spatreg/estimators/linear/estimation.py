@@ -34,13 +34,14 @@ def fit_linear(
     solver: str = "auto",
     neighbors: int = 30,
     progress: bool = False,
+    start: Vector | None = None,
 ) -> LinearFit:
     """Estimate the covariance by REML or ML, unless `state` holds the estimates."""
     chosen = choose_solver(structure, frame.sites, solver, neighbors)
     if state:
         theta, converged = structure.theta(state["theta"]), state["converged"]
     else:
-        theta, converged = estimate(chosen, trend, reml, progress)
+        theta, converged = estimate(chosen, trend, reml, progress, start)
     gls, name = (
         GLSFit(chosen, theta, trend, True),
         "vecchia" if chosen.name == "vecchia" else "exact",

@@ -1,8 +1,8 @@
 """The fit of a linear model: a trend and a covariance, and all that follows from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,14 @@ from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import Sites
 from spatreg.data.schema import ModelFrame
-from spatreg.diagnostics.nulls import UNKNOWN, LeastSquares, Null
+from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.errors import InputError, check_choice
 from spatreg.estimators.linear import nulls, totals
-from spatreg.estimators.linear.checks import check_estimable, covariance_notes
+from spatreg.estimators.linear.checks import (
+    check_estimable,
+    check_levels_have_variances,
+    covariance_notes,
+)
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
 from spatreg.mixed.inference import KENWARD_ROGER, Inference, KenwardRoger
@@ -50,6 +54,10 @@ class LinearFit(Fit):
         How to solve a part of the rows.
     candidates : sequence of State
         Those of all the fits, if this one was chosen among several.
+    variance : Power, ByLevel or None
+        The fitted variance function, for the summary.
+    variance_trend, derived
+        If the variance follows the trend: its coefficients, and what makes its block for new rows.
     """
 
     frame: ModelFrame
@@ -62,6 +70,9 @@ class LinearFit(Fit):
     solver: str = "auto"
     neighbors: int = 30
     candidates: Sequence[State] = ()
+    variance: object = None
+    variance_trend: Vector | None = None
+    derived: Mapping[Hashable, Callable[[Matrix], Matrix]] = field(default_factory=dict)
 
     residual_kinds = ("raw", "whitened", "loo")
 
@@ -69,7 +80,8 @@ class LinearFit(Fit):
         """Return the covariance parameters by name."""
         if self.candidates:
             return {"candidates": list(self.candidates)}
-        return {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
+        state = {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
+        return state if self.variance_trend is None else state | {"trend": self.variance_trend}
 
     @property
     def trend(self) -> Trend:
@@ -104,8 +116,12 @@ class LinearFit(Fit):
 
     def predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
         """Predict some complete rows."""
-        check_estimable(self.trend, frame)
+        self._check(frame)
         return self._predict(frame, options)
+
+    def _check(self, frame: ModelFrame) -> None:
+        check_estimable(self.trend, frame)
+        check_levels_have_variances(self.gls.structure, frame)
 
     def _predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
         gls, x = self.gls, self.columns(frame)
@@ -118,7 +134,10 @@ class LinearFit(Fit):
             else:
                 blup = self.predictor.predict(x, frame.sites, needed)
             df = gls.df(blup.variance, blup.gradient) if needed.df else None
-        return self._predictive(blup, options, df)
+        predictive = self._predictive(blup, options, df)
+        if self.transform is None or options.noise:
+            return predictive
+        return replace(predictive, noise=gls.structure.noise_variances(gls.theta, frame.sites)[0])
 
     def _predictive(
         self, blup: Blup, options: PredictOptions, df: Vector | None = None
@@ -129,12 +148,11 @@ class LinearFit(Fit):
             df,
             self.transform,
             blup.shortfall if self.transform else None,
-            0.0 if options.noise else self.gls.nugget,
         )
 
     def total(self, frame: ModelFrame, sums: Sums) -> Array:
         """Return the sums of new observations."""
-        check_estimable(self.trend, frame)
+        self._check(frame)
         units = totals.Units(self.predictor, self.columns(frame), frame.sites, sums.noise)
         with blas_threads(max(self.trend.n, len(frame) // 25)):
             if self.transform is None:
@@ -149,7 +167,9 @@ class LinearFit(Fit):
         units = totals.Units(self.predictor, self.columns(frame), frame.sites)
         draws = predictive.location[:, None] + np.hstack([*units.errors(noise, count, rng)])
         return (
-            TRANSFORMS[self.transform].of_draw(draws, predictive.noise) if self.transform else draws
+            TRANSFORMS[self.transform].of_draw(draws, np.reshape(predictive.noise, (-1, 1)))
+            if self.transform
+            else draws
         )
 
     # Held-out rows
@@ -232,6 +252,10 @@ class LinearFit(Fit):
         gls, structure = self.gls, self.gls.structure
         facts = {"Covariance": str(structure.covariance(gls.theta) or "none")}
         facts["Nugget"] = f"{gls.nugget:.5g}"
+        if self.variance is not None:
+            facts["Variance function"] = repr(self.variance)
+        if structure.noise.keys:
+            facts["Unequal errors by"] = " and ".join(map(str, structure.noise.keys))
         for term in structure.random:
             variance = structure.variance_of(gls.theta, term)
             facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
@@ -277,9 +301,9 @@ class LinearFit(Fit):
         """Return what Moran's I of these residuals is tested against."""
         gls = self.gls
         if kind == "raw":
-            return LeastSquares(self.trend.basis, self.residuals(kind))
+            return nulls.least_squares(gls, self.trend.basis, self.residuals(kind))
         if kind == "whitened":
             return nulls.whitened(gls, order)
         if not gls.structure.terms or not (self.kriges or ridge_terms(gls)):
-            return LeastSquares(gls.trend.basis, gls.trend.y)
+            return nulls.least_squares(gls, gls.trend.basis, gls.trend.y)
         return UNKNOWN

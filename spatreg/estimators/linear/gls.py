@@ -1,6 +1,7 @@
 """Generalised least squares and the spatial linear model, with the covariance by REML or ML."""
 
-from itertools import zip_longest
+from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,20 @@ import pandas as pd
 from spatreg._types import Columns, Crs, Vector
 from spatreg.cov import Covariance, Exponential, Gaussian, Matern, Spherical
 from spatreg.cov._families import CovarianceLike, as_covariance
+from spatreg.cov.structure import Term
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
-from spatreg.estimators.linear.checks import check_not_fixed, checked_structure, checked_trend
+from spatreg.estimators.linear.checks import (
+    check_not_fixed,
+    check_rows_suffice,
+    checked_structure,
+    checked_trend,
+)
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.terms import as_names, columns_of, error_terms
+from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
 from spatreg.models.fit import State
@@ -22,6 +30,8 @@ from spatreg.models.totals import Totals
 from spatreg.models.transforms import TRANSFORMS
 from spatreg.solvers.choice import SOLVERS
 from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.trend import Trend
+from spatreg.variance import ByLevel, Power
 
 
 class GLS(Effects, Components):
@@ -55,12 +65,22 @@ class GLS(Effects, Components):
         The rows on which Vecchia conditions each row. A prediction uses twice as many.
     progress : bool, default False
         Whether to count the evaluations of the likelihood on a progress bar.
+    weights : str, optional
+        A column of precision weights, such as the number of plots behind each row. A row's nugget
+        is divided by its weight. A new row without that column has the weight 1.
+    error_variance : str, optional
+        A column of known error variances, such as squared standard errors. They are no part of
+        what is predicted, but cross-validation allows for them in the held-out rows.
+    variance : Power or ByLevel, optional
+        A function from `spatreg.variance`, which scales the field and the nugget of each row.
 
     Attributes
     ----------
     covariance_ : Covariance or None
         With every number filled in.
     nugget_ : float
+    variance_ : Power, ByLevel or None
+        With its numbers filled in.
     random_variances_ : dict
         By factor, and under ``"ridge"`` that of the ridge coefficients.
     loglik_, aic_ : float
@@ -99,6 +119,9 @@ class GLS(Effects, Components):
         solver: str = "auto",
         neighbors: int = 30,
         progress: bool = False,
+        weights: Hashable = None,
+        error_variance: Hashable = None,
+        variance: Power | ByLevel | None = None,
     ) -> None:
         self.formula = formula
         self.coords = coords
@@ -113,6 +136,13 @@ class GLS(Effects, Components):
         self.solver = solver
         self.neighbors = neighbors
         self.progress = progress
+        self.weights = weights
+        self.error_variance = error_variance
+        self.variance = variance
+
+    @property
+    def _unequal(self) -> Unequal:
+        return Unequal(self.weights, self.error_variance, self.variance)
 
     def _candidates(self, planar: bool = False) -> list[Covariance | None]:
         if self.covariance != "auto":
@@ -134,7 +164,7 @@ class GLS(Effects, Components):
                 arguments=["by=", "covariance="],
             )
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
-        return columns_of(terms, self.nugget, self.ridge)
+        return self._unequal.columns(columns_of(terms, self.nugget, self.ridge))
 
     def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
         fit = self._estimate(frame, frame.y, state)
@@ -145,23 +175,18 @@ class GLS(Effects, Components):
         """Fit each candidate covariance to `y`, and keep the one with the least AIC."""
         planar = next(iter(frame.sites.blocks.values())).shape[1] > 1
         terms = [error_terms(c, self.random, self.by, self.ridge) for c in self._candidates(planar)]
-        structures = [checked_structure(own, self.nugget, frame) for own in terms]
+        unequal, best, records, states = self._unequal, None, [], []
         with blas_threads(len(frame)):
-            trend = checked_trend(frame.x, y, self._schema.design.names, structures[0].size)
-            check_not_fixed(structures[0], frame, trend)
-            best, records, states = None, [], []
-            for structure, known in zip_longest(structures, state.get("candidates", [state])):
-                fit = fit_linear(
-                    frame,
-                    trend,
-                    structure,
-                    known,
-                    reml=self.method == "reml",
-                    solver=self.solver,
-                    neighbors=self.neighbors,
-                    progress=self.progress,
-                )
-                records.append((structure.covariance(fit.gls.theta), fit.loglik, fit.aic))
+            trend = checked_trend(frame.x, y, self._schema.design.names)
+            for own, known in zip(
+                terms, state.get("candidates", [state] * len(terms)), strict=True
+            ):
+                step = partial(self._fit_terms, own, trend)
+                if unequal.follows_trend:
+                    fit = iterate_on_trend(step, frame, trend, known)
+                else:
+                    fit = step(frame, known, None)
+                records.append((fit.gls.structure.covariance(fit.gls.theta), fit.loglik, fit.aic))
                 states.append(fit.state())
                 best = fit if best is None or fit.aic < best.aic else best
         assert best is not None
@@ -175,8 +200,30 @@ class GLS(Effects, Components):
         )
         self.loglik_, self.aic_, self.converged_ = best.loglik, best.aic, best.converged
         self.solver_ = best.gls.solver.name
+        self.variance_ = best.variance = unequal.fitted(best.gls, self._schema)
+        self._schema.derived = best.derived
         check_fit(best)
         return best
+
+    def _fit_terms(
+        self, terms: list[Term], trend: Trend, frame: ModelFrame, state: State, start: Vector | None
+    ) -> LinearFit:
+        given = any([self.nugget, *(term.variance for term in terms)])
+        scale = self._unequal.scale(frame, self._schema, centred=not given)
+        structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
+        check_rows_suffice(trend, structure.size)
+        check_not_fixed(structure, frame, trend)
+        return fit_linear(
+            frame,
+            trend,
+            structure,
+            state,
+            reml=self.method == "reml",
+            solver=self.solver,
+            neighbors=self.neighbors,
+            progress=self.progress,
+            start=start,
+        )
 
 
 class SLM(GLS, Totals):
@@ -188,7 +235,7 @@ class SLM(GLS, Totals):
     ----------
     formula, coords, crs, missing, covariance, nugget, method : optional
         As for `GLS`.
-    random, by, ridge, solver, neighbors, progress : optional
+    random, by, ridge, solver, neighbors, progress, weights, error_variance, variance : optional
         As for `GLS`.
     response_transform : {"log", "log1p", "sqrt"}, optional
         Fit on this scale and answer in the response's units: with an unbiased mean, transformed
@@ -222,11 +269,15 @@ class SLM(GLS, Totals):
         neighbors: int = 30,
         response_transform: str | None = None,
         progress: bool = False,
+        weights: Hashable = None,
+        error_variance: Hashable = None,
+        variance: Power | ByLevel | None = None,
     ) -> None:
         super().__init__(formula, coords=coords, crs=crs, missing=missing, covariance=covariance)
         self.nugget, self.method, self.solver, self.neighbors = nugget, method, solver, neighbors
         self.random, self.by, self.ridge = random, by, ridge
         self.response_transform, self.progress = response_transform, progress
+        self.weights, self.error_variance, self.variance = weights, error_variance, variance
 
     def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
         check_choice("response_transform", self.response_transform, (None, *TRANSFORMS))

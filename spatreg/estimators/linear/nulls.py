@@ -7,10 +7,18 @@ from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated
 from spatreg.mixed.gls import GLSFit
 
 
+def least_squares(gls: GLSFit, x: Matrix, y: Vector) -> Null:
+    """Return independent errors around a trend, with every row scaled to the same variance."""
+    if gls.structure.homoscedastic:
+        return LeastSquares(x, y)
+    sd = np.sqrt(gls.structure.variances(gls.theta, gls.sites, noise=True)[0])
+    return LeastSquares(x / sd[:, None], y / sd)
+
+
 def whitened(gls: GLSFit, order: Indices, surface: Vector | None = None) -> Null:
     """Draw a field anew. A fitted `surface` is part of the mean, so it stays and gets new noise."""
     if not gls.structure.terms:
-        return LeastSquares(gls.trend.basis, gls.trend.y)
+        return least_squares(gls, gls.trend.basis, gls.trend.y)
     factor, observed = gls.factor, gls.decorrelated[:, -1]
     basis = np.linalg.qr(gls.decorrelated[:, :-1])[0]
 

@@ -1,16 +1,20 @@
 """Ordinary least squares."""
 
+from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from spatreg._types import Columns, Crs, Indices
+from spatreg._types import Columns, Crs, Indices, Vector
+from spatreg.cov.noise import WEIGHTS, Noise
 from spatreg.cov.structure import Structure
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ModelFrame
+from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import check_choice, warn
 from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.linear.fit import LinearFit
+from spatreg.estimators.linear.unequal import Unequal
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold
 from spatreg.mixed.inference import KENWARD_ROGER, Inference
@@ -45,6 +49,9 @@ class OLS(Effects, Totals):
         Anything that pyproj takes. A geographic one makes the coordinates (longitude, latitude).
     missing : {"drop", "raise"}
         What `fit` does with incomplete rows.
+    weights : str, optional
+        A column of precision weights, such as the number of plots behind each row. A row's
+        variance is divided by its weight. A new row without that column has the weight 1.
 
     Attributes
     ----------
@@ -70,11 +77,16 @@ class OLS(Effects, Totals):
         coords: Columns = None,
         crs: Crs = None,
         missing: str = "drop",
+        weights: Hashable = None,
     ) -> None:
         self.formula = formula
         self.coords = coords
         self.crs = crs
         self.missing = missing
+        self.weights = weights
+
+    def _columns(self) -> ColumnSpec:
+        return Unequal(self.weights).columns(ColumnSpec())
 
     def _fit(self, frame: ModelFrame, state: State) -> "OLSFit":
         trend = checked_trend(frame.x, frame.y, self._schema.design.names)
@@ -91,6 +103,18 @@ class OLSFit(LinearFit):
     def loglik(self) -> float:
         """The log-likelihood of ML, whose variance is not the unbiased one."""
         return _least_squares(self.frame, self.trend, reml=False).loglik(reml=False)
+
+    @property
+    def _weights(self) -> Vector:
+        return 1 / self.gls.structure.noise.shares(self.frame.sites)
+
+    @cached_property
+    def _weighted(self) -> Trend:
+        """The trend of the rows, each scaled to the same variance."""
+        if self.gls.structure.homoscedastic:
+            return self.trend
+        roots = np.sqrt(self._weights)
+        return Trend(self.frame.x * roots[:, None], self.frame.y * roots)
 
     def on(self, rows: Indices) -> LinearFit:
         """Return the fit to some of the rows."""
@@ -111,19 +135,19 @@ class OLSFit(LinearFit):
         check_choice("test", test, (KENWARD_ROGER, "residual", *_ROBUST))
         if test not in _ROBUST:
             return super().inference("residual")
-        if (alone := lone_rows(self.trend)).any():
+        if (alone := lone_rows(self._weighted)).any():
             rows = named_rows(self.frame.index, alone)
             warn(
                 f"Robust standard errors are NaN for what rests on {rows}, of leverage 1. The fit "
                 "passes through such a row, as through the only one of a level, so its variance "
                 "is unknown. Merge rare levels, or use the classical test."
             )
-        return Sandwich(self.trend, test)
+        return Sandwich(self._weighted, test)
 
     def summary_rows(self, test: str) -> SummaryRows:
         """Describe the fit as R's lm does."""
-        trend = self.trend
-        total = trend.n * float(np.var(trend.y))
+        trend, y, weights = self._weighted, self.trend.y, self._weights
+        total = float(weights @ (y - np.average(y, weights=weights)) ** 2) if np.ptp(y) else 0.0
         facts = {
             "Residual sd": f"{np.sqrt(self.gls.nugget):.5g}",
             "R²": f"{1 - trend.variance * trend.dof / total:.4f}" if total else "undefined",
@@ -134,5 +158,6 @@ class OLSFit(LinearFit):
 
 
 def _least_squares(frame: ModelFrame, trend: Trend, reml: bool = True) -> GLSFit:
-    solver = Diagonal(Structure([], None, frame.sites), frame.sites)
+    noise = Noise(weights=WEIGHTS if WEIGHTS in frame.sites.blocks else None)
+    solver = Diagonal(Structure([], noise, frame.sites), frame.sites)
     return GLSFit(solver, estimate(solver, trend, reml).theta, trend, estimated=True)

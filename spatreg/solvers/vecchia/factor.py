@@ -163,7 +163,9 @@ class VecchiaFactor(Factor):
     def _searches(self) -> list[tuple[CorrelationSpace, SiteIndex, int]]:
         """Each metric in which targets seek neighbours, with its search and their number."""
         whole = CorrelationSpace(self.structure, self.theta, self.sites)
-        parts = [self.structure.part([term]) for term in range(len(self.structure.terms))]
+        parts = [
+            self.structure.part([term], noise=True) for term in range(len(self.structure.terms))
+        ]
         own = [
             CorrelationSpace(part, self.theta[at], self.sites)
             for part, at in parts

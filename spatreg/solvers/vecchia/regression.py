@@ -47,6 +47,10 @@ class _Within(Pairs):
     def __init__(self, sets: Sites) -> None:
         super().__init__(sets, sets)
 
+    def both(self, first: Array, second: Array) -> tuple[Array, Array]:
+        later, earlier = np.tril_indices(len(first))
+        return first[later], second[earlier]
+
     def apart(self, first: Array, second: Array) -> Array:
         return compiled.offsets(np.ascontiguousarray(first))
 
