@@ -16,7 +16,7 @@ from spatreg.cov import AR1, Exponential, Matern
 LAYOUTS = ("scattered", "tied", "clustered")
 FACTORS = ("g", "block", "site", "station")
 PREDICTORS = ("a", "b", "m1", "m2", "m3")
-COLUMNS = ("x", "y", "col", "row", "day", "z", "w", *PREDICTORS, *FACTORS)
+COLUMNS = ("x", "y", "col", "row", "day", "plots", "z", "w", *PREDICTORS, *FACTORS)
 _ROWS, _NEW = 48, 14
 
 
@@ -37,6 +37,7 @@ def _survey(layout):
     places = _places(layout, rng)
     table = pd.DataFrame(places, columns=["x", "y"])
     table[["col", "row"]] = np.floor(5 * places + 1e-9)
+    table["plots"] = 1 + np.arange(n) * 3 % 5
     table["day"] = np.arange(n) * 5 % 7
     table["a"], table["b"] = rng.normal(size=n), rng.integers(0, 4, n).astype(float)
     table[["m1", "m2", "m3"]] = rng.integers(0, 3, (n, 3)).astype(float)
@@ -165,6 +166,7 @@ def _forest(form):
 ESTIMATORS = {
     "OLS": _model(sr.OLS),
     "OLS with interactions": _model(sr.OLS, "z ~ a * g + b + x + y", located=False),
+    "OLS weights": _model(sr.OLS, weights=lambda f: f["plots"]),
     "GLS": _model(sr.GLS),
     "GLS mixed": _model(sr.GLS, covariance=None, random=lambda f: f["block"], located=False),
     "GLS AR1": _model(sr.GLS, covariance=lambda f: AR1(f["col"]) * AR1(f["row"])),
@@ -181,6 +183,9 @@ ESTIMATORS = {
     "SLM random": _model(sr.SLM, random=lambda f: f["block"]),
     "SLM by": _model(sr.SLM, by=lambda f: f["site"]),
     "SLM ridge": _model(sr.SLM, ridge=lambda f: [f["m1"], f["m2"], f["m3"]]),
+    "SLM weights": _model(sr.SLM, weights=lambda f: f["plots"], solver="vecchia", neighbors=6),
+    "SLM by level": _model(sr.SLM, variance=lambda f: sr.variance.ByLevel(f["site"])),
+    "SLM power": _model(sr.SLM, variance=lambda f: sr.variance.Power(f["plots"])),
     "SLM log": _model(sr.SLM, response_transform="log"),
     "SLM sqrt": _model(sr.SLM, response_transform="sqrt"),
     "Kriging": _model(sr.Kriging),

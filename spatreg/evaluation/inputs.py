@@ -155,8 +155,10 @@ class CVModel:
         """Return the columns of the formula, if the model predicts by their linear fit alone."""
         effects = (getattr(self.estimator, name, None) for name in ("random", "ridge"))
         unequal = self.schema.precision or getattr(self.estimator, "variance", None)
-        if unequal or not offers(self.estimator, "regression") or any(
-            e is not None and column_names(e) for e in effects
+        if (
+            unequal
+            or not offers(self.estimator, "regression")
+            or any(e is not None and column_names(e) for e in effects)
         ):
             return None
         with warnings.catch_warnings():

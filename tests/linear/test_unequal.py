@@ -103,7 +103,7 @@ def test_a_small_area_model():
 
 
 def uneven(n, seed=0):
-    data, rng = survey(n, seed), np.random.default_rng(seed)
+    data, rng = survey(n, seed), np.random.default_rng([seed, 1])
     data = data.assign(h=rng.uniform(1, 9, n), w=rng.integers(1, 5, n), v=rng.uniform(0, 0.5, n))
     return data.assign(z=2 + data.a + (data.z - 2 - data.a) * data.h**0.5)
 

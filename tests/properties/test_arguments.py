@@ -37,6 +37,7 @@ OTHERS = {
     "dead_zone": [sr.DeadZone("block", 0.1, coords=("x", "y"))],
     "df": [4],
     "distance": ["raw", "normalized"],
+    "error_variance": ["plots"],
     "estimand": ["forecast", "imputation"],
     "estimator": [Ridge(30)],
     "features": [["a"]],
@@ -83,7 +84,8 @@ OTHERS = {
     "tol": [0.3],
     "unpenalized": ["b"],
     "weighting": ["inverse", "uniform"],
-    "weights": [3],
+    "variance": [sr.variance.Power("plots", 1), sr.variance.ByLevel("g")],
+    "weights": [3, None],
 }
 OF_SPLITTERS = {
     "distance": [Precomputed(np.abs(_ALONG - _ALONG[:, None]), _STATIONS, "station")],
@@ -92,7 +94,7 @@ OF_SPLITTERS = {
 #: These do the same in every variant of a class, so the first variant stands for all.
 GENERAL = {"formula", "coords", "covariance", "cv", "l1_ratio", "n_alphas", "unpenalized"}
 GENERAL |= {"alpha", "center_folds", "max_iter", "rule", "scale_response", "tol"}
-GENERAL |= {"cutoff", "n_bins", "response_transform", "ridge"}
+GENERAL |= {"cutoff", "n_bins", "response_transform", "ridge", "error_variance", "variance"}
 #: These have tests of their own.
 APART = {"crs", "missing", "n_jobs", "progress"}
 
