@@ -45,6 +45,7 @@ nav:
       - comparing.md
       - diagnostics.md
       - files.md
+      - saving.md
       - conventions.md
   - Measured figures:
       - benchmarks.md

@@ -35,6 +35,8 @@ from .evaluation import cross_validate as cross_validate
 from .evaluation import residual_moran as residual_moran
 from .evaluation.variances import variance_match as variance_match
 from .models.raster import predict_raster as predict_raster
+from .persistence import load as load
+from .persistence import save as save
 from .splits import KNNDM as KNNDM
 from .splits import NNDM as NNDM
 from .splits import BlockKFold as BlockKFold

@@ -4,7 +4,9 @@ from typing import Any
 
 import click
 
+import spatreg as sr
 from spatreg.cli import options
+from spatreg.cli.console import tell
 from spatreg.cli.models import build_models
 from spatreg.cli.options import LIST, option
 from spatreg.errors import InputError
@@ -30,6 +32,11 @@ Examples:
 @option("--control", metavar="LEVEL", help="The differences from this level only, after Holm.")
 @options.out("Write the last table asked for, or else the coefficients, as {forms}.")
 @option("--plot", metavar="PATH", help="Draw the residuals, as .png, .pdf or .svg.")
+@option(
+    "--save",
+    metavar="PATH",
+    help="Keep the model and its data in a file, such as model.spatreg, for spatreg predict.",
+)
 @options.level
 @option(
     "--test",
@@ -48,7 +55,7 @@ def fit(**given: Any) -> None:
     from spatreg.cli import inputs, outputs
     from spatreg.cli.report import FitReport, draw_residuals
 
-    inputs.check_outputs([given["out"], given["plot"]], [given["file"]])
+    inputs.check_outputs([given["out"], given["plot"], given["save"]], [given["file"]])
     inputs.check_forms([given["out"]])
     if given["plot"] and not given["plot"].lower().endswith((".png", ".pdf", ".svg")):
         raise InputError("--plot must end in .png, .pdf or .svg.")
@@ -58,6 +65,9 @@ def fit(**given: Any) -> None:
     if given["means"] and not hasattr(model, "means"):
         raise InputError(f"The model {name} has no adjusted means. Use slm, gls or ols.")
     account = FitReport(name, model.fit(inputs.read_data(given).table), given)
+    if given["save"]:
+        sr.save(model, given["save"])
+        tell(f"Saved the model to {given['save']}")
     if given["out"]:
         outputs.save(account.main, given["out"], given)
     if given["plot"]:

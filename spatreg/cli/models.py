@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import spatreg as sr
+from spatreg.cli._types import Given
 from spatreg.errors import InputError, listing, suggestion
 
 
@@ -41,7 +42,7 @@ _FLAGS = {"response_transform": "transform"}
 _PART = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*([+*]|$)")
 
 
-def build_models(names: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
+def build_models(names: list[str], given: Given) -> dict[str, Any]:
     """Return unfitted models by name, each with the options that it takes."""
     kinds = {name: MODELS[name] for name in map(model_name, names)}
     if not given["formula"].rpartition("~")[0].strip():
@@ -134,7 +135,7 @@ def _value(word: str) -> Any:
     return {"true": True, "false": False}.get(word.lower(), word)
 
 
-def _built(kind: Kind, settings: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+def _built(kind: Kind, settings: Mapping[str, Any], given: Given) -> Any:
     own = {option: settings[option] for option in kind.takes if option in settings}
     if kind.name == "Learner":
         from sklearn.ensemble import RandomForestRegressor

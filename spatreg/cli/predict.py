@@ -1,20 +1,28 @@
 """``spatreg predict``: a map with its errors, and totals."""
 
 import os
-from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import spatreg as sr
 from spatreg.cli import options
+from spatreg.cli._types import Given
 from spatreg.cli.console import tell
 from spatreg.cli.models import build_models, model_name
 from spatreg.cli.options import LIST, option
 from spatreg.errors import InputError, warn
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from spatreg.data.files.reader import Reading
+    from spatreg.data.schema import Schema
+    from spatreg.models.base import Model
+
+_Rasters = list[Path] | dict[str, Path]
 _EXAMPLES = """\b
 Examples:
   spatreg predict soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y \\
@@ -23,12 +31,13 @@ Examples:
       --at height.tif --at cover=canopy.tif --out map.tif --total
   spatreg predict plots.csv --formula "volume ~ height" --coords x,y \\
       --at stands.csv --total --weights area --by district
+  spatreg predict zinc.spatreg --at grid.csv --out map.csv
 """
 _totals: dict[str, Any] = {"section": "Totals"}
 
 
 @click.command(cls=options.Command, epilog=_EXAMPLES, no_args_is_help=True)
-@options.data()
+@options.data('Such as "log(zinc) ~ sqrt(dist) + soil". It is needed unless FILE is a saved model.')
 @option(
     "--at",
     required=True,
@@ -41,6 +50,7 @@ _totals: dict[str, Any] = {"section": "Totals"}
 @options.out("Write the map as {forms}; as .gpkg, .geojson or .shp; or from a raster, as .tif.")
 @options.model
 @option("--bands", metavar="NAMES", **LIST, help="The predictors in the raster's bands, in order.")
+@option("--trust", is_flag=True, help="Let a saved model or a pickle run code as it is opened.")
 @options.level
 @option(
     "--kind",
@@ -65,23 +75,29 @@ _totals: dict[str, Any] = {"section": "Totals"}
 def predict(**given: Any) -> None:
     """Fit one model to FILE, and predict a map or a total.
 
+    FILE may be a model from spatreg fit --save instead, which is used as it is.
+
     The map has the columns of GRID, and prediction, se, lower and upper. It goes to standard output
     unless --out or a total is asked for.
     """
     import pandas as pd
 
-    from spatreg.cli import inputs, outputs
-    from spatreg.models.base import schema_of
+    from spatreg.cli import inputs, outputs, saved
 
     sources, out = dict(map(_source, given["at"])), given["out"]
     inputs.check_outputs([out], [given["file"], *sources.values()])
     to_raster = out is not None and out.lower().endswith((".tif", ".tiff"))
     inputs.check_forms([None if to_raster else out])
     stats = _stats(given)
-    model, data = _model(given, stats), inputs.read_data(given).table
+    if loaded := saved.is_meant(given):
+        model, data, settings = saved.opened(given)
+        given |= settings
+        _check_totals(model, type(model).__name__, stats)
+    else:
+        model, data = _model(given, stats), inputs.read_data(given).table
     places, raster = _places(sources, data, given, to_raster)
-    grid = places and places.table
-    schema = schema_of(model.fit(data))
+    grid = places.table if places else None
+    schema = (model if loaded else model.fit(data))._schema
     if raster is not None and (stats or not to_raster):
         grid = _cells(raster, schema, given)
     totals = _sums(model, grid, stats, given, schema.responses) if stats else None
@@ -96,7 +112,7 @@ def predict(**given: Any) -> None:
         _warn_of_gaps(predicted)
         shown = outputs.beside(outputs.handed_back(places, given) if places else grid, predicted)
         if out:
-            outputs.save(shown, out, given, schema.locator and schema.locator.space.crs)
+            outputs.save(shown, out, given, schema.locator.space.crs if schema.locator else None)
             ranges = outputs.flat(predicted).agg(["min", "mean", "max"])
             shown = outputs.labelled(ranges, "statistic")
     outputs.show(given["format"], shown if totals is None else totals)
@@ -108,25 +124,31 @@ def _source(word: str) -> tuple[str, str]:
     return (name, path) if path and not os.path.exists(word) else (word, word)
 
 
-def _stats(given: Mapping[str, Any]) -> list[str]:
+def _stats(given: Given) -> list[str]:
     stats = [stat for stat in ("total", "mean") if given[stat]]
     implied = given["domain"] or given["weights"] or given["include_sample"]
     return stats or ["total"] * bool(implied)
 
 
-def _model(given: dict[str, Any], stats: list[str]) -> Any:
+def _model(given: Given, stats: list[str]) -> "Model":
+    if given["formula"] is None:
+        raise click.UsageError("Missing option '--formula' / '-f'. Only a saved model needs none.")
     name = model_name(given["model"])
     if name == "knn" and given["se"] is None and (given["domain"] or given["weights"]):
-        given = given | {"se": "geo"}
+        given = {**given} | {"se": "geo"}
     model = build_models([name], given)[name]
-    if stats and not hasattr(model, "predict_total"):
-        raise InputError(f"The model {name} gives no totals. Use slm, kriging, knn, gam or ols.")
+    _check_totals(model, name, stats)
     return model
 
 
+def _check_totals(model: "Model", name: str, stats: list[str]) -> None:
+    if stats and not hasattr(model, "predict_total"):
+        raise InputError(f"The model {name} gives no totals. Use slm, kriging, knn, gam or ols.")
+
+
 def _places(
-    sources: dict[str, str], data: Any, given: Mapping[str, Any], to_raster: bool
-) -> tuple[Any, Any]:
+    sources: dict[str, str], data: "pd.DataFrame", given: Given, to_raster: bool
+) -> "tuple[Reading | None, _Rasters | None]":
     """Return the table to predict and None, or None and the rasters."""
     from spatreg.cli.inputs import read_places
 
@@ -142,10 +164,10 @@ def _places(
         raise InputError("--at takes one table, or one or more GeoTIFFs.")
     if to_raster or given["bands"]:
         raise InputError("A .tif and --bands need a raster as --at. From a table, write a .gpkg.")
-    return next(iter(read.values())), None
+    return next(each for each in read.values() if not isinstance(each, Path)), None
 
 
-def _cells(raster: Any, schema: Any, given: Mapping[str, Any]) -> Any:
+def _cells(raster: _Rasters, schema: "Schema", given: Given) -> "pd.DataFrame":
     """Return the valid cells of rasters as a table."""
     import pandas as pd
 
@@ -156,7 +178,9 @@ def _cells(raster: Any, schema: Any, given: Mapping[str, Any]) -> Any:
         return pd.concat([stack.read(window)[1] for window in stack.windows()])
 
 
-def _sums(model: Any, grid: Any, stats: list[str], given: Mapping[str, Any], names: Any) -> Any:
+def _sums(
+    model: Any, grid: "pd.DataFrame", stats: list[str], given: Given, names: list[str]
+) -> "pd.DataFrame":
     import pandas as pd
 
     from spatreg.cli.outputs import labelled
@@ -186,7 +210,7 @@ def _sums(model: Any, grid: Any, stats: list[str], given: Mapping[str, Any], nam
     return pd.concat(parts, ignore_index=True)
 
 
-def _warn_of_gaps(predicted: Any) -> None:
+def _warn_of_gaps(predicted: "pd.DataFrame") -> None:
     from spatreg.data.columns import named_rows
 
     if (gaps := predicted.isna().all(axis=1).to_numpy()).any():

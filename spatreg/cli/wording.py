@@ -20,6 +20,7 @@ _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
     "nugget=None": "no --nugget",
     "response_transform": "--transform",
     "size": "--block-size",
+    "trust=True": "--trust",
     # What only Python has.
     ".astype('category')": "--factors",
     "GLSElasticNet": "the model gls-net",

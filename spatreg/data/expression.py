@@ -3,7 +3,9 @@
 import ast
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import pandas as pd
@@ -39,6 +41,17 @@ _ORDER: dict[type, Callable[..., object]] = {
 }
 _ENDS = (np.argmin, np.argmax)
 _BUILTINS = {"float": float, "int": int, "bool": bool, "str": str, "list": list, "range": range}
+_SCREEN: ContextVar[Callable[[ast.AST], None] | None] = ContextVar("screen", default=None)
+
+
+@contextmanager
+def screened(screen: Callable[[ast.AST], None]) -> Iterator[None]:
+    """Show each new expression to a function, which may refuse it before it is evaluated."""
+    token = _SCREEN.set(screen)
+    try:
+        yield
+    finally:
+        _SCREEN.reset(token)
 
 
 class Expression:
@@ -71,6 +84,8 @@ class Expression:
             raise self._failure("its brackets, commas or operators are out of place.") from error
         if re.search("%%|%/%|%in%", text) and any(map(_binds_otherwise, ast.walk(self._tree))):
             raise self._failure("put brackets around %%, %/% or %in% and its two sides.")
+        if screen := _SCREEN.get():
+            screen(self._tree)
         self.unlisted: set[str] = set()
         self._kept: dict[ast.AST, object] = {}
         self._states: dict[ast.AST, State] = {}

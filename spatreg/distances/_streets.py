@@ -47,9 +47,11 @@ class Streets:
 
 
 def read_streets(
-    network: "NxGraph | GeoDataFrame", weight: str, oneway: str | None, crs: Crs
+    network: "NxGraph | GeoDataFrame | Streets", weight: str, oneway: str | None, crs: Crs
 ) -> Streets:
     """Read either kind of network. Edges that follow one line in two directions become one."""
+    if isinstance(network, Streets):  # As a saved model holds them.
+        return network
     reader: Callable[..., Streets]
     if hasattr(network, "is_directed"):
         reader, crs = _from_graph, parse_crs(network.graph.get("crs") or crs)

@@ -35,7 +35,7 @@ class Source(NamedTuple):
     def of(cls, model: BaseEstimator, X: Table, y: ArrayLike | None, schema: Schema) -> Self:
         """Take copies. The schema's own copy of the table serves if it is the whole of it."""
         table, kept = as_table(X), getattr(schema, "training", None)
-        if kept is None or kept.shape != table.shape or hasattr(table, "crs"):
+        if kept is None or kept is table or kept.shape != table.shape or hasattr(table, "crs"):
             kept = table.copy()
         if y is not None:
             y = y.copy() if isinstance(y, pd.Series | pd.DataFrame) else np.array(y)

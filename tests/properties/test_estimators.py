@@ -97,6 +97,17 @@ def test_a_refit_keeps_nothing_of_an_earlier_fit(name):
     assert_allclose(intervals(model, "scattered"), intervals(fresh, "scattered"), rtol=1e-9)
 
 
+@every_layout
+def test_a_saved_model_is_the_same_model(name, layout, tmp_path):
+    model = plain_fit(name, layout)
+    sr.save(model, tmp_path / "model")
+    loaded = sr.load(tmp_path / "model")
+    assert attributes(loaded) == attributes(model)
+    found = readings(loaded, layout)
+    for what, values in plain_readings(name, layout).items():
+        assert_allclose(found[what], values, rtol=1e-8, atol=1e-10, err_msg=what)
+
+
 def use(model, method, *arguments):
     """Call a method if the model has it. A refusal is an answer too."""
     if hasattr(model, method):

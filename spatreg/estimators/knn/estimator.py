@@ -238,7 +238,7 @@ class KNN(Totals):
         self.distance_: str = ranked[0][0] if ranked else distances[0]
         self.k_: int = ranked[0][1] if ranked else sizes[0]
         imputer = widest[self.distance_].narrowed(self.k_)
-        if state:
+        if "residuals" in state:
             imputer.residuals, lot = state["residuals"][order], state["lot"]
         else:
             lot = int(np.random.default_rng(self.random_state).integers(1 << 63))
