@@ -103,8 +103,8 @@ def predict(**given: Any) -> None:
     totals = _sums(model, grid, stats, given, schema.responses) if stats else None
     if to_raster:
         running = {"n_jobs": given["jobs"], "progress": outputs.wants_progress(given)}
-        settings = {"bands": given["bands"] or None, "kind": given["kind"], **running}
-        sr.predict_raster(model, raster, out, given["level"], **settings)
+        how = {"bands": given["bands"] or None, "kind": given["kind"], **running}
+        sr.predict_raster(model, raster, out, given["level"], **how)
         tell(f"Wrote the bands prediction, se, lower and upper to {out}")
         shown = pd.DataFrame({"file": [out]})
     elif out or not stats:

@@ -66,7 +66,7 @@ def arguments_of(name: str, attributes: Mapping[str, Any]) -> dict[str, object]:
     return arguments
 
 
-def replaced(value: Any, replace: Callable[[object], object]) -> Any:
+def replaced(value: Any, replace: Callable[[Any], Any]) -> Any:
     """Apply a function to all that lists, dicts and estimators hold, and leave the originals."""
     if (other := replace(value)) is not value:
         return other
@@ -77,7 +77,7 @@ def replaced(value: Any, replace: Callable[[object], object]) -> Any:
         return items if type(value) is dict else Bunch(**items)
     if isinstance(value, np.ndarray) and value.dtype == object:
         twin = value.copy()
-        np.asarray(twin).flat = object_array(replaced(np.asarray(value).ravel().tolist(), replace))
+        np.asarray(twin).flat[:] = object_array(replaced(np.asarray(value).ravel().tolist(), replace))
         return twin
     if isinstance(value, BaseEstimator):
         estimator = object.__new__(type(value))
