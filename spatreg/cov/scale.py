@@ -67,16 +67,25 @@ class PowerScale(Scale):
 
 @dataclass(frozen=True, eq=False)
 class LevelScale(Scale):
-    """ln D is an entry of γ for each level; an estimated γ has none for the first."""
+    """ln D is an entry of γ for each level; an estimated γ has none for the first.
+
+    If it is `centred`, the mean of ln D over the levels is taken out, so that the search does not
+    depend on which level is the first.
+    """
 
     levels: int
+    centred: bool = False
 
     def basis(self, sites: Sites) -> Array:
         """Mark each row's level. A new level is the average of the others."""
         codes = sites.blocks[self.key][..., 0]
         marks = np.equal.outer(np.arange(int(self.fixed is None), self.levels), codes)
-        return marks + (codes >= self.levels) / self.levels
+        return marks + (1.0 * (codes >= self.levels) - self.centred) / self.levels
 
     def parameters(self) -> list[Parameter]:
         """Start from equal variances."""
         return [Parameter("sd", 1e-4, 1e4, (1.0,))] * (self.levels - 1)
+
+    def unit(self, gamma: Vector) -> float:
+        """Undo the centring."""
+        return math.exp(-2 * self.centred * gamma.sum() / self.levels)

@@ -69,7 +69,7 @@ class Unequal(NamedTuple):
     def scale(self, frame: ModelFrame, schema: Schema, centred: bool) -> Scale | None:
         """Return the factor D of these rows. It may be `centred` if no variance is given."""
         if isinstance(self.variance, ByLevel):
-            return _level_scale(self.variance, frame, schema)
+            return _level_scale(self.variance, frame, schema, centred)
         if self.variance is None:
             return None
         size, power = np.abs(frame.sites.blocks[POWER][:, 0]), self.variance.power
@@ -99,7 +99,7 @@ class Unequal(NamedTuple):
         return ByLevel(self.variance.on, dict(zip(levels, ratios.tolist(), strict=True)))
 
 
-def _level_scale(function: ByLevel, frame: ModelFrame, schema: Schema) -> Scale:
+def _level_scale(function: ByLevel, frame: ModelFrame, schema: Schema, centred: bool) -> Scale:
     key, ratios = SameGroup(function.on).key, function.ratios
     levels = schema.group_levels[key]
     if ratios is not None:
@@ -112,7 +112,7 @@ def _level_scale(function: ByLevel, frame: ModelFrame, schema: Schema) -> Scale:
             f"The variance of {listing(few)} in {function.on!r} rests on fewer than three rows, so "
             "its intervals are in doubt. Merge rare levels."
         )
-    return LevelScale(key, None, len(levels))
+    return LevelScale(key, None, len(levels), centred)
 
 
 @dataclass(frozen=True, eq=False)
