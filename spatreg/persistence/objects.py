@@ -77,7 +77,9 @@ def replaced(value: Any, replace: Callable[[Any], Any]) -> Any:
         return items if type(value) is dict else Bunch(**items)
     if isinstance(value, np.ndarray) and value.dtype == object:
         twin = value.copy()
-        np.asarray(twin).flat[:] = object_array(replaced(np.asarray(value).ravel().tolist(), replace))
+        np.asarray(twin).flat[:] = object_array(
+            replaced(np.asarray(value).ravel().tolist(), replace)
+        )
         return twin
     if isinstance(value, BaseEstimator):
         estimator = object.__new__(type(value))
