@@ -5,6 +5,7 @@ from . import metrics as metrics
 from . import plots as plots
 from . import simulate as simulate
 from . import variance as variance
+from .data.extraction import extract as extract
 from .data.files import read_table as read_table
 from .data.files import write_table as write_table
 from .diagnostics.applicability import applicability as applicability
