@@ -32,6 +32,7 @@ from .estimators.selection import aic_table as aic_table
 from .estimators.smooth.additive import AdditiveModel as AdditiveModel
 from .estimators.smooth.eigen_filter import EigenFilter as EigenFilter
 from .estimators.smooth.gam import GAM as GAM
+from .estimators.survey.total import survey_total as survey_total
 from .evaluation import compare as compare
 from .evaluation import cross_validate as cross_validate
 from .evaluation import residual_moran as residual_moran

@@ -16,7 +16,8 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 ]
-EXAMPLES = sorted(ROOT.glob("examples/*.py"))
+# The checks against R read data that are not bundled.
+EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - set(ROOT.glob("examples/check_*.py")))
 SMALL = {
     "field_high_dimensional": ["--runs", "2", "--steps", "3"],
     "ozone_lolo": ["--days", "3"],

@@ -1,0 +1,1 @@
+"""Design-based totals: the expansion, the regression estimator, and any assisting model."""
