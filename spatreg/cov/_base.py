@@ -2,8 +2,10 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import add, mul
 from typing import Self
 
 from spatreg._types import Columns
@@ -43,6 +45,13 @@ class Covariance(ABC):
     def expand(self) -> list[tuple["Family", ...]]:
         """Return the covariance as a sum of products of single structures."""
 
+    def filled(self, values: Iterator[Mapping[str, float]]) -> "Covariance":
+        """Return a copy in which each single structure, in turn, takes the next `values`."""
+        terms: list[list[Covariance]] = [
+            [family.with_values(next(values)) for family in term] for term in self.expand()
+        ]
+        return reduce(add, (reduce(mul, term) for term in terms))
+
 
 class Family(Covariance, Kernel):
     """A single structure: a psill times a correlation function."""
@@ -60,7 +69,7 @@ class Family(Covariance, Kernel):
         """Return the structure itself as the only term."""
         return [(self,)]
 
-    def filled(self, values: Mapping[str, float]) -> Self:
+    def with_values(self, values: Mapping[str, float]) -> Self:
         """Return a copy with these estimates, in the form that a user reads."""
         return dataclasses.replace(self, **values)  # type: ignore[type-var]
 

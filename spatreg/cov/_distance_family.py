@@ -95,10 +95,10 @@ class DistanceFamily(Family):
         axes = {"angle": self.angle, "ratio": self.ratio} if self.anisotropic else {}
         return {"range": self.range, **axes}
 
-    def filled(self, values: Mapping[str, float]) -> Self:
+    def with_values(self, values: Mapping[str, float]) -> Self:
         """Report an estimated angle within half a turn."""
         turned = {"angle": values["angle"] % 180} if self.anisotropic and self.angle is None else {}
-        return super().filled({**values, **turned})
+        return super().with_values({**values, **turned})
 
     def parameter(self, name: str, block: Array) -> Parameter:
         """Tie bounds and trial values to the data, so that units and rotation do not matter."""

@@ -308,9 +308,9 @@ class AR1(Family):
             return self
         return replace(self, step=int(np.gcd.reduce(self._whole(_gaps(block)))) or None)
 
-    def filled(self, values: Shape) -> Self:
+    def with_values(self, values: Shape) -> Self:
         """Give an estimate of rho for one unit of the column, unless its sign needs the step."""
-        fitted, step = super().filled(values), self.step or 1
+        fitted, step = super().with_values(values), self.step or 1
         if self.rho is not None or (values["rho"] < 0 and step > 1):
             return fitted
         return replace(fitted, rho=values["rho"] ** (1 / step), step=None)

@@ -306,7 +306,7 @@ class Structure:
         for t in self.fields:
             kernels = zip(self.terms[t].kernels, values[t].shapes, strict=True)
             parts: list[Covariance] = [
-                kernel.filled({"psill": 1.0 if k else values[t].variance, **shape})
+                kernel.with_values({"psill": 1.0 if k else values[t].variance, **shape})
                 for k, (kernel, shape) in enumerate(kernels)
                 if isinstance(kernel, Family)
             ]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
@@ -223,7 +223,7 @@ class Model(RegressorMixin, BaseEstimator):
             sample_weight = np.asarray(weights)[rows]
         return float(r2_score(observed[rows], predicted[rows], sample_weight=sample_weight))
 
-    def plot_prediction(self, X: Table, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    def plot_prediction(self, X: Table, ax: Sequence[Axes] | None = None) -> NDArray[np.object_]:
         """Map the prediction and its standard error, with the training sites on top.
 
         Parameters
@@ -299,7 +299,7 @@ class Model(RegressorMixin, BaseEstimator):
         )
 
     @optional("residuals")
-    def plot_residuals(self, kind: str = "raw", ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    def plot_residuals(self, kind: str = "raw", ax: Sequence[Axes] | None = None) -> NDArray[np.object_]:
         """Plot residuals against fitted values, against normal quantiles, and on a map.
 
         Parameters
@@ -316,7 +316,7 @@ class Model(RegressorMixin, BaseEstimator):
         return diagnosis.plot_residuals(self._fitted, self._schema, kind, ax)
 
     @optional("residuals")
-    def plot_field(self, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    def plot_field(self, ax: Sequence[Axes] | None = None) -> NDArray[np.object_]:
         """Map the response, the fitted surface and what is left, side by side.
 
         Parameters

@@ -12,7 +12,8 @@ from spatreg.cov.random import RIDGE
 from spatreg.errors import InputError, check_level, suggestion
 from spatreg.mixed.effects import heritability, predict_effects
 from spatreg.mixed.gls import GLSFit
-from spatreg.models.base import Model, optional
+from spatreg.models.base import optional
+from spatreg.models.effects import Effects
 from spatreg.models.predictive import Predictive
 from spatreg.models.variography import Variography
 
@@ -21,7 +22,7 @@ class _MixedFit(Protocol):
     gls: GLSFit
 
 
-class Components(Model):
+class Components(Effects):
     """The calls of a model with a fitted covariance, and perhaps with random terms.
 
     Examples

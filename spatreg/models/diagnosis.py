@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from spatreg._types import Axes, Vector
 from spatreg.data.columns import column
@@ -47,7 +48,7 @@ def residual_test(
         positions=frame.positions[used],
         size=len(schema.index),
         basis=basis,
-        null=fit.null(kind, np.lexsort([frame.y, *points.T])).take(used),
+        null=fit.null(kind, np.lexsort([frame.y, *points.T])).take(np.flatnonzero(used)),
         groups=None if fields is None else pd.factorize(fields)[0][used],
         **options,  # type: ignore[arg-type]
     )
@@ -55,7 +56,7 @@ def residual_test(
 
 def plot_residuals(
     fit: Fit, schema: Schema, kind: str, ax: Sequence[Axes] | None
-) -> Sequence[Axes]:
+) -> NDArray[np.object_]:
     """Plot residuals against fitted values, against normal quantiles, and on maps."""
     from spatreg import plots
     from spatreg.plots import levels
@@ -71,7 +72,7 @@ def plot_residuals(
 
 def plot_field(
     fit: Fit, schema: Schema, locator: Locator, ax: Sequence[Axes] | None
-) -> Sequence[Axes]:
+) -> NDArray[np.object_]:
     """Map the response, the fitted surface and what is left."""
     from spatreg import plots
     from spatreg.plots import levels

@@ -34,13 +34,9 @@ _EFFECTS = {
 }
 #: Members that serve the library alone, and that have changed or gone. "" is the constructor.
 WITHDRAWN = {
-    # A fit fills in its covariance. Users read the result as `covariance_`.
-    "spatreg.cov.*": {"filled"},
     # `cross_validate` and `compare` build these from private parts.
     "spatreg.evaluation.*": {""},
-    # These mixins do not inherit `Effects`. Each estimator does, as its instances show below.
-    "*.Components": _EFFECTS,
-    "*.CovarianceModel": _EFFECTS,
+    # This is `Totals`, which k-NN has too. Each estimator keeps its calls, as is shown below.
     "*.FieldModel": _EFFECTS,
 }
 _BY_SITE = "Random folds that are asked for by name follow the sites, not the order of the rows."

@@ -16,7 +16,6 @@ from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.terms import as_names, columns_of, error_terms
 from spatreg.models.components import Components
-from spatreg.models.effects import Effects
 from spatreg.models.fit import State
 from spatreg.models.totals import Totals
 from spatreg.models.transforms import TRANSFORMS
@@ -24,7 +23,7 @@ from spatreg.solvers.choice import SOLVERS
 from spatreg.solvers.linalg import blas_threads
 
 
-class GLS(Effects, Components):
+class GLS(Components):
     """Generalised least squares: a trend with spatially correlated errors. Predicts the trend.
 
     Parameters

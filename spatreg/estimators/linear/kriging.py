@@ -28,7 +28,6 @@ from spatreg.mixed.kriging import GlobalKriging, Predictor
 from spatreg.mixed.local import LocalKriging
 from spatreg.mixed.reml import vanishing
 from spatreg.models.components import Components
-from spatreg.models.effects import Effects
 from spatreg.models.fit import State, SummaryRows
 from spatreg.models.predictive import Predictive
 from spatreg.models.totals import Totals
@@ -44,7 +43,7 @@ _BY_VARIOGRAM = Withheld(
 )
 
 
-class Kriging(Effects, Totals, Components):
+class Kriging(Components, Totals):
     """Simple, ordinary, universal and local kriging.
 
     ``z ~ 1`` is ordinary kriging, and covariates or ``x + y`` make it universal. At the site of
