@@ -24,7 +24,6 @@ from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.terms import as_names, columns_of, error_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
-from spatreg.models.effects import Effects
 from spatreg.models.fit import State
 from spatreg.models.totals import Totals
 from spatreg.models.transforms import TRANSFORMS
@@ -34,7 +33,7 @@ from spatreg.solvers.trend import Trend
 from spatreg.variance import ByLevel, Power
 
 
-class GLS(Effects, Components):
+class GLS(Components):
     """Generalised least squares: a trend with spatially correlated errors. Predicts the trend.
 
     Parameters
