@@ -1,9 +1,11 @@
 """Columns of a user's table as checked arrays. The table itself is never changed."""
 
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from spatreg._types import Array, Columns, Indices, Mask, Table
-from spatreg.data.censored import is_detection_mark
+from spatreg.data.censored import are_classes, is_detection_mark
 from spatreg.data.numbered import are_numbered
 from spatreg.data.spellings import decimal_degrees, same_levels, without_twins
 from spatreg.errors import InputError, listing, suggestion
@@ -193,6 +195,8 @@ def is_factor(values: pd.Series) -> bool:
     if 0 < len(numeric) < len(present):
         marks = _detection_marks(values)
         if marks.any() and len(numeric) + marks.sum() >= _MOSTLY * len(present):
+            if are_classes(present.astype(str).value_counts().to_dict()):
+                return True
             raise _censored(values, marks)
     if are_numbered(present.astype(str).unique()):
         return True
@@ -210,6 +214,14 @@ def is_logical(values: pd.Series) -> bool:
     if values.dtype == object:
         return pd.api.types.infer_dtype(values) == "boolean"
     return values.dtype.kind == "b"
+
+
+def holds_dates(values: pd.Series) -> bool:
+    """Tell whether `as_numbers` would read a column as dates."""
+    if values.dtype.kind != "O":
+        return values.dtype.kind == "M"
+    first = next(iter(values.dropna()), None)
+    return isinstance(first, date) or (isinstance(first, str) and bool(re.match(_DATE, first)))
 
 
 def levels_of(values: pd.Series) -> list[Hashable]:

@@ -17,6 +17,7 @@ from spatreg.data.columns import (
     named_rows,
     number_block,
 )
+from spatreg.data.doubts import warn_of_words
 from spatreg.errors import InputError, listing
 
 INTERCEPT = "Intercept"
@@ -147,6 +148,8 @@ class Design:
             if name in declared or (name not in plain and is_factor(column(table, name))):
                 self.levels[name] = levels_of(column(table, name))
                 limits.LEVELS.check(len(self.levels[name]), f"The factor {name!r} has")
+                if name not in declared:
+                    warn_of_words(column(table, name), self.levels[name])
             elif name not in plain and not self._for_distance and is_logical(column(table, name)):
                 self.logical.append(name)
 

@@ -1,13 +1,14 @@
 """Warnings of columns that a model can read, but probably not as the user meant them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from spatreg._types import Array
-from spatreg.data.columns import as_numbers, column
-from spatreg.errors import listing, warn
+from spatreg.data.censored import words_among_measurements
+from spatreg.data.columns import as_numbers, column, holds_dates
+from spatreg.errors import InputError, listing, warn
 
 #: A column with fractions and more distinct values than this is no treatment's doses.
 _DOSES = 5
@@ -80,3 +81,43 @@ def warn_of_near_levels(new: pd.Series, known: Sequence[Hashable]) -> None:
                 f"training rows had {twin!r}. If they are one level, spell them alike."
             )
             return
+
+
+def warn_of_words(values: pd.Series, levels: Sequence[Hashable]) -> None:
+    """Warn of measurements that a few words among them have turned into a factor."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    if words := words_among_measurements([str(level) for level in levels]):
+        warn(
+            f"Column {values.name!r} seems to hold numbers, but has {listing(words, 3)}, so each "
+            f"of its {len(levels):,} values is a level of a factor. If the words mark a detection "
+            "limit or a gap, put in numbers of your choice or NaN. If the values are classes, "
+            f"declare a factor with C({values.name}) or .astype('category')."
+        )
+
+
+def dated_columns(table: pd.DataFrame, names: Iterable[Hashable]) -> set[Hashable]:
+    """Return those of the columns that hold dates."""
+    unsure = {name for name, dtype in table.dtypes.items() if dtype.kind in "OM"}
+    return {name for name in names if name in unsure and holds_dates(column(table, name))}
+
+
+def warn_of_dates_for_numbers(values: pd.Series, training: pd.Series) -> None:
+    """Warn of dates in place of numbers or the reverse, unless the numbers are days since 1970."""
+    new, known = as_numbers(values), as_numbers(training)
+    if ((new < known.min() - 366) | (new > known.max() + 366)).any():
+        now, then = ("dates", "numbers") if holds_dates(values) else ("numbers", "dates")
+        warn(
+            f"Column {values.name!r} holds {now}, but the model was fitted to {then}. A date "
+            f"counts as its days since 1970, so the predictions are probably wrong. Give {then}."
+        )
+
+
+def check_magnitude(values: Array, names: Sequence[str]) -> None:
+    """Refuse a response whose squares floating point cannot hold."""
+    for name, size in zip(names, np.abs(values).reshape(len(values), -1).max(axis=0), strict=True):
+        if size and not 1e-150 < size < 1e154:
+            raise InputError(
+                f"The response {name!r} reaches {size:.3g}, which is too "
+                f"{'small' if size < 1 else 'large'} to compute with. Give it in another unit."
+            )

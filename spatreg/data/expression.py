@@ -4,6 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,8 @@ from spatreg._types import Array, Mask
 from spatreg.data import limits
 from spatreg.data.bases import Basis, Coded, State, contrast, floats, is_text
 from spatreg.data.columns import level_codes
-from spatreg.data.functions import ADVICE, CONSTANTS, CONTRASTS, FUNCTIONS
-from spatreg.errors import FitWarning, InputError, counted, suggestion
+from spatreg.data.functions import ADVICE, BY_ROW, CONSTANTS, CONTRASTS, FUNCTIONS
+from spatreg.errors import FitWarning, InputError, counted, suggestion, warn
 
 QUOTED = r"""'[^']*'|"[^"]*\""""
 _R_SYNTAX = re.compile(
@@ -37,6 +38,8 @@ _ORDER: dict[type, Callable[..., object]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+#: The key in ``Series.attrs`` of the time from which a column of dates counts its days.
+EPOCH = "epoch"
 _ENDS = (np.argmin, np.argmax)
 _BUILTINS = {"float": float, "int": int, "bool": bool, "str": str, "list": list, "range": range}
 
@@ -75,6 +78,7 @@ class Expression:
         self._kept: dict[ast.AST, object] = {}
         self._states: dict[ast.AST, State] = {}
         self._learning, self._doubtful = True, False
+        self._pooling: list[str] = []
 
     @property
     def has_learnt(self) -> bool:
@@ -90,6 +94,12 @@ class Expression:
                     self._learning = False
                     if self.unlisted or self._doubtful:
                         self._check_rowwise(result, columns, size)
+                    for name in dict.fromkeys(self._pooling):
+                        warn(
+                            f"In {self._shown}, {name}() gives one number for the whole table. "
+                            f"For one in each row, write {BY_ROW[name]}. If one number is meant, "
+                            f"write {name}(c(a, b))."
+                        )
         except FitWarning:
             raise
         except Exception as error:  # The user's arguments reach other libraries' functions.
@@ -156,6 +166,12 @@ class Expression:
                 return self._value(inner, columns, size)
             case ast.Call():
                 return self._called(node, value, size)
+            case ast.IfExp(test=test, body=yes, orelse=no):
+                if np.asarray(truth := value(test)).ndim:
+                    return FUNCTIONS["ifelse"].call(truth, value(yes), value(no))
+                return self._value(yes if truth else no, columns, size)
+            case ast.Subscript(value=whole, slice=part) if _dotted(whole) in ("np.c_", "np.r_"):
+                return self._noted(node, value(whole)[value(part)], size)  # type: ignore[index]
             case ast.Subscript(value=whole, slice=part):
                 if not isinstance(part, ast.Tuple):
                     raise TypeError("R and Python count positions differently. Use ifelse().")
@@ -171,7 +187,7 @@ class Expression:
         raise TypeError(f"{ast.unparse(node)} has no meaning here. For a choice, use ifelse().")
 
     def _called(self, node: ast.Call, value: Callable[[ast.AST], object], size: int) -> object:
-        listed = FUNCTIONS.get(_dotted(node.func))
+        listed = FUNCTIONS.get(name := _dotted(node.func))
         call, kind = listed or (value(node.func), "row")
         if not callable(call):
             raise TypeError(f"{ast.unparse(node.func)} is no function. For a product, write *.")
@@ -179,6 +195,13 @@ class Expression:
         options = {str(option.arg): value(option.value) for option in node.keywords}
         if isinstance(call, np.ufunc) and len(given) > call.nin:
             raise TypeError(f"np.{call.__name__} takes {counted(call.nin, 'argument')}.")
+        if name in BY_ROW and given:
+            if isinstance(first := given[0], list | tuple) and any(map(_is_array, first)):
+                if name != "sum":
+                    raise TypeError(f"it takes one column. For each row, write {BY_ROW[name]}.")
+                return reduce(partial(_arithmetic, ast.Add()), [*first, *given[1:]])
+            pools = name != "quantile" and len(given) > 1 and any(map(_is_array, given))
+            self._pooling += [name] * (pools and self._learning)
         if kind == "learned":
             self._doubtful |= any(_has_rows(v, size) for v in (*given[1:], *options.values()))
             given.insert(0, self._states.setdefault(node, {}))
@@ -272,6 +295,10 @@ def _has_rows(value: object, size: int) -> bool:
     return shape[:1] == (size,)
 
 
+def _is_array(value: object) -> bool:
+    return bool(getattr(value, "ndim", 0))
+
+
 def _bare(value: object) -> object:
     return value.values if isinstance(value, Basis | Coded) else value
 
@@ -286,7 +313,21 @@ def _arithmetic(op: ast.operator, left: object, right: object) -> object:
     return int(result) if whole and abs(result) < 2**53 else result
 
 
+def _in_days(value: object, other: object) -> object:
+    """Return text that is compared with a column of dates in the days which that column holds."""
+    epoch = other.attrs.get(EPOCH) if isinstance(other, pd.Series) else None
+    if epoch is None or not isinstance(value, str | list | tuple):
+        return value
+    if not isinstance(value, str):
+        return [_in_days(item, other) for item in value]
+    if not re.match(r"\d{4}-\d\d", value):
+        raise ValueError(f"write the date {value!r} in the form '2020-03-04'.")
+    time = pd.Timestamp(value)
+    return ((time if time.tz else time.tz_localize(epoch.tz)) - epoch) / pd.Timedelta(days=1)
+
+
 def _compare(op: ast.cmpop, left: object, right: object) -> Mask:
+    left, right = _in_days(left, right), _in_days(right, left)
     if type(op) in _ORDER:
         if is_text(left) != is_text(right) and not hasattr(left, "cat"):
             raise TypeError("it compares text with a number.")

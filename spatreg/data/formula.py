@@ -12,7 +12,7 @@ from spatreg.data import limits
 from spatreg.data.bases import floats
 from spatreg.data.columns import as_response, column, named_rows
 from spatreg.data.expression import QUOTED, Expression
-from spatreg.data.functions import CONSTANTS
+from spatreg.data.functions import ADVICE, CONSTANTS, FUNCTIONS
 from spatreg.errors import InputError, suggestion, warn
 
 _SYNTAX = re.compile(r"(np|contr)\..+|Treatment|Sum|Helmert|Poly|Diff|\d+L")
@@ -27,7 +27,7 @@ ALIAS = re.compile(r"_c(\d+)_")
 _RANDOM = re.compile(r"\((\s*1\s*\|\s*(_c\d+_)\s*)\)")
 _JOINED = re.compile(r"[\w. ]+(?:[-+*/:^][\w. ]+)+")
 _MARKS = re.compile(rf"{QUOTED}|[()\[\]{{}}+,]")
-_CALL = re.compile(rf"{QUOTED}|(?P<call>(?<![\w.])(?:\w+::)?[^\W\d][\w.]*\s*\(|\{{)")
+_CALL = re.compile(rf"{QUOTED}|(?P<call>(?<![\w.])(?:\w+::)?[^\W\d][\w.]*\s*\(|\{{|\bnp\.c_\[)")
 _TRAILER = re.compile(r"\[|\.\w+\(")
 _CLASSES = re.compile(r"[=!]=|%in%|\bin\b|\bas\.")
 
@@ -146,6 +146,8 @@ class Formula:
         name = token["ticked"] or token["quoted"] or token["name"]
         if ALIAS.search(token[0]) and (token["use"] or name not in self._known):
             raise InputError(f"{token[0]} is no column of the table. Check the formula.")
+        if name is not None and (token["use"] or "").endswith("("):
+            self._refuse_method(name)
         if name is None or token["use"]:
             return "C(" if name in ("factor", "as.factor") else token[0]
         if name in self._known:
@@ -161,6 +163,17 @@ class Formula:
                 f"The formula names {name!r}, but the table has no such column. {offer}"
             )
         return self._alias(name)
+
+    def _refuse_method(self, name: str) -> None:
+        """Refuse ``x.clip(...)``: as in R, a dot is part of a name."""
+        if name in FUNCTIONS or name in ADVICE or _SYNTAX.fullmatch(name):
+            return
+        for dot in re.finditer(r"\.", name):
+            if (owner := name[: dot.start()]) in self._known:
+                raise InputError(
+                    f"In the formula, {name} is no function. For a method of the column, write "
+                    f"I(({owner}){name[dot.start() :]}(...))."
+                )
 
     def _warn_of_split_names(self, aliased: str) -> None:
         """Warn if the formula takes a column's name, such as C:N, for an operation on others."""

@@ -12,9 +12,10 @@ import pandas as pd
 
 from spatreg._types import Array, Indices
 from spatreg.data import limits
-from spatreg.data.columns import as_numbers, column
+from spatreg.data.columns import as_numbers, column, holds_dates
 from spatreg.data.design import INTERCEPT, Design, Part
 from spatreg.data.expansion import parsed_terms, warn_of_idle_removal
+from spatreg.data.expression import EPOCH
 from spatreg.data.formula import ALIAS, Formula, check_finite, summands, with_calls_replaced
 from spatreg.data.variables import Variable
 from spatreg.errors import FitWarning, InputError
@@ -47,6 +48,11 @@ class FormulaDesign(Design):
         declared = " ".join(found[1] for found in _DECLARED.finditer(self._right))
         self._learn_levels(table, self._formula.columns_in(declared))
         self._dtypes = {name: column(table, name).dtype for name in self.levels}
+        self._epochs = {
+            name: pd.Timestamp(0, tz=getattr(cells.dtype, "tz", None))
+            for name in self.variables
+            if name not in self.levels and holds_dates(cells := column(table, name))
+        }
         terms = self._parsed()
         used = {symbol: self._symbols[symbol] for symbols, _ in terms for symbol in symbols}
         read, logical = self._read(table), {self._aliases[name] for name in self.logical}
@@ -186,6 +192,8 @@ class FormulaDesign(Design):
                 kind = None if dtype.kind in "fiub" else object
                 cells = np.array(self.levels[name], kind)[self._codes(table, name)]
             read[alias] = pd.Series(cells, dtype=cells.dtype, name=alias)
+            if name in self._epochs:
+                read[alias].attrs[EPOCH] = self._epochs[name]
         return read
 
     def _assembled(

@@ -138,6 +138,14 @@ FUNCTIONS: dict[str, Function] = {
     "as.double": Function(bases.as_numeric, "learned"),
     "as.integer": Function(lambda state, x: np.trunc(bases.as_numeric(state, x)), "learned"),
 }
+#: For summaries that are easily taken for functions of one row, what to write for that.
+BY_ROW = {
+    "min": "pmin(a, b)",
+    "max": "pmax(a, b)",
+    "sum": "I(a + b)",
+    "mean": "I((a + b) / 2)",
+    **dict.fromkeys(("median", "sd", "var", "IQR", "quantile"), "the result into a column"),
+}
 #: The contrasts that ``C`` takes, with or without arguments of their own.
 CONTRASTS = (
     *("Treatment", "Sum", "Helmert", "Poly", "Diff", "contr.treatment", "contr.sum"),

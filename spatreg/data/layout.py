@@ -20,6 +20,7 @@ from spatreg.distances import (
     check_distance,
     distinct_sites,
     extent,
+    rounding_of,
     row_blocks,
 )
 from spatreg.errors import InputError, check_choice, counted, warn
@@ -36,12 +37,15 @@ class Layout:
     sites : ndarray
         Their places on the metric, which are points if `straight`.
     site_of_row : ndarray
+    rounding : float
+        How far the rounding of the coordinates may have moved a distance.
     """
 
     def __init__(self, metric: DistanceMetric, place_target: Callable[[], Array]) -> None:
         self.metric, self._place_target = metric, place_target
         self.straight = isinstance(metric, Euclidean)
         self.sites, self.site_of_row = distinct_sites(metric.places)
+        self.rounding = rounding_of(self.sites) if self.straight else 0.0
 
     def __len__(self) -> int:
         return len(self.sites)
@@ -143,7 +147,7 @@ def lay_out(
 def untied(sites: Array) -> Array:
     """Centre and scale sites, and nudge them so that rounding never decides a tie on a grid."""
     scaled = (sites - sites.mean(axis=0)) / (extent(sites) or 1.0)
-    return scaled + 1e-8 * np.random.default_rng(0).standard_normal(sites.shape)
+    return scaled + 1e-6 * np.random.default_rng(0).standard_normal(sites.shape)
 
 
 def _required(target: Target, user: str) -> Target:

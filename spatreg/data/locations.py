@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array, Columns, Crs, Table
+from spatreg._types import Array, Columns, Crs, Mask, Table
 from spatreg.data.columns import as_table, column_names, find_columns, named_rows, number_block
 from spatreg.distances import Space, parse_crs
 from spatreg.errors import InputError, listing, warn
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from geopandas import GeoSeries
     from pyproj import CRS
 
+#: From this share of the rows upward, a part that lies far from the data draws a warning.
+_FAR_SHARE = 0.05
 _LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
 _LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
 
@@ -134,23 +136,55 @@ class Locator:
         extent = (high - low).max()
         if len(known) == 0 or len(low) < 2 or extent == 0:
             return False
-
-        def gaps(points: Array) -> Array:
-            points = self.unwrapped(points)
-            return np.maximum(low - points, points - high).max(axis=1)
-
-        gap, points = gaps(raw).min(), self.unwrapped(raw)
+        gap, points = self._gaps(raw).min(), self.unwrapped(raw)
         if gap <= extent / 4 or ((points.min(0) <= high) & (points.max(0) >= low)).all():
             return False
-        swapped = gap > extent and np.median(gaps(raw[:, ::-1])) <= 0
-        shrunk = gap > 1000 and (_like_degrees(raw) or np.median(gaps(1000 * raw)) <= 0)
+        swapped = gap > extent and np.median(self._gaps(raw[:, ::-1])) <= 0
+        shrunk = gap > 1000 and (_like_degrees(raw) or np.median(self._gaps(1000 * raw)) <= 0)
         return bool(gap > 10 * extent or swapped or shrunk)
 
+    def far_rows(self, coordinates: Array) -> Mask:
+        """Mark all rows if `is_far`, or else a part that lies far on its own, as after a merge.
+
+        A map that surrounds the data, or leads away from them, has no such part.
+        """
+        if self.is_far(coordinates):
+            return np.ones(len(coordinates), dtype=bool)
+        outside = self._gaps(coordinates[:, :2]) > np.ptp(self.bounds[:, :2], axis=0).max()
+        many = outside.sum() >= _FAR_SHARE * len(outside)
+        return outside & (many and self.is_far(coordinates[outside]))
+
+    def is_shrunk(self, coordinates: Array) -> bool:
+        """Tell whether locations fill a speck, as kilometres or degrees do among local metres."""
+        known, bounds = coordinates[~np.isnan(coordinates).any(axis=1), :2], self.bounds[:, :2]
+        if self.space.geographic or len(known) < 3 or bounds.shape[1] < 2:
+            return False
+        extent, spans = np.ptp(bounds, axis=0).max(), np.ptp(known, axis=0)
+        if not 0 < spans.min() <= spans.max() < extent / 200:
+            return False
+        in_km = 1000 * spans.max() > extent / 10 and np.median(self._gaps(1000 * known)) <= 0
+        in_degrees = _like_degrees(known) and spans.max() < extent / 10_000 and extent > 360
+        return bool(in_km or in_degrees)
+
+    def _gaps(self, coordinates: Array) -> Array:
+        """Return how far each location lies outside the box of the data, along either axis."""
+        (low, high), points = self.bounds[:, :2], self.unwrapped(coordinates)
+        return np.maximum(low - points, points - high).max(axis=1)
+
     def warn_if_far(self, coordinates: Array, subject: str, strict: bool = False) -> None:
-        """Warn of locations that `is_far` finds. `strict` refuses degrees for metres outright."""
-        if not self.is_far(coordinates):
+        """Warn of far or shrunk locations. `strict` refuses degrees for metres outright."""
+        if not (far := self.far_rows(coordinates)).any():
+            if self.is_shrunk(coordinates):
+                span = np.nanmax(coordinates[:, :2], axis=0) - np.nanmin(coordinates[:, :2], axis=0)
+                warn(
+                    f"{subject} spans {span.max():.3g} units, which is far from the data's "
+                    f"{np.ptp(self.bounds[:, :2], axis=0).max():g}, and may be in kilometres or "
+                    "degrees. Check the CRS and the units of both."
+                )
             return
-        known = coordinates[~np.isnan(coordinates).any(axis=1), :2]
+        if not far.all():
+            subject, strict = f"{subject} has a part ({far.mean():.0%}) that", False
+        known = coordinates[far & ~np.isnan(coordinates).any(axis=1), :2]
         ours, theirs = self.bounds[:, :2].mean(axis=0), np.median(known, axis=0)
         message = (
             f"{subject}, near ({theirs[0]:g}, {theirs[1]:g}), lies far from the data, near "

@@ -56,12 +56,20 @@ class _Grid:
         parts = [part for each in design.term_parts.values() for part in each]
         direct = {name for name in chosen if name in columns}
         direct.update(*(p.columns for p in parts if p.levels is None or _is_column(p, columns)))
+        self._typical = {
+            name: columns[name][0] if name in columns else as_numbers(column(table, name)).mean()
+            for name in design.variables
+        }
         self._made: dict[Hashable, Sequence[object]] = {
             part.label: part.levels
             for part in parts
             if part.levels is not None
             and not _is_column(part, columns)
-            and (part.label in chosen or not _follows(part, direct, columns))
+            and (
+                part.label in chosen
+                or not direct.issuperset(part.columns)
+                or not self._follows(part, table, [n for n in part.columns if n not in columns])
+            )
         }
         own = {name: levels for name, levels in columns.items() if name in direct} | self._made
         self.names, self.levels = list(own), list(own.values())
@@ -75,10 +83,6 @@ class _Grid:
             )
             for term, each in design.term_parts.items()
         }
-        self._typical = {
-            name: columns[name][0] if name in columns else as_numbers(column(table, name)).mean()
-            for name in design.variables
-        }
         self.parents: list[set[int]] = [set() for _ in own]
         if aliased:
             made = design.expression_codes(table)
@@ -89,6 +93,27 @@ class _Grid:
                 }
             )
             self._find_nesting({number[name] for name in chosen})
+
+    def _follows(self, part: Part, table: pd.DataFrame, numbers: list[Hashable]) -> bool:
+        """Tell whether the `numbers` that a factor reads settle it, as x at its mean does x > 3.
+
+        They do not if their means fall in no level, or if the levels recur, as those of x %% 2 do.
+        """
+        if not numbers:
+            return True
+        design = self._design
+        codes = design.expression_codes(table)
+        if len(part.columns) == 1:
+            along = codes[part.label][np.argsort(as_numbers(column(table, numbers[0])))]
+            if np.count_nonzero(np.diff(along)) > 2 * (len(np.unique(along)) - 1):
+                return False
+        term = next(term for term, each in design.term_parts.items() if part in each)
+        held = {label: np.zeros(1, int) for label in codes if label != part.label}
+        try:
+            design.term_matrix([term], pd.DataFrame(self._typical, [0]), held)
+        except InputError:
+            return False
+        return True
 
     def _find_nesting(self, chosen: set[int]) -> None:
         """Nest a factor in those that it never appears without, as in rep/block.
@@ -169,11 +194,6 @@ def _is_column(part: Part, columns: dict[Hashable, Sequence[object]]) -> bool:
     if part.levels is None or len(part.columns) != 1 or part.columns[0] not in columns:
         return False
     return len(part.levels) >= len(columns[part.columns[0]])
-
-
-def _follows(part: Part, direct: set[Hashable], columns: dict[Hashable, Sequence[object]]) -> bool:
-    """Tell whether other variables settle an expression, as x at its mean does I(x > 3)."""
-    return all(name in direct and (part.logical or name in columns) for name in part.columns)
 
 
 def _factor(schema: Schema, name: object) -> Hashable:

@@ -26,7 +26,14 @@ from spatreg.data.columns import (
     number_block,
 )
 from spatreg.data.design import INTERCEPT, Design
-from spatreg.data.doubts import warn_of_leak, warn_of_near_levels, warn_of_slopes
+from spatreg.data.doubts import (
+    check_magnitude,
+    dated_columns,
+    warn_of_dates_for_numbers,
+    warn_of_leak,
+    warn_of_near_levels,
+    warn_of_slopes,
+)
 from spatreg.data.formula import Formula
 from spatreg.data.formula_design import design_for
 from spatreg.data.locations import Locator, geometry_of
@@ -156,6 +163,8 @@ class Schema:
             self.design = design_for(self._formula, needs.for_distance)
         self.responses: list[str] = []
         self._observed = False
+        self._measured: list[Hashable] = []
+        self._dated: set[Hashable] = set()
         self._part_levels: dict[Hashable, list[Hashable]] = {}
         self.group_levels: dict[Hashable, list[Hashable]] = {}
 
@@ -186,11 +195,14 @@ class Schema:
         columns = self.locator.columns
         if geometry_of(table) is not None or (columns and set(columns) <= set(table.columns)):
             few = self.locator.coordinates(table.iloc[:: 1 + len(table) // 1000])
-            if self.locator.is_far(few):
+            if self.locator.far_rows(few).any() or self.locator.is_shrunk(few):
                 self.locator.warn_if_far(self.locator.coordinates(table), "The table to predict")
 
     def predictors(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return a table as the design reads it: a longitude has one spelling, that of the data."""
+        for name in dated_columns(table, self._measured) ^ self._dated:
+            if name in table.columns:
+                warn_of_dates_for_numbers(column(table, name), column(self.training, name))
         locator = self.locator
         if locator is None or locator.meridian is None or locator.columns is None:
             return table
@@ -275,7 +287,7 @@ class Schema:
             part = table[names]
             unsure = [not isinstance(dtype, np.dtype) for dtype in part.dtypes]
             names = [name for name, gap in (part.isna().any() | np.array(unsure)).items() if gap]
-        gaps = {str(name): pd.isna(column(table, name).values) for name in names}
+        gaps = {str(name): pd.isna(column(table, name).array) for name in names}
         if self.needs.located and self.locator is not None:
             gaps["coordinates"] = np.isnan(self.locator.coordinates(table)).any(axis=1)
         return {name: rows for name, rows in gaps.items() if rows.any()}
@@ -298,6 +310,10 @@ class Schema:
         self.training = kept.copy()
         self.group_levels = {k: levels_of(column(kept, name)) for k, name in self.groups.items()}
         x = self.design.learn(self.predictors(kept))
+        check_magnitude(values[positions], self.responses)
+        self._measured = [name for name in self.design.variables if name not in self.design.levels]
+        self._measured += [name for names in self.numbers.values() for name in names]
+        self._dated = dated_columns(kept, self._measured)
         for name, parts in self._crossed.items():
             self._part_levels |= {part: levels_of(column(kept, part)) for part in parts}
             warn_of_slopes(name, [column(kept, p) for p in parts if p not in self.design.levels])

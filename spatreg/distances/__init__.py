@@ -9,15 +9,19 @@ from spatreg.distances._metric import (
     check_distance,
     nearest_points,
 )
-from spatreg.distances._neighbors import ROUNDING, TIE, NeighborIndex
+from spatreg.distances._neighbors import NeighborIndex
 from spatreg.distances._network import Network
 from spatreg.distances._precomputed import Precomputed
 from spatreg.distances._sites import (
+    ROUNDING,
+    TIE,
     distinct_sites,
     extent,
     principal_axis,
+    rounding_of,
     row_blocks,
     site_spacing,
+    tied_ranks,
 )
 from spatreg.distances._space import EARTH_RADIUS_KM, Space, parse_crs
 from spatreg.distances._ties import (
@@ -26,7 +30,6 @@ from spatreg.distances._ties import (
     SiteIndex,
     same_sites,
     stacked_rows,
-    tied_ranks,
     with_ties,
 )
 from spatreg.distances._ward import ward_merges
@@ -61,6 +64,7 @@ __all__ = [
     "nearest_points",
     "parse_crs",
     "principal_axis",
+    "rounding_of",
     "row_blocks",
     "same_sites",
     "site_spacing",

@@ -6,17 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatreg._types import Array, Indices, Matrix
-from spatreg.distances._sites import row_blocks
+from spatreg.distances._sites import ROUNDING, TIE, row_blocks
 
 if TYPE_CHECKING:
     pass
 
 # Above this many dimensions a k-d tree is slower than a search by matrix products.
 _TREE_DIMENSIONS = 8
-#: Two distances are tied if they differ by this share of the longer, plus the rounding.
-TIE = 1e-9
-#: Rounding moves a distance by at most this share of the size of the coordinates.
-ROUNDING = 4e-15
 _THREADED_QUERIES = 2000
 
 

@@ -7,6 +7,10 @@ from scipy.spatial import KDTree
 
 from spatreg._types import Array, Indices, Matrix
 
+#: Two distances are tied if they differ by this share of the longer, plus the rounding.
+TIE = 1e-9
+#: Rounding moves a distance by at most this share of the size of the coordinates.
+ROUNDING = 4e-15
 _BLOCK_CELLS = 1 << 20
 
 
@@ -16,11 +20,24 @@ def row_blocks(rows: int, columns: int, cells: int = _BLOCK_CELLS) -> Iterator[s
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+def rounding_of(points: Array) -> float:
+    """Return how far rounding may have moved a distance between such points."""
+    return ROUNDING * float(np.abs(points).max(initial=0.0, where=np.isfinite(points)))
+
+
+def tied_ranks(values: Array, slack: float) -> Indices:
+    """Rank numbers from zero, with one rank for those that are within `slack` of each other."""
+    order, ranks = np.argsort(values), np.zeros(len(values), np.intp)
+    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > slack)
+    return ranks
+
+
 def distinct_sites(points: Array) -> tuple[Matrix, Indices]:
     """Return the distinct points, from the centre outwards, and each row's position among them."""
     sites, site_of_row = np.unique(points, axis=0, return_inverse=True)
-    radius = np.linalg.norm(sites - sites.mean(axis=0), axis=1)
-    order = np.argsort(np.round(radius / (radius.max() or 1.0), 8), kind="stable")
+    shifted = sites - sites[0]
+    radius = np.linalg.norm(shifted - shifted.mean(axis=0), axis=1)
+    order = np.argsort(tied_ranks(radius, TIE * radius.max() + rounding_of(sites)), kind="stable")
     return sites[order], np.argsort(order)[site_of_row.ravel()]
 
 

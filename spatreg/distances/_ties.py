@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from spatreg._types import Array, Indices, Mask, Matrix
-from spatreg.distances._neighbors import ROUNDING, NeighborIndex
-from spatreg.distances._sites import row_blocks
+from spatreg.distances._neighbors import NeighborIndex
+from spatreg.distances._sites import rounding_of, row_blocks, tied_ranks
 
 #: From queries and a width: the sorted distances, their sites, and which gaps are more than a tie.
 Finder = Callable[[Indices, int], tuple[Matrix, Indices, Mask]]
@@ -187,16 +187,9 @@ def stacked_rows(
     return whole
 
 
-def tied_ranks(values: Array, slack: float) -> Indices:
-    """Rank numbers from zero, with one rank for those that are within `slack` of each other."""
-    order, ranks = np.argsort(values), np.zeros(len(values), np.intp)
-    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > slack)
-    return ranks
-
-
 def same_sites(*blocks: Array) -> Grouping:
     """Gather the rows that differ by no more than rounding. A block's columns share one unit."""
-    slacks = [ROUNDING * np.abs(block).max(initial=0.0) for block in blocks]
+    slacks = [rounding_of(block) for block in blocks]
     ranks = [tied_ranks(c, s) for block, s in zip(blocks, slacks, strict=True) for c in block.T]
     return Grouping(np.column_stack(ranks))
 

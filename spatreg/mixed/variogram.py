@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from spatreg._types import Array, Indices, Matrix
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Structure
-from spatreg.distances import row_blocks
+from spatreg.distances import TIE, rounding_of, row_blocks
 from spatreg.solvers.linalg import threaded
 
 _TILE = 256
@@ -62,23 +62,29 @@ def empirical_variogram(values: Array, axes: Sequence[Axis], robust: bool = Fals
     shape = [n for axis in axes for n in (max(1, len(axis.directions)), axis.n_bins + 1)]
     size, lead = int(np.prod(shape)), axes[0]
     order = np.argsort(lead.points[:, 0], kind="stable")
-    along = lead.points[order, 0]
+    along, slacks = lead.points[order, 0], [rounding_of(axis.points) for axis in axes]
 
     def strip(block: slice) -> Array:
         sums = np.zeros((2 + len(axes), size))
-        reach = np.searchsorted(along, along[block.stop - 1] + lead.cutoff * (1 + 1e-6), "right")
+        reach = np.searchsorted(
+            along, along[block.stop - 1] + lead.cutoff * (1 + 1e-6) + slacks[0], "right"
+        )
         for start in range(block.start, len(order) if lead.measure else reach, _TILE):
             first, second = order[block], order[start : start + _TILE]
             lags = [_lags(axis, first, second) for axis in axes]
             inside = np.all(
-                [d <= a.cutoff * (1 + 1e-9) for a, d in zip(axes, lags, strict=True)], 0
+                [d <= a.cutoff * (1 + TIE) + s for a, d, s in zip(axes, lags, slacks, strict=True)],
+                0,
             )
             i, j = np.nonzero(np.triu(inside, 1) if start == block.start else inside)
             lags, i, j = [lag[i, j] for lag in lags], first[i], second[j]
             places = [
                 place
-                for axis, lag in zip(axes, lags, strict=True)
-                for place in (_sector(axis, i, j), _bin(axis, lag, alone=len(axes) == 1))
+                for axis, lag, slack in zip(axes, lags, slacks, strict=True)
+                for place in (
+                    _sector(axis, i, j, slack),
+                    _bin(axis, lag - slack, alone=len(axes) == 1),
+                )
             ]
             kept = np.min(places, axis=0) >= 0
             cell = np.where(kept, np.ravel_multi_index(tuple(places), shape, mode="clip"), size)
@@ -106,17 +112,20 @@ def _lags(axis: Axis, first: Indices, second: Indices) -> Array:
 
 def _bin(axis: Axis, lag: Array, alone: bool) -> Indices:
     """Return right-closed bins from 1; the slack keeps a grid's lags on the same side."""
-    place = np.ceil(lag * (axis.n_bins / axis.cutoff / (1 + 1e-9))).astype(np.intp)
+    place = np.ceil(lag * (axis.n_bins / axis.cutoff / (1 + TIE))).astype(np.intp)
     return np.clip(place, int(alone), axis.n_bins)
 
 
-def _sector(axis: Axis, first: Indices, second: Indices) -> Indices:
+def _sector(axis: Axis, first: Indices, second: Indices, rounding: float) -> Indices:
     if not len(axis.directions):
         return np.zeros(len(first), np.intp)
     dx, dy = (axis.points[first, :2] - axis.points[second, :2]).T
     turn = np.degrees(np.arctan2(dy, dx))[:, None] - np.asarray(axis.directions)
-    off = np.round(np.abs((turn + 90) % 180 - 90), 7)
-    return np.where(off.min(axis=1, initial=90) <= axis.tolerance, off.argmin(axis=1), -1)
+    off, length = np.abs((turn + 90) % 180 - 90), np.hypot(dx, dy)
+    slack = np.degrees(TIE + rounding / np.where(length > 0, length, np.inf))
+    least = off.min(axis=1, initial=90)
+    nearest = (off <= (least + slack)[:, None]).argmax(axis=1)
+    return np.where(least <= axis.tolerance + slack, nearest, -1)
 
 
 def fit_variogram(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from spatreg._types import Array, Columns, Crs, Indices, Seed
 from spatreg.data.layout import untied
 from spatreg.data.locations import locate
-from spatreg.distances import EARTH_RADIUS_KM, TIE, Space, distinct_sites
+from spatreg.distances import EARTH_RADIUS_KM, TIE, Space, distinct_sites, rounding_of
 from spatreg.errors import InputError, check_choice, check_count, check_number
 from spatreg.splits.base import Folds, Splitter, check_enough, generator
 
@@ -109,7 +109,7 @@ def _cells(sites: Array, size: float | Sequence[float]) -> Indices:
         check_number("size", side, 0)
     if len(sides) not in (1, sites.shape[1]):
         raise InputError(f"size must be one number, or one for each of {sites.shape[1]} axes.")
-    return np.floor((sites - sites.min(axis=0)) / sides + TIE).astype(np.int64)
+    return np.floor((sites - sites.min(axis=0) + rounding_of(sites)) / sides + TIE).astype(np.int64)
 
 
 def _automatic_cells(sites: Array, n_splits: int) -> Indices:
@@ -118,7 +118,7 @@ def _automatic_cells(sites: Array, n_splits: int) -> Indices:
     while True:
         across += 1 + across // 16
         side = spans.max() / across
-        counts = np.maximum(np.ceil(spans / side - TIE), 1).astype(np.int64)
+        counts = np.maximum(np.ceil((spans - rounding_of(sites)) / side - TIE), 1).astype(np.int64)
         if counts.astype(float).prod() >= _BLOCKS_PER_FOLD * n_splits and counts.sum() > n_splits:
             cells = np.minimum(_cells(sites, side), counts - 1)
             if len(np.unique(cells, axis=0)) >= n_splits or across > 1 / TIE:

@@ -117,7 +117,7 @@ class DeadZone(Splitter):
         radius, w = zone._radius(table, layout, plain)
         dropped, before = [], 0
         for fold, (train, test) in enumerate(plain):
-            near = gaps(layout, train, test) < radius * (1 - TIE)
+            near = gaps(layout, train, test) < radius * (1 - TIE) - layout.rounding
             if near.all():
                 raise InputError(
                     f"A dead zone of radius {radius:.4g} leaves fold {fold} with no training rows: "

@@ -110,7 +110,10 @@ class KNNDM(Splitter):
         layout = lay_out(table, "KNNDM", *where)
         fold_counts = self._fold_counts(len(layout))
         mismatch = Mismatch(layout.target_distances, len(layout))
-        if clustering_p(layout.spacing(), layout.target_distances) >= _SIGNIFICANCE:
+        if (
+            clustering_p(layout.spacing() + layout.rounding, layout.target_distances)
+            >= _SIGNIFICANCE
+        ):
             return self._at_random(layout, fold_counts, mismatch)
         search = _Search(layout, mismatch, self.clustering, generator(self.random_state))
         w, fold, clusters = search.best(fold_counts, self.max_share)
@@ -132,7 +135,8 @@ class KNNDM(Splitter):
     def _at_random(self, layout: Layout, counts: list[int], mismatch: Mismatch) -> Folds:
         deals = [deal(len(layout), k, generator(self.random_state)) for k in counts]
         scores = [mismatch(layout.nearest_outside(f, np.arange(len(layout)))) for f in deals]
-        labels = deals[int(np.argmin(scores))][layout.site_of_row]
+        tied = np.array(scores) <= min(scores) * (1 + TIE) + layout.rounding
+        labels = deals[int(tied.argmax())][layout.site_of_row]
         note = (
             f"kNNDM fell back to random folds, which are right here: the sample is not clustered "
             f"relative to the target (W = {min(scores):.4g})."
@@ -207,11 +211,12 @@ class _Search:
             )
         scores, least = {}, np.inf
         for bound, k, clusters in sorted(ranked):
-            if bound > least * (1 + TIE):
+            if bound > least * (1 + TIE) + self._layout.rounding:
                 break
             scores[k, clusters] = self._measure(self._fold(k, clusters), clusters)
             least = min(least, scores[k, clusters])
-        k, clusters = min(key for key, w in scores.items() if w <= least * (1 + TIE))
+        tied = least * (1 + TIE) + self._layout.rounding
+        k, clusters = min(key for key, w in scores.items() if w <= tied)
         return scores[k, clusters], self._fold(k, clusters), clusters
 
     def _fold(self, n_splits: int, clusters: int) -> Indices:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from spatreg._types import Array, Columns, Crs
 from spatreg.data.layout import Layout, lay_out
 from spatreg.data.targets import Target
-from spatreg.distances import TIE, Distance, Mismatch, row_blocks, wasserstein
+from spatreg.distances import TIE, Distance, Mismatch, row_blocks, tied_ranks, wasserstein
 from spatreg.errors import InputError, check_number
 from spatreg.splits.base import Folds, Pair, Splitter
 
@@ -68,14 +68,18 @@ class NNDM(Splitter):
         layout = lay_out(table, "NNDM", *where)
         target = np.sort(layout.target_distances)
         choices = _choices(layout, self.min_train, target[-1])
-        radii = _by_quantile(choices, target)
+        radii = _by_quantile(choices, target, layout.rounding)
         if self.refine:
-            radii = min(radii, _refined(radii, choices, target), key=Mismatch(target, len(radii)))
+            better, w_of = (
+                _refined(radii, choices, target, layout.rounding),
+                Mismatch(target, len(radii)),
+            )
+            radii = better if w_of(better) < w_of(radii) * (1 - TIE) - layout.rounding else radii
         site_of_row, in_row_order = layout.site_of_row, pd.unique(layout.site_of_row)
 
         def pair(fold: int) -> Pair:
             site = in_row_order[fold]
-            kept = layout.block([site])[0] >= radii[site] * (1 - TIE)
+            kept = layout.block([site])[0] >= radii[site] * (1 - TIE) - layout.rounding
             kept[site] = False
             return np.flatnonzero(kept[site_of_row]), np.flatnonzero(site_of_row == site)
 
@@ -93,12 +97,12 @@ def _choices(layout: Layout, min_train: float, reach: float) -> list[Array]:
     removable, choices = min(max(n - 1 - math.floor(min_train * n + TIE), 0), n - 2), []
     for rows in row_blocks(n, n):
         block = np.sort(layout.block(rows), axis=1)[:, 1 : removable + 2]
-        lengths = (block < reach).sum(axis=1) + 1
+        lengths = (block < reach * (1 - TIE) - layout.rounding).sum(axis=1) + 1
         choices += [row[:length].copy() for row, length in zip(block, lengths, strict=True)]
     return choices
 
 
-def _by_quantile(choices: list[Array], target: Array) -> Array:
+def _by_quantile(choices: list[Array], target: Array, rounding: float) -> Array:
     """Return the distance from each site to its nearest training site, by the published rule.
 
     Sites are settled from the nearest upward. With c of them settled, the next may not be nearer
@@ -108,8 +112,8 @@ def _by_quantile(choices: list[Array], target: Array) -> Array:
     stops = np.cumsum([len(row) for row in choices])
     at, farthest = np.append(0, stops[:-1]), neighbors[stops - 1]
     radii, nearest, waiting = np.empty(n), neighbors[at], np.ones(n, dtype=bool)
-    for floor in target[np.arange(n) * len(target) // n] * (1 - TIE):
-        site = farthest.argmin()
+    for floor in target[np.arange(n) * len(target) // n] * (1 - TIE) - rounding:
+        site = np.argmax(farthest <= farthest.min() * (1 + TIE) + rounding)
         if farthest[site] < floor:  # it cannot get that far, and goes as far as it may
             nearest[site] = farthest[site]
         else:
@@ -118,20 +122,20 @@ def _by_quantile(choices: list[Array], target: Array) -> Array:
                 at[behind] += 1
                 nearest[behind] = neighbors[at[behind]]
                 behind = behind[nearest[behind] < floor]
-            site = np.argmax(waiting & (nearest <= nearest.min() * (1 + TIE)))
+            site = np.argmax(waiting & (nearest <= nearest.min() * (1 + TIE) + rounding))
         radii[site], waiting[site] = nearest[site], False
         nearest[site] = farthest[site] = np.inf
     return radii
 
 
-def _refined(radii: Array, choices: list[Array], target: Array) -> Array:
+def _refined(radii: Array, choices: list[Array], target: Array, rounding: float) -> Array:
     """Give each site in turn, the farthest first, the choice that leaves the least W.
 
     W is tracked on bands of distance, by how many sites each lacks at or below it.
     """
     top = max(target[-1], *(row.max(where=row < np.inf, initial=0.0) for row in choices))
     edges = np.unique(np.r_[0.0, np.quantile(target, np.linspace(0, 1, _BANDS)), top])
-    widths, radii = np.diff(edges), radii.copy()
+    widths, radii, slack = np.diff(edges), radii.copy(), TIE * top + 2 * rounding
 
     def covered(radius: float) -> Array:
         return np.maximum(np.minimum(edges[1:] - radius, widths), 0.0) / widths
@@ -140,12 +144,12 @@ def _refined(radii: Array, choices: list[Array], target: Array) -> Array:
     lacking, cost = wanted - sum(map(covered, radii)), np.zeros(len(edges))
     for _ in range(_SWEEPS):
         before = radii.copy()
-        for site in np.argsort(-np.round(radii / (top or 1.0), 9), kind="stable"):
+        for site in np.argsort(-tied_ranks(np.minimum(radii, 2 * top), slack), kind="stable"):
             without = lacking + covered(radii[site])
             np.cumsum(widths * (np.abs(without) - np.abs(without - 1)), out=cost[1:])
             costs = np.interp(choices[site], edges, cost)
-            if costs.min() < np.interp(radii[site], edges, cost) - TIE * top:
-                radii[site] = choices[site][np.argmax(costs <= costs.min() + TIE * top / 2)]
+            if costs.min() < np.interp(radii[site], edges, cost) - slack:
+                radii[site] = choices[site][np.argmax(costs <= costs.min() + slack / 2)]
                 lacking = without - covered(radii[site])
         if np.array_equal(radii, before):
             break

@@ -78,7 +78,12 @@ def _held_out(layout: Layout, train: Indices, test: Indices, radii: Array) -> Ar
     The radii cut the training sites into shells around the test sites. Each shell is searched
     once, and a radius keeps the shells beyond it.
     """
-    shell = np.searchsorted(radii * (1 - TIE), layout.nearest(train, test), side="right") - 1
+    shell = (
+        np.searchsorted(
+            radii * (1 - TIE) - layout.rounding, layout.nearest(train, test), side="right"
+        )
+        - 1
+    )
     order = np.argsort(shell.astype(np.int16), kind="stable")[(shell < 0).sum() :]
     filled, starts = np.unique(shell[order], return_index=True)
     nearest = np.full((len(test), shell.max() + 1), np.inf)

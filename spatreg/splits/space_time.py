@@ -154,7 +154,9 @@ class SpaceTimeSplit(Splitter):
             block[rows] = folds[cluster[np.searchsorted(sites, straight.site_of_row[rows])]]
         plain, gap, dropped = Folds.from_labels(block), self._days(), []
         for fold, (train, test) in enumerate(plain):
-            near = gaps(layout, train, test) < cast(float, self.radius) * (1 - TIE)
+            near = (
+                gaps(layout, train, test) < cast(float, self.radius) * (1 - TIE) - layout.rounding
+            )
             if gap is not None:
                 lag = np.maximum(times[test].min() - times[train], times[train] - times[test].max())
                 near &= (lag <= 0) | (lag < gap * (1 - TIE))

@@ -129,3 +129,21 @@ def test_a_term_is_marginal_to_its_interaction_in_any_spelling(right, meuse):
     expected = sr.OLS("zinc ~ dist * ffreq").fit(table).anova()
     assert expected.F["dist"] == pytest.approx(91.8, abs=0.05)
     assert_allclose(sr.OLS(f"zinc ~ {right}").fit(table).anova(), expected)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(dist > .5)", "C(dist > .5)", "cut(dist, c(-1, .5, 1))", "ifelse(dist > .5, 'h', 'l')"],
+)
+def test_a_step_beside_its_number_stands_at_the_mean_in_any_spelling(term, meuse):
+    table = meuse.astype({"ffreq": str})
+    model = sr.OLS(f"zinc ~ ffreq + dist + {term}").fit(table)
+    typical = pd.DataFrame({"ffreq": list("123"), "dist": table.dist.mean()})
+    assert_allclose(model.means("ffreq").estimate, model.predict(typical))
+
+
+@pytest.mark.parametrize("term", ["C(col %% 2)", "I(col %% 2 == 0)"])
+def test_levels_that_recur_along_a_number_count_equally(term, wheat):
+    plain = sr.OLS("yield ~ block + col + even").fit(wheat.assign(even=wheat.col % 2 == 0))
+    made = sr.OLS(f"yield ~ block + col + {term}").fit(wheat)
+    assert_allclose(made.means("block"), plain.means("block"))

@@ -353,3 +353,52 @@ def check_formula(text, data):
 def test_any_formula_gives_a_result_or_an_input_error(data):
     rng = np.random.default_rng(0)
     assert 50 < sum(check_formula(random_formula(rng), data) for _ in range(400)) < 350
+
+
+@pytest.mark.parametrize(
+    ("term", "columns"),
+    [
+        ("I(x / sum([x, y]))", lambda d: d.x / (d.x + d.y)),
+        ("sum((x, log(y)), 1)", lambda d: d.x + np.log(d.y) + 1),
+        ("I(x / sum(c(x, y)))", lambda d: d.x / (d.x + d.y).sum()),
+        ("I(x / max([max(x), 2]))", lambda d: d.x / 2),
+        ("np.c_[x, y]", lambda d: d[["x", "y"]]),
+        ("I(np.c_[x])", lambda d: d.x),
+        ("I(x if True else y)", lambda d: d.x),
+        ("I(x if a > 0 else y)", lambda d: d.x.where(d.a > 0, d.y)),
+        ("I((g).isin(['p']))", lambda d: d.g == "p"),
+    ],
+)
+def test_python_s_sums_columns_and_choices(term, columns, data):
+    model = sr.OLS(f"z ~ {term}").fit(data)
+    assert_allclose(model.params_, least_squares(columns(data), data.z))
+    assert_allclose(model.predict(data[3:4]), model.predict(data)[3:4])
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("I(a * max([x, y]))", "pmax"),
+        ("I(a * mean([x, y]))", "(a + b) / 2"),
+        ("g.isin(['p'])", "I((g).isin(...))"),
+        ("log(x.clip(2, 8))", "I((x).clip(...))"),
+    ],
+)
+def test_a_slip_of_python_is_told_its_spelling(term, advice, data):
+    with pytest.raises(sr.InputError, match=re.escape(advice)):
+        sr.OLS(f"z ~ {term}").fit(data)
+
+
+def test_a_maximum_of_a_column_and_a_number_warns(data):
+    with pytest.warns(sr.FitWarning, match="one number for the whole table.*pmax"):
+        sr.OLS("z ~ I(a * max(x, 0.5))").fit(data)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_dates_compare_with_iso_text(zone, data):
+    data["day"] = pd.date_range("2020-01-01", periods=60, freq="6h", tz=zone)
+    for test, rows in [(">", data.day > "2020-01-03"), ("==", data.day == "2020-01-03")]:
+        model = sr.OLS(f"z ~ I(day {test} '2020-01-03')").fit(data)
+        assert_allclose(model.params_, least_squares(rows, data.z))
+    with pytest.raises(sr.InputError, match="2020-03-04"):
+        sr.OLS("z ~ I(day > '3/1/2020')").fit(data)

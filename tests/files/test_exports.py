@@ -174,3 +174,53 @@ def test_a_form_that_cannot_be_read_here_is_named(start, message, read, monkeypa
 def test_the_attributes_of_a_shapefile_alone(tmp_path):
     sr.datasets.load("meuse", geometry=True)[["zinc", "geometry"]].to_file(tmp_path / "a.shp")
     assert sr.read_table((tmp_path / "a.dbf").rename(tmp_path / "b.dbf")).zinc[0] == 1022
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,x,yield\np1,1.5,5.2,9\np2,2.5,4.8,7\n",
+        "plot,x,yield\n1,1.5,5.2,9\n2,2.5,4.8,7\n",
+        "variety,x,yield\nA,1.5,5.2,ok\nB,2.5,4.8,lodged\n",
+    ],
+)
+def test_an_unnamed_last_column_moves_no_name(text, read):
+    table = read(text, fill=True)
+    assert list(table)[1:] == ["x", "yield", "column_4"]
+    assert table["yield"].tolist() == [5.2, 4.8]
+    with pytest.raises(sr.InputError, match="Line 2 has 4 cells"):
+        read(text)
+
+
+@pytest.mark.parametrize("fill", [False, True])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "variety yield\nRed Fife 5.2\nGolden Drop 4.8\n",
+        "year n yield\n2001 3 1 5.2\n2002 4 1 4.8\n",
+    ],
+)
+def test_doubtful_row_names_warn(text, fill, read):
+    with pytest.warns(sr.FitWarning, match="taken for row names"):
+        assert read(text, fill=fill)["yield"].tolist() == [5.2, 4.8]
+
+
+def test_row_names_with_semicolons_and_decimal_commas(read):
+    table = read("x;y;n\np1;10,5;5,2;7\np2;11,5;4,8;9\np3;12,5;4,1;3\n")
+    assert list(table) == ["column_1", "x", "y", "n"]
+    assert table.x.tolist() == [10.5, 11.5, 12.5]
+
+
+@pytest.mark.parametrize("rows", ["1,5,2\n2,4,8\n", "A,5.2\nB,4,8\nC,6\n"])
+def test_fill_does_not_hide_a_decimal_comma(rows, read):
+    with pytest.warns(sr.FitWarning, match="its comma has cut in two"):
+        read("plot,yield\n" + rows, fill=True)
+
+
+def test_fill_takes_a_remark_past_the_last_name(read):
+    assert read("plot,n\n1,5\n2,4,lodged\n3,6\n", fill=True).n.tolist() == [5, 4, 6]
+
+
+def test_classes_with_an_open_end_are_no_detection_limits(read):
+    ages = ["<1", "1", "2", "3+"] * 3
+    assert read("age\n" + "\n".join(ages)).age.tolist() == ages

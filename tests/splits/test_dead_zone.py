@@ -7,8 +7,8 @@ from scipy.spatial.distance import pdist
 from sklearn.model_selection import KFold, LeaveOneOut
 
 import spatreg as sr
-from spatreg.distances import Network, Precomputed
 from spatreg.data import layout
+from spatreg.distances import Network, Precomputed
 from spatreg.splits import radius
 
 GRID = unit_grid(15)

@@ -15,9 +15,7 @@ from sklearn.metrics.pairwise import haversine_distances
 from sklearn.model_selection import KFold
 
 import spatreg as sr
-from spatreg.distances import EARTH_RADIUS_KM, Precomputed, Space
-from spatreg.distances import Hierarchy, Witnesses
-from spatreg.distances import Mismatch
+from spatreg.distances import EARTH_RADIUS_KM, Hierarchy, Mismatch, Precomputed, Space, Witnesses
 
 GRID = unit_grid(20)
 

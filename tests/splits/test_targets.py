@@ -44,7 +44,8 @@ def test_tables_arrays_files_and_reprojected_points_agree(dutch, grid, tmp_path)
 def test_polygons_are_covered_evenly_and_their_holes_are_not():
     ring = shapely.box(0, 0, 1, 1) - shapely.box(0.25, 0.25, 0.75, 0.75)
     parts = geopandas.GeoDataFrame(geometry=[ring, shapely.box(900, 900, 900.5, 900.5), None])
-    points = target_points(parts, SQUARE)
+    with pytest.warns(sr.FitWarning, match="has a part.*far from the data"):
+        points = target_points(parts, SQUARE)
     assert len(points) == pytest.approx(5000, rel=0.05)
     assert shapely.contains_xy(ring, *points.T).mean() == pytest.approx(0.75, abs=0.02)
     assert shapely.contains_xy(parts.union_all(), *points.T).all()

@@ -15,7 +15,12 @@ import pyarrow.csv
 
 from spatreg.data import limits
 from spatreg.data.files.cells import Cells
-from spatreg.data.files.dialects import gslib_cells, starts_with_row_names
+from spatreg.data.files.dialects import (
+    gslib_cells,
+    starts_with_row_names,
+    warn_of_cut_numbers,
+    warn_of_row_names,
+)
 from spatreg.data.files.encoding import as_utf8
 from spatreg.data.files.header import HEAD, Row, find_header
 from spatreg.data.files.numbers import is_number
@@ -47,8 +52,12 @@ def delimited_cells(data: bytes, options: Options) -> tuple[Cells, str]:
         if starts_with_row_names(header, head, data, sep):
             cells = _body(data, sep, Row(header.line, ["", *header.cells]), options)
             if len(pc.unique(cells.columns[0])) == len(cells.lines):
+                warn_of_row_names(header, head, data)
                 return cells, sep
-        return _body(data, sep, header, options), sep
+        cells = _body(data, sep, header, options)
+        if options.fill and sep == ",":
+            warn_of_cut_numbers(cells)
+        return cells, sep
 
 
 def _body(data: bytes, sep: str, header: Row, options: Options) -> Cells:
@@ -154,8 +163,10 @@ def _named_above(rows: list[Row], line: int, sep: str) -> bool:
         return False
     widths = {len(cells) for cells in above if len(cells) > 1 and not is_number(cells[0])}
     parts = (part.strip() for cell in below[0][:100] for part in cell.split(sep))
+    row_names = len({len(cells) for cells in below}) == 1
     fitting = [
-        len(cells) in widths or (len(cells) - 1 in widths and not cells[-1]) for cells in below
+        len(cells) in widths or (len(cells) - 1 in widths and (row_names or not cells[-1]))
+        for cells in below
     ]
     return any(map(is_number, parts)) and len(below[0]) > 1 and 2 * sum(fitting) >= len(fitting)
 

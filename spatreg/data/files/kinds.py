@@ -27,6 +27,8 @@ from spatreg.data.files.numbers import (
 from spatreg.data.files.options import Options
 from spatreg.data.files.suspects import (
     detection_marks,
+    has_words_among_measurements,
+    holds_classes,
     warn_of_limits,
     warn_of_mixed_dates,
     warn_of_numbers,
@@ -81,9 +83,11 @@ def typed_table(
         words = cells if present is cells else _blanked(cells, MISSING | markers)
         if warn_of_mixed_dates(name, present):
             typed[name] = _text(words)
-        elif (_mostly(present, _nearly_number) and not looks_like_ids(present)) or detection_marks(
-            present
-        ) is not None:
+        elif (
+            (_mostly(present, _nearly_number) and not looks_like_ids(present))
+            or detection_marks(present) is not None
+            or has_words_among_measurements(present)
+        ):
             typed[name], spelt[name] = words, Spelling.of(present)
         else:
             typed[name] = _dates_or_words(name, present, words, lines, options)
@@ -203,7 +207,10 @@ def _numbers_or_words(
         warn_of_limits(name, spelling.cells, marked, lines)
         return _text(cells)
     present = len(cells) - cells.null_count
-    if (~matches(spelling.cells, NEARLY)).sum() > (1 - _MOSTLY) * present:
+    worded = (~matches(spelling.cells, NEARLY)).sum() > (1 - _MOSTLY) * present
+    if holds_classes(spelling.cells) or (
+        worded and not has_words_among_measurements(spelling.cells)
+    ):
         return _text(words)
     _warn_of_strays(name, "numbers", spelling.cells, ~fits, lines)
     return _text(cells)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spatreg._types import Indices, Mask, Vector
-from spatreg.data.censored import is_detection_mark
+from spatreg.data.censored import are_classes, is_detection_mark, words_among_measurements
 from spatreg.data.files.dates import is_date
 from spatreg.data.files.numbers import NUMBER, looks_like_ids, matches
 from spatreg.data.nodata import missing_codes
@@ -68,10 +68,27 @@ def detection_marks(cells: pa.ChunkedArray) -> Mask | None:
     words = distinct.filter(pc.invert(numbers))
     if not any(map(is_detection_mark, words[:_TRIED].to_pylist())):
         return None
+    if holds_classes(cells):
+        return None
     marks = pa.array(filter(is_detection_mark, words.to_pylist()), cells.type)
     marked = pc.is_in(cells, marks).to_numpy()
     others = ~(marked | matches(cells, NUMBER))
     return marked if others.sum() <= (len(cells) - cells.null_count) / 4 else None
+
+
+def holds_classes(cells: pa.ChunkedArray) -> bool:
+    """Tell whether a column is a scale with an open end, such as 0, 50, 100 and >100."""
+    counts = pc.value_counts(cells.drop_null())
+    return len(counts) <= _TRIED and are_classes(
+        {each["values"]: each["counts"] for each in counts.to_pylist()}
+    )
+
+
+def has_words_among_measurements(cells: pa.ChunkedArray) -> bool:
+    """Tell whether a column is many fractions and a few words, in whatever share."""
+    if (pc.min(cells).as_py() or ":") >= ":":
+        return False
+    return bool(words_among_measurements(pc.unique(cells).drop_null()[:_TRIED].to_pylist()))
 
 
 def warn_of_limits(name: str, cells: pa.ChunkedArray, marked: Mask, lines: Indices) -> None:
