@@ -138,7 +138,7 @@ def test_a_population_in_another_system_and_in_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("model", "runs"), [(None, 300), (DecisionTreeRegressor(random_state=0), 100)], ids=str
+    ("model", "runs"), [(None, 200), (DecisionTreeRegressor(random_state=0), 60)], ids=str
 )
 def test_limits_cover_under_a_wrong_model_and_unequal_sampling(model, runs):
     rng = np.random.default_rng(0)

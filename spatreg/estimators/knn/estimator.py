@@ -11,8 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Columns, Crs, Seed, Table
 from spatreg.cov._families import CovarianceLike, as_covariance
+from spatreg.data.columns import column, find_columns, named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
-from spatreg.errors import InputError, check_choice, check_count, counted
+from spatreg.errors import InputError, check_choice, check_count, counted, warn
+from spatreg.estimators.knn.attributes import imputed
 from spatreg.estimators.knn.distances import (
     DISTANCES,
     check_predictors,
@@ -153,6 +155,51 @@ class KNN(Totals):
             for values in (plots.index.to_numpy()[named], distances)
         )
         return tables if return_distance else tables[0]
+
+    def impute(self, X: Table, columns: Columns) -> pd.DataFrame:
+        """Carry any columns of the training table to new rows, from the donors of `predict`.
+
+        Numbers get the donors' weighted mean. Text, categories, truth values and dates get their
+        weighted vote, in which a tie goes to the class of the nearest donor, and then to the class
+        with more plots. A donor that lacks a value leaves its weight to the other donors.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        columns : str or list of str
+            They need not be in the formula. Make numbered classes categorical before the fit.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `X`, in the columns' own dtypes, but with floats for whole numbers. A
+            value is missing if its row is incomplete, or if none of its donors has one.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> forest = sr.datasets.load("moscow")
+        >>> forest["cedar"] = forest["THPL_BA"] > 0
+        >>> model = sr.KNN("Total_BA ~ HTMEAN + CCMEAN").fit(forest[:130])
+        >>> model.impute(forest[130:132], ["PSME_BA", "cedar"]).round(1)
+             PSME_BA  cedar
+        130      0.0  False
+        131     15.2   True
+        """
+        X, fit, training = self._checked(X), self._knn, self._schema.training
+        names = find_columns(training, columns, "columns (of the training table)")
+        table = self._schema.table(X)
+        frame = self._schema.read(table)
+        given = [column(training, n).astype(training.dtypes[n]).iloc[fit.order] for n in names]
+        found = imputed(fit.imputer, given, frame, len(table))
+        for name, values in zip(names, found, strict=True):
+            if (lacking := values.isna().to_numpy()[frame.positions]).any():
+                warn(
+                    f"No donor of {named_rows(frame.index, lacking)} has a value of {name!r}, so "
+                    "it is missing there. Raise k, or fit to the plots that have one."
+                )
+        result = pd.DataFrame(dict(zip(names, found, strict=True)), pd.RangeIndex(len(table)))
+        return result.set_axis(table.index)
 
     def residuals(self, kind: str = "raw") -> pd.Series | pd.DataFrame:
         """Return each plot's response minus its prediction from the other plots.
