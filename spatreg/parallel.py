@@ -139,6 +139,14 @@ class WarningLog:
             self.note(next(iter(kind.values())), where)
 
 
+@contextlib.contextmanager
+def each_kind_once() -> Iterator[None]:
+    """Hold back warnings, and then issue one for all those that differ only in their numbers."""
+    with _PROCESS.running(None) as caught:
+        yield
+    WarningLog().note_kinds(caught, "")
+
+
 def _attempt(work: Callable[[_Item], _T], fold: _Item, threads: int | None) -> Outcome[_T]:
     with _PROCESS.running(threads) as caught:
         try:

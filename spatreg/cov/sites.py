@@ -10,6 +10,8 @@ from scipy.spatial.distance import cdist
 from spatreg._types import Array, Indices
 
 COORDS: Hashable = ()
+#: For targets that stand for a square of ground, and not for a point: the length of its side.
+SPAN: Hashable = ("span", None)
 
 
 @dataclass(frozen=True)

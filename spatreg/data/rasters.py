@@ -17,6 +17,8 @@ from spatreg.distances import parse_crs, row_blocks
 from spatreg.errors import InputError, listing, require, suggestion, warn
 
 _WINDOW_CELLS = 1 << 18
+#: GDAL's own default is a twentieth of the machine's memory.
+CACHE_BYTES = 1 << 27
 
 #: A raster, open or as the path of its file.
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ else:
 
 
 class Stack:
-    """The bands that a fitted model reads. Open files are closed with `exits`."""
+    """The bands that a fitted model reads, and `more`. Open files are closed with `exits`."""
 
     def __init__(
         self,
@@ -38,6 +40,7 @@ class Stack:
         bands: Sequence[str] | None,
         schema: Schema,
         exits: ExitStack,
+        more: Sequence[Hashable] = (),
     ) -> None:
         self._schema, self._exits = schema, exits
         self.datasets: list[DatasetReader] = []
@@ -73,6 +76,10 @@ class Stack:
                     "coordinates, give the model coords.",
                     arguments=["bands=", "pass a dict from names to files", "the model coords"],
                 )
+        for name in (name for name in more if name not in self._constants):
+            if str(name) not in offered:
+                raise InputError(f"The raster has no band {name!r}. {suggestion(name, offered)}")
+            self._bands[name] = offered[str(name)]
 
     def _open(self, source: Raster) -> "DatasetReader":
         rasterio = require("rasterio", "raster")
@@ -134,13 +141,16 @@ class Stack:
         for rows in row_blocks(self.grid.height, self.grid.width, _WINDOW_CELLS):
             yield (rows.start, rows.stop), (0, self.grid.width)
 
-    def read(self, window: "Window") -> tuple[Mask, pd.DataFrame]:
-        """Return which cells of a window are valid in all bands, and those cells as a table."""
+    def read(self, window: "Window", wanted: Mask | None = None) -> tuple[Mask, pd.DataFrame]:
+        """Return which of the wanted cells are valid in all bands, and those cells as a table."""
         bands = self._bands or {None: (self.grid, 1)}
         values = {name: _read(dataset, band, window) for name, (dataset, band) in bands.items()}
         valid = np.isfinite(sum(values.values()))
+        if wanted is not None:
+            valid &= wanted
         rows, columns = np.nonzero(valid)
         rows += window[0][0]
+        columns += window[1][0]
         index = pd.Index(rows * self.grid.width + columns, name="cell")
         for name in (name for name in self._bands if name not in self._doubted):
             self._warn_of_codes(name, values[name][valid])
@@ -240,6 +250,24 @@ def _check_aligned(first: "DatasetReader", other: "DatasetReader") -> None:
 def is_raster(source: object) -> "TypeGuard[DatasetReader]":
     """Tell whether this is an open rasterio dataset."""
     return hasattr(type(source), "read_masks")
+
+
+def names_rasters(source: object) -> bool:
+    """Tell whether this is what `Stack` takes, rather than a table."""
+
+    def is_one(item: object) -> bool:
+        return isinstance(item, str | os.PathLike) or is_raster(item)
+
+    if isinstance(source, Mapping):
+        pairs = [v for v in source.values() if isinstance(v, tuple) and len(v) == 2]
+        files = [v for v in source.values() if is_one(v)]
+        files += [file for file, band in pairs if is_one(file) and isinstance(band, int)]
+        return len(files) > 0 and len(files) >= sum(
+            is_one(v) or pd.api.types.is_list_like(v) for v in source.values()
+        )
+    if isinstance(source, list | tuple):
+        return len(source) > 0 and all(map(is_one, source))
+    return is_one(source)
 
 
 def crs_of(dataset: "DatasetReader") -> "CRS | None":

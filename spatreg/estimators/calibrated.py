@@ -194,6 +194,9 @@ class Calibrated(Model):
         kind: str = "observation",
         quantile: str = "t",
         progress: bool = False,
+        *,
+        support: str | None = None,
+        plot_area: float | None = None,
     ) -> pd.DataFrame:
         """Predict new rows, with calibrated standard errors and conformal intervals.
 
@@ -206,6 +209,9 @@ class Calibrated(Model):
         quantile : {"t", "normal"}
             The default takes the quantile of the held-out errors; ``"normal"`` only their size.
         progress : bool, default False
+        support : {"point"}, optional
+        plot_area : None
+            Held-out errors are those of single plots, so a polygon is its centroid.
 
         Returns
         -------
@@ -224,7 +230,9 @@ class Calibrated(Model):
                 f"With {counted(count, 'held-out error')}, intervals can promise to cover only "
                 f"{count / (count + 1):.1%}. Lower the level, or use quantile='normal'."
             )
-        return super().predict_interval(X, level, kind, quantile, progress)
+        return super().predict_interval(
+            X, level, kind, quantile, progress, support=support, plot_area=plot_area
+        )
 
     @available_if(lambda self: hasattr(self.model, "predict_trend"))
     def predict_trend(self, X: Table) -> Array:

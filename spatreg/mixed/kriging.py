@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from spatreg._types import Indices, Mask, Matrix, Vector
 from spatreg.cov.random import RandomColumns
-from spatreg.cov.sites import Sites
+from spatreg.cov.sites import SPAN, Sites
 from spatreg.distances import extent
 from spatreg.mixed.gls import GLSFit
 from spatreg.solvers.factor import PredictOptions, SimpleKriging
@@ -187,7 +187,7 @@ class Predictor(Lazy, ABC):
 
     def coincident_rows(self, sites: Sites, noise: bool = True) -> Indices | None:
         """Return, for each target, the row of the data whose noise it shares, or -1."""
-        if not (self.interpolate and noise):
+        if not (self.interpolate and noise) or SPAN in sites.blocks:
             return None
         tree, units = self._tree
         distance, row = tree.query(sites.stacked() / units, k=2, distance_upper_bound=1e-10)

@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy import fft
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.cov.sites import Pairs, Sites
+from spatreg.cov.sites import COORDS, SPAN, Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import row_blocks
 from spatreg.mixed.gls import GLSFit
@@ -13,6 +13,7 @@ from spatreg.mixed.simulation import separate_terms, sequential_factor
 from spatreg.solvers.linalg import as_dense, threaded
 
 _TILE = 256
+_CACHE_CELLS = 1 << 15
 _LATTICE_FROM = 1000
 _LATTICE_CELLS = 3e7
 
@@ -85,70 +86,145 @@ def _field_variance(
 ) -> Matrix:
     """Return the field's part in a first row, and its derivatives in the others."""
     field, places = gls.structure.part(gls.structure.fields)
-    theta, n = gls.theta[places], gls.trend.n
+    theta, n, span = gls.theta[places], gls.trend.n, sites.blocks.get(SPAN)
     data, sites = gls.sites.only(field.keys), sites.only(field.keys)
-    domains = [(row.indices, row.data) for row in (sums[[d]] for d in range(len(weights)))]
-    lattices = [None if field.scale else _Lattice.find(sites.take(rows)) for rows, _ in domains]
-    pairs = n * (n + len(sites)) + sum(
-        len(rows) ** 2 / 2 for (rows, _), on in zip(domains, lattices, strict=True) if on is None
-    )
+    sizes = np.diff(sums.indptr)
+    large = {d: sums[[d]] for d in np.flatnonzero(sizes > _TILE)}
+    lattices = {d: _Lattice.find(sites.take(row.indices)) for d, row in large.items()}
+    regular = [d for d, lattice in lattices.items() if lattice is not None]
+    pairs = n * (n + len(sites)) + (np.delete(sizes, regular).astype(float) ** 2).sum() / 2
     if pairs > gls.solver.pair_budget:
-        signed = np.vstack([-weights.T, sums.T.toarray()])
-        return _sequential(field, theta, data.joined(sites), signed, gradient)
-    result = _paired(field, theta, data, weights, None, weights, gradient)
-    for d, ((rows, b), lattice) in enumerate(zip(domains, lattices, strict=True)):
-        own, b, total = sites.take(rows), b[None], result[:, d : d + 1]
-        total -= 2 * _paired(field, theta, own, b, data, weights[[d]], gradient)
-        if lattice is None:
-            total += _paired(field, theta, own, b, None, b, gradient)
-        else:
-            total[:, 0] += lattice.quadratic(field, theta, b[0], gradient)
+        signed = hstack([csr_array(-weights), sums], format="csr")
+        result = _sequential(field, theta, data.joined(sites), signed, gradient)
+    else:
+        result = _paired(field, theta, data, weights, gradient)
+        result -= 2 * _with_data(field, theta, sites, sums, data, weights, gradient)
+        result += _within_small(field, theta, sites, sums, gradient)
+        for d, row in large.items():
+            own, lattice = sites.take(row.indices), lattices[d]
+            if lattice is None:
+                result[:, d] += _paired(field, theta, own, row.data[None], gradient)[:, 0]
+            else:
+                result[:, d] += lattice.quadratic(field, theta, row.data, gradient)
+    if span is not None and COORDS in field.keys:
+        result -= (sums.power(2) @ _roughness(field, theta, sites, span[:, 0], gradient).T).T
     return result
 
 
-def _paired(
-    structure: Structure,
-    theta: Vector,
-    first: Sites,
-    left: Array,
-    second: Sites | None,
-    right: Array,
-    gradient: bool,
-) -> Array:
-    """Return the diagonal of left·Σ·right′ and its derivatives, tile by tile.
+def _tiles(
+    structure: Structure, theta: Vector, pairs: Pairs, gradient: bool
+) -> list[tuple[int, Array]]:
+    """Return Σ over some pairs, and its derivatives, each with its row in a result."""
+    value, derivatives = structure.evaluate(theta, pairs, gradient)
+    return [(0, value), *((1 + index, tile) for index, tile in derivatives.items())]
 
-    With no `second`, Σ is that of `first` and only one triangle is visited.
-    """
-    others = first if second is None else second
+
+def _paired(structure: Structure, theta: Vector, sites: Sites, v: Matrix, gradient: bool) -> Matrix:
+    """Return v′Σv for each row v and its derivatives, from the tiles of one triangle."""
 
     def strip(rows: slice) -> Array:
-        total, own = np.zeros((1 + structure.size, len(left))), first.take(rows)
-        for start in range(rows.start if second is None else 0, len(others), _TILE):
-            columns = slice(start, start + _TILE)
-            value, derivatives = structure.evaluate(
-                theta, Pairs(own, others.take(columns)), gradient
-            )
-            times = 2 if second is None and start > rows.start else 1
-            for index, tile in [(-1, value), *derivatives.items()]:
-                total[1 + index] += times * ((left[:, rows] @ tile) * right[:, columns]).sum(axis=1)
+        total, own = np.zeros((1 + structure.size, len(v))), sites.take(rows)
+        for start in range(rows.start, len(sites), _TILE):
+            columns, times = slice(start, start + _TILE), 1 + (start > rows.start)
+            for index, tile in _tiles(structure, theta, Pairs(own, sites.take(columns)), gradient):
+                total[index] += times * np.einsum("dn,dn->d", v[:, rows] @ tile, v[:, columns])
         return total
 
-    strips = threaded(strip, row_blocks(len(first), 1, _TILE))
-    return sum(strips, np.zeros((1 + structure.size, len(left))))
+    strips = threaded(strip, row_blocks(len(sites), 1, _TILE))
+    return sum(strips, np.zeros((1 + structure.size, len(v))))
+
+
+def _with_data(
+    structure: Structure,
+    theta: Vector,
+    sites: Sites,
+    sums: csr_array,
+    data: Sites,
+    weights: Matrix,
+    gradient: bool,
+) -> Matrix:
+    """Return b′Cλ for each total, and its derivatives."""
+    domain = np.repeat(np.arange(len(weights)), np.diff(sums.indptr))
+
+    def strip(entries: slice) -> Array:
+        own, of = sites.take(sums.indices[entries]), domain[entries]
+        values = np.zeros((1 + structure.size, len(of)))
+        for rows in row_blocks(len(of), len(data), _CACHE_CELLS):
+            first, last = of[rows][[0, -1]]
+            for index, tile in _tiles(structure, theta, Pairs(own.take(rows), data), gradient):
+                if last - first < 4:
+                    products = tile @ weights[first : last + 1].T
+                    values[index, rows] = products[np.arange(len(tile)), of[rows] - first]
+                else:
+                    values[index, rows] = np.einsum("mn,mn->m", tile, weights[of[rows]])
+        return values * sums.data[entries]
+
+    strips = threaded(strip, row_blocks(sums.nnz, 1, 1 << 12))
+    values = np.hstack([np.zeros((1 + structure.size, 0)), *strips])
+    return np.array([np.bincount(domain, row, len(weights)) for row in values], dtype=float)
+
+
+def _within_small(
+    structure: Structure, theta: Vector, sites: Sites, sums: csr_array, gradient: bool
+) -> Matrix:
+    """Return b′Σb and its derivatives for the totals of few targets, in batches of one size."""
+    sizes = np.diff(sums.indptr)
+    result = np.zeros((1 + structure.size, len(sizes)))
+    for size in np.unique(sizes[(sizes > 0) & (sizes <= _TILE)]):
+        alike = np.flatnonzero(sizes == size)
+        for block in row_blocks(len(alike), int(size) ** 2, _CACHE_CELLS):
+            entries = sums.indptr[alike[block], None] + np.arange(size)
+            own, b = sites.take(sums.indices[entries]), sums.data[entries]
+            for index, tile in _tiles(structure, theta, Pairs(own, own), gradient):
+                result[index, alike[block]] = (b[:, None] @ tile @ b[..., None]).ravel()
+    return result
+
+
+def _roughness(
+    structure: Structure, theta: Vector, sites: Sites, span: Vector, gradient: bool
+) -> Matrix:
+    """Return the variance that each target has as a point, and loses as a square of side `span`.
+
+    On a grid of spacing h, the sum of a covariance C over all lags exceeds its integral over h².
+    The excess comes from the peak at lag 0, so it is found within a smooth window φ around it:
+
+        Σₖ φ(k)·C(kh) − ∫ φ(u)·C(uh) du.
+
+    That is the whole sill if the range is far below h, and vanishes if the field is smooth.
+    """
+    steps = np.arange(-4, 5)
+    squares, counts = np.unique(steps**2 + steps[:, None] ** 2, return_counts=True)
+    roots, masses = np.polynomial.legendre.leggauss(10)
+    rings = 5 * ((roots + 1) / 2) ** 2
+    radii = np.r_[np.sqrt(squares), rings]
+    factors = np.r_[counts, -10 * np.pi * rings * masses * (roots + 1) / 2] * np.exp(
+        -(radii**2) / 2
+    )
+    factors[0] = -factors[1:].sum()
+    lags = np.kron(np.eye(2, sites.blocks[COORDS].shape[1]), radii[:, None])
+    result = np.zeros((1 + structure.size, len(sites)))
+    for rows in row_blocks(len(sites), len(lags), _CACHE_CELLS):
+        own = sites.take(rows).singly()
+        around = {key: block.repeat(len(lags), axis=1) for key, block in own.blocks.items()}
+        around[COORDS] = around[COORDS] + span[rows, None, None] * lags
+        for index, tile in _tiles(structure, theta, Pairs(own, Sites(around)), gradient):
+            result[index, rows] = tile[:, 0] @ np.tile(factors / 2, 2)
+    return result
 
 
 def _sequential(
-    structure: Structure, theta: Vector, sites: Sites, signed: Array, gradient: bool
+    structure: Structure, theta: Vector, sites: Sites, signed: csr_array, gradient: bool
 ) -> Array:
-    """Return v′Σv for each column, from a Vecchia factor of data and targets together."""
-    result = np.zeros((1 + structure.size, signed.shape[1]))
+    """Return v′Σv for each row, from a Vecchia factor of data and targets together."""
+    result = np.zeros((1 + structure.size, signed.shape[0]))
     for part, places, distinct, site in separate_terms(structure, theta, sites):
-        pooled = np.zeros((len(distinct), signed.shape[1]))
-        np.add.at(pooled, site, signed)
+        pooling = csr_array((np.ones(len(site)), (np.arange(len(site)), site)))
         factor = sequential_factor(part, theta[places], distinct)
-        result[0] += factor.quadratic(pooled)
-        if gradient and places:
-            result[np.add(places, 1)] = factor.quadratic_forms(pooled)
+        for block in row_blocks(signed.shape[0], len(distinct), 1 << 23):
+            pooled = (signed[block] @ pooling).T.toarray(order="C")
+            result[0, block] += factor.quadratic(pooled)
+            if gradient and places:
+                result[np.add(places, 1), block] = factor.quadratic_forms(pooled)
     return result
 
 
@@ -189,11 +265,8 @@ class _Lattice:
         for block in row_blocks(len(counts), 1, 1 << 16):
             cells = np.column_stack(np.unravel_index(np.arange(block.start, block.stop), shape))
             lags = np.where(2 * cells > shape, cells - shape, cells) * self._steps
-            value, derivatives = structure.evaluate(
-                theta, Pairs(origin, self._sites(lags)), gradient
-            )
-            for index, row in [(-1, value), *derivatives.items()]:
-                total[1 + index] += row[0] @ counts[block]
+            for index, row in _tiles(structure, theta, Pairs(origin, self._sites(lags)), gradient):
+                total[index] += row[0] @ counts[block]
         return total
 
     def _sites(self, columns: Array) -> Sites:

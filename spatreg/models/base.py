@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
@@ -20,11 +21,12 @@ from spatreg.data.columns import aligned, computed, fetching_once
 from spatreg.data.locations import Locator
 from spatreg.data.schema import ColumnSpec, ModelFrame, Schema, complete_positions
 from spatreg.distances import row_blocks
-from spatreg.errors import InputError, check_choice, check_level
-from spatreg.models import diagnosis
+from spatreg.errors import InputError, check_choice, check_level, warn
+from spatreg.models import blocks, diagnosis
 from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
 from spatreg.models.source import Source
+from spatreg.models.summing import Summing
 from spatreg.parallel import with_progress
 from spatreg.solvers.factor import PredictOptions
 
@@ -52,10 +54,13 @@ def in_parts() -> Iterator[None]:
 
 
 def _predict_partition(
-    table: pd.DataFrame, model: "Model", arguments: tuple[float, str, str]
+    table: pd.DataFrame,
+    model: "Model",
+    arguments: tuple[float, str, str],
+    areas: tuple[str | None, float | None],
 ) -> pd.DataFrame:
     with in_parts():
-        return model.predict_interval(table, *arguments)
+        return model.predict_interval(table, *arguments, support=areas[0], plot_area=areas[1])
 
 
 class Model(RegressorMixin, BaseEstimator):
@@ -146,6 +151,9 @@ class Model(RegressorMixin, BaseEstimator):
         kind: str = "observation",
         quantile: str = "t",
         progress: bool = False,
+        *,
+        support: str | None = None,
+        plot_area: float | None = None,
     ) -> pd.DataFrame:
         """Predict new rows, with standard errors and intervals.
 
@@ -160,6 +168,13 @@ class Model(RegressorMixin, BaseEstimator):
         quantile : {"t", "normal"}
             Student's t, which allows for the estimated variances, or the classical interval.
         progress : bool, default False
+        support : {"block", "point"}, optional
+            Whether a polygon stands for the mean over its area (block kriging) or for its
+            centroid. The default is the centroid, with a warning if the model was fitted on points.
+        plot_area : float, optional
+            The area that one training row measures, in the unit of the CRS squared. A polygon of
+            area A then has the noise of the mean of A / `plot_area` plots. Without it a block has
+            no noise, and a centroid that of one plot.
 
         Returns
         -------
@@ -170,16 +185,35 @@ class Model(RegressorMixin, BaseEstimator):
         check_level(level)
         check_choice("kind", kind, ("observation", "mean"))
         check_choice("quantile", quantile, ("t", "normal"))
+        blocks.check_support(support, plot_area)
         if hasattr(X, "map_partitions") and hasattr(X, "_meta") and not isinstance(X, pd.DataFrame):
             from dask import delayed
 
             arguments, model = (level, kind, quantile), delayed(copy.copy(self), traverse=False)
             meta = self.predict_interval(X._meta, *arguments)
-            return X.map_partitions(_predict_partition, model, arguments, meta=meta)
+            areas = support, plot_area
+            return X.map_partitions(_predict_partition, model, arguments, areas, meta=meta)
         X = self._checked(X)
+        table = self._schema.table(X)
+        if support is None and blocks.larger_than_plots(self._schema, table):
+            mean = "" if self._why_no_areas() else "Use support='block' for its mean, or else "
+            warn(
+                "Each polygon is predicted at its centroid, since the model was fitted on points. "
+                f"{mean}{'confirm' if mean else 'Confirm'} that with support='point'.",
+                arguments=["support="],
+            )
+        if len(table) and (support == "block" or plot_area is not None):
+            self._check_areas()
+            summing = Summing(self._schema, self._fitted, False, level, 0, "model")
+            block, noisy = support == "block", kind == "observation"
+            values = blocks.area_means(summing, table, block, plot_area, noisy, progress)
+            if quantile == "normal":
+                margin = values[..., 1:2] * ndtri([(1 - level) / 2, (1 + level) / 2])
+                values[..., 2:] = values[..., :1] + margin
+            return self._tabulate(values, table.index, "prediction")
         options = PredictOptions(True, quantile == "t", kind == "observation")
         predictive = self._predict_table(X, options, progress)
-        return self._tabulate(predictive.columns(level), self._schema.table(X).index, "prediction")
+        return self._tabulate(predictive.columns(level), table.index, "prediction")
 
     @optional("trend")
     def predict_trend(self, X: Table) -> Array:
@@ -330,6 +364,17 @@ class Model(RegressorMixin, BaseEstimator):
         """
         locator = self._locator("A field map")
         return diagnosis.plot_field(self._fitted, self._schema, locator, ax)
+
+    def _why_no_areas(self) -> str:
+        """Say why the model cannot predict the mean over an area; empty if it can."""
+        return f"{type(self).__name__} predicts single plots only. Use SLM or Kriging for areas"
+
+    def _check_areas(self) -> None:
+        if reason := self._why_no_areas():
+            raise InputError(
+                f"{reason}, or leave out plot_area and support='block'.",
+                arguments=["plot_area", "support="],
+            )
 
     def _forget(self) -> None:
         """Drop the results of an earlier fit."""

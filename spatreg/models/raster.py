@@ -13,14 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
 from spatreg.data.output import whole_file
-from spatreg.data.rasters import Stack, write_window
+from spatreg.data.rasters import CACHE_BYTES, Stack, write_window
 from spatreg.errors import InputError, check_level, require
 from spatreg.models.base import Model, in_parts, schema_of
 from spatreg.parallel import WarningLog, map_folds, with_progress
 
 _LAYERS = ("prediction", "se", "lower", "upper")
-#: GDAL's own default is a twentieth of the machine's memory.
-_CACHE_BYTES = 1 << 27
 
 
 def predict_raster(
@@ -87,7 +85,7 @@ def predict_raster(
     prefixes = [f"{name} " for name in schema.responses] if len(schema.responses) > 1 else [""]
     work, raised = partial(_predict, model, level, kind, quantile), {}
     with ExitStack() as exits:
-        exits.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES))
+        exits.enter_context(rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES))
         stack = Stack(source, bands, schema, exits)
         inputs = (name for data in stack.datasets for name in data.files if os.path.exists(name))
         if os.path.exists(destination) and any(os.path.samefile(destination, n) for n in inputs):

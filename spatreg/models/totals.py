@@ -1,35 +1,22 @@
 """Totals and means over a population of units, and over its domains."""
 
-import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
+from sklearn.utils.validation import check_is_fitted
 
-from spatreg._types import Array, Columns, Indices, Seed, Table
-from spatreg.data.columns import (
-    aligned,
-    as_numbers,
-    column,
-    fetching_once,
-    level_codes,
-    levels_of,
-    named_rows,
-)
-from spatreg.data.schema import ModelFrame
-from spatreg.errors import (
-    InputError,
-    check_choice,
-    check_count,
-    check_level,
-    check_number,
-    suggestion,
-)
+from spatreg._types import Array, Columns, Seed, Table
+from spatreg.data.polygons import has_polygons
+from spatreg.data.rasters import Raster, names_rasters
+from spatreg.errors import InputError, check_choice, check_count, check_level, warn
 from spatreg.models.base import Model, optional
-from spatreg.models.fit import DrawsFit, Sums, TotalsFit
+from spatreg.models.blocks import check_support, larger_than_plots
+from spatreg.models.fit import DrawsFit
+from spatreg.models.population import Request, of_raster, of_table
+from spatreg.models.summing import Summing
 
 
 class Totals(Model):
@@ -47,7 +34,7 @@ class Totals(Model):
 
     def predict_total(
         self,
-        X: Table,
+        X: "Table | Raster",
         stat: str = "total",
         weights: Columns | ArrayLike = None,
         by: Columns | ArrayLike = None,
@@ -56,68 +43,97 @@ class Totals(Model):
         random_state: Seed = 0,
         *,
         limits: str = "robust",
+        plot_area: float | None = None,
+        support: str | None = None,
+        bands: Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Predict the total or the mean of the response over the rows of `X`.
 
         Parameters
         ----------
-        X : DataFrame, GeoDataFrame or array
-            The units that were not sampled. Every row must be complete.
+        X : DataFrame, GeoDataFrame, array or raster
+            The units of the population. Every row must be complete. A raster is given as for
+            `spatreg.predict_raster`, and each cell that has data is a row at the cell's centre.
         stat : {"total", "mean"}
         weights : str, float or array-like, optional
-            A column, such as each unit's area; one area for all; or one value for each row.
-        by : str, list of str or array-like, optional
-            A column of domains, such as districts; several; or one label for each row.
+            A column or band, such as each unit's area; one area for all; or one value for each
+            row. By default every row or cell has the weight 1, but in a mean a block has its area.
+        by : str, list of str, array-like or GeoDataFrame, optional
+            A column or band of domains, such as districts; several columns; one label for each
+            row; or polygons, called zones. A point or a cell counts wholly in the zone that holds
+            its centre, and a block is cut at the zone's border. A zone that holds nothing is NaN.
         include_sample : bool, default False
             Whether the population also holds the training rows, at their observed values. They
-            then need the columns `weights` and `by` too.
+            then need the columns `weights` and `by` too. A row of `X` with the place and the
+            predictors of a training row, or a cell that holds one, is not counted again.
         level : float, default 0.95
         random_state : int, Generator or None, default 0
             Seeds the draws behind the errors of a transformed response.
         limits : {"robust", "model"}
             Whether the limits are fitted to the model's own held-out errors, or trust the model.
             ``se`` is the model's in both cases.
+        plot_area : float, optional
+            The area that one training row measures: in the unit of `weights`, or without them in
+            that of the CRS squared. A row of area A is then the mean of A / `plot_area` plots,
+            whose noise averages out. Without it a block has no noise, and any other row is a plot.
+        support : {"block", "point"}, optional
+            Whether a polygon stands for the mean over its area (block kriging) or for its
+            centroid. The default is ``"block"`` if the model was fitted on points.
+        bands : sequence of str, optional
+            Names for all the bands of a raster, in order.
 
         Returns
         -------
         DataFrame
-            ``estimate, se, lower, upper``, in one row or one for each domain.
+            ``estimate, se, lower, upper``, in one row or one for each domain or zone.
         """
         check_choice("stat", stat, ("total", "mean"))
         check_choice("limits", limits, ("robust", "model"))
         check_level(level)
-        table, rows = self._complete_rows(X)
-        tables = {"X": table} | (
-            {"the training data": self._schema.training} if include_sample else {}
-        )
-        if not (size := sum(map(len, tables.values()))):
-            raise InputError("X has no rows, so there is nothing to sum.")
-        domain: Indices = np.zeros(size, np.intp)
-        area, index = np.ones(size), pd.Index([stat])
-        if isinstance(weights, numbers.Real) and weights not in table.columns:
-            check_number("weights", weights, 0)
-            area *= float(weights)
-        elif weights is not None:
-            area = _areas(_per_unit(weights, tables, "weights"))
-        if by is not None:
-            named = isinstance(by, list | tuple) and by and set(by) <= set(table.columns)
-            factors = cast(Sequence[object], by) if named else [by]
-            domain, index = _domains([_per_unit(factor, tables, "by") for factor in factors])
-        matrix = csr_array((area, (domain, np.arange(size))), (len(index), size))
-        plain = weights is None and by is None
-        sums = Sums(matrix[:, : len(table)], plain, level, random_state, limits)
-        values = np.zeros((len(index), *self._fitted.frame.y.shape[1:], 4))
-        if len(table):
-            values += cast(TotalsFit, self._fitted).total(rows, sums)
-        if include_sample:
-            values += (matrix[:, len(table) :] @ self._fitted.frame.y)[..., None] * [1, 0, 1, 1]
-        if stat == "mean":
-            if not (sizes := matrix.sum(axis=1)).all():
+        check_support(support, plot_area)
+        check_is_fitted(self)
+        if support == "block" or plot_area is not None:
+            self._check_areas()
+        schema, block = self._schema, support == "block"
+        request = Request(stat, weights, by, include_sample, plot_area)
+        summing = Summing(schema, self._fitted, False, level, random_state, limits)
+        if names_rasters(X):
+            if block:
                 raise InputError(
-                    f"The weights of {index[sizes.argmin()]!r} are all 0. Drop its rows."
+                    "A raster's cells are predicted at their centres. Leave support out, and give "
+                    "plot_area if a cell is larger than a plot.",
+                    arguments=["support", "plot_area"],
                 )
-            values = (values.T / sizes).T
-        return self._tabulate(values, index, "estimate")
+            result = of_raster(summing, X, bands, request)
+        elif bands is not None:
+            raise InputError("bands names the bands of a raster, and X is a table. Leave it out.")
+        else:
+            table = schema.table(self._checked(X))
+            if support is None and larger_than_plots(schema, table):
+                block = not (reason := self._why_no_areas())
+                if reason:
+                    warn(
+                        f"Each polygon counts as one plot at its centroid. {reason}, or confirm "
+                        "that with support='point'.",
+                        arguments=["support="],
+                    )
+            result = of_table(summing, table, request, block)
+        as_plots = weights is not None and plot_area is None and not block
+        if as_plots and not has_polygons(schema.training) and not self._why_no_areas():
+            warn(
+                "Each row counts as one plot, whatever its weight, so the se is too large if rows "
+                "are larger than a plot. Give plot_area, in the unit of the weights.",
+                arguments=["plot_area"],
+            )
+        values = result.values
+        if stat == "mean":
+            if (weightless := result.filled & (result.sizes == 0)).any():
+                raise InputError(
+                    f"The weights of {result.index[weightless][0]!r} are all 0. Drop its rows."
+                )
+            values = (values.T / np.where(result.filled, result.sizes, 1)).T
+        values[~result.filled] = np.nan
+        return self._tabulate(values, result.index, "estimate")
 
     @optional("draws")
     def sample(
@@ -151,61 +167,5 @@ class Totals(Model):
             draws[frame.positions] = fit.sample(frame, n, kind == "observation", rng)
         return draws
 
-    @fetching_once()
-    def _complete_rows(self, X: Table) -> tuple[pd.DataFrame, ModelFrame]:
-        """Read a table in which no row may be left out."""
-        X = self._checked(X)
-        table = self._schema.table(X)
-        for name, rows in self._schema.incomplete(table).items():
-            raise InputError(
-                f"A total needs every row, but {name!r} is missing in "
-                f"{named_rows(table.index, rows)}. Fill those in, or drop the rows."
-            )
-        return table, self._schema.read(table)
-
-
-def _per_unit(given: object, tables: dict[str, pd.DataFrame], argument: str) -> pd.Series:
-    """Return a complete column that runs over all the tables."""
-    if isinstance(given, Hashable) and pd.api.types.is_scalar(given):
-        for name, table in tables.items():
-            if given not in table.columns:
-                raise InputError(
-                    f"{argument} names {given!r}, but {name} has no such column. "
-                    f"{suggestion(given, table.columns)}",
-                    arguments=[argument, "X"],
-                )
-        values = pd.concat([column(table, given) for table in tables.values() if len(table)])
-    elif len(tables) > 1:
-        raise InputError(f"With include_sample, {argument} must name a column of both tables.")
-    elif np.ndim(cast(ArrayLike, given)) > 1 or (
-        isinstance(given, list) and len(given) != len(tables["X"])
-    ):
-        raise InputError(f"{argument} must name one column, or give one value for each row of X.")
-    else:
-        values = pd.Series(aligned(given, tables["X"], argument)).set_axis(tables["X"].index)
-        values = values.rename(values.name or argument)
-    if (absent := values.isna().to_numpy()).any():
-        raise InputError(
-            f"{values.name!r} is missing in {named_rows(values.index, absent)}, and a total needs "
-            "every row. Fill it in, or drop the rows."
-        )
-    return values
-
-
-def _domains(factors: list[pd.Series]) -> tuple[Indices, pd.Index]:
-    """Return each unit's domain, and the combinations of levels that occur."""
-    levels = [levels_of(factor) for factor in factors]
-    codes = [level_codes(*pair) for pair in zip(factors, levels, strict=True)]
-    found, domain = np.unique(codes, axis=1, return_inverse=True)
-    index = pd.MultiIndex(levels, found, names=[factor.name for factor in factors])
-    return domain.ravel(), index if len(factors) > 1 else index.get_level_values(0)
-
-
-def _areas(values: pd.Series) -> Array:
-    area = as_numbers(values)
-    if (area < 0).any():
-        raise InputError(
-            f"The weights {values.name!r} are negative in {named_rows(values.index, area < 0)}. "
-            "Give areas or counts."
-        )
-    return area
+    def _why_no_areas(self) -> str:
+        return ""

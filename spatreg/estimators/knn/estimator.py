@@ -195,6 +195,11 @@ class KNN(Totals):
         user = f"KNN with se={self.se!r}" if needs.located else "KNN"
         return Schema(X, self.formula, self.coords, self.crs, needs, user)
 
+    def _why_no_areas(self) -> str:
+        if self.se == "geo":
+            return ""
+        return "KNN cannot tell how its errors average out over an area. Fit it with se='geo'"
+
     def _distances(self) -> list[str]:
         names = cast(list[str], as_names(self.distance) or [self.distance])
         for name in names:
