@@ -143,6 +143,8 @@ def _joined(predictives: list[Predictive]) -> list[Predictive]:
             predictive.scale is None,
             predictive.df is None,
             predictive.transform,
+            predictive.mean is None,
+            predictive.floor,
             id(predictive.errors),
         )
 

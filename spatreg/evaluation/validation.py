@@ -12,6 +12,7 @@ from spatreg import metrics, plots
 from spatreg._types import Axes, Indices, Matrix, Vector
 from spatreg.diagnostics.moran import Moran, moran_test
 from spatreg.diagnostics.nulls import LeastSquares, Null, Withheld
+from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice, check_level, counted
 from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.inputs import CVModel
@@ -213,7 +214,8 @@ class CrossValidation:
     def __repr__(self) -> str:
         head = f"{self.setting.describe()}\n{self.name} {self.how}; {100 * self.level:g}% intervals"
         table = self.scores.to_frame("").T.to_string(index=False, float_format=brief, na_rep="-")
-        return "\n".join([head, table, *self.notes])
+        own = self.predictions[["observed", "prediction", "se"]].to_numpy(float).T
+        return "\n".join([head, table, *self.notes, *growth_notes(*own)])
 
     def _read(self, read: Callable[[Predictive], Vector]) -> Vector:
         """Read a column from the predictive distributions; NaN if the model has no se."""

@@ -35,6 +35,11 @@ class Predictive:
         With a transform: the variance of noise that the target is an average over.
     errors : ndarray or None
         Sorted absolute errors in units of `scale`. If given, limits come from them in place of t.
+    mean, slope : ndarray or None
+        With a transform whose usual way back does not hold: the prediction, and the standard error
+        as a multiple of `scale`, in the response's units.
+    floor : float
+        With a transform: the least value that the response can have.
     """
 
     location: Array
@@ -42,16 +47,22 @@ class Predictive:
     df: Array | None = None
     transform: str | None = None
     shortfall: Array | None = None
-    noise: Array | float = 0.0
+    noise: float | Array = 0.0
     errors: Array | None = None
+    mean: Array | None = None
+    slope: Array | None = None
+    floor: float = -np.inf
 
     @property
     def prediction(self) -> Array:
         """The unbiased prediction in the response's units."""
         if self.transform is None:
             return self.location
+        if self.mean is not None:
+            return self.mean
         assert self.shortfall is not None
-        return TRANSFORMS[self.transform].mean(self.location, self.shortfall + self.noise)
+        mean = TRANSFORMS[self.transform].mean(self.location, self.shortfall + self.noise)
+        return np.maximum(mean, self.floor)
 
     @property
     def se(self) -> Array:
@@ -59,6 +70,8 @@ class Predictive:
         assert self.scale is not None
         if self.transform is None:
             return self.scale
+        if self.slope is not None:
+            return self.slope * self.scale
         assert self.shortfall is not None
         return TRANSFORMS[self.transform].se(
             self.location, self.shortfall + self.noise, self.scale**2
@@ -72,10 +85,14 @@ class Predictive:
             multiple = np.sign(share - 0.5) * self.errors[max(rank, 1) - 1]
         else:
             multiple = ndtri(share) if self.df is None else _t_quantile(self.df, share)
+        if self.mean is not None and np.any(self.noise):
+            # A corrected mean over noise has no quantiles on the fitted scale; it is log-normal.
+            variance = np.log1p((self.se / (amount := self.mean - self.floor)) ** 2)
+            return self.floor + amount * np.exp(multiple * np.sqrt(variance) - variance / 2)
         value = self.location + multiple * self.scale
         if self.transform is None:
             return value
-        return TRANSFORMS[self.transform].back(value, self.noise)
+        return np.maximum(TRANSFORMS[self.transform].back(value, self.noise), self.floor)
 
     def limits(self, level: float) -> tuple[Array, Array]:
         """Return the ends of the central interval."""
@@ -89,8 +106,8 @@ class Predictive:
     def gather(cls, parts: Sequence[tuple[Indices, Self]], size: int) -> Self:
         """Join distributions, each with its row positions. Rows that none covers are NaN."""
         joined = {}
-        for name in ("location", "scale", "df", "shortfall", "noise"):
-            if isinstance(first := getattr(parts[0][1], name), np.ndarray):
+        for name in ("location", "scale", "df", "shortfall", "noise", "mean", "slope"):
+            if np.ndim(first := getattr(parts[0][1], name)):
                 joined[name] = np.full((size, *first.shape[1:]), np.nan)
                 for positions, part in parts:
                     joined[name][positions] = getattr(part, name)

@@ -24,7 +24,7 @@ class Log:
         """Go to the fitted scale."""
         return np.log1p(y) if self.shift else np.log(y)
 
-    def back(self, value: Array, noise: Array | float = 0.0) -> Array:
+    def back(self, value: Array, noise: float | Array = 0.0) -> Array:
         """Go to the response's units, as the mean over noise of the given variance."""
         return (np.expm1 if self.shift else np.exp)(value + noise / 2)
 
@@ -37,6 +37,10 @@ class Log:
     def slope(self, centre: Array, variance: Array) -> Array:
         """Return the mean derivative of a draw in the response's units."""
         return np.exp(centre + variance / 2)
+
+    def averaged(self, noise: Array, share: Array) -> Array:
+        """Return the noise on this scale that leaves `share` of its variance in the response."""
+        return np.log1p(share * np.expm1(noise))
 
     def se(self, centre: Array, shortfall: Array, variance: Array) -> Array:
         """Return the standard deviation of a log-normal around `mean`."""
@@ -56,11 +60,11 @@ class Root:
         """Go to the fitted scale."""
         return np.sqrt(y)
 
-    def back(self, value: Array, noise: Array | float = 0.0) -> Array:
+    def back(self, value: Array, noise: float | Array = 0.0) -> Array:
         """As `Log.back`. A negative root stands for zero, which keeps the order."""
         return np.maximum(value, 0) ** 2 + noise
 
-    def of_draw(self, value: Array, noise: Array | float = 0.0) -> Array:
+    def of_draw(self, value: Array, noise: float | Array = 0.0) -> Array:
         """As `back`, but squaring a negative root too, as `mean` assumes."""
         return value**2 + noise
 
@@ -71,6 +75,10 @@ class Root:
     def slope(self, centre: Array, variance: Array) -> Array:
         """Return the mean derivative of a draw in the response's units."""
         return 2 * centre
+
+    def averaged(self, noise: Array, share: Array) -> Array:
+        """As `Log.averaged`, to first order."""
+        return share * noise
 
     def se(self, centre: Array, shortfall: Array, variance: Array) -> Array:
         """Return the standard deviation of the square of a normal variable."""

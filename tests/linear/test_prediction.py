@@ -74,7 +74,7 @@ def test_simple_kriging(neighbors, data, new):
     assert_allclose(prediction, 1.5 + weights @ (dense.y - 1.5))
     assert_allclose(se**2, np.diag(dense.errors(new, weights)))
     assert_allclose(model.predict_trend(new), 1.5)
-    assert_allclose(model.predict_total(new)["estimate"], prediction.sum())
+    assert_allclose(model.predict_total(new, limits="model")["estimate"], prediction.sum())
     assert model.intercept_ == 1.5
     assert "Known mean" in str(model.summary())
 
@@ -135,7 +135,7 @@ def test_back_transforms(transform, data, new):
     assert_allclose(model.predict(new), mean)
     assert_allclose(model.predict_interval(new, kind="mean")["prediction"], mean)
     assert_allclose(table[["lower", "upper"]], back(plain[["lower", "upper"]]))
-    assert_allclose(model.predict_total(new)["estimate"], mean.sum())
+    assert_allclose(model.predict_total(new, limits="model")["estimate"], mean.sum())
 
 
 def test_the_back_transformed_mean_is_unbiased_where_the_usual_one_is_not():

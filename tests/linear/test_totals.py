@@ -37,7 +37,7 @@ def units():
 @pytest.mark.parametrize("include_sample", [False, True])
 def test_weighted_domains_equal_the_dense_formula(stat, include_sample, data, units):
     model = sr.SLM("z ~ a", coords=XY).fit(data)
-    table = model.predict_total(units, stat, "area", "g", include_sample, level=0.9)
+    table = model.predict_total(units, stat, "area", "g", include_sample, level=0.9, limits="model")
     dense = Dense.of(model, data)
     assert table.index.tolist() == list("pqrs")
     for name, row in table.iterrows():
@@ -53,7 +53,9 @@ def test_weighted_domains_equal_the_dense_formula(stat, include_sample, data, un
 
 
 def test_independent_errors_give_the_variance_of_simple_random_sampling(data, units):
-    total = sr.OLS("z ~ 1").fit(data).predict_total(units, include_sample=True).iloc[0]
+    total = (
+        sr.OLS("z ~ 1").fit(data).predict_total(units, include_sample=True, limits="model").iloc[0]
+    )
     n, m = len(data), len(units)
     se = np.sqrt(data.z.var() * (n + m) * m / n)
     assert_allclose(total[["estimate", "se"]], [data.z.mean() * (n + m), se])
@@ -82,6 +84,7 @@ def test_no_matrix_of_targets_by_targets_is_held(data):
 
 
 @pytest.mark.parametrize("neighbors", [None, 90])
+@pytest.mark.filterwarnings("ignore:The held-out variance")
 def test_a_kriged_total_knows_the_sampled_units(neighbors, data, units):
     model = sr.Kriging("z ~ a", neighbors=neighbors, **FIXED).fit(data)
     together = model.predict_total(pd.concat([units, data]))
@@ -139,7 +142,10 @@ def test_the_log_total_of_one_unit_has_that_units_limits(data, units):
         data.assign(z=np.exp(data.z))[:12]
     )
     unit = units[:1].assign(a=3.0)
-    total, alone = model.predict_total(unit, level=0.8), model.predict_interval(unit, 0.8)
+    total, alone = (
+        model.predict_total(unit, level=0.8, limits="model"),
+        model.predict_interval(unit, 0.8),
+    )
     assert_allclose(np.log(total[["lower", "upper"]]), np.log(alone[["lower", "upper"]]), atol=0.15)
 
 
@@ -149,9 +155,8 @@ def test_log_totals_miss_equally_on_both_sides_with_many_coefficients():
     below = 0
     for _ in range(runs):
         x, y = rng.normal(size=(80, 8)), np.exp(rng.normal(0, np.sqrt(0.5), 80))
-        below += (
-            y[30:].sum() < model.fit(x[:30], y[:30]).predict_total(x[30:], level=1e-3).lower.item()
-        )
+        total = model.fit(x[:30], y[:30]).predict_total(x[30:], level=1e-3, limits="model")
+        below += y[30:].sum() < total.lower.item()
     assert abs(below / runs - 0.5) < 3 * 0.5 / np.sqrt(runs)
 
 

@@ -56,7 +56,12 @@ class LeaveOneOutError:
     def of_sums(self, frame: ModelFrame, weights: csr_array, sums: Sums) -> Matrix:
         """Return the mean squared error of each sum, as for a simple random sample."""
         n, m = len(self.imputer.plots), len(frame)
-        return self.imputer.mean_square[None] * (n + m) * m / n
+        noise = m if sums.noise is None else sums.noise.sum()
+        return self.imputer.mean_square[None] * (m * m / n + noise)
+
+    def of_plots(self) -> Matrix:
+        """Return the mean squared leave-one-out error that `of_sums` assumes for each plot."""
+        return np.tile(self.imputer.mean_square, (len(self.imputer.plots), 1))
 
     def _each(
         self, near: Neighbors, errors: Callable[[Indices, csr_array], list[Vector]]
@@ -139,8 +144,15 @@ class GeoError(LeaveOneOutError):
 
     def of_sums(self, frame: ModelFrame, weights: csr_array, sums: Sums) -> Matrix:
         """Return the mean squared error of each sum, whose `weights` are on the plots."""
-        given = self._design(frame), frame.sites, weights, sums.matrix
+        given = self._design(frame), frame.sites, weights, sums.matrix, sums.noise
         return np.column_stack([model.of_sums(*given) for model in self._models])
+
+    def of_plots(self) -> Matrix:
+        """Return the model's mean squared error of each plot's prediction from the others."""
+        result = np.empty(self.imputer.plots.y.shape)
+        for near in self.imputer.others():
+            result[near.rows] = self.of_points(self.imputer.plots, near, True)
+        return result
 
     def _design(self, frame: ModelFrame) -> Matrix:
         return with_intercept(frame.x)[:, self._columns]

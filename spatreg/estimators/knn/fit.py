@@ -1,6 +1,7 @@
 """The fit of k-NN: the plots, a search among them, and a standard error."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,6 +11,7 @@ from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, listing
 from spatreg.estimators.knn.errors import LeaveOneOutError
 from spatreg.estimators.knn.imputer import Imputer
+from spatreg.models import limits
 from spatreg.models.fit import Fit, State, Sums
 from spatreg.models.predictive import Predictive
 from spatreg.solvers.factor import PredictOptions
@@ -77,7 +79,24 @@ class KNNFit(Fit):
             on_sites += matrix[:, near.rows] @ near.by_site(imputer.weights(near))
         weights = csr_array(on_sites @ members)
         variance = self.error.of_sums(frame, weights, sums)
-        return self._predictive(weights @ imputer.plots.y, variance).columns(sums.level)
+        estimate, tables = weights @ imputer.plots.y, []
+        with limits.one_warning():
+            for response in range(estimate.shape[1]):
+                total, found = (
+                    Predictive(estimate[:, response], np.sqrt(variance[:, response])),
+                    None,
+                )
+                if sums.limits == "robust":
+                    held = self._held_out[response]
+                    found = limits.evidence(held, weights, sums.matrix, sums.noise)
+                tables.append(limits.columns(total, found, sums.level))
+        return np.stack(tables, axis=1).reshape(len(estimate), *self.frame.y.shape[1:], 4)
+
+    @cached_property
+    def _held_out(self) -> list[limits.HeldOut]:
+        """The leave-one-out errors of each response, in the order of the imputer's plots."""
+        pairs = zip(self.imputer.residuals.T, self.error.of_plots().T, strict=True)
+        return [limits.HeldOut(*pair) for pair in pairs]
 
     def _predictive(self, mean: Matrix, variance: Matrix | None) -> Predictive:
         """Return a distribution with the dimensions of the response that was given."""

@@ -234,13 +234,20 @@ class ModelError:
         bias = self._squared_bias(weights @ gls.solution.standard, x)
         return np.maximum(field, 0) + bias + gls.nugget * (_summed(weights, weights.data) + noise)
 
-    def of_sums(self, x: Matrix, sites: Sites, weights: csr_array, sums: csr_array) -> Array:
+    def of_sums(
+        self,
+        x: Matrix,
+        sites: Sites,
+        weights: csr_array,
+        sums: csr_array,
+        noise: Vector | None = None,
+    ) -> Array:
         """Return the mean squared error of each sum, whose sparse `weights` are on the plots."""
         gls, result = self.gls, np.empty(sums.shape[0])
         for rows in row_blocks(len(result), gls.trend.n, 1 << 23):
             own = weights[rows].toarray()
             bias = self._squared_bias(own @ gls.solution.standard, sums[rows] @ x)
-            result[rows] = bias + error_variance(gls, own, sites, sums[rows])[0]
+            result[rows] = bias + error_variance(gls, own, sites, sums[rows], noise=noise)[0]
         return result
 
     def _squared_bias(self, imputed: Matrix, x: Matrix) -> Array:

@@ -12,8 +12,9 @@ from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import Sites
 from spatreg.data.schema import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, Null
+from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice
-from spatreg.estimators.linear import nulls, totals
+from spatreg.estimators.linear import held_out, nulls, totals
 from spatreg.estimators.linear.checks import (
     check_estimable,
     check_levels_have_variances,
@@ -24,6 +25,8 @@ from spatreg.mixed.holdout import Fold, Holdout
 from spatreg.mixed.inference import KENWARD_ROGER, Inference, KenwardRoger
 from spatreg.mixed.kriging import Blup, GlobalKriging, Predictor, predict_trend, ridge_terms
 from spatreg.mixed.reml import estimate
+from spatreg.models import limits
+from spatreg.models.correction import Correction, floor_of, is_gaussian
 from spatreg.models.fit import Fit, State, SummaryRows, Sums
 from spatreg.models.predictive import Predictive
 from spatreg.models.transforms import TRANSFORMS
@@ -31,6 +34,10 @@ from spatreg.solvers.choice import choose_solver
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.trend import Trend
+
+#: Up to this many rows, a fold in closed form fits its own correction of a back-transform. Beyond,
+#: the correction's few numbers are held fixed, as those of the covariance are.
+_CORRECTED_BY_FOLD = 1000
 
 
 @dataclass(eq=False)
@@ -134,10 +141,12 @@ class LinearFit(Fit):
             else:
                 blup = self.predictor.predict(x, frame.sites, needed)
             df = gls.df(blup.variance, blup.gradient) if needed.df else None
-        predictive = self._predictive(blup, options, df)
-        if self.transform is None or options.noise:
-            return predictive
-        return replace(predictive, noise=gls.structure.noise_variances(gls.theta, frame.sites)[0])
+        usual = self._predictive(blup, options, df)
+        if self.transform is None:
+            return usual
+        if not options.noise:
+            usual = replace(usual, noise=gls.structure.noise_variances(gls.theta, frame.sites)[0])
+        return self._corrected(usual, options)
 
     def _predictive(
         self, blup: Blup, options: PredictOptions, df: Vector | None = None
@@ -148,6 +157,7 @@ class LinearFit(Fit):
             df,
             self.transform,
             blup.shortfall if self.transform else None,
+            floor=self._floor,
         )
 
     def total(self, frame: ModelFrame, sums: Sums) -> Array:
@@ -155,24 +165,79 @@ class LinearFit(Fit):
         self._check(frame)
         units = totals.Units(self.predictor, self.columns(frame), frame.sites, sums.noise)
         with blas_threads(max(self.trend.n, len(frame) // 25)):
+            held = self.held_out if sums.limits == "robust" else None
             if self.transform is None:
-                return totals.linear(units, sums.matrix, self.offset).columns(sums.level)
-            return totals.transformed(units, self._predict(frame, PredictOptions(se=True)), sums)
+                total, found = totals.linear(units, sums.matrix, self.offset, held)
+                return limits.columns(total, found, sums.level)
+            each = self._predict(frame, PredictOptions(se=True))
+            if self.correction is None:
+                return totals.transformed(units, each, sums, held)
+            return totals.corrected(units, each, sums, self.correction, self._loo(), self.frame.y)
 
     def sample(
         self, frame: ModelFrame, count: int, noise: bool, rng: np.random.Generator
     ) -> Matrix:
         """Return joint draws as columns, in the response's units."""
-        predictive = self.predict(frame, PredictOptions(noise=noise))
+        each = self.predict(frame, PredictOptions(se=self.correction is not None, noise=noise))
         units = totals.Units(self.predictor, self.columns(frame), frame.sites)
-        draws = predictive.location[:, None] + np.hstack([*units.errors(noise, count, rng)])
-        return (
-            TRANSFORMS[self.transform].of_draw(draws, np.reshape(predictive.noise, (-1, 1)))
-            if self.transform
-            else draws
-        )
+        errors = np.hstack([*units.errors(noise, count, rng)])
+        if self.correction is not None:
+            return self.correction.draws(each, errors)
+        draws = each.location[:, None] + errors
+        if self.transform is None:
+            return draws
+        draws = TRANSFORMS[self.transform].of_draw(draws, np.reshape(each.noise, (-1, 1)))
+        return np.maximum(draws, each.floor)
+
+    # The way back from a transform
+
+    @cached_property
+    def correction(self) -> Correction | None:
+        """What mends the back-transform; None if there is none, or if the usual one holds."""
+        if self.transform is None or is_gaussian(self.frame.y, loo := self._loo()):
+            return None
+        return Correction.of(self.frame.y, loo)
+
+    @cached_property
+    def _trend_correction(self) -> Correction | None:
+        if self.correction is None or ridge_terms(self.gls):
+            return self.correction
+        return Correction.of(self.frame.y, self._loo(trend=True))
+
+    @cached_property
+    def _floor(self) -> float:
+        return -np.inf if self.transform is None else floor_of(self.frame.y, self.transform)
+
+    @property
+    def _corrects_by_fold(self) -> bool:
+        return self.transform is not None and self.trend.n <= _CORRECTED_BY_FOLD
+
+    def _corrected(self, usual: Predictive, options: PredictOptions) -> Predictive:
+        correction = self._trend_correction if options.trend else self.correction
+        return usual if correction is None else correction.applied(usual)
 
     # Held-out rows
+
+    def _loo(self, trend: bool = False) -> Predictive:
+        """Predict each row from the others, with no correction; NaN where the trend needs it."""
+        with blas_threads(self.trend.n):
+            each = self.closed_form.each
+        return self._predictive(each.new_field if trend else each.blup, PredictOptions(se=True))
+
+    @cached_property
+    def held_out(self) -> limits.HeldOut:
+        """The leave-one-out errors on the fitted scale, with the covariance held fixed."""
+        with blas_threads(self.trend.n):
+            blup = self.closed_form.each.blup
+        return limits.HeldOut(self.gls.trend.y - blup.mean, blup.variance, self.gls.noise)
+
+    def growth_notes(self) -> list[str]:
+        """Return a note for the summary if the held-out errors grow with the prediction."""
+        if self.trend.exact:
+            return []
+        errors, variances, _ = self.held_out
+        y = self.gls.trend.y
+        return growth_notes(y, y - errors, np.sqrt(variances))
 
     @cached_property
     def closed_form(self) -> Holdout:
@@ -190,15 +255,26 @@ class LinearFit(Fit):
                 fold = self.closed_form.fold(left_out, test)
         if fold is None:
             return self.solved_anew(train, test, options)
-        return self._from_fold(fold, len(train), options)
+        usual = self._from_fold(fold, len(train), options)
+        if not self._corrects_by_fold:
+            return self._corrected(usual, options)
+        kept, blup = held_out.without(self.closed_form, left_out)
+        y, loo = self.frame.y[kept], self._predictive(blup, PredictOptions(se=True))
+        usual, loo = (replace(p, floor=floor_of(y, str(self.transform))) for p in (usual, loo))
+        return usual if is_gaussian(y, loo) else Correction.of(y, loo).applied(usual)
 
     def leave_one_out(self, options: PredictOptions) -> Predictive | None:
         """Predict every row from all the others."""
-        fold = self.closed_form.singly(slice(None)) if self._is_closed(options) else None
-        return None if fold is None else self._from_fold(fold, self.trend.n - 1, options)
+        if self._corrects_by_fold or not self._is_closed(options):
+            return None
+        if (fold := self.closed_form.singly(slice(None))) is None:
+            return None
+        return self._corrected(self._from_fold(fold, self.trend.n - 1, options), options)
 
     def _is_closed(self, options: PredictOptions) -> bool:
         """Tell whether the closed form serves. Its trend lacks the effects of ridge columns."""
+        if options.trend and self._corrects_by_fold:
+            return False
         return options.noise and ((self.kriges and not options.trend) or not ridge_terms(self.gls))
 
     def _from_fold(self, fold: Fold, kept: int, options: PredictOptions) -> Predictive:
@@ -266,9 +342,18 @@ class LinearFit(Fit):
         if self.reml is not None:
             method = "REML" if self.reml else "ML"
             facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"
-        notes = ["The fit did not converge."] * (not self.converged) + covariance_notes(gls)
+        notes = (
+            ["The fit did not converge."] * (not self.converged)
+            + covariance_notes(gls)
+            + self.growth_notes()
+        )
         if self.transform is not None:
             notes.append(f"Coefficients and variances are on the {self.transform} scale.")
+        if self.correction is not None:
+            notes.append(
+                "The errors are not Gaussian on that scale, so predictions are scaled to agree "
+                "with the observed values."
+            )
         return SummaryRows(facts, notes)
 
     # Residuals

@@ -22,6 +22,7 @@ from spatreg.estimators.linear.checks import (
     warn_if_singular,
 )
 from spatreg.estimators.linear.fit import LinearFit
+from spatreg.estimators.linear.held_out import local_errors
 from spatreg.estimators.linear.terms import columns_of, error_terms
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import GlobalKriging, Predictor
@@ -30,6 +31,7 @@ from spatreg.mixed.reml import vanishing
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
 from spatreg.models.fit import State, SummaryRows
+from spatreg.models.limits import HeldOut
 from spatreg.models.predictive import Predictive
 from spatreg.models.totals import Totals
 from spatreg.models.variography import Variography
@@ -174,6 +176,13 @@ class KrigingFit(LinearFit):
         if self.local is None:
             return GlobalKriging(self.gls, interpolate=True)
         return LocalKriging(self.gls, self.local)
+
+    @cached_property
+    def held_out(self) -> HeldOut:
+        """The leave-one-out errors, which are local if the kriging is."""
+        if isinstance(self.predictor, LocalKriging):
+            return HeldOut(*local_errors(self.predictor, self.columns(self.frame)), self.gls.noise)
+        return super().held_out
 
     @cached_property
     def _site(self) -> Indices:

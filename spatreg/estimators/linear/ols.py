@@ -154,7 +154,8 @@ class OLSFit(LinearFit):
             "Log-likelihood": f"{self.loglik:.3f} (AIC {self.aic:.2f})",
             "Tests": f"robust ({test.upper()})" if test in _ROBUST else "classical",
         }
-        return SummaryRows(facts, ["The tests assume independent errors. Check that with moran()."])
+        notes = ["The tests assume independent errors. Check that with moran()."]
+        return SummaryRows(facts, notes + self.growth_notes())
 
 
 def _least_squares(frame: ModelFrame, trend: Trend, reml: bool = True) -> GLSFit:

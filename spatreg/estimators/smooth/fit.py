@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array, identity
 
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.schema import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, Null
+from spatreg.distances import row_blocks
 from spatreg.estimators.linear import nulls
 from spatreg.estimators.linear.checks import check_estimable
 from spatreg.estimators.linear.fit import LinearFit
@@ -24,6 +26,7 @@ from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.inference import KENWARD_ROGER, Estimates, Inference
 from spatreg.mixed.kriging import blup_at
 from spatreg.mixed.reml import Estimate
+from spatreg.models import limits
 from spatreg.models.fit import Fit, State, SummaryRows, Sums
 from spatreg.models.predictive import Predictive
 from spatreg.solvers.factor import PredictOptions
@@ -102,12 +105,22 @@ class SurfaceFit(LinearFit):
         check_estimable(self.trend, frame)
         gls, wide, matrix = self.gls, self.expand(frame), sums.matrix
         sites = Sites({key: matrix @ block for key, block in wide.sites.blocks.items()})
-        total = blup_at(gls, matrix @ wide.x, sites, PredictOptions(True, True, noise=False))[0]
-        squares = matrix.power(2).sum(axis=1)
+        total = blup_at(gls, x := matrix @ wide.x, sites, PredictOptions(True, True, noise=False))[
+            0
+        ]
+        squares = matrix.power(2) @ (np.ones(len(frame)) if sums.noise is None else sums.noise)
         variance = total.variance + gls.nugget * squares
         total.gradient[gls.structure.nugget_index] += squares
         df = gls.df(variance, total.gradient)
-        return Predictive(total.mean, np.sqrt(variance), df).columns(sums.level)
+        found = None
+        if sums.limits == "robust":
+            parts = []
+            for block in row_blocks(len(x), gls.trend.n, 1 << 23):
+                each = csr_array(identity(len(x[block])))
+                weights = self.predictor.summed_weights(x[block], sites.take(block), each)
+                parts.append(limits.evidence(self.held_out, weights, matrix[block], sums.noise))
+            found = limits.Evidence(*np.hstack(parts))
+        return limits.columns(Predictive(total.mean, np.sqrt(variance), df), found, sums.level)
 
     def solved_anew(self, train: Indices, test: Indices, options: PredictOptions) -> Predictive:
         """Predict from the training rows alone; NaN where they cannot estimate the trend."""
@@ -135,7 +148,8 @@ class SurfaceFit(LinearFit):
             "Tests": "Kenward-Roger" if test == KENWARD_ROGER else "plain, with n − p df",
             "Log-likelihood": f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})",
         }
-        return SummaryRows(self.facts | facts, ["The fit did not converge."] * (not self.converged))
+        notes = ["The fit did not converge."] * (not self.converged) + self.growth_notes()
+        return SummaryRows(self.facts | facts, notes)
 
     def residuals(self, kind: str) -> Vector:
         """Return the residuals. The raw ones hold the whole surface, with its free columns."""
