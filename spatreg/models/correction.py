@@ -55,7 +55,7 @@ def _adds_up(y: Vector, held: Predictive, known: Mask) -> bool:
     """Tell whether the predictions miss the sum of the response by no more than chance.
 
     The fit has matched the mean and the variance of the errors, so chance lies in the part of each
-    gap that these do not explain.
+    gap that these do not explain, as judged from the other rows.
     """
     assert held.transform is not None and held.scale is not None and held.shortfall is not None
     transform, location = TRANSFORMS[held.transform], held.location[known]
@@ -64,7 +64,9 @@ def _adds_up(y: Vector, held: Predictive, known: Mask) -> bool:
     gaps = y - transform.mean(location, variance * held.shortfall[known])
     slope = (location - location.mean()) / (location.std() or 1.0)
     matched = np.column_stack([errors, errors * slope, errors**2 - variance])
-    chance = np.linalg.norm(gaps - matched @ np.linalg.lstsq(matched, gaps, rcond=None)[0])
+    basis = np.linalg.qr(matched)[0]
+    left = np.maximum(1 - (basis**2).sum(axis=1), 1e-8)
+    chance = np.linalg.norm((gaps - basis @ (gaps @ basis)) / left)
     return bool(abs(gaps.sum()) <= max(2.5 * float(chance), _NEGLIGIBLE * np.abs(y).sum()))
 
 

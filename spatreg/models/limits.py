@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtri, ndtri, stdtrit
 
-from spatreg._types import Array, Matrix, Vector
+from spatreg._types import Mask, Matrix, Vector
 from spatreg.distances import row_blocks
 from spatreg.errors import warn
 from spatreg.models.predictive import Predictive
@@ -19,6 +19,8 @@ _MOST_BEND = 0.12
 #: A held-out variance above this multiple of the model's gets a warning.
 _DOUBTFUL = 1.5
 _FEWEST_ROWS = 3
+#: The weights of a small area are evened out until about this many rows speak for it.
+_SPEAKING = 20
 _GATHERED: ContextVar[list[Matrix] | None] = ContextVar("gathered", default=None)
 
 
@@ -38,7 +40,7 @@ class HeldOut(NamedTuple):
     noise: Vector | None = None
 
     @property
-    def known(self) -> Array:
+    def known(self) -> Mask:
         """Which rows have an error that can be set against its variance."""
         return np.isfinite(self.errors) & np.isfinite(self.variances) & (self.variances > 0)
 
@@ -115,7 +117,8 @@ def evidence(
     for block in row_blocks(count, len(known), 1 << 20):
         part = weights[block]
         own = (part if isinstance(part, np.ndarray) else part.toarray())[:, known]
-        w = own**2 + second[block, None]
+        w, kept = _evened(own**2 + second[block, None], d)
+        own, third[block] = own * np.sqrt(kept)[:, None], third[block] * kept**1.5
         used = np.flatnonzero(w @ squares > 0)
         at, size = block.start + used, w[used] @ squares
         own, w = own[used] / np.sqrt(size)[:, None], w[used] / size[:, None]  # S is 1.
@@ -127,6 +130,17 @@ def evidence(
         df = 2 / np.clip(scatter, 2 / n, 1)
         result[:, at] = ratio, 1 / (ratio**2 * (w**2 @ d**2)), df, kept * bend, kept * skewness / 6
     return Evidence(*result)
+
+
+def _evened(w: Matrix, d: Vector) -> tuple[Matrix, Vector]:
+    """Mix weights that rest on a few rows with equal ones; return the share that is kept too.
+
+    The errors of the two or three plots beside a stand are too few to estimate its variance.
+    """
+    size = w @ d
+    excess = (w / np.where(size > 0, size, 1)[:, None]) ** 2 @ d**2 - d @ d / d.sum() ** 2
+    kept = 1 / np.sqrt(np.maximum(excess * _SPEAKING, 1))
+    return kept[:, None] * w + ((1 - kept) * size / d.sum())[:, None], kept
 
 
 def multiples(found: Evidence, df: Vector | None, level: float) -> tuple[Vector, Vector, Vector]:
