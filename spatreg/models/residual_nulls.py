@@ -17,6 +17,8 @@ from spatreg.solvers.trend import Trend
 if TYPE_CHECKING:
     from spatreg.models.residuals import Residuals
 
+#: A net's residuals are tested if it has so many more rows than features.
+_SPARE_ROWS = 10
 UNKNOWN = Withheld(
     "this model leaves a pattern of unknown size in these residuals, even if its errors are "
     "independent. For a test, use moran() of an OLS fit, or moran('whitened') of an SLM"
@@ -35,7 +37,12 @@ def null_of(model: "Residuals", kind: str, order: Array) -> Null:
         if kind == "raw":
             return LeastSquares(np.ones((len(order), 1)), model._residuals(kind))
         estimated = net.structure.terms and net.structure.size
-        return _whitened(net, order) if kind == "whitened" and not estimated else UNKNOWN
+        x = model._rows.x
+        if kind != "whitened" or estimated or len(x) - x.shape[1] < _SPARE_ROWS:
+            return UNKNOWN
+        # Choosing features leaves a pattern too, so the test is of least squares on all of them.
+        both = net.factor.decorrelate(np.column_stack([net.trend.basis, x, net.trend.y]))
+        return LeastSquares(both[:, :-1], both[:, -1])
     if trend is None:
         return UNKNOWN
     if kind == "raw":

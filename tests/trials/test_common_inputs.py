@@ -33,6 +33,7 @@ def test_estimator_checks(name):
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.filterwarnings("ignore:There are no p-values")
 def test_order_units_and_origin_do_not_matter_on_a_grid(make, scale):
     data = sr.simulate.field_trial(64, size=8, outcome="linear").data
     new = data[:9].assign(x=data["x"] + 0.5)
@@ -72,6 +73,7 @@ def test_the_trend_is_the_linear_terms(make):
     assert far[1] > 3 * far[0]
 
 
+@pytest.mark.filterwarnings("ignore:There are no p-values")
 def test_an_aliased_column_is_dropped_by_name(make):
     data = survey().assign(b=lambda d: 2 * d["a"])
     with pytest.warns(sr.FitWarning, match="Dropped 'b'"):
