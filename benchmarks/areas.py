@@ -45,7 +45,13 @@ def blocks():
         model = sr.SLM(FORMULA, coords=XY, **given).fit(plots)
         model.predict_interval(stands[:5], support="block")
         ours, plain = (
-            np.median([clocks(lambda m=model, s=s: m.predict_interval(stands, support=s)) for _ in range(3)], 0)
+            np.median(
+                [
+                    clocks(lambda m=model, s=s: m.predict_interval(stands, support=s))
+                    for _ in range(3)
+                ],
+                0,
+            )
             for s in ("block", "point")
         )
         what = f"5,000 stands from 1,000 plots, covariance {name}"

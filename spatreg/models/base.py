@@ -333,7 +333,9 @@ class Model(RegressorMixin, BaseEstimator):
         )
 
     @optional("residuals")
-    def plot_residuals(self, kind: str = "raw", ax: Sequence[Axes] | None = None) -> NDArray[np.object_]:
+    def plot_residuals(
+        self, kind: str = "raw", ax: Sequence[Axes] | None = None
+    ) -> NDArray[np.object_]:
         """Plot residuals against fitted values, against normal quantiles, and on a map.
 
         Parameters
