@@ -80,6 +80,20 @@ class Holdout(Lazy):
         """Return each row's response minus its prediction, or its trend, from all the others."""
         return self.gls.trend.y - (self.each.same_field if trend_only else self.each.blup).mean
 
+    def studentized(self) -> tuple[Vector, float]:
+        """Return each row's error over its se, with the scale of Σ estimated without the row.
+
+        With r = (Py)ᵢ / √Pᵢᵢ and ν = n − p − 1, that is r / √((y′Py − r²) / ν), a t on ν degrees
+        of freedom, which are returned too. Where Σ has no free scale it is r, which is normal.
+        """
+        gls, dof = self.gls, self.gls.trend.dof - 1
+        r = gls.p_y / np.sqrt(self.diagonal)
+        if not (gls.estimated and gls.structure.scalable):
+            return r, np.inf
+        rest = np.maximum(squared_norms(gls.solution.white_residuals) - r**2, 1e-14 * r**2)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return r / np.sqrt(rest / (dof or np.nan)), dof
+
     def singly(self, rows: Indices | slice) -> Fold | None:
         """Predict each of some rows from all the others; None if any is needed for the trend."""
         blup, same, new, quadratic = self.each

@@ -1,4 +1,4 @@
-"""Standard errors and F tests for the trend, plain or after Kenward and Roger (1997)."""
+"""Standard errors and F tests for the trend, plain or allowing for the error in θ."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -12,7 +12,8 @@ from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.mixed.gls import GLSFit
 from spatreg.solvers.linalg import Lazy, matmul
 
-KENWARD_ROGER = "kenward-roger"
+KENWARD_ROGER, SATTERTHWAITE = "kenward-roger", "satterthwaite"
+TESTS = (KENWARD_ROGER, SATTERTHWAITE, "residual")
 #: Gives l′Ml for each linear function l, from a matrix M or None for the identity.
 Form = Callable[[Array | None], Array]
 
@@ -106,7 +107,49 @@ def matched_df(df: Array | float, bias: Array | float) -> Array:
     return stdtridf(0.975, stdtrit(df, 0.975) / np.sqrt(bias))
 
 
-class KenwardRoger(Inference):
+class Satterthwaite(Inference):
+    """Tests with the plug-in covariance of β, and degrees of freedom from the error in θ.
+
+    With Cₐ the derivatives of the covariance of q standardised estimates and A the inverse
+    information of θ, their F has 2q / Σₐᵦ Aₐᵦ tr(CₐCᵦ) degrees of freedom. That is exact in a
+    balanced design, and does not depend on how the hypothesis is written.
+
+    References
+    ----------
+    Satterthwaite (1946), Biometrics Bulletin 2, 110-114.
+    """
+
+    def __init__(self, gls: GLSFit) -> None:
+        super().__init__(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
+        self._gls = gls
+
+    def _variance(self, form: Form) -> tuple[Array, Array]:
+        gls, plain = self._gls, form(None)
+        if not gls.estimated:
+            return plain, np.full(len(plain), np.inf)
+        return plain, gls.df(plain, np.array([form(part) for part in gls.trend_gradient]))
+
+    def span_test(self, span: Matrix) -> tuple[float, int, float]:
+        """Return F, its rank, and the approximate denominator degrees of freedom."""
+        f, q, _ = super().span_test(span)
+        if q == 0 or not self._gls.estimated:
+            return f, q, np.inf
+        f, df = self._approximated(f, span)
+        return f, q, float(self._gls.bounded(np.array(df)))
+
+    def _approximated(self, f: float, span: Matrix) -> tuple[float, float]:
+        return f, 2 * span.shape[1] / max(self._moments(span)[1], 1e-300)
+
+    def _moments(self, span: Matrix) -> tuple[float, float]:
+        """Return Σ Aₐᵦ tr(Cₐ) tr(Cᵦ) and Σ Aₐᵦ tr(CₐCᵦ)."""
+        gls = self._gls
+        gradient = np.array([matmul(span.T, matmul(part, span)) for part in gls.trend_gradient])
+        traces, flat = np.einsum("aii->a", gradient), gradient.reshape(len(gradient), -1)
+        a1 = float(traces @ gls.theta_covariance @ traces)
+        return a1, float(np.vdot(gls.theta_covariance, flat @ flat.T))
+
+
+class KenwardRoger(Satterthwaite):
     """Tests that allow for the error in θ, without second derivatives of Σ.
 
     With A the inverse information of θ, the variance of an estimate λ′y grows by
@@ -119,10 +162,6 @@ class KenwardRoger(Inference):
     ----------
     Kenward and Roger (1997), Biometrics 53, 983-997.
     """
-
-    def __init__(self, gls: GLSFit) -> None:
-        super().__init__(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
-        self._gls = gls
 
     @cached_property
     def _covariance(self) -> Array:
@@ -144,27 +183,32 @@ class KenwardRoger(Inference):
         return np.where(spread > 0, spread, 1.0)
 
     def _variance(self, form: Form) -> tuple[Array, Array]:
-        gls, plain = self._gls, form(None)
-        if not gls.estimated:
-            return plain, np.full(len(plain), np.inf)
-        gradient = np.array([form(part) for part in gls.trend_gradient])
-        return form(self._covariance), gls.df(plain, gradient)
+        plain, df = super()._variance(form)
+        return form(self._covariance) if self._gls.estimated else plain, df
 
-    def span_test(self, span: Matrix) -> tuple[float, int, float]:
-        """Return the scaled F, its rank, and the approximate denominator degrees of freedom."""
-        gls, q = self._gls, span.shape[1]
-        if q == 0 or not gls.estimated:
-            return super().span_test(span)[0], q, np.inf
-        effects = self.beta @ span
-        wald = (
-            effects @ np.linalg.solve(matmul(span.T, matmul(self._covariance, span)), effects) / q
-        )
-        gradient = np.array([matmul(span.T, matmul(part, span)) for part in gls.trend_gradient])
-        traces, flat = np.einsum("aii->a", gradient), gradient.reshape(len(gradient), -1)
-        a1 = float(traces @ gls.theta_covariance @ traces)
-        a2 = float(np.vdot(gls.theta_covariance, flat @ flat.T))
-        scale, df = _matched_moments(q, a1, a2)
-        return float(scale * wald), q, float(gls.bounded(np.array(df)))
+    def _approximated(self, f: float, span: Matrix) -> tuple[float, float]:
+        effects, q = self.beta @ span, span.shape[1]
+        wald = effects @ np.linalg.solve(matmul(span.T, matmul(self._covariance, span)), effects)
+        scale, df = _matched_moments(q, *self._moments(span))
+        return float(scale * wald / q), df
+
+
+def inference_for(gls: GLSFit, test: str) -> Inference:
+    """Return the tests of one of `TESTS`. Satterthwaite's stand in where the others cost much."""
+    if test == "residual":
+        return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
+    return Satterthwaite(gls) if test == SATTERTHWAITE or gls.large else KenwardRoger(gls)
+
+
+def describe_tests(gls: GLSFit, test: str) -> str:
+    """Name the tests of `inference_for`, for a summary."""
+    if test == "residual":
+        return "plain, with n − p df"
+    if not gls.estimated:
+        return "normal, with the covariance as known"
+    if test == SATTERTHWAITE:
+        return "Satterthwaite"
+    return "Satterthwaite (too large for Kenward-Roger)" if gls.large else "Kenward-Roger"
 
 
 def _matched_moments(q: int, a1: float, a2: float) -> tuple[float, float]:

@@ -1,21 +1,28 @@
-"""Moran's I and the plots of a fitted model's residuals."""
+"""Moran's I, the outliers and the plots of a fitted model's residuals."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import stdtr
 
 from spatreg._types import Axes, Vector
 from spatreg.data.columns import column
 from spatreg.data.locations import Locator
 from spatreg.data.schema import Schema
 from spatreg.errors import check_choice
+from spatreg.mixed.holdout import Holdout
 from spatreg.models.fit import Fit
 
 if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
+
+
+class _ClosedFormFit(Protocol):
+    @property
+    def closed_form(self) -> Holdout: ...
 
 
 def fields_of(schema: Schema, table: pd.DataFrame) -> pd.Series | None:
@@ -27,6 +34,20 @@ def residuals_of(fit: Fit, kind: str) -> Vector:
     """Return one kind of residuals of the complete training rows."""
     check_choice("The kind of residuals", kind, fit.residual_kinds)
     return fit.residuals(kind)
+
+
+def outliers(fit: Fit) -> pd.DataFrame:
+    """Test each row against its prediction from the others, and list the farthest first."""
+    from statsmodels.stats.multitest import multipletests
+
+    held = cast(_ClosedFormFit, fit).closed_form
+    residual, (t, df) = held.errors(trend_only=False), held.studentized()
+    p, known = np.full(len(t), np.nan), ~np.isnan(t)
+    if known.any():
+        p[known] = multipletests(2 * stdtr(df, -np.abs(t[known])), method="holm")[1]
+    columns = {"observed": fit.response, "predicted": fit.response - residual, "residual": residual}
+    table = pd.DataFrame({**columns, "t": t, "p": p}, fit.frame.index)
+    return table.iloc[np.argsort(-np.abs(t), kind="stable")]
 
 
 def residual_test(

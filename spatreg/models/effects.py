@@ -12,13 +12,14 @@ from spatreg._types import Columns, Mask, Vector
 from spatreg.data.design import INTERCEPT, Design
 from spatreg.data.margins import marginal_rows
 from spatreg.errors import InputError, check_choice, check_level, listing, suggestion, warn
-from spatreg.mixed.inference import KENWARD_ROGER, Estimates
-from spatreg.models.base import Model
+from spatreg.mixed.inference import KENWARD_ROGER
+from spatreg.models import diagnosis
+from spatreg.models.base import Model, optional
+from spatreg.models.comparisons import ADJUSTMENTS, AdjustedMeans, Comparisons, Means, t_tests
 from spatreg.models.fit import EffectsFit
 from spatreg.models.summary import Summary
 from spatreg.solvers.trend import Trend
 
-_ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none", None)
 
 
 class Effects(Model):
@@ -72,9 +73,11 @@ class Effects(Model):
 
         Parameters
         ----------
-        test : {"kenward-roger", "residual"}
-            Whether to allow for the estimated covariance, or to use the plain standard error and
-            n − p degrees of freedom.
+        test : {"kenward-roger", "satterthwaite", "residual"}
+            Kenward and Roger's method allows for the estimated covariance in both the standard
+            error and the degrees of freedom, and Satterthwaite's in the latter alone. A large
+            model takes the second for the first, and its summary says so. "residual" is the plain
+            standard error with n − p degrees of freedom.
         level : float, default 0.95
 
         Returns
@@ -89,7 +92,7 @@ class Effects(Model):
         if len(trend.aliased):
             notes.append(f"Aliased: {listing(schema.design.names[c] for c in trend.aliased)}.")
         title = f"{type(self).__name__}: {self.formula or schema.responses[0]}"
-        table = _tests(estimates, self._names, level)
+        table = t_tests(estimates, self._names, level)
         if reason := self._effects.untestable:
             table, notes = table.assign(p=np.nan), [*notes, reason]
         return Summary(title, {"Rows": rows, **own}, table, notes)
@@ -99,7 +102,7 @@ class Effects(Model):
 
         Parameters
         ----------
-        test : {"kenward-roger", "residual"}
+        test : {"kenward-roger", "satterthwaite", "residual"}
         kind : {"marginal", "sequential"}
             Whether a term is tested after all others but the interactions that contain it, or
             after those before it. Marginal tests of a formula in which a factor stands in for
@@ -138,7 +141,14 @@ class Effects(Model):
         return _withheld(table, self._effects.untestable)
 
     def means(
-        self, factor: Columns, test: str = KENWARD_ROGER, level: float = 0.95
+        self,
+        factor: Columns,
+        test: str = KENWARD_ROGER,
+        level: float = 0.95,
+        *,
+        by: Columns = None,
+        letters: bool = False,
+        adjust: str | None = "tukey",
     ) -> pd.DataFrame:
         """Estimate the mean of each level, adjusted for the other terms.
 
@@ -146,23 +156,46 @@ class Effects(Model):
         equally. True and False are levels too. A nested factor, as in ``rep/block``, is averaged
         over the levels that it has within each level of the other.
 
+        A random factor has predicted means: the adjusted mean plus the BLUPs of its terms, with
+        the se of their joint error. Levels that only a kinship matrix holds are among them. An
+        interaction such as ``gen:site`` counts only if both its factors are asked for, but
+        effects that are correlated between sites are averaged over the sites.
+
         Parameters
         ----------
         factor : str or list of str
-            A factor of the formula, or several for the means of their combinations.
-        test : {"kenward-roger", "residual"}
+            A factor of the model, or several for the means of their combinations.
+        test : {"kenward-roger", "satterthwaite", "residual"}
         level : float, default 0.95
+        by : str or list of str, optional
+            Other factors, within each of whose levels the means are taken.
+        letters : bool, default False
+            Whether to add a column ``group``. Two means at one level of `by` share a letter
+            unless they differ at the level 1 − `level`. The highest has "a".
+        adjust : {"tukey", "holm", "bonferroni", "none"}
+            The test behind the letters, as in `contrasts`. "none" is that of the LSD.
 
         Returns
         -------
         DataFrame
-            ``estimate, se, df, lower, upper`` by level, on the scale on which the model is fitted.
+            ``estimate, se, df, lower, upper`` on the scale on which the model is fitted. The
+            index has the levels of `by`, and then those of `factor`.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> trial = sr.OLS("yield ~ variety + block").fit(sr.datasets.load("wheat2"))
+        >>> trial.means("block", letters=True)["group"].tolist()
+        ['ab', 'a', 'bc', 'c']
         """
-        inference = self._effects.inference(test, means=True)
-        index, rows = marginal_rows(self._schema, factor, len(self._effects.trend.aliased) > 0)
-        table = _tests(inference.estimates(rows), index, level).drop(columns=["t", "p"])
-        table.loc[~_known(self._effects.trend.estimable(rows), index, "mean")] = np.nan
-        return table
+        check_choice("adjust", adjust, ADJUSTMENTS)
+        comparisons = self._comparisons(factor, by, test, means=True)
+        table = comparisons.means(level)
+        if not letters:
+            return table
+        if reason := self._effects.untestable:
+            raise InputError(f"Letters need tests. {reason}")
+        return table.assign(group=comparisons.letters(table["estimate"].to_numpy(), adjust, level))
 
     def contrasts(
         self,
@@ -171,48 +204,123 @@ class Effects(Model):
         adjust: str | None = "tukey",
         test: str = KENWARD_ROGER,
         level: float = 0.95,
+        *,
+        by: Columns = None,
     ) -> pd.DataFrame:
-        """Compare adjusted means: all pairs, or each level with a control.
+        """Compare the `means` of a factor: all pairs, or each level with a control.
 
         Parameters
         ----------
         factor : str or list of str
         control : optional
             The level that is subtracted from each of the others.
-        adjust : {"tukey", "holm", "bonferroni", "none"}
-            How p-values and limits allow for the number of comparisons. Holm's method has no
-            limits of its own, and takes Bonferroni's. Against a control it has more power than
-            Tukey's, which guards all pairs.
-        test : {"kenward-roger", "residual"}
+        adjust : {"tukey", "dunnett", "holm", "bonferroni", "none"}
+            How p-values and limits allow for the number of comparisons. Tukey's method guards all
+            pairs, and Dunnett's has the most power against a control. Holm's has no limits of its
+            own, and takes Bonferroni's.
+        test : {"kenward-roger", "satterthwaite", "residual"}
         level : float, default 0.95
+        by : str or list of str, optional
+            Other factors. Each of their levels has its own comparisons, adjusted among themselves.
 
         Returns
         -------
         DataFrame
-            ``estimate, se, df, t, p, lower, upper``, indexed by labels such as ``"B - A"``.
+            ``estimate, se, df, t, p, lower, upper``, indexed by the levels of `by`, and then by
+            labels such as ``"B - A"``.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> trial = sr.OLS("yield ~ variety + block").fit(sr.datasets.load("wheat2"))
+        >>> trial.contrasts("block", control="B1", adjust="dunnett")["p"].round(2).tolist()
+        [0.79, 0.07, 0.0]
         """
-        check_choice("adjust", adjust, _ADJUSTMENTS)
-        inference = self._effects.inference(test)
-        index, rows = marginal_rows(self._schema, factor, len(self._effects.trend.aliased) > 0)
-        levels = index.tolist()
-        if len(levels) < 2:
-            raise InputError(f"{factor!r} has one level, so there is nothing to compare.")
-        if control is None:
-            first, second = np.triu_indices(len(levels), 1)
-        elif control in levels:
-            first = np.delete(np.arange(len(levels)), levels.index(control))
-            second = np.full(len(first), levels.index(control))
-        else:
-            raise InputError(
-                f"control={control!r} is no level of {factor!r}. {suggestion(control, levels)}"
-            )
-        names = [" ".join(map(str, lev)) if isinstance(lev, tuple) else lev for lev in levels]
-        labels = pd.Index([f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)])
-        known = _known(self._effects.trend.estimable(rows, first, second), labels, "contrast")
-        estimates = inference.differences(rows, first[known], second[known])
-        table = _adjusted(_tests(estimates, labels[known], level), adjust, len(levels), level)
-        table = (table if known.all() else table.reindex(labels)).rename_axis("contrast")
+        check_choice("adjust", adjust, ADJUSTMENTS)
+        table = self._comparisons(factor, by, test).contrasts(control, adjust, level)
         return _withheld(table, self._effects.untestable)
+
+    def precision(
+        self, factor: Columns, level: float = 0.95, *, by: Columns = None, test: str = KENWARD_ROGER
+    ) -> pd.Series:
+        """Say how precisely the levels of a factor are compared.
+
+        Parameters
+        ----------
+        factor : str or list of str
+        level : float, default 0.95
+        by : str or list of str, optional
+            Count only the pairs within a level of these factors, as within a whole plot.
+        test : {"kenward-roger", "satterthwaite", "residual"}
+
+        Returns
+        -------
+        Series
+            ``sed_min, sed_mean, sed_max`` describe the standard errors of the differences between
+            two means. ``lsd``, the least significant difference, is their mean after each is
+            multiplied by its quantile of t. ``cv`` is the root of the nugget in per cent of the
+            mean response, so it leaves out what blocks and a field explain.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> trial = sr.OLS("yield ~ variety + block").fit(sr.datasets.load("wheat2"))
+        >>> trial.precision("variety")[["sed_mean", "lsd", "cv"]].round(1).tolist()
+        [5.0, 9.8, 27.6]
+        """
+        figures = self._comparisons(factor, by, test).precision(level)
+        mean = abs(float(np.mean(self._fitted.response)))
+        cv = 100 * np.sqrt(self._effects.noise_variance) / mean if mean else np.nan
+        return pd.Series(figures | {"cv": cv}, name="precision")
+
+    @optional("holdout")
+    def outliers(self) -> pd.DataFrame:
+        """List the rows by how far each lies from what all the others predict for it.
+
+        The covariance is held fixed, but for its scale, which is estimated without the row. For
+        least squares these are the externally studentised residuals.
+
+        Returns
+        -------
+        DataFrame
+            ``observed, predicted, residual, t, p`` on the index of the training table, with the
+            largest ``t`` in size first. ``p`` is adjusted for the number of rows by Holm's
+            method. A row that the others cannot predict, such as the only one of a level, is NaN.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> wheat = sr.datasets.load("wheat2")
+        >>> wheat.loc[7, "yield"] *= 10
+        >>> sr.OLS("yield ~ variety + block").fit(wheat).outliers().query("p < 0.05").index.tolist()
+        [7]
+        """
+        check_is_fitted(self)
+        table = diagnosis.outliers(self._fitted)
+        return _withheld(table, self._effects.untestable)
+
+    def _comparisons(
+        self, factor: Columns, by: Columns, test: str, means: bool = False
+    ) -> Comparisons:
+        """Return the means of `factor` within `by`. Without `means`, only differences are right."""
+        outer, inner = as_list(by), as_list(factor)
+        if not inner or len({*map(str, outer + inner)}) < len(outer + inner):
+            asked = f"{factor!r}" + f" with by={by!r}" * bool(outer)
+            raise InputError(f"factor must name each factor once, not {asked}.")
+        return Comparisons(*self._means(outer + inner, test, means), len(outer), self._effects.trend)
+
+    def _means(self, factors: list[Hashable], test: str, means: bool) -> tuple[pd.Index, Means]:
+        """Return the combinations of the levels of some factors, and their means."""
+        inference = self._effects.inference(test, means)
+        index, rows = marginal_rows(self._schema, factors, len(self._effects.trend.aliased) > 0)
+        return index, AdjustedMeans(inference, rows)
+
+
+def as_list(factors: Columns) -> list[Hashable]:
+    """Return a list for no factor, one or several."""
+    if factors is None:
+        return []
+    return list(factors) if isinstance(factors, list | tuple) else [cast(Hashable, factors)]
 
 
 def _withheld(table: pd.DataFrame, reason: str) -> pd.DataFrame:
@@ -224,43 +332,3 @@ def _withheld(table: pd.DataFrame, reason: str) -> pd.DataFrame:
 def _has_cell_means(design: Design) -> bool:
     """Tell whether a term of factors alone stands in for the intercept."""
     return any(all(p.levels is not None for p in parts) for parts in design.term_parts.values())
-
-
-def _tests(estimates: Estimates, index: pd.Index | list[str], level: float) -> pd.DataFrame:
-    check_level(level)
-    value, se, df = estimates
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = value / se
-    half = special.stdtrit(df, (1 + level) / 2) * se
-    columns = {"estimate": value, "se": se, "df": df, "t": t, "p": 2 * special.stdtr(df, -abs(t))}
-    return pd.DataFrame({**columns, "lower": value - half, "upper": value + half}, index)
-
-
-def _adjusted(table: pd.DataFrame, adjust: str | None, means: int, level: float) -> pd.DataFrame:
-    df = table["df"].to_numpy()
-    if adjust == "tukey":
-        from spatreg.mixed.multiplicity import range_quantile, range_tail
-
-        p = range_tail(np.sqrt(2) * table["t"].abs().to_numpy(), means, df)
-        multiple = range_quantile(level, means, df) / np.sqrt(2)
-    elif adjust in ("holm", "bonferroni"):
-        from statsmodels.stats.multitest import multipletests
-
-        p = multipletests(table["p"], method=adjust)[1]
-        multiple = special.stdtrit(df, 1 - (1 - level) / (2 * len(table)))
-    else:
-        return table
-    half = multiple * table["se"]
-    return table.assign(p=p, lower=table["estimate"] - half, upper=table["estimate"] + half)
-
-
-def _known(estimable: Mask, index: pd.Index, what: str) -> Mask:
-    cause = (
-        "the design confounds it with another term, or lacks a combination of levels that it "
-        "averages over. Drop that term or interaction"
-    )
-    if not estimable.any():
-        raise InputError(f"No {what} can be estimated: {cause}.")
-    if not estimable.all():
-        warn(f"The {what} {listing(index[~estimable])} cannot be estimated and is NaN: {cause}.")
-    return estimable

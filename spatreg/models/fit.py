@@ -126,6 +126,10 @@ class EffectsFit(Protocol):
     def untestable(self) -> str:
         """Why this fit has no valid p-values; empty if it has."""
 
+    @property
+    def noise_variance(self) -> float:
+        """The variance of the independent error of an average row."""
+
     def inference(self, test: str, means: bool = False) -> Inference:
         """Return the estimate of the trend with the errors of a test; "residual" is the plain.
 

@@ -22,7 +22,7 @@ from spatreg.estimators.linear.checks import (
 )
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
-from spatreg.mixed.inference import KENWARD_ROGER, Inference, KenwardRoger
+from spatreg.mixed.inference import TESTS, Inference, describe_tests, inference_for
 from spatreg.mixed.kriging import Blup, GlobalKriging, Predictor, predict_trend, ridge_terms
 from spatreg.mixed.reml import estimate
 from spatreg.models import limits
@@ -304,19 +304,24 @@ class LinearFit(Fit):
         """Why this fit has no valid p-values; empty if it has."""
         return ""
 
+    @property
+    def noise_variance(self) -> float:
+        """The variance of the independent error of an average row."""
+        return float(self.gls.noise.mean())
+
     def inference(self, test: str, means: bool = False) -> Inference:
         """Return the estimate of the trend with the errors of a test."""
-        check_choice("test", test, (KENWARD_ROGER, "residual"))
-        gls = self._with_ridge_centred() if means and RIDGE in self.gls.sites.blocks else self.gls
-        if test == KENWARD_ROGER:
-            return KenwardRoger(gls)
-        return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
+        check_choice("test", test, TESTS)
+        return inference_for(self.centred if means else self.gls, test)
 
-    def _with_ridge_centred(self) -> GLSFit:
-        """Return the same fit, written so that its trend holds at the means of the ridge columns.
+    @cached_property
+    def centred(self) -> GLSFit:
+        """The same fit, written so that its trend holds at the means of the ridge columns.
 
         Their mean effect, and the doubt about it, then belong to the intercept.
         """
+        if RIDGE not in self.gls.sites.blocks:
+            return self.gls
         basis, blocks = self.trend.basis, dict(self.gls.sites.blocks)
         if not np.allclose(basis @ basis.sum(axis=0), 1):
             raise InputError("With ridge, adjusted means need an intercept. Put it in the formula.")
@@ -337,8 +342,7 @@ class LinearFit(Fit):
             facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
         neighbors = f" ({self.neighbors} neighbours)" * (gls.solver.name == "vecchia")
         facts["Solver"] = gls.solver.name + neighbors
-        tests = "Kenward-Roger" if gls.estimated else "normal, with the covariance as known"
-        facts["Tests"] = tests if test == KENWARD_ROGER else "plain, with n − p df"
+        facts["Tests"] = describe_tests(gls, test)
         if self.reml is not None:
             method = "REML" if self.reml else "ML"
             facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"

@@ -17,7 +17,7 @@ from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.unequal import Unequal
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold
-from spatreg.mixed.inference import KENWARD_ROGER, Inference
+from spatreg.mixed.inference import KENWARD_ROGER, TESTS, Inference
 from spatreg.mixed.reml import estimate
 from spatreg.mixed.sandwich import Sandwich, lone_rows
 from spatreg.models.effects import Effects
@@ -132,7 +132,7 @@ class OLSFit(LinearFit):
 
     def inference(self, test: str, means: bool = False) -> Inference:
         """Return the classical errors, or White's."""
-        check_choice("test", test, (KENWARD_ROGER, "residual", *_ROBUST))
+        check_choice("test", test, (*TESTS, *_ROBUST))
         if test not in _ROBUST:
             return super().inference("residual")
         if (alone := lone_rows(self._weighted)).any():

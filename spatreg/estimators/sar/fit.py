@@ -16,7 +16,7 @@ from spatreg.estimators.linear.checks import check_estimable
 from spatreg.estimators.linear.nulls import beside, from_first
 from spatreg.estimators.sar.adjacency import Adjacency
 from spatreg.estimators.sar.autoregression import Autoregression
-from spatreg.mixed.inference import KENWARD_ROGER, Inference, MaximumLikelihood
+from spatreg.mixed.inference import TESTS, Inference, MaximumLikelihood
 from spatreg.models.fit import Fit, State, SummaryRows
 from spatreg.models.predictive import Predictive
 from spatreg.solvers.factor import PredictOptions
@@ -82,9 +82,14 @@ class SARFit(Fit):
         df = np.full(len(frame), float(self.trend.dof)) if options.df else None
         return Predictive(mean, np.sqrt(variance), df)
 
+    @property
+    def noise_variance(self) -> float:
+        """The variance of ε."""
+        return self.sar.variance
+
     def inference(self, test: str, means: bool = False) -> Inference:
         """Return the estimate of the trend with its asymptotic errors, whichever the test."""
-        check_choice("test", test, (KENWARD_ROGER, "residual"))
+        check_choice("test", test, TESTS)
         trend = self.trend
         return MaximumLikelihood(*self.sar.standard(), trend.dof, (trend.dof - 1) / trend.n)
 

@@ -23,7 +23,7 @@ from spatreg.estimators.smooth.smoothing import (
     spline_solver,
 )
 from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.inference import KENWARD_ROGER, Estimates, Inference
+from spatreg.mixed.inference import describe_tests, Estimates, Inference
 from spatreg.mixed.kriging import blup_at
 from spatreg.mixed.reml import Estimate
 from spatreg.models import limits
@@ -145,7 +145,7 @@ class SurfaceFit(LinearFit):
         facts = {
             "Effective df of the surface": f"{self.edf[COORDS]:.2f}",
             "Nugget": f"{self.gls.nugget:.5g}",
-            "Tests": "Kenward-Roger" if test == KENWARD_ROGER else "plain, with n − p df",
+            "Tests": describe_tests(self.gls, test),
             "Log-likelihood": f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})",
         }
         notes = ["The fit did not converge."] * (not self.converged) + self.growth_notes()
