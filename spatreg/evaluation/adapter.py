@@ -34,7 +34,7 @@ class _RawFrame(ModelFrame):
 class _RawSchema(Schema):
     """Hands on a table as it is, but for its geometry."""
 
-    def read(self, table: pd.DataFrame) -> _RawFrame:
+    def read(self, table: pd.DataFrame, measured: bool = False) -> _RawFrame:
         gaps = [np.zeros(len(table), dtype=bool), *self.incomplete(table).values()]
         rows = np.flatnonzero(~np.any(gaps, axis=0))
         return self.frame(table.iloc[rows], rows)

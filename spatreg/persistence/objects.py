@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
 import spatreg as sr
-from spatreg import cov, distances, splits
+from spatreg import cov, distances, splits, variance
 from spatreg._types import Array
 from spatreg.distances._streets import Streets
 from spatreg.errors import warn
@@ -41,6 +41,7 @@ _OTHERS: tuple[type, ...] = (
     *(splits.NNDM, splits.DeadZone, splits.RandomRemoval, splits.LeaveLocationOut, LeaveOneOut),
     *(splits.LocationBootstrap, splits.SpaceTimeSplit, GivenFolds, distances.Euclidean),
     *(distances.Network, distances.Precomputed, distances.Combined, Streets),
+    *(variance.Power, variance.ByLevel),
 )
 CLASSES: dict[str, type] = {**MODELS, **{each.__name__: each for each in _OTHERS}}
 
@@ -61,6 +62,8 @@ def arguments_of(name: str, attributes: Mapping[str, Any]) -> dict[str, object]:
     arguments = {key: attributes[key] for key in known if key in attributes}
     if name == "Network":
         arguments["graph"] = attributes["_streets"]
+    if name == "ByLevel":
+        arguments["ratios"] = attributes["_ratios"]
     if name == "Precomputed" and attributes["_anonymous"]:
         arguments["ids"] = None
     return arguments

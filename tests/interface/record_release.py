@@ -29,6 +29,8 @@ from sklearn.linear_model import LinearRegression
 import spatreg as sr
 from spatreg.cli import main
 
+#: The first release had no other limits for totals than those of the model.
+_MODEL_LIMITS = {} if sr.__version__ == "0.1.0" else {"limits": "model"}
 MODULES = ("", ".cov", ".distances", ".metrics", ".plots", ".simulate", ".datasets")
 DEEPER = (
     "splits.base.Splitter",
@@ -232,7 +234,7 @@ def _estimates(model):
     calls = {
         "predict_interval": lambda: model.predict_interval(GRID, 0.9),
         "predict_trend": lambda: model.predict_trend(GRID),
-        "predict_total": lambda: model.predict_total(GRID),
+        "predict_total": lambda: model.predict_total(GRID, **_MODEL_LIMITS),
         "residuals": lambda: model.residuals()[:8],
         "summary": lambda: model.summary().coefficients,
         "anova": lambda: model.anova(),

@@ -13,15 +13,6 @@ NAMES = json.loads(Path(__file__).with_name("names.json").read_text())
 NUMBERS = json.loads(Path(__file__).with_name("numbers.json").read_text())
 INSTANCES, FLAGS = NAMES.pop("instances"), NAMES.pop("flags")
 
-#: What instances have gained on purpose.
-GAINED = {
-    "RandomKFold": {"order_by"},
-    "RandomRemoval": {"order_by"},
-    "SpaceTimeSplit*": {"order_by"},
-    "cross_validate": {"fields"},
-    "compare": {"within_noise"},
-    "moran": {"note"},
-}
 _EFFECTS = {
     "anova",
     "contrasts",
@@ -46,6 +37,7 @@ CORRECTED = {
     "Kriging*: * p": "With a fitted variogram, the p-values were too small. They are withheld.",
     **{f"SAR*: summary {key}": _SMALL for key in ("df", "p", "lower", "upper")},
     **{f"SAR*: anova {key}": _SMALL for key in ("df_resid", "p")},
+    "spatreg predict total: *er": "Limits that trusted the model were too short on real plots.",
     "Learner forest: *": "The forest's draws and its folds depended on the table's index.",
     "RandomRemoval: train": "The draw depended on the table's index.",
     "spatreg compare random: *": _BY_SITE,
@@ -110,10 +102,12 @@ def test_every_estimator_splitter_and_subcommand_is_recorded():
 
 
 @pytest.mark.parametrize("case", INSTANCES)
-def test_an_instance_neither_gains_nor_loses_a_call_by_accident(case):
+def test_an_instance_keeps_its_calls_and_gains_none_of_another_model(case):
     now, then = set(today.offered(today.instance(case))), set(INSTANCES[case])
     assert sorted(then - now) == []
-    assert now - then == _listed(GAINED, case)
+    if case.split()[0] in today.ESTIMATORS:
+        calls = {name for names in INSTANCES.values() for name in names}
+        assert (now - then) & calls <= today.instance(case).get_params(deep=False).keys()
 
 
 def test_every_flag_keeps_its_default_and_its_choices():

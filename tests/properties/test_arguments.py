@@ -104,6 +104,7 @@ IDLE = [
     ("OLS", "coords", lambda m: True),
     ("GLS SLM", "coords", lambda m: m.covariance is None or "AR1" in repr(m.covariance)),
     ("GLS SLM", "method", lambda m: m.nugget is not None),
+    ("GLS SLM", "solver", lambda m: m.covariance is None),
     ("GLS SLM GLSElasticNet", "neighbors", lambda m: m.solver != "vecchia"),
     ("KNN", "coords", lambda m: m.se == "loo"),
     ("KNN", "covariance nugget", lambda m: m.se != "geo"),
