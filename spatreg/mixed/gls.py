@@ -8,9 +8,12 @@ import numpy as np
 
 from spatreg._types import Array, Matrix, Vector
 from spatreg.solvers.factor import Factor, SimpleKriger, projected_fisher
-from spatreg.solvers.linalg import Lazy, matmul, orthonormalize, solve_lower
+from spatreg.solvers.linalg import Lazy, matmul, orthonormalize, solve_lower, squared_norms
 from spatreg.solvers.solver import Solver
 from spatreg.solvers.trend import Trend
+
+#: A fit is large if rows × covariance parameters × (coefficients + crossed effects) exceeds this.
+LARGE_FIT = 3e7
 
 
 class Solution(NamedTuple):
@@ -71,6 +74,16 @@ class GLSFit(Lazy):
         self.structure, self.sites = solver.structure, solver.sites
         self.estimated = estimated and len(theta) > 0
         self.nugget = self.structure.nugget(theta) * self.structure.reported_unit(theta)
+
+    @property
+    def large(self) -> bool:
+        """Whether the expected information, and with it Kenward and Roger's tests, cost too much.
+
+        `theta_covariance` then comes from the average information, and nothing needs
+        `white_products`.
+        """
+        columns = self.trend.p + self.solver.effects
+        return self.trend.n * self.structure.size * columns > LARGE_FIT
 
     @cached_property
     def factor(self) -> Factor:
@@ -141,6 +154,8 @@ class GLSFit(Lazy):
     @cached_property
     def trend_gradient(self) -> Array:
         """The derivatives of C in θ, CX′Σ⁻¹ΣₐΣ⁻¹XC, of shape (size of θ, p, p)."""
+        if self.large:
+            return self.factor.cross_forms(self.sigma_inv_x)
         return np.array([matmul(self.solution.white.T, part) for part in self.white_products])
 
     @cached_property
@@ -149,16 +164,26 @@ class GLSFit(Lazy):
         result = np.zeros((len(self.theta),) * 2)
         if not self.estimated:
             return result
-        products = self.white_products
-        information = projected_fisher(self.factor.fisher(), self.solution.white, products)
+        information, before = self._information()
         # What the trend absorbs, such as a random factor that is also fixed, is left as rounding.
-        known = information.diagonal() > 1e-9 * (products**2).sum(axis=(1, 2))
+        known = information.diagonal() > 1e-9 * before
         used = np.flatnonzero(self.structure.interior(self.theta) & known)
         unit = 1 / np.sqrt(information.diagonal()[used])
         scaled = information[np.ix_(used, used)] * unit * unit[:, None]
         inverse = np.linalg.pinv(scaled, rcond=1e-9, hermitian=True)
         result[np.ix_(used, used)] = inverse * unit * unit[:, None]
         return result
+
+    def _information(self) -> tuple[Matrix, Vector]:
+        """Return the information, and a size beside which a diagonal entry is only rounding."""
+        white = self.solution.white
+        if self.large:
+            working = self.factor.whiten(self.factor.dsigma_dot(self.p_y[:, None])[..., 0].T)
+            left = working - matmul(white, matmul(white.T, working))
+            return matmul(left.T, left) / 2, squared_norms(working.T)
+        products = self.white_products
+        information = projected_fisher(self.factor.fisher(), white, products)
+        return information, (products**2).sum(axis=(1, 2))
 
     def df(self, variance: Vector, gradient: Matrix) -> Vector:
         """Return the degrees of freedom 2v² / (∇v′A∇v) of variances v, after Satterthwaite (1946).

@@ -141,6 +141,14 @@ class Factor(Lazy, ABC):
         """Return v′Σₐv for each parameter and each column, of shape (size of θ, k)."""
         return np.einsum("ank,nk->ak", self.dsigma_dot(v), v)
 
+    def cross_forms(self, v: Matrix) -> Array:
+        """Return v′Σₐv, of shape (size of θ, k, k)."""
+        result = np.empty((self.structure.size, v.shape[1], v.shape[1]))
+        for block in row_blocks(v.shape[1], self.n * max(self.structure.size, 1), 1 << 23):
+            for a, product in enumerate(self.dsigma_dot(v[:, block])):
+                result[a, :, block] = matmul(v.T, product)
+        return result
+
     def whiten_design(self, z: Design) -> Design:
         """Return WZ, which is sparse where both are."""
         return self.whiten(as_dense(z))

@@ -67,6 +67,8 @@ class Solver(ABC):
     pair_budget = 1e10
     #: Folds that leave out more rows than this are cheaper to solve anew than in closed form.
     largest_block = 2000
+    #: The number of random effects that are solved for, beside the coefficients.
+    effects = 0
 
     def __init__(self, structure: Structure, sites: Sites) -> None:
         self.structure, self.sites = structure, sites

@@ -322,7 +322,7 @@ class Woodbury(Solver):
         self.base, self.design = base, RandomDesign(structure, sites)
         self.places = structure.part(structure.fields, noise=True)[1]
         self.name, self.pair_budget = base.name, base.pair_budget
-        self.largest_block = base.largest_block
+        self.largest_block, self.effects = base.largest_block, self.design.z.shape[1]
 
     def check_size(self) -> None:
         """Refuse more effects than memory holds."""
