@@ -256,6 +256,7 @@ SPLITTERS = {
     "LeaveLocationOut": lambda f: sr.LeaveLocationOut(4, coords=f.xy),
     "LeaveLocationOut singly": lambda f: sr.LeaveLocationOut(coords=f.xy),
     "LeaveLocationOut named": lambda f: sr.LeaveLocationOut(4, f["station"], coords=f.xy),
+    "LeaveLocationOut gaps": lambda f: sr.LeaveLocationOut(3, [f["g"], f["block"]], coords=f.xy),
     "LocationBootstrap": lambda f: sr.LocationBootstrap(3, coords=f.xy),
     "LocationBootstrap named": lambda f: sr.LocationBootstrap(3, f["block"], coords=f.xy),
     "KNNDM": lambda f: sr.KNNDM(4, f.target(), coords=f.xy),

@@ -153,7 +153,12 @@ class Comparisons:
             raise InputError(f"No difference can be estimated: {_CAUSE}.")
         distinct, place = np.unique(df.astype(np.float32), return_inverse=True)
         lsd = special.stdtrit(distinct.astype(float), (1 + level) / 2)[place] * sed
-        return {"sed_min": sed.min(), "sed_mean": sed.mean(), "sed_max": sed.max(), "lsd": lsd.mean()}
+        return {
+            "sed_min": sed.min(),
+            "sed_mean": sed.mean(),
+            "sed_max": sed.max(),
+            "lsd": lsd.mean(),
+        }
 
     @property
     def _by(self) -> list[Hashable]:
@@ -164,7 +169,9 @@ class Comparisons:
         families = [family for family in self.families() if len(family.levels) > 1]
         if not families:
             within = f" within each level of {listing(self._by)}" * bool(self._outer)
-            raise InputError(f"{self._factor} has one level{within}, so there is nothing to compare.")
+            raise InputError(
+                f"{self._factor} has one level{within}, so there is nothing to compare."
+            )
         lacking = [f.key for f in families if control is not None and control not in [*f.levels]]
         if len(lacking) == len(families):
             offer = suggestion(control, families[0].levels.tolist())
@@ -187,7 +194,9 @@ class Comparisons:
         return table.reindex(range(len(known)))
 
 
-def t_tests(estimates: Estimates, index: pd.Index | Indices | list[str], level: float) -> pd.DataFrame:
+def t_tests(
+    estimates: Estimates, index: pd.Index | Indices | list[str], level: float
+) -> pd.DataFrame:
     """Return ``estimate, se, df, t, p, lower, upper``."""
     check_level(level)
     value, se, df = estimates

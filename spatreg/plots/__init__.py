@@ -5,12 +5,15 @@ from spatreg.plots.fits import observed_predicted, penalty_path, residual_diagno
 from spatreg.plots.folds import plot_applicability, plot_distance_match, plot_fold, plot_folds
 from spatreg.plots.maps import field_maps, prediction_map, value_map
 from spatreg.plots.ranking import calibration, comparison
+from spatreg.plots.trials import correlations, means
 
 __all__ = [
     "calibration",
     "comparison",
+    "correlations",
     "correlogram",
     "field_maps",
+    "means",
     "observed_predicted",
     "penalty_path",
     "plot_applicability",

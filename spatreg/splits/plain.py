@@ -1,7 +1,5 @@
 """Folds that need no distances: rows or whole locations, one at a time or at random."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -88,9 +86,12 @@ class LeaveLocationOut(Splitter):
     ----------
     n_splits : int, optional
         The number of random groups of locations. The default leaves out one location at a time.
-    location : str or int, optional
-        The column that names each row's location. By default a location is a distinct
-        coordinate pair, or with no coordinates a level of the `groups` given to `split`.
+    location : str, int or list of them, optional
+        The column that names each row's location, or whatever else is to be new, such as its
+        genotype. By default a location is a distinct coordinate pair, or with no coordinates a
+        level of the `groups` given to `split`. Several columns, as in ``["gen", "site"]`` or
+        ``"gen:site"``, leave gaps in their table. The cells of each level of the first are then
+        spread over the folds, so that a genotype at several sites is never left out altogether.
     coords, crs : optional
         The draw follows the sites. With no coordinates, it follows the sorted names of `location`.
     random_state : int, Generator or None, default 0
@@ -109,7 +110,7 @@ class LeaveLocationOut(Splitter):
     def __init__(
         self,
         n_splits: int | None = None,
-        location: Hashable | None = None,
+        location: Columns = None,
         *,
         coords: Columns = None,
         crs: Crs = None,
@@ -123,7 +124,11 @@ class LeaveLocationOut(Splitter):
         if self.n_splits is not None:
             count = location.max() + 1
             check_enough(self.n_splits, count, "location")
-            location = deal(count, self.n_splits, generator(self.random_state))[location]
+            rng, parts = generator(self.random_state), _named(self.location, table)
+            if len(parts) > 1:
+                location = _spread(location, pd.factorize(parts[0])[0], rng) % self.n_splits
+            else:
+                location = deal(count, self.n_splits, rng)[location]
         return Folds.from_labels(location, weights=weights)
 
 
@@ -134,7 +139,7 @@ class LocationBootstrap(Splitter):
     ----------
     n_splits : int, default 100
         The number of draws.
-    location : str or int, optional
+    location : str, int or list of them, optional
         As in `LeaveLocationOut`.
     repeat : bool, default True
         Whether a location that is drawn twice has its rows twice in the training set. Choose False
@@ -155,7 +160,7 @@ class LocationBootstrap(Splitter):
     def __init__(
         self,
         n_splits: int = 100,
-        location: Hashable | None = None,
+        location: Columns = None,
         *,
         repeat: bool = True,
         coords: Columns = None,
@@ -189,18 +194,18 @@ def _locations(
     splitter: LeaveLocationOut | LocationBootstrap, table: pd.DataFrame, groups: ArrayLike | None
 ) -> tuple[Indices, Vector]:
     """Return each row's location as a number, and the weight that makes locations equal."""
-    user, values = type(splitter).__name__, None
-    if splitter.location is not None:
-        values = column(table, find_columns(table, splitter.location, "location")[0])
-    elif groups is not None and splitter.coords is None and geometry_of(table) is None:
-        values = pd.Series(np.asarray(aligned(groups, table, "groups")))
-    if values is None:
+    user, parts = type(splitter).__name__, _named(splitter.location, table)
+    if not parts and groups is not None and splitter.coords is None and geometry_of(table) is None:
+        parts = [pd.Series(np.asarray(aligned(groups, table, "groups")))]
+    levels = np.array([pd.factorize(values, sort=True)[0] for values in parts])
+    if not parts:
         codes = distinct_sites(locate(table, splitter.coords, splitter.crs, user)[1])[1]
-    elif ((codes := pd.factorize(values, sort=True)[0]) < 0).any():
+    elif (absent := levels.min(axis=0) < 0).any():
         raise InputError(
-            f"The location is missing in {named_rows(table.index, codes < 0)}. Drop those rows."
+            f"The location is missing in {named_rows(table.index, absent)}. Drop those rows."
         )
     else:
+        codes = np.unique(levels, axis=1, return_inverse=True)[1].ravel()
         codes = _by_site(codes, site_ranks(table, splitter.coords, splitter.crs))
     if groups is not None:
         labels = pd.factorize(np.asarray(aligned(groups, table, "groups")))[0]
@@ -212,6 +217,23 @@ def _locations(
     if codes.max() == 0:
         raise InputError(f"All rows are at one location, so {user} has nothing to train on.")
     return codes, 1 / np.bincount(codes)[codes]
+
+
+def _named(location: Columns, table: pd.DataFrame) -> list[pd.Series]:
+    """Return the columns that name the locations, of which there may be none."""
+    if location is None:
+        return []
+    if isinstance(location, str) and location not in table.columns:
+        location = location.split(":")
+    return [column(table, name) for name in find_columns(table, location, "location")]
+
+
+def _spread(cells: Indices, levels: Indices, rng: np.random.Generator) -> Indices:
+    """Return each row's place in a random order of the cells that keeps a level's together."""
+    draw, level = rng.permutation(cells.max() + 1), np.empty(cells.max() + 1, dtype=np.intp)
+    level[cells] = levels
+    lead = pd.Series(draw).groupby(level).transform("min").to_numpy()
+    return np.argsort(np.lexsort([draw, lead]))[cells]
 
 
 def _by_site(codes: Indices, sites: Indices) -> Indices:

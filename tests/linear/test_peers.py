@@ -58,8 +58,12 @@ def test_tukey_contrasts_equal_statsmodels():
 @pytest.mark.parametrize("means", [2, 7, 300])
 def test_studentized_range_equals_scipy(means):
     q, df = np.array([0.5, 3.0, 5.5, 7.0, 9.0]), np.array([2.0, 4.5, 12.0, 150.0, 60.0])
-    assert_allclose(tukey(means).tail(q / 2**0.5, df), studentized_range.sf(q, means, df), 1e-4, 1e-9)
-    assert_allclose(studentized_range.cdf(2**0.5 * tukey(means).quantile(0.9, df), means, df), 0.9, 1e-5)
+    assert_allclose(
+        tukey(means).tail(q / 2**0.5, df), studentized_range.sf(q, means, df), 1e-4, 1e-9
+    )
+    assert_allclose(
+        studentized_range.cdf(2**0.5 * tukey(means).quantile(0.9, df), means, df), 0.9, 1e-5
+    )
 
 
 def test_random_blocks_equal_a_mixed_model():

@@ -17,7 +17,7 @@ from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.unequal import Unequal
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold
-from spatreg.mixed.inference import KENWARD_ROGER, TESTS, Inference
+from spatreg.mixed.inference import TESTS, Inference
 from spatreg.mixed.reml import estimate
 from spatreg.mixed.sandwich import Sandwich, lone_rows
 from spatreg.models.effects import Effects

@@ -23,7 +23,7 @@ from spatreg.estimators.smooth.smoothing import (
     spline_solver,
 )
 from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.inference import describe_tests, Estimates, Inference
+from spatreg.mixed.inference import Estimates, Inference, describe_tests
 from spatreg.mixed.kriging import blup_at
 from spatreg.mixed.reml import Estimate
 from spatreg.models import limits
