@@ -70,7 +70,10 @@ def _usable(data: pd.DataFrame, given: Given) -> Indices:
 
     coords, formula = tuple(given["coords"]) or None, given["formula"] or "~ 1"
     columns = ColumnSpec(
-        located=bool(coords) or geometry_of(data) is not None, several_responses=True
+        located=bool(coords) or geometry_of(data) is not None,
+        several_responses=True,
+        random_terms=True,
+        offset="own",
     )
     schema = Schema(data, formula, coords, given["crs"], columns, "folds")
     gaps = schema.incomplete(data)

@@ -18,9 +18,8 @@ def parsed_terms(right: str, label: Callable[[str], str], has_dot: bool) -> "Ite
 
     if "|" in right:
         raise InputError(
-            "A bar, as in (x | g), has no meaning among the terms of a formula. For a random "
-            "factor, give GLS or SLM random='g'. Random slopes are not available.",
-            arguments=["random="],
+            "A bar stands only in a random term, which is added in its own brackets, as in "
+            "y ~ x + (1|block). For a logical 'or', write I(a | b)."
         )
     nodes: list[ASTNode] = [DefaultFormulaParser().get_ast(right)]
     for node in nodes:

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,10 @@ from spatreg._types import Array
 from spatreg.data import limits
 from spatreg.data.bases import floats
 from spatreg.data.columns import as_response, column, named_rows
-from spatreg.data.expression import QUOTED, Expression
+from spatreg.data.expression import Expression
 from spatreg.data.functions import ADVICE, CONSTANTS, FUNCTIONS
+from spatreg.data.scanning import ALIAS, summands, with_calls_replaced
+from spatreg.data.special_terms import split_terms
 from spatreg.errors import InputError, suggestion, warn
 
 _SYNTAX = re.compile(r"(np|contr)\..+|Treatment|Sum|Helmert|Poly|Diff|\d+L")
@@ -23,12 +25,7 @@ _TOKEN = (
     r"""|(?<![\w.)\]])(?P<name>{spaced}\w[\w.\u0300-\u036f]*)(?P<use>\s*(?:\(|=(?!=)))?"""
     r"""|_c\d+_"""
 )
-ALIAS = re.compile(r"_c(\d+)_")
-_RANDOM = re.compile(r"\((\s*1\s*\|\s*(_c\d+_)\s*)\)")
 _JOINED = re.compile(r"[\w. ]+(?:[-+*/:^][\w. ]+)+")
-_MARKS = re.compile(rf"{QUOTED}|[()\[\]{{}}+,]")
-_CALL = re.compile(rf"{QUOTED}|(?P<call>(?<![\w.])(?:\w+::)?[^\W\d][\w.]*\s*\(|\{{|\bnp\.c_\[)")
-_TRAILER = re.compile(r"\[|\.\w+\(")
 _CLASSES = re.compile(r"[=!]=|%in%|\bin\b|\bas\.")
 
 
@@ -46,6 +43,9 @@ class Formula:
     responses : list of str
         The expressions on the left; empty if there is no left side.
     right : str
+        The fixed terms, among which are the straight parts of the smooths.
+    special : SpecialTerms
+        The random terms, smooths and offsets.
     """
 
     def __init__(self, text: object, table: pd.DataFrame, reserved: Collection[Hashable]) -> None:
@@ -64,21 +64,16 @@ class Formula:
         left, _, self.right = aliased.rpartition("~")
         if "~" in left or not self.right.strip():
             raise InputError(f"formula={text!r} is not of the form 'response ~ predictors'.")
-        if grouped := _RANDOM.search(self.right):
-            raise InputError(
-                f"({self.label(grouped[1])}) has no meaning in a formula here. Leave it out, and "
-                f"give GLS or SLM random={self.label(grouped[2])!r}.",
-                arguments=["random="],
-            )
         self._warn_of_split_names(aliased)
         bound = re.fullmatch(r"\s*cbind\((.*)\)\s*", left)
         parts = summands(bound[1], ",") if bound else summands(left)
         self.responses = [part.strip() for part in parts if part.strip()]
         if "\0" in left:
             raise InputError(f"formula={text!r} has a dot on its left. Name the response.")
+        self.right, self.special = split_terms(self.right, self.label)
         self.has_dot = "\0" in self.right
         if self.has_dot:
-            taken = {*reserved, *self.columns_in(left)}
+            taken = {*reserved, *self.columns_in(left), *self.columns_in(self.special.apart)}
             others = [self._alias(name) for name in table.columns if name not in taken]
             everything = " + ".join(others) or "1"
             length = len(everything) * self.right.count("\0") // 10
@@ -93,6 +88,7 @@ class Formula:
     def label(self, expression: str, ticked: bool = False) -> str:
         """Put the column names back into an expression, in backticks if `ticked`."""
         form = "`{}`" if ticked else "{}"
+        expression = expression.replace("\0", ".")
         return ALIAS.sub(lambda found: form.format(self._columns[int(found[1])]), expression)
 
     def response(self, expression: str, table: pd.DataFrame) -> Array:
@@ -240,38 +236,3 @@ def _spelt_out(summand: str, everything: str) -> str:
     """Put the other columns in place of the dot, in brackets where an operator binds to it."""
     bare = re.fullmatch(r"\s*\0\s*(-[^\0]*)?", summand)
     return summand.replace("\0", everything if bare else f"({everything})")
-
-
-def summands(expression: str, sign: str = "+") -> list[str]:
-    """Split at each plus sign, or other `sign`, outside brackets and quotes."""
-    parts, depth, start = [], 0, 0
-    for mark in _MARKS.finditer(expression):
-        depth += (mark[0] in "([{") - (mark[0] in ")]}")
-        if mark[0] == sign and depth == 0:
-            parts.append(expression[start : mark.start()])
-            start = mark.end()
-    return [*parts, expression[start:]]
-
-
-def with_calls_replaced(terms: str, replace: Callable[[str], str]) -> str:
-    """Replace each outermost call, such as ``log(x)``, and leave the algebra of the terms."""
-    parts, done, place = [], 0, 0
-    while found := _CALL.search(terms, place):
-        place = found.end()
-        if found["call"]:
-            place = _closed(terms, place)
-            while trailer := _TRAILER.match(terms, place):
-                place = _closed(terms, trailer.end())
-            parts += [terms[done : found.start()], replace(terms[found.start() : place])]
-            done = place
-    return "".join([*parts, terms[done:]])
-
-
-def _closed(text: str, start: int) -> int:
-    """Return the end of the bracket that opens just before `start`."""
-    depth = 1
-    for mark in _MARKS.finditer(text, start):
-        depth += (mark[0] in "([{") - (mark[0] in ")]}")
-        if depth == 0:
-            return mark.end()
-    return len(text)

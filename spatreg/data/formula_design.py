@@ -16,7 +16,8 @@ from spatreg.data.columns import as_numbers, column, holds_dates
 from spatreg.data.design import INTERCEPT, Design, Part
 from spatreg.data.expansion import parsed_terms, warn_of_idle_removal
 from spatreg.data.expression import EPOCH
-from spatreg.data.formula import ALIAS, Formula, check_finite, summands, with_calls_replaced
+from spatreg.data.formula import Formula, check_finite
+from spatreg.data.scanning import ALIAS, summands, with_calls_replaced
 from spatreg.data.variables import Variable
 from spatreg.errors import FitWarning, InputError
 

@@ -157,13 +157,14 @@ _OTHER_ROWS = (
     "depends on the other rows of the table, so it would mean something else in prediction. Add "
     "it as a column to both tables."
 )
-_SMOOTH = "is not available. Write ns(x, df=4) for a curve, or use GAM for a surface."
+_SMOOTH = "is not available. Write s(x) for a curve or s(x, y) for a surface, in GLS, SLM or GLMM."
 #: Functions that users of R and Python try, and what to do instead.
 ADVICE = {
-    "offset": "is not available. Subtract the offset from the response, as in I(y - x) ~ a.",
-    "Error": "is not available. Name the strata with random=, as in GLS(..., random='block').",
+    "offset": "must be added as a term of its own, as in y ~ a + offset(log(area)).",
+    "s": "must be added as a term of its own, as in y ~ a + s(x). In an interaction, use ns(x, 4).",
+    "Error": "is not available. Name the strata as random terms of GLS, as in (1|block/plot).",
     "is.na": "cannot be used, as rows with a gap are left out. Fill the column beforehand.",
-    **dict.fromkeys(("s", "te", "ti", "lo"), _SMOOTH),
+    **dict.fromkeys(("t2", "te", "ti", "lo"), _SMOOTH),
     **dict.fromkeys(("sorted", "sort", "rank", "order", "rev", "cumsum"), _OTHER_ROWS),
     **dict.fromkeys(("lag", "lead", "diff", "ave", "reversed"), _OTHER_ROWS),
 }

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from spatreg._types import Array, Columns, Crs, Indices, Mask, Matrix, Table
+from spatreg._types import Array, Columns, Crs, Indices, Mask, Matrix, Table, Vector
+from spatreg.cov.kernels import SameGroup
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.columns import (
@@ -38,6 +40,7 @@ from spatreg.data.formula import Formula
 from spatreg.data.formula_design import design_for
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.precision import precision_block
+from spatreg.data.term_blocks import FormulaTerms
 from spatreg.errors import InputError, check_choice, counted, listing, warn
 
 
@@ -59,6 +62,11 @@ class ColumnSpec:
     precision : mapping
         The columns of precision weights and of known error variances, by key. New rows need
         neither.
+    random_terms : bool
+        Whether the formula may have random terms, such as ``(1|block)``, and smooths.
+    offset : {"identity", "log", "own"}, optional
+        If the formula may have an offset: the scale on which `models.offsets` takes it from the
+        response, or that the fit reads it from the `ModelFrame` itself.
     """
 
     located: bool = False
@@ -68,6 +76,8 @@ class ColumnSpec:
     several_responses: bool = False
     by: Hashable | None = None
     precision: Mapping[Hashable, Hashable] = field(default_factory=dict)
+    random_terms: bool = False
+    offset: Literal["identity", "log", "own"] | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,8 @@ class ModelFrame:
         Their labels there.
     y : ndarray
         Of shape (n,), or (n, r) for several responses. Empty for rows that are to be predicted.
+    offset : ndarray of shape (n,), or None
+        The sum of the formula's offsets, if it has any.
     """
 
     x: Array
@@ -92,6 +104,7 @@ class ModelFrame:
     positions: Indices
     index: pd.Index
     y: Array = field(default_factory=lambda: np.zeros(0))
+    offset: Vector | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -99,8 +112,9 @@ class ModelFrame:
     def take(self, rows: Indices | Mask | slice) -> "ModelFrame":
         """Select rows."""
         y = self.y[rows] if len(self.y) else self.y
+        offset = None if self.offset is None else self.offset[rows]
         return ModelFrame(
-            self.x[rows], self.sites.take(rows), self.positions[rows], self.index[rows], y
+            self.x[rows], self.sites.take(rows), self.positions[rows], self.index[rows], y, offset
         )
 
 
@@ -110,6 +124,8 @@ class Schema:
     Attributes
     ----------
     design : Design
+    terms : FormulaTerms
+        The formula's random terms, smooths and offset.
     locator : Locator or None
         Set if coordinates are needed or were given.
     numbers, groups : dict
@@ -163,6 +179,8 @@ class Schema:
         if geometry is not None:
             reserved.add(geometry.name)
         self._formula = None if formula is None else Formula(formula, table, reserved)
+        self.terms = FormulaTerms(self._formula)
+        self._add_terms(table)
         if self._formula is None:
             self.design = Design(
                 [n for n in table.columns if n not in reserved], needs.for_distance
@@ -176,10 +194,40 @@ class Schema:
         self._part_levels: dict[Hashable, list[Hashable]] = {}
         self.group_levels: dict[Hashable, list[Hashable]] = {}
 
+    def _add_terms(self, table: pd.DataFrame) -> None:
+        """Add the columns of the formula's random terms and offset, if the model takes them."""
+        if self.terms.random and not self.needs.random_terms:
+            raise InputError(
+                f"{self.user} takes no random term or smooth, and the formula has "
+                f"{self.terms.random[0]}. Use GLS, SLM or GLMM, which do. GLS and SLM have no "
+                "spatial field with covariance=None.",
+                arguments=["covariance="],
+            )
+        if self.terms.offset and self.needs.offset is None:
+            raise InputError(
+                f"{self.user} cannot take {self.terms.offset}. Subtract it from the response, as "
+                "in I(y - x) ~ a, or use a linear model such as OLS or SLM."
+            )
+        for term in self.terms.grouped:
+            if len(term.parts) > 1:
+                if term.factor in table.columns:
+                    raise InputError(
+                        f"The combinations in {term.text} would take the name of the column "
+                        f"{term.factor!r}. Rename that column, or put it in `backticks`."
+                    )
+                self._crossed[str(term.factor)] = term.parts
+            self.groups[SameGroup(term.factor).key] = term.factor
+        self._extra += [*(term.factor for term in self.terms.grouped), *self.terms.variables]
+
     @property
     def variables(self) -> list[Hashable]:
         """The columns that a prediction reads, apart from the coordinates."""
         return list(dict.fromkeys([*self.design.variables, *self._extra]))
+
+    @property
+    def _evaluated(self) -> set[Hashable]:
+        """The columns whose values enter the terms of the formula."""
+        return {*self.design.variables, *self.terms.variables}
 
     @property
     def settled_formula(self) -> str | None:
@@ -193,7 +241,7 @@ class Schema:
         """Tell whether a prediction, or its trend alone, depends on where the row lies."""
         if self.locator is None:
             return False
-        drift = set(self.locator.columns or ()) & set(self.design.variables)
+        drift = set(self.locator.columns or ()) & self._evaluated
         return bool(drift) or (self.needs.located and not trend)
 
     def warn_if_far(self, table: pd.DataFrame) -> None:
@@ -214,7 +262,7 @@ class Schema:
         locator = self.locator
         if locator is None or locator.meridian is None or locator.columns is None:
             return table
-        if locator.columns[0] not in self.design.variables:
+        if locator.columns[0] not in self._evaluated:
             return table
         longitudes = as_numbers(column(table, locator.columns[0]))
         table = table.copy()
@@ -236,11 +284,7 @@ class Schema:
             known = self._part_levels
             table = table.assign(**{n: crossed(table, p, known) for n, p in self._crossed.items()})
         axes = list((self.locator and self.locator.columns) or ())
-        if (
-            self.locator
-            and geometry_of(table) is not None
-            and set(axes) & set(self.design.variables)
-        ):
+        if self.locator and geometry_of(table) is not None and set(axes) & self._evaluated:
             table = table.copy()
             table[axes] = self.locator.coordinates(table)  # A drift in x and y is reprojected too.
         return table
@@ -331,9 +375,12 @@ class Schema:
             block = number_block(kept, self.numbers[RIDGE])
             means = block.mean(axis=0)
             self._origins[RIDGE] = means * (np.abs(means) > 100 * block.std(axis=0))
-        return ModelFrame(
-            x, self.sites(kept, measured=True), positions, kept.index, values[positions]
-        )
+        sites, offset = self.sites(kept, measured=True), None
+        if self.terms.variables or self.terms.splines:
+            read = self.predictors(kept)
+            sites = Sites({**sites.blocks, **self.terms.blocks(read, learn=True)})
+            offset = self.terms.offsets(read, learn=True)
+        return ModelFrame(x, sites, positions, kept.index, values[positions], offset)
 
     @fetching_once()
     def read(self, table: pd.DataFrame, measured: bool = False) -> ModelFrame:
@@ -345,10 +392,10 @@ class Schema:
         if gaps := self.incomplete(table):
             positions = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
             table = table.iloc[positions]
-        x = self.design.matrix(self.predictors(table))
+        x = self.design.matrix(read := self.predictors(table))
         derived = {key: block(x) for key, block in self.derived.items()}
-        sites = Sites({**self.sites(table, measured).blocks, **derived})
-        return ModelFrame(x, sites, positions, table.index)
+        sites = Sites({**self.sites(table, measured).blocks, **self.terms.blocks(read), **derived})
+        return ModelFrame(x, sites, positions, table.index, offset=self.terms.offsets(read))
 
     def sites(self, table: pd.DataFrame, measured: bool = False) -> Sites:
         """Return what covariances read from complete rows. A new level gets a new code."""

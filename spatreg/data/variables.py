@@ -13,7 +13,8 @@ from spatreg.data.bases import Basis, Coded, floats, is_text
 from spatreg.data.columns import levels_of
 from spatreg.data.design import known_codes
 from spatreg.data.expression import Expression
-from spatreg.data.formula import ALIAS, Formula
+from spatreg.data.formula import Formula
+from spatreg.data.scanning import ALIAS
 from spatreg.errors import InputError
 
 

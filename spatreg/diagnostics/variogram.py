@@ -115,10 +115,10 @@ def variogram(
         formula = f"{formula} ~ 1"
     if distance is not None:
         check_distance(distance)
-    needs = ColumnSpec(located=distance is None or distance.needs_coordinates)
+    needs = ColumnSpec(located=distance is None or distance.needs_coordinates, offset="own")
     schema = Schema(data, formula, coords, crs, needs, "variogram")
     rows = schema.learn(data, None, missing)
-    trend = Trend(rows.x, rows.y)
+    trend = Trend(rows.x, rows.y if rows.offset is None else rows.y - rows.offset)
     if trend.dof < 1:
         raise InputError(f"A variogram needs more rows than the {trend.p} that the trend takes.")
     if distance is None:

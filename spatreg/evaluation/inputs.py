@@ -157,6 +157,8 @@ class CVModel:
         unequal = self.schema.precision or getattr(self.estimator, "variance", None)
         if (
             unequal
+            or self.schema.terms.random
+            or self.schema.terms.offset
             or not offers(self.estimator, "regression")
             or any(e is not None and column_names(e) for e in effects)
         ):

@@ -12,7 +12,8 @@ from spatreg.errors import InputError, counted
 from spatreg.evaluation.adapter import SklearnAdapter
 from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.inputs import CVModel, fitted_model, take
-from spatreg.models.base import fit_of, offers, predictive_of
+from spatreg.models.base import fit_of, offers, predictive_of, schema_of
+from spatreg.models.offsets import with_offset
 from spatreg.models.predictive import Predictive
 from spatreg.parallel import Outcome, WarningLog, attempt, map_folds, with_progress
 from spatreg.solvers.factor import PredictOptions
@@ -96,14 +97,18 @@ def _closed_forms(
     model: CVModel, folds: CVFolds, numbers: list[int], options: PredictOptions, progress: bool
 ) -> dict[int, Outcome[Predictive]] | OutOfFold:
     """Fit once and predict the folds that allow it; those of leave-one-out all at once."""
-    fit, outcomes, rows = fit_of(model.fit()), {}, np.concatenate(folds.tests)
+    fitted, outcomes, rows = model.fit(), {}, np.concatenate(folds.tests)
+    fit, schema = fit_of(fitted), schema_of(fitted)
     if folds.leaves_one_out and (predictive := fit.leave_one_out(options)) is not None:
+        predictive = with_offset(schema, fit.frame, predictive)
         in_fold_order = Predictive.gather([(np.argsort(rows), predictive)], len(rows))
         return OutOfFold(rows, np.array(numbers), [in_fold_order], 0)
     pairs = with_progress(folds.pairs(numbers), progress, "fold")
     for fold, (train, test) in zip(numbers, pairs, strict=True):
         distinct = (train[1:] > train[:-1]).all() or np.bincount(train).max() == 1
         if distinct and (predictive := fit.holdout(train, test, options)) is not None:
+            if schema.terms.offset:
+                predictive = with_offset(schema, fit.frame.take(test), predictive)
             outcomes[fold] = Outcome(_one_response(predictive, model.column))
     return outcomes
 

@@ -24,6 +24,7 @@ from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_level, warn
 from spatreg.models import blocks, diagnosis
 from spatreg.models.fit import Fit, State
+from spatreg.models.offsets import less_offset, with_offset
 from spatreg.models.predictive import Predictive
 from spatreg.models.source import Source
 from spatreg.models.summing import Summing
@@ -120,7 +121,7 @@ class Model(RegressorMixin, BaseEstimator):
             self._schema = self._new_schema(X)
             frame = self._schema.learn(X, y, self.missing)
         self._source = Source.of(self, X, y, self._schema)
-        self._fitted = self._fit(frame, state)
+        self._fitted = self._fit(less_offset(self._schema, frame), state)
         self._schema.warn_of_leak(self._schema.training, frame.y, self._schema.responses)
         columns = self._schema.columns
         if self._schema.named and columns.inferred_type == "string":
@@ -420,7 +421,8 @@ class Model(RegressorMixin, BaseEstimator):
         for chunk in with_progress(chunks, progress, "chunk"):
             whole = chunk.stop - chunk.start == len(table)
             rows = self._schema.read(table if whole else table.iloc[chunk], options.measured)
-            parts.append((chunk.start + rows.positions, self._fitted.predict(rows, options)))
+            predictive = with_offset(self._schema, rows, self._fitted.predict(rows, options))
+            parts.append((chunk.start + rows.positions, predictive))
         return Predictive.gather(parts, len(table))
 
     def _tabulate(self, values: Array, index: pd.Index, first: str) -> pd.DataFrame:

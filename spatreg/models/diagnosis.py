@@ -13,6 +13,7 @@ from spatreg.data.locations import Locator
 from spatreg.data.schema import Schema
 from spatreg.errors import check_choice
 from spatreg.models.fit import Fit
+from spatreg.models.offsets import training_offset
 
 if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
@@ -62,7 +63,8 @@ def plot_residuals(
     from spatreg.plots import levels
 
     values, locator = residuals_of(fit, kind), schema.locator
-    fitted = fit.response - fit.residuals("loo" if kind == "loo" else "raw")
+    response = fit.response + training_offset(schema, fit.frame)
+    fitted = response - fit.residuals("loo" if kind == "loo" else "raw")
     xy = None if locator is None else locator.coordinates(schema.training)
     names = ("x", "y") if locator is None else locator.names
     if xy is not None and (fields := fields_of(schema, schema.training)) is not None:
@@ -78,7 +80,8 @@ def plot_field(
     from spatreg.plots import levels
 
     xy, label, names = locator.coordinates(schema.training), schema.responses[0], locator.names
-    response, fitted = fit.response, fit.surface()
+    offset = training_offset(schema, fit.frame)
+    response, fitted = fit.response + offset, fit.surface() + offset
     if (fields := fields_of(schema, schema.training)) is not None:
         return levels.fields_by_level(xy, response, fitted, fields, label, names, ax)
     return plots.field_maps(

@@ -120,7 +120,7 @@ def of_table(summing: Summing, table: pd.DataFrame, request: Request, block: boo
     filled = np.bincount(domain, minlength=len(index)) > 0
     result = Result(values, np.bincount(domain, each, len(index)), filled, index)
     if request.include_sample:
-        result = result.with_sample(summing.fit.frame.y, *sample)
+        result = result.with_sample(summing.observed, *sample)
     if zones is not None:
         zones.check_filled(result.filled, "a row of X")
     return result.times(factor)
@@ -173,7 +173,7 @@ def of_raster(
         weight = (
             np.ones(plots) if band is None else as_weights(_per_unit(band, training, "weights"))
         )
-        result = result.with_sample(summing.fit.frame.y, rows, domain, weight)
+        result = result.with_sample(summing.observed, rows, domain, weight)
     if zones is not None:
         zones.check_filled(result.filled, "the centre of a cell with data")
     elif not result.filled.any():

@@ -15,6 +15,7 @@ from spatreg.data.schema import ModelFrame, Schema
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError
 from spatreg.models.fit import Fit, Sums, TotalsFit
+from spatreg.models.offsets import sums_with_offset, values_with_offset, with_offset
 from spatreg.solvers.factor import PredictOptions
 
 #: About the most units that a fit is given at once.
@@ -53,6 +54,11 @@ class Summing:
     random_state: Seed
     limits: str
 
+    @property
+    def observed(self) -> Array:
+        """The response of the training rows."""
+        return values_with_offset(self.schema, self.fit.frame, self.fit.frame.y)
+
     def blank(self, count: int) -> Array:
         """Return sums of nothing, laid out as by `Predictive.columns`."""
         return np.zeros((count, *self.fit.frame.y.shape[1:], 4))
@@ -60,11 +66,13 @@ class Summing:
     def of_frame(self, frame: ModelFrame, matrix: csr_array, noise: Vector | None) -> Array:
         """Return the sum for each row of `matrix`. One without units is zero."""
         values, filled = self.blank(matrix.shape[0]), np.flatnonzero(np.diff(matrix.indptr))
+
+        def total(weights: csr_array) -> Array:
+            sums = Sums(weights, self.plain, self.level, self.random_state, self.limits, noise)
+            return cast(TotalsFit, self.fit).total(frame, sums)
+
         if len(filled):
-            sums = Sums(
-                matrix[filled], self.plain, self.level, self.random_state, self.limits, noise
-            )
-            values[filled] = cast(TotalsFit, self.fit).total(frame, sums)
+            values[filled] = sums_with_offset(self.schema, frame, matrix[filled], total)
         return values
 
     def total(self, units: Units, count: int) -> Array:
@@ -77,7 +85,8 @@ class Summing:
         """Return the sums of the predictions alone, which takes far less work."""
         frame, values = self._frame(units), self.blank(count)[..., 0]
         for rows in row_blocks(len(frame), 1, BATCH // 4):
-            prediction = self.fit.predict(frame.take(rows), PredictOptions()).prediction
+            predictive = self.fit.predict(part := frame.take(rows), PredictOptions())
+            prediction = with_offset(self.schema, part, predictive).prediction
             np.add.at(values, units.domain[rows], (prediction.T * units.weight[rows]).T)
         return values
 

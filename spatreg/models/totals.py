@@ -15,6 +15,7 @@ from spatreg.errors import InputError, check_choice, check_count, check_level, w
 from spatreg.models.base import Model, optional
 from spatreg.models.blocks import check_support, larger_than_plots
 from spatreg.models.fit import DrawsFit
+from spatreg.models.offsets import values_with_offset
 from spatreg.models.population import Request, of_raster, of_table
 from spatreg.models.summing import Summing
 
@@ -164,7 +165,8 @@ class Totals(Model):
         frame, draws = self._schema.read(table), np.full((len(table), n), np.nan)
         if len(frame):
             fit, rng = cast(DrawsFit, self._fitted), np.random.default_rng(random_state)
-            draws[frame.positions] = fit.sample(frame, n, kind == "observation", rng)
+            drawn = fit.sample(frame, n, kind == "observation", rng)
+            draws[frame.positions] = values_with_offset(self._schema, frame, drawn)
         return draws
 
     def _why_no_areas(self) -> str:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from spatreg.data.expression import Expression, _dotted
-from spatreg.data.formula import ALIAS, Formula, with_calls_replaced
+from spatreg.data.formula import Formula
 from spatreg.data.functions import CONSTANTS, CONTRASTS, FUNCTIONS
+from spatreg.data.scanning import ALIAS, with_calls_replaced
 from spatreg.data.variables import Variable
 
 #: NumPy's own names for functions of `FUNCTIONS`, beside those that it spells alike.
@@ -33,7 +34,8 @@ def unlisted_names(text: str, table: pd.DataFrame) -> list[str]:
         expressions.extend(filter(None, [Variable(call, formula).expression]))
         return call
 
-    with_calls_replaced(formula.right, note)
+    for terms in (formula.right, *formula.special.evaluated):
+        with_calls_replaced(terms, note)
     found = (name for expression in expressions for name in unlisted_in(expression._tree))
     return list(dict.fromkeys(map(formula.label, found)))
 

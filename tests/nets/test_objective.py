@@ -164,7 +164,7 @@ def test_vecchia_with_all_neighbours_is_exact():
 
 
 def test_the_eigenvector_net_is_the_plain_one_on_more_columns():
-    from spatreg.estimators.smooth.bases import Eigenvectors
+    from spatreg.data.surfaces import Eigenvectors
 
     (data, names), (new, _) = wide(), wide(8, seed=3)
     basis = Eigenvectors(data[list(XY)].to_numpy())

@@ -5,8 +5,8 @@ from scipy.interpolate import RBFInterpolator
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from spatreg.estimators.smooth import bases
-from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate, forward_selection
+from spatreg.data import surfaces
+from spatreg.data.surfaces import Eigenvectors, ThinPlate, forward_selection
 from spatreg.solvers.trend import Trend
 
 SQUARE = np.stack(np.meshgrid(np.arange(9.0), np.arange(9.0)), axis=-1).reshape(-1, 2)
@@ -62,7 +62,7 @@ def test_a_transect_has_the_basis_of_a_line():
 
 @pytest.mark.parametrize("make", [Eigenvectors, ThinPlate])
 def test_many_sites_use_a_sample_of_knots_that_spans_a_smooth_surface(make, monkeypatch):
-    monkeypatch.setattr(bases, "MOST_KNOTS", 150)
+    monkeypatch.setattr(surfaces, "MOST_KNOTS", 150)
     points = np.random.default_rng(0).random((1500, 2))
     z = make(points).columns(points)
     assert_allclose(make(points[::-1]).columns(points), z, atol=1e-9)

@@ -12,7 +12,7 @@ import spatreg as sr
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure, Term
-from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate
+from spatreg.data.surfaces import Eigenvectors, ThinPlate
 from spatreg.estimators.smooth.smoothing import spline_solver
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import GlobalKriging

@@ -1,6 +1,7 @@
 """Generalised least squares and the spatial linear model, with the covariance by REML or ML."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +22,7 @@ from spatreg.estimators.linear.checks import (
 )
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
-from spatreg.estimators.linear.terms import as_names, columns_of, error_terms
+from spatreg.estimators.linear.terms import as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
 from spatreg.models.fit import State
@@ -163,7 +164,8 @@ class GLS(Components):
                 arguments=["by=", "covariance="],
             )
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
-        return self._unequal.columns(columns_of(terms, self.nugget, self.ridge))
+        needs = self._unequal.columns(columns_of(terms, self.nugget, self.ridge))
+        return replace(needs, random_terms=True, offset="identity")
 
     def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
         fit = self._estimate(frame, frame.y, state)
@@ -173,7 +175,10 @@ class GLS(Components):
     def _estimate(self, frame: ModelFrame, y: Vector, state: State) -> LinearFit:
         """Fit each candidate covariance to `y`, and keep the one with the least AIC."""
         planar = next(iter(frame.sites.blocks.values())).shape[1] > 1
-        terms = [error_terms(c, self.random, self.by, self.ridge) for c in self._candidates(planar)]
+        terms = [
+            model_terms(self._schema, c, self.random, self.by, self.ridge)
+            for c in self._candidates(planar)
+        ]
         unequal, best, records, states = self._unequal, None, [], []
         with blas_threads(len(frame)):
             trend = checked_trend(frame.x, y, self._schema.design.names)
@@ -278,8 +283,19 @@ class SLM(GLS, Totals):
         self.response_transform, self.progress = response_transform, progress
         self.weights, self.error_variance, self.variance = weights, error_variance, variance
 
+    def _columns(self) -> ColumnSpec:
+        needs = super()._columns()
+        return replace(needs, offset="log") if self.response_transform == "log" else needs
+
     def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
         check_choice("response_transform", self.response_transform, (None, *TRANSFORMS))
+        if frame.offset is not None and self.response_transform not in (None, "log"):
+            raise InputError(
+                f"{self._schema.terms.offset} has no meaning with response_transform="
+                f"{self.response_transform!r}. Use 'log', with which exp(offset) multiplies the "
+                "response, or GLMM for counts.",
+                arguments=["response_transform="],
+            )
         fit = self._estimate(frame, self._transformed(frame), state)
         fit.transform = self.response_transform
         return fit

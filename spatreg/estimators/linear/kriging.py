@@ -1,6 +1,6 @@
 """Classical kriging, with the covariance fitted to a variogram."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -125,7 +125,8 @@ class Kriging(Components, Totals):
         check_count("neighbors", 1 if self.neighbors is None else self.neighbors)
         check_number("cutoff", 1 if self.cutoff is None else self.cutoff, 0)
         check_number("mean", 0 if self.mean is None else self.mean)
-        return columns_of(error_terms(as_covariance(self.covariance)), self.nugget)
+        needs = columns_of(error_terms(as_covariance(self.covariance)), self.nugget)
+        return replace(needs, offset="identity")
 
     def _fit(self, frame: ModelFrame, state: State) -> "KrigingFit":
         names, covariance = self._schema.design.names, as_covariance(self.covariance)

@@ -86,7 +86,7 @@ class OLS(Effects, Totals):
         self.weights = weights
 
     def _columns(self) -> ColumnSpec:
-        return Unequal(self.weights).columns(ColumnSpec())
+        return Unequal(self.weights).columns(ColumnSpec(offset="identity"))
 
     def _fit(self, frame: ModelFrame, state: State) -> "OLSFit":
         trend = checked_trend(frame.x, frame.y, self._schema.design.names)

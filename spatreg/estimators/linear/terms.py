@@ -9,7 +9,8 @@ from spatreg.cov.kernels import SameGroup
 from spatreg.cov.random import RIDGE, RandomColumns, RandomFactor
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Term, field_terms
-from spatreg.data.schema import ColumnSpec
+from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.data.term_blocks import FormulaTerms
 from spatreg.errors import InputError, check_number, listing
 
 
@@ -49,3 +50,35 @@ def columns_of(terms: Sequence[Term], nugget: float | None, ridge: Columns = ())
     groups = {k.key: k.column for k in kernels if isinstance(k, SameGroup)}
     by = next((k.key for k in kernels if type(k) is SameGroup), None)
     return ColumnSpec(any(k.key == COORDS for k in kernels), numbers, groups, by=by)
+
+
+def formula_terms(written: FormulaTerms) -> list[Term]:
+    """Return a term for each random term of the formula, and then for each smooth."""
+    for each in written.grouped:
+        if each.slopes is not None:
+            raise InputError(f"{each.text} has slopes, which are not available.")
+    terms = [
+        Term(f"random({each.factor})", None, (RandomFactor(each.factor),), each.factor)
+        for each in written.grouped
+    ]
+    return terms + [Term(s.text, None, (RandomColumns(s.key),), s.text) for s in written.splines]
+
+
+def model_terms(
+    schema: Schema,
+    covariance: Covariance | None,
+    random: Columns = (),
+    by: Columns = None,
+    ridge: Columns = (),
+) -> list[Term]:
+    """Return all terms of a mixed model: the field's, the formula's, and those of its arguments."""
+    given, written = error_terms(covariance, random, by, ridge), formula_terms(schema.terms)
+    for term in written:
+        if any(term.name == other.name for other in given):
+            raise InputError(
+                f"{term.label!r} is a random term both in the formula and in random, and the two "
+                "cannot be told apart. Name it once.",
+                arguments=["in random"],
+            )
+    fields = len(error_terms(covariance, (), by))
+    return [*given[:fields], *written, *given[fields:]]

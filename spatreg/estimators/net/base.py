@@ -80,7 +80,7 @@ class ElasticNetModel(Model):
         check_count("n_alphas", self.n_alphas, 2)
         check_count("max_iter", self.max_iter)
         check_number("tol", self.tol, 0)
-        return ColumnSpec(located=self.coords is not None)
+        return ColumnSpec(located=self.coords is not None, offset="identity")
 
     def _fit(self, frame: ModelFrame, state: State) -> NetFit:
         with blas_threads(len(frame)):

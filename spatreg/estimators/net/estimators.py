@@ -13,6 +13,7 @@ from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, Term
 from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.surfaces import Eigenvectors, ThinPlate
 from spatreg.distances import Space
 from spatreg.errors import check_choice, check_count, warn
 from spatreg.estimators.linear.checks import checked_structure, warn_if_singular
@@ -20,7 +21,6 @@ from spatreg.estimators.linear.terms import columns_of, error_terms
 from spatreg.estimators.net.base import ElasticNetModel
 from spatreg.estimators.net.fit import NetFit
 from spatreg.estimators.net.problem import Spatial
-from spatreg.estimators.smooth.bases import Eigenvectors, ThinPlate
 from spatreg.estimators.smooth.expansion import Expansion
 from spatreg.estimators.smooth.smoothing import spline_solver
 from spatreg.models.fit import State
@@ -152,7 +152,7 @@ class GLSElasticNet(ElasticNetModel):
         check_choice("solver", self.solver, SOLVERS)
         check_count("neighbors", self.neighbors)
         shared, own = super()._columns(), columns_of(error_terms(self._covariance), self.nugget)
-        return replace(own, located=own.located or shared.located)
+        return replace(own, located=own.located or shared.located, offset=shared.offset)
 
     def _spatial(self, frame: ModelFrame) -> Callable[[ModelFrame], Spatial]:
         structure = checked_structure(error_terms(self._covariance), self.nugget, frame)
@@ -246,7 +246,8 @@ class BasisElasticNet(ElasticNetModel):
     def _columns(self) -> ColumnSpec:
         check_choice("basis", self.basis, ("thin_plate", "eigen", None))
         check_count("basis_size", self.basis_size, 3)
-        return ColumnSpec(located=super()._columns().located or self.basis is not None)
+        shared = super()._columns()
+        return replace(shared, located=shared.located or self.basis is not None)
 
     def _spatial(self, frame: ModelFrame) -> Callable[[ModelFrame], Spatial]:
         if self.basis == "thin_plate":

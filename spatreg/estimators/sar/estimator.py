@@ -88,7 +88,7 @@ class SAR(Effects):
         default = self.weights is None or (count and self.weights == _NEIGHBORS)
         if self.band is not None and not default:
             raise InputError("weights and band both define the neighbours. Give one of them.")
-        return ColumnSpec(located=count or self.band is not None)
+        return ColumnSpec(located=count or self.band is not None, offset="identity")
 
     def _new_schema(self, X: Table) -> Schema:
         schema = super()._new_schema(X)

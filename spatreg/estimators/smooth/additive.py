@@ -1,6 +1,7 @@
 """Linear terms, splines of covariates, and a tensor surface."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Columns, Crs
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.surfaces import Basis
 from spatreg.errors import InputError, counted, listing
 from spatreg.estimators.linear.terms import as_names
-from spatreg.estimators.smooth.bases import Basis
 from spatreg.estimators.smooth.fit import SurfaceFit
 from spatreg.estimators.smooth.splines import PSplines
 from spatreg.estimators.smooth.surface import SurfaceModel, fit_surface
@@ -71,7 +72,7 @@ class AdditiveModel(SurfaceModel):
     def _columns(self) -> ColumnSpec:
         if len(set(names := as_names(self.smooth))) < len(names):
             raise InputError(f"smooth names a column twice: {listing(names)}.")
-        return ColumnSpec(located=True, numbers={("smooth", name): [name] for name in names})
+        return replace(super()._columns(), numbers={("smooth", name): [name] for name in names})
 
     def _surface(self, frame: ModelFrame, linear: Trend, state: State) -> SurfaceFit:
         blocks = frame.sites.blocks

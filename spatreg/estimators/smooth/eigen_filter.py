@@ -5,8 +5,8 @@ import numpy as np
 from spatreg._types import Columns, Crs, Indices
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.surfaces import Eigenvectors, Unpenalized, forward_selection
 from spatreg.errors import check_choice, warn
-from spatreg.estimators.smooth.bases import Eigenvectors, Unpenalized, forward_selection
 from spatreg.estimators.smooth.fit import SelectedFit, SurfaceFit
 from spatreg.estimators.smooth.surface import SurfaceModel, fit_surface
 from spatreg.models.fit import State

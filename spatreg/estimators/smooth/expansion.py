@@ -8,7 +8,7 @@ import numpy as np
 from spatreg._types import Indices, Matrix
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.schema import ModelFrame
-from spatreg.estimators.smooth.bases import Basis
+from spatreg.data.surfaces import Basis
 from spatreg.solvers.trend import Trend
 
 

@@ -3,8 +3,8 @@
 from spatreg._types import Columns, Crs
 from spatreg.cov.sites import COORDS
 from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.surfaces import ThinPlate
 from spatreg.errors import check_count, check_number
-from spatreg.estimators.smooth.bases import ThinPlate
 from spatreg.estimators.smooth.fit import SurfaceFit
 from spatreg.estimators.smooth.surface import SurfaceModel, fit_surface
 from spatreg.models.fit import State

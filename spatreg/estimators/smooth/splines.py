@@ -3,9 +3,9 @@
 import numpy as np
 
 from spatreg._types import Matrix
+from spatreg.data.surfaces import Basis, knots_of, spanned_axes
 from spatreg.distances import Space, row_blocks
 from spatreg.errors import require
-from spatreg.estimators.smooth.bases import Basis, knots_of, spanned_axes
 
 #: The number of B-splines along each axis, in one, two and three dimensions.
 _PER_AXIS = {1: 20, 2: 8, 3: 5}

@@ -7,10 +7,10 @@ from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, Term
 from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.surfaces import Basis
 from spatreg.distances import Space
 from spatreg.errors import warn
 from spatreg.estimators.linear.checks import checked_trend
-from spatreg.estimators.smooth.bases import Basis
 from spatreg.estimators.smooth.expansion import Expansion
 from spatreg.estimators.smooth.fit import SurfaceFit, smoothed
 from spatreg.estimators.smooth.smoothing import ScaledGLSFit, spline_solver
@@ -28,7 +28,7 @@ class SurfaceModel(Effects, Totals):
     _offers = frozenset({"trend", "residuals", "holdout"})
 
     def _columns(self) -> ColumnSpec:
-        return ColumnSpec(located=True)
+        return ColumnSpec(located=True, offset="identity")
 
     def _surface(self, frame: ModelFrame, linear: Trend, state: State) -> SurfaceFit:
         """Choose the bases, and hand them to `fit_surface`. `linear` is the formula's trend."""

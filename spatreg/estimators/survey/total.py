@@ -155,6 +155,7 @@ def _assistant(
         _check_same_response(own, formula, sample)
     schema = schema_of(model_of(model), sample)
     least_squares = type(model) is OLS and getattr(model, "weights", None) is None
+    least_squares &= not schema.terms.offset
     return None if least_squares else model, schema
 
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
@@ -54,17 +55,20 @@ class ThinPlate(Basis):
     def __init__(self, points: Matrix, size: int = 30, space: Space | None = None) -> None:
         sites = knots_of(points, "A thin-plate surface")
         self._origin = sites.mean(axis=0)
-        self._axes = spanned_axes(sites, space) / extent(sites)
+        self._extent = extent(sites)
+        self._axes = spanned_axes(sites, space) / self._extent
         self._knots = self.free(sites)
         plane = np.linalg.qr(self._plane(self._knots))[0]
         kernel = self._kernel(self._knots)
-        bent = kernel - plane @ (plane.T @ kernel)
-        bent -= (bent @ plane) @ plane.T
-        count = min(size, len(sites)) - plane.shape[1]
-        floor = 1e-13 * np.linalg.norm(kernel)
-        values, vectors = _leading(bent, self._knots, count, floor)
+        values, vectors = self._truncated(kernel, plane, min(size, len(sites)))
         self._weights = vectors / np.sqrt(values)
         self._tilt = np.linalg.lstsq(self._plane(self._knots), matmul(kernel, self._weights))[0]
+
+    def _truncated(self, kernel: Matrix, plane: Matrix, size: int) -> tuple[Vector, Matrix]:
+        """Return the eigenpairs of the kernel within the space that is kept, beside the plane."""
+        bent = kernel - plane @ (plane.T @ kernel)
+        bent -= (bent @ plane) @ plane.T
+        return _leading(bent, self._knots, size - plane.shape[1], 1e-13 * np.linalg.norm(kernel))
 
     def free(self, points: Matrix) -> Matrix:
         """Return centred coordinates, along the directions in which the sites vary."""
@@ -87,6 +91,26 @@ class ThinPlate(Basis):
         if flat.shape[1] == 2:
             return xlogy(r * r, r)
         return r**3 if flat.shape[1] == 1 else -r
+
+
+class WoodThinPlate(ThinPlate):
+    """The same spline, cut down to `size` functions in the order of steps of Wood (2003) and mgcv.
+
+    It keeps the `size` eigenvectors U of the whole kernel E whose eigenvalues are largest in
+    magnitude, and then the combinations of them that are orthogonal to the plane. In two
+    dimensions a change of units adds a multiple of r² to E. That leaves the full spline as it is
+    but sways U a little, so U is found in the units of the points, as mgcv finds it.
+    """
+
+    def _truncated(self, kernel: Matrix, plane: Matrix, size: int) -> tuple[Vector, Matrix]:
+        whole = kernel
+        if self._knots.shape[1] == 2:
+            whole = kernel + np.log(self._extent) * cdist(self._knots, self._knots, "sqeuclidean")
+        kept = _largest(whole, size)
+        space = kept @ np.linalg.svd(plane.T @ kept)[2][plane.shape[1] :].T
+        values, vectors = eigh(space.T @ matmul(kernel, space))
+        bends = np.flatnonzero(values > 1e-13 * np.linalg.norm(kernel))[::-1]
+        return values[bends], _settled(values[bends], space @ vectors[:, bends], self._knots)
 
 
 class Eigenvectors(Basis):
@@ -200,6 +224,17 @@ def _leading(matrix: Matrix, sites: Matrix, count: int, floor: float) -> tuple[V
     least = max(floor, values[-count] * (1 - _TIE))
     kept = np.flatnonzero(values > least)[::-1]
     return values[kept], _settled(values[kept], vectors[:, kept], sites)
+
+
+def _largest(matrix: Matrix, count: int) -> Matrix:
+    """Return the eigenvectors of the `count` eigenvalues of largest magnitude, and of any tied."""
+    if 10 * (count + 5) < len(matrix):
+        start = np.random.default_rng(0).standard_normal(len(matrix))
+        values, vectors = eigsh(matrix, count + 5, which="LM", v0=start)
+    else:
+        values, vectors = eigh(matrix, driver="evd")
+    sizes = np.abs(values)
+    return vectors[:, sizes >= np.sort(sizes)[-count] * (1 - _TIE)]
 
 
 def _settled(values: Vector, vectors: Matrix, sites: Matrix) -> Matrix:

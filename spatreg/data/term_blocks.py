@@ -1,0 +1,187 @@
+"""The columns behind a formula's random slopes, smooths and offsets, for any rows."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Array, Matrix, Vector
+from spatreg.data import limits
+from spatreg.data.columns import as_numbers, column
+from spatreg.data.design import INTERCEPT, Design
+from spatreg.data.formula import Formula
+from spatreg.data.formula_design import FormulaDesign
+from spatreg.data.special_terms import Bar, Smooth
+from spatreg.data.surfaces import WoodThinPlate
+from spatreg.errors import InputError, counted, warn
+
+
+class Grouped(NamedTuple):
+    """A random term of the formula.
+
+    Attributes
+    ----------
+    text : str
+        As in the formula, for messages.
+    factor : hashable
+        The column of its levels, or a name such as "rep:block" for the combinations of `parts`.
+    parts : tuple
+    slopes : Design or None
+        That of its effects, whose matrix is the block `key` of `Sites`. None for ``(1|factor)``.
+    correlated : bool
+    """
+
+    text: str
+    factor: Hashable
+    parts: tuple[Hashable, ...]
+    slopes: Design | None
+    correlated: bool
+
+    @classmethod
+    def of(cls, bar: Bar, formula: Formula) -> "Grouped":
+        """Put the columns in place of their aliases."""
+        parts = tuple(formula.columns_in(" ".join(bar.factors)))
+        factor = parts[0] if len(parts) == 1 else ":".join(map(str, parts))
+        slopes = None if bar.effects == "1" else FormulaDesign(formula, bar.effects, False)
+        return cls(formula.label(bar.text), factor, parts, slopes, bar.correlated)
+
+    @property
+    def key(self) -> Hashable:
+        """The block of `Sites` that holds the columns of its effects."""
+        return ("slopes", self.text)
+
+    @property
+    def effects(self) -> list[str]:
+        """The names of the effects that each level has."""
+        return [INTERCEPT] if self.slopes is None else self.slopes.names
+
+
+class _Numbers:
+    """Expressions that each give one number a row."""
+
+    def __init__(self, formula: Formula, expressions: tuple[str, ...], term: str) -> None:
+        self._designs = [FormulaDesign(formula, each, for_distance=True) for each in expressions]
+        self.variables, self._term = list(formula.columns_in(" ".join(expressions))), term
+
+    @property
+    def levels(self) -> dict[Hashable, list[Hashable]]:
+        """Those of the factors that they read, as ``as.numeric(dose)`` does."""
+        return {name: each for design in self._designs for name, each in design.levels.items()}
+
+    def learn(self, table: pd.DataFrame) -> Matrix:
+        blocks = [design.learn(table) for design in self._designs]
+        for design, block in zip(self._designs, blocks, strict=True):
+            ((part,),) = design.term_parts.values()
+            if part.levels is not None or block.shape[1] != 1:
+                kind = "is a factor" if part.levels is not None else "has several columns"
+                raise InputError(
+                    f"In {self._term}, {part.label} {kind}, and it must be one number a row."
+                )
+        return np.hstack(blocks)
+
+    def matrix(self, table: pd.DataFrame) -> Matrix:
+        return np.hstack([design.matrix(table) for design in self._designs])
+
+
+class Spline:
+    """The penalised columns of ``s(x)`` or ``s(col, row)``, which sum to zero over the data.
+
+    Attributes
+    ----------
+    text : str
+        Its name, such as "s(col, row)".
+    dimensions : int
+        How many straight functions it has among the fixed effects. Set by `learn`.
+    typical : ndarray
+        Its columns where adjusted means are taken: at the mean of a curve's covariate, as for any
+        covariate, and averaged over the rows for a surface. Set by `learn`.
+    """
+
+    def __init__(self, smooth: Smooth, formula: Formula) -> None:
+        self.text, self._smooth = formula.label(smooth.text), smooth
+        self._numbers = _Numbers(formula, smooth.variables, self.text)
+        self.key: Hashable = ("spline", self.text)
+
+    def learn(self, table: pd.DataFrame) -> Matrix:
+        """Choose the basis on the training rows, and return its columns there."""
+        points = self._numbers.learn(table)
+        distinct, places = np.unique(points, axis=0, return_inverse=True)
+        size = self._size(len(distinct), points.shape[1])
+        limits.check_matrix(len(points), size)
+        self._basis = WoodThinPlate(distinct, size)
+        columns = self._basis.columns(distinct)[places.ravel()]
+        self.dimensions, self._mean = self._basis.free(distinct[:1]).shape[1], columns.mean(axis=0)
+        self.typical: Vector = np.zeros(columns.shape[1])
+        if points.shape[1] == 1:
+            self.typical = self._basis.columns(self._centre(table, points))[0] - self._mean
+        return columns - self._mean
+
+    def matrix(self, table: pd.DataFrame) -> Matrix:
+        """Return the columns for complete rows."""
+        return self._basis.columns(self._numbers.matrix(table)) - self._mean
+
+    def _size(self, distinct: int, variables: int) -> int:
+        """Return the number of functions, of which there is at most one for each distinct point."""
+        has = f"{self.text} has {counted(distinct, 'distinct value')}"
+        if distinct < variables + 2:
+            raise InputError(f"{has}, too few for a smooth. Write the variables without s().")
+        if distinct < (self._smooth.size or 0):
+            warn(f"{has}, so k={self._smooth.size} is lowered to {distinct}.")
+        return min(self._smooth.functions, distinct)
+
+    def _centre(self, table: pd.DataFrame, points: Matrix) -> Matrix:
+        """Return a curve's variable at the means of its columns; log(mean of x) for s(log(x))."""
+        if not self._numbers.levels:
+            means = {n: [as_numbers(column(table, n)).mean()] for n in self._numbers.variables}
+            try:
+                return self._numbers.matrix(pd.DataFrame(means))
+            except InputError:  # It is undefined there, as 1 / x may be.
+                pass
+        return points.mean(axis=0, keepdims=True)
+
+
+class FormulaTerms:
+    """What a formula has beside its fixed effects.
+
+    Attributes
+    ----------
+    grouped : list of Grouped
+    splines : list of Spline
+    offset : str
+        The offset as it is written; empty if there is none.
+    variables : list
+        The columns that the slopes and the offset read. Those of the smooths are fixed effects too.
+    """
+
+    def __init__(self, formula: Formula | None = None) -> None:
+        self.grouped: list[Grouped] = []
+        self.splines: list[Spline] = []
+        self.offset = ""
+        self.variables: list[Hashable] = []
+        if formula is not None:
+            bars, smooths, offsets = formula.special
+            self.grouped = [Grouped.of(bar, formula) for bar in bars]
+            self.splines = [Spline(smooth, formula) for smooth in smooths]
+            self.offset = " + ".join(f"offset({formula.label(each)})" for each in offsets)
+            self.variables = list(formula.columns_in(" ".join(formula.special.evaluated)))
+            self._offsets = _Numbers(formula, offsets, self.offset)
+
+    @property
+    def random(self) -> list[str]:
+        """The random terms and the smooths, as they are written."""
+        return [*(term.text for term in self.grouped), *(term.text for term in self.splines)]
+
+    def blocks(self, table: pd.DataFrame, learn: bool = False) -> dict[Hashable, Array]:
+        """Return the blocks of `Sites` for complete rows, which may be those to `learn` from."""
+        makers: dict[Hashable, Design | Spline] = {
+            t.key: t.slopes for t in self.grouped if t.slopes
+        }
+        makers |= {spline.key: spline for spline in self.splines}
+        return {k: each.learn(table) if learn else each.matrix(table) for k, each in makers.items()}
+
+    def offsets(self, table: pd.DataFrame, learn: bool = False) -> Vector | None:
+        """Return the offset of each complete row; None if the formula has none."""
+        if not self.offset:
+            return None
+        return (self._offsets.learn(table) if learn else self._offsets.matrix(table)).sum(axis=1)

@@ -1,0 +1,61 @@
+"""A formula's ``offset(...)``: a known part of the trend, whose coefficient is 1.
+
+A linear model is fitted to the response less the offset, and its fit never learns of it. These
+functions put it back into what the fit answers. Where the fitted scale is the log, the response
+is divided by exp(offset), and every answer is multiplied by it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from spatreg._types import Array, Vector
+from spatreg.data.schema import ModelFrame, Schema
+from spatreg.models.predictive import Predictive
+
+
+def less_offset(schema: Schema, frame: ModelFrame) -> ModelFrame:
+    """Return the training rows as the fit sees them."""
+    if frame.offset is None or schema.needs.offset == "own":
+        return frame
+    return replace(frame, y=_moved(schema, frame.y, -frame.offset))
+
+
+def values_with_offset(schema: Schema, frame: ModelFrame, values: Array) -> Array:
+    """Put the offset into values in the response's units, with a row for each row of `frame`."""
+    if frame.offset is None or schema.needs.offset == "own":
+        return values
+    return _moved(schema, values, frame.offset)
+
+
+def with_offset(schema: Schema, frame: ModelFrame, predictive: Predictive) -> Predictive:
+    """Put the offset into the predictions of the rows of `frame`."""
+    if frame.offset is None or schema.needs.offset == "own":
+        return predictive
+    shifted = replace(predictive, location=predictive.location + frame.offset)
+    if predictive.mean is None:
+        return shifted
+    slope = None if predictive.slope is None else _moved(schema, predictive.slope, frame.offset)
+    return replace(shifted, mean=_moved(schema, predictive.mean, frame.offset), slope=slope)
+
+
+def sums_with_offset(
+    schema: Schema, frame: ModelFrame, matrix: csr_array, total: Callable[[csr_array], Array]
+) -> Array:
+    """Return the sums of `matrix` with the offset, given what takes such sums without it."""
+    if frame.offset is None or schema.needs.offset == "own":
+        return total(matrix)
+    if schema.needs.offset == "log":
+        return total(matrix.multiply(np.exp(frame.offset)).tocsr())
+    return total(matrix) + (matrix @ frame.offset)[:, None] * [1, 0, 1, 1]
+
+
+def training_offset(schema: Schema, frame: ModelFrame) -> Vector | float:
+    """Return what the training rows lack on the fitted scale."""
+    return 0.0 if frame.offset is None or schema.needs.offset == "own" else frame.offset
+
+
+def _moved(schema: Schema, values: Array, offset: Vector) -> Array:
+    return (values.T * np.exp(offset) if schema.needs.offset == "log" else values.T + offset).T
