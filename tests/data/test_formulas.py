@@ -151,14 +151,14 @@ def test_a_spline_goes_on_past_its_range(meuse, grid):
 @pytest.mark.parametrize(
     ("right", "message"),
     [
-        ("a + offset(x)", r"as in I\(y - x\)"),
-        ("s(x)", r"ns\(x, df=4\)"),
-        ("a + Error(g)", "random="),
+        ("a * offset(x)", "a term of its own"),
+        ("s(x)", "Use GLS, SLM or GLMM"),
+        ("a + Error(g)", "random terms of GLS"),
         ("sqr(x)", "Did you mean 'sqrt'"),
         ("log(g)", "g is a factor"),
         ("max(a, 0)", "pmax"),
         ("I(2 * k %% 3)", "put brackets"),
-        ("(a | g)", "random="),
+        ("(a | g)", "Use GLS, SLM or GLMM"),
         ("cut(x, c(0.5, 1))", "outside its breaks"),
         ("relevel(g, 'none')", "ref must be one of"),
         ("scale(x, center=a)", "depends on the other rows"),
