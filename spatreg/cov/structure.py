@@ -174,6 +174,13 @@ class Structure:
         )
         return part, places
 
+    def unscaled(self) -> tuple["Structure", list[int]]:
+        """Return the same without the factor D, and its parameters' places in θ."""
+        places = [place for place, slot in enumerate(self.slots) if slot.term != _SCALE]
+        plain = object.__new__(Structure)
+        plain._lay_out(self.terms, self.noise, None, [self.slots[place] for place in places])
+        return plain, places
+
     @property
     def fields(self) -> list[int]:
         """The numbers of the terms that make up K."""

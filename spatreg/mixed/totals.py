@@ -90,7 +90,8 @@ def _field_variance(
     data, sites = gls.sites.only(field.keys), sites.only(field.keys)
     sizes = np.diff(sums.indptr)
     large = {d: sums[[d]] for d in np.flatnonzero(sizes > _TILE)}
-    lattices = {d: _Lattice.find(sites.take(row.indices)) for d, row in large.items()}
+    placed = sites.only(kernel.key for kernel in field.kernels)
+    lattices = {d: _Lattice.find(placed.take(row.indices)) for d, row in large.items()}
     regular = [d for d, lattice in lattices.items() if lattice is not None]
     pairs = n * (n + len(sites)) + (np.delete(sizes, regular).astype(float) ** 2).sum() / 2
     if pairs > gls.solver.pair_budget:
@@ -105,9 +106,27 @@ def _field_variance(
             if lattice is None:
                 result[:, d] += _paired(field, theta, own, row.data[None], gradient)[:, 0]
             else:
-                result[:, d] += lattice.quadratic(field, theta, row.data, gradient)
+                result[:, d] += _on_lattice(field, theta, own, lattice, row.data, gradient)
     if span is not None and COORDS in field.keys:
         result -= (sums.power(2) @ _roughness(field, theta, sites, span[:, 0], gradient).T).T
+    return result
+
+
+def _on_lattice(
+    field: Structure, theta: Vector, sites: Sites, lattice: "_Lattice", b: Vector, gradient: bool
+) -> Vector:
+    """Return b′DKDb and its derivatives. K alone is a function of the lag, so D joins b.
+
+    With v = Db and s = ∂ln D, the derivative 2·(sv)′Kv is half of Q(v + sv) − Q(v − sv).
+    """
+    if field.scale is None:
+        return lattice.quadratic(field, theta, b, gradient)
+    (factors, logs), (plain, places) = field.factors(theta, sites), field.unscaled()
+    v, result = b * factors, np.zeros(1 + field.size)
+    result[1 + np.array([-1, *places])] = lattice.quadratic(plain, theta[places], v, gradient)
+    for index, s in logs.items() if gradient else ():
+        more, less = (lattice.quadratic(plain, theta[places], v * (1 + t), False) for t in (s, -s))
+        result[1 + index] = (more[0] - less[0]) / 2
     return result
 
 

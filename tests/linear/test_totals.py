@@ -13,9 +13,11 @@ from support import XY, survey
 import spatreg as sr
 from spatreg.cov import Exponential
 from spatreg.solvers.solver import Solver
+from spatreg.variance import ByLevel, Power
 
 FIXED = {"coords": XY, "covariance": Exponential(1.0, 0.3), "nugget": 0.2}
 THETA = (1.0, 0.3, 0.2)
+pytestmark = pytest.mark.filterwarnings("ignore:Each row counts as one plot")
 
 
 def lattice(side):
@@ -175,6 +177,20 @@ def test_log_totals_miss_equally_on_both_sides_with_many_coefficients():
 def test_bad_totals_are_refused(change, arguments, message, data, units):
     with pytest.raises(sr.InputError, match=message):
         sr.OLS("z ~ a").fit(data).predict_total(units.assign(**change), **arguments)
+
+
+@pytest.mark.parametrize("variance", [Power("size"), Power("size", 0.5), ByLevel("side")])
+def test_sums_over_lags_allow_for_unequal_variances(variance, data, monkeypatch):
+    plots, cells = (
+        table.assign(size=1 + (3 * table.x).round(), side=table.y > 0.5)
+        for table in (data, lattice(34))
+    )
+    model = sr.SLM("z ~ a", coords=XY, variance=variance).fit(plots)
+    for units in (cells, cells.assign(size=2.0, side=True)):
+        with monkeypatch.context() as patch:
+            patch.setattr("spatreg.mixed.totals._LATTICE_FROM", np.inf)
+            by_pairs = model.predict_total(units, limits="model")
+        assert_allclose(model.predict_total(units, limits="model"), by_pairs, rtol=1e-9)
 
 
 def test_weights_are_aligned_by_index(data, units):
