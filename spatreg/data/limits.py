@@ -49,5 +49,6 @@ def check_matrix(rows: int, columns: int) -> None:
     COLUMNS.check(columns, "The predictors would take")
     subject = f"{rows:,} rows of {columns:,} predictors would take"
     MATRIX_CELLS.check(rows * columns, subject)
-    memory = int(min(memory_limit(), 8 * MATRIX_CELLS.most))
-    Limit(memory, "bytes of memory", MATRIX_CELLS.remedy).check(8 * rows * columns, subject)
+    if rows * columns > 10**6:  # Asking for the memory takes longer than a small fit's algebra.
+        memory = int(min(memory_limit(), 8 * MATRIX_CELLS.most))
+        Limit(memory, "bytes of memory", MATRIX_CELLS.remedy).check(8 * rows * columns, subject)

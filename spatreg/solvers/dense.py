@@ -1,6 +1,8 @@
 """The exact solver: a dense Cholesky factor Σ = LL′."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -20,6 +22,7 @@ from spatreg.solvers.linalg import (
     orthonormalize,
     solve_lower,
     symmetrize,
+    threaded,
 )
 from spatreg.solvers.root import InverseRoot
 from spatreg.solvers.solver import Likelihood, LikelihoodTerms, Solver
@@ -38,6 +41,7 @@ _SINGLE_FROM = 1000
 _SINGLE_NOISE = 2e-6
 #: The first row of each panel of the upper triangle, and the derivatives of K + ZGZ′ there.
 Panels = list[tuple[int, Gradient]]
+_T = TypeVar("_T")
 
 
 class DenseCovariance:
@@ -55,11 +59,14 @@ class DenseCovariance:
         self, theta: Vector, jitter: float = 0.0, gradient: bool = False
     ) -> tuple[Matrix, Panels]:
         """Return Σ, valid in its lower triangle, and the derivatives of its terms."""
-        upper, panels = np.empty((self.n, self.n)), []
-        for start, pairs in self._panels:
+        upper = np.empty((self.n, self.n))
+
+        def fill(start: int, pairs: Pairs) -> tuple[int, Gradient]:
             value, derivatives = self.structure.evaluate(theta, pairs, gradient)
             upper[start : start + len(value), start:] = value
-            panels.append((start, derivatives))
+            return start, derivatives
+
+        panels = self._each_panel(fill)
         diagonal = upper.reshape(-1)[:: self.n + 1]
         diagonal *= 1 + jitter
         diagonal += self.structure.noise_variances(theta, self.sites)[0]
@@ -68,12 +75,20 @@ class DenseCovariance:
     def gradient(self, theta: Vector) -> Gradient:
         """Return the derivatives of K + ZGZ′, each valid in its lower triangle."""
         result: Gradient = {}
-        for start, pairs in self._panels:
+
+        def fill(start: int, pairs: Pairs) -> None:
             for index, panel in self.structure.evaluate(theta, pairs, True)[1].items():
-                if index not in result:
-                    result[index] = np.zeros((self.n, self.n), order="F")
+                if index not in result:  # Of two threads that come here, the first one wins.
+                    result.setdefault(index, np.zeros((self.n, self.n), order="F"))
                 result[index][start:, start : start + len(panel)] = panel.T
-        return result
+
+        self._each_panel(fill)
+        return dict(sorted(result.items()))
+
+    def _each_panel(self, work: Callable[[int, Pairs], _T]) -> list[_T]:
+        if self.n <= LARGE:
+            return [work(*panel) for panel in self._panels]
+        return threaded(lambda panel: work(*panel), self._panels)
 
 
 class DenseFactor(Factor):
