@@ -55,9 +55,9 @@ def noise_multiple(models: int, blocks: int) -> float:
 
 @cache
 def _range_multiple(models: int, df: int) -> float:
-    from spatreg.mixed.multiplicity import range_quantile
+    from spatreg.mixed.multiplicity import tukey
 
-    return float(range_quantile(0.95, models, np.array([float(df)]))[0] / math.sqrt(2))
+    return float(tukey(models).quantile(0.95, np.array([float(df)]))[0])
 
 
 def _cut(sites: Matrix, members: Indices, count: int) -> list[Indices]:

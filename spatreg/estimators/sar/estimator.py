@@ -1,6 +1,7 @@
 """Simultaneous autoregressive models."""
 
 import numbers
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import cast
 
@@ -17,7 +18,7 @@ from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.sar.adjacency import Adjacency
 from spatreg.estimators.sar.autoregression import Autoregression
 from spatreg.estimators.sar.fit import SPILLOVER, SARFit
-from spatreg.mixed.inference import KENWARD_ROGER
+from spatreg.models.comparisons import Means
 from spatreg.models.effects import Effects
 from spatreg.models.fit import State
 from spatreg.solvers.linalg import blas_threads
@@ -127,11 +128,8 @@ class SAR(Effects):
         check_is_fitted(self)
         return cast(SARFit, self._fitted).sar.rho_se
 
-    def means(
-        self, factor: Columns, test: str = KENWARD_ROGER, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Estimate the mean of each level, adjusted for the other terms, as in `OLS.means`."""
-        table = super().means(factor, test, level)
-        if cast(SARFit, self._fitted).sar.lag:
+    def _means(self, factors: list[Hashable], test: str, means: bool) -> tuple[pd.Index, Means]:
+        found = super()._means(factors, test, means)
+        if means and cast(SARFit, self._fitted).sar.lag:
             warn(f"{SPILLOVER} Use kind='error' for adjusted means.")
-        return table
+        return found
