@@ -15,19 +15,27 @@ from spatreg.cov._families import (
     Spherical,
     Wave,
 )
+from spatreg.cov._levels import Diagonal, FactorAnalytic, Identity, Unstructured
 from spatreg.cov._pykrige import from_pykrige
+from spatreg.cov._related import CAR, Known
 
 __all__ = [
     "AR1",
+    "CAR",
     "Cauchy",
     "Covariance",
     "Cubic",
+    "Diagonal",
     "Exponential",
+    "FactorAnalytic",
     "Gaussian",
+    "Identity",
+    "Known",
     "Matern",
     "Product",
     "Spherical",
     "Sum",
+    "Unstructured",
     "Wave",
     "from_pykrige",
 ]

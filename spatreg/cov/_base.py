@@ -42,7 +42,7 @@ class Covariance(ABC):
         """The distance at which the correlation has fallen to 0.05."""
 
     @abstractmethod
-    def expand(self) -> list[tuple["Family", ...]]:
+    def expand(self) -> list[tuple["Single", ...]]:
         """Return the covariance as a sum of products of single structures."""
 
     def filled(self, values: Iterator[Mapping[str, float]]) -> "Covariance":
@@ -53,10 +53,30 @@ class Covariance(ABC):
         return reduce(add, (reduce(mul, term) for term in terms))
 
 
-class Family(Covariance, Kernel):
-    """A single structure: a psill times a correlation function."""
+class Single(Covariance):
+    """A covariance that is neither a sum nor a product."""
 
     on: Columns
+
+    @abstractmethod
+    def kernel(self) -> Kernel:
+        """Return what the solvers evaluate, which psill multiplies."""
+
+    def expand(self) -> list[tuple["Single", ...]]:
+        """Return the structure itself as the only term."""
+        return [(self,)]
+
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """Return a copy with these estimates, in the form that a user reads."""
+        return dataclasses.replace(self, **values)  # type: ignore[type-var]
+
+    def _check(self, name: str, *limits: float, closed: str = "") -> None:
+        if (value := getattr(self, name)) is not None:
+            check_number(f"{name} of {type(self).__name__}", value, *limits, closed=closed)  # type: ignore[misc,arg-type]
+
+
+class Family(Single, Kernel):
+    """A single structure: a psill times a correlation function."""
 
     @property
     def key(self) -> Hashable:
@@ -65,22 +85,18 @@ class Family(Covariance, Kernel):
             return COORDS
         return ("on", self.on if isinstance(self.on, tuple) else (self.on,))
 
-    def expand(self) -> list[tuple["Family", ...]]:
-        """Return the structure itself as the only term."""
-        return [(self,)]
+    def kernel(self) -> Self:
+        """Return the structure itself."""
+        return self
 
-    def with_values(self, values: Mapping[str, float]) -> Self:
-        """Return a copy with these estimates, in the form that a user reads."""
-        return dataclasses.replace(self, **values)  # type: ignore[type-var]
+    def described(self, psill: float, shape: Mapping[str, float]) -> Self:
+        """Return a copy with these estimates."""
+        return self.with_values({"psill": psill, **shape})
 
     def __post_init__(self) -> None:
         if isinstance(self.on, list):
             object.__setattr__(self, "on", tuple(self.on))
         self._check("psill", 0, closed="[")
-
-    def _check(self, name: str, *limits: float, closed: str = "") -> None:
-        if (value := getattr(self, name)) is not None:
-            check_number(f"{name} of {type(self).__name__}", value, *limits, closed=closed)  # type: ignore[misc,arg-type]
 
     def __repr__(self) -> str:
         shown = (
@@ -122,7 +138,7 @@ class Sum(_Compound):
         present = [part for part in self.parts if part.psill != 0] or self.parts
         return max(part.practical_range for part in present)
 
-    def expand(self) -> list[tuple[Family, ...]]:
+    def expand(self) -> list[tuple[Single, ...]]:
         """Return one term for each part."""
         return [term for part in self.parts for term in part.expand()]
 
@@ -158,10 +174,11 @@ class Product(_Compound):
 
     @property
     def practical_range(self) -> float:
-        """The practical range of the first part; see `parts` for the others."""
-        return self.parts[0].practical_range
+        """The practical range of the first part that has a distance; see `parts` for the others."""
+        spatial = (part for part in self.parts if isinstance(part, Family))
+        return next(spatial, self.parts[0]).practical_range
 
-    def expand(self) -> list[tuple[Family, ...]]:
+    def expand(self) -> list[tuple[Single, ...]]:
         """Return the parts as one term."""
         return [tuple(family for part in self.parts for family in part.expand()[0])]
 

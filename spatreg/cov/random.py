@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spatreg._types import Array, Matrix, Vector
-from spatreg.cov.kernels import Kernel, Parameter, SameGroup
+from spatreg.cov.kernels import Kernel, Parameter, SameGroup, indicators
 from spatreg.cov.sites import Pairs, Sites
 
 #: The block of `Sites` that holds the columns of `ridge`.
@@ -53,10 +53,7 @@ class RandomFactor(SameGroup, RandomEffects):
 
     def design(self, sites: Sites, size: int) -> csr_array:
         """Mark each row's level. The row of a later level is empty."""
-        codes = sites.blocks[self.key][:, 0].astype(np.intp)
-        known = codes < size
-        entries = np.ones(known.sum()), codes[known], np.r_[0, known.cumsum()]
-        return csr_array(entries, (len(codes), size))
+        return indicators(sites.blocks[self.key][:, 0].astype(np.intp), size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """What a covariance reads from rows, and from pairs of rows."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +18,12 @@ SPAN: Hashable = ("span", None)
 class Sites:
     """Named blocks of columns that describe the same rows.
 
-    Each block has shape (..., rows, width). Leading axes hold a batch of small row sets.
+    Each block has shape (..., rows, width). Leading axes hold a batch of small row sets. For a
+    block of codes, `levels` may tell what they stand for.
     """
 
     blocks: Mapping[Hashable, Array]
+    levels: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return next(iter(self.blocks.values())).shape[-2]
@@ -34,7 +36,7 @@ class Sites:
     def take(self, rows: ArrayLike | slice | tuple[slice, None]) -> "Sites":
         """Select rows. A two-dimensional index makes a batch."""
         index = rows if isinstance(rows, slice | tuple) else np.asarray(rows)
-        return Sites({key: block[index] for key, block in self.blocks.items()})
+        return Sites({key: block[index] for key, block in self.blocks.items()}, self.levels)
 
     def singly(self) -> "Sites":
         """Make a batch in which each row is alone."""
@@ -42,7 +44,7 @@ class Sites:
 
     def only(self, keys: Iterable[Hashable]) -> "Sites":
         """Select blocks."""
-        return Sites({key: self.blocks[key] for key in keys})
+        return Sites({key: self.blocks[key] for key in keys}, self.levels)
 
     def stacked(self, keys: Iterable[Hashable] = ()) -> Array:
         """Return the chosen blocks, by default all, side by side."""

@@ -10,6 +10,7 @@ sites differ only in their kernels, so the solvers need to know none of them. A 
 function D scales K to DKD, and the nugget's part of N alike.
 """
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -19,10 +20,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spatreg._types import Array, Mask, Matrix, Vector
-from spatreg.cov._base import Covariance, Family
-from spatreg.cov.kernels import Kernel, Parameter, SameGroup
+from spatreg.cov._base import Covariance, Single
+from spatreg.cov.crossed import Crossed, Separable
+from spatreg.cov.kernels import Kernel, Margin, Parameter, SameGroup
+from spatreg.cov.margins import Patterned, SameLevel, Slopes
 from spatreg.cov.noise import Noise
-from spatreg.cov.random import RandomEffects
+from spatreg.cov.patterns import Pattern
+from spatreg.cov.random import RandomEffects, RandomFactor
 from spatreg.cov.scale import Scale
 from spatreg.cov.sites import Pairs, Sites
 
@@ -46,18 +50,56 @@ class Term:
     label: Hashable = None
 
     @property
-    def effects(self) -> RandomEffects | None:
+    def effects(self) -> RandomEffects | Crossed | None:
         """The design of a random term; None for a field."""
-        return self.kernels[0] if isinstance(self.kernels[0], RandomEffects) else None
+        if len(self.kernels) == 1 and isinstance(self.kernels[0], RandomEffects):
+            return self.kernels[0]
+        margins = [kernel for kernel in self.kernels if isinstance(kernel, Margin)]
+        return Crossed(margins) if len(margins) == len(self.kernels) else None
+
+    def within(self, key: Hashable, sites: Sites) -> bool:
+        """Tell whether the term is zero between rows that differ in one block of codes."""
+        for kernel in self.kernels:
+            if isinstance(kernel, SameGroup) or getattr(kernel, "diagonal", False):
+                own, both = sites.only([kernel.key]), sites.only([kernel.key, key])
+                if kernel.key == key or len(own.distinct()[0]) == len(both.distinct()[0]):
+                    return True
+        return False
 
 
 def field_terms(covariance: Covariance, by: Hashable | None = None) -> list[Term]:
     """Return the terms of a covariance, with an independent field for each level of `by`."""
     within = () if by is None else (SameGroup(by),)
     return [
-        Term(f"field{number}", parts[0].psill, (*parts, *within))
+        Term(f"field{number}", parts[0].psill, _kernels(parts, within))
         for number, parts in enumerate(covariance.expand(), 1)
     ]
+
+
+def named_terms(label: Hashable, covariance: Covariance) -> list[Term]:
+    """Return the terms of an entry of `random`: one for each part of a sum."""
+    products = covariance.expand()
+    return [
+        Term(f"random({label}){number if number > 1 else ''}", p[0].psill, _kernels(p), label)
+        for number, p in enumerate(products, 1)
+    ]
+
+
+def slope_term(
+    name: str, factor: Hashable, block: Hashable, columns: Sequence[str], correlated: bool = True
+) -> Term:
+    """Return the term in which each level of `factor` has a coefficient for each of `columns`.
+
+    They are those of one block of `Sites`, where an intercept is a column of ones.
+    """
+    return Term(name, None, (Slopes.of(block, columns, correlated), SameLevel(factor)), factor)
+
+
+def _kernels(parts: Sequence[Single], within: Sequence[Kernel] = ()) -> tuple[Kernel, ...]:
+    first, *others = *(part.kernel() for part in parts), *within
+    if isinstance(first, SameLevel) and not others:
+        return (RandomFactor(first.column, source=first.source),)
+    return (first, *others)
 
 
 class Slot(NamedTuple):
@@ -90,7 +132,7 @@ class Structure:
     Parameters
     ----------
     terms : sequence of Term
-        Fields, and then random terms.
+        The fields are put before the random terms.
     noise : Noise, float or None
         A number or None stands for that nugget in every row.
     sites : Sites
@@ -119,16 +161,15 @@ class Structure:
         scale: Scale | None = None,
     ) -> None:
         terms = [
-            replace(term, kernels=tuple(k.adapted(sites.blocks[k.key]) for k in term.kernels))
-            for term in terms
+            replace(term, kernels=tuple(k.on_rows(sites) for k in term.kernels))
+            for term in sorted(terms, key=lambda term: term.effects is not None)
         ]
         noise = noise if isinstance(noise, Noise) else Noise(noise)
         slots = []
         for t, term in enumerate(terms):
             if term.variance is None:
-                slots.append(
-                    Slot(f"{term.name}.variance", _VARIANCE, t, unit=term.kernels[0].unit(sites))
-                )
+                unit = math.prod(kernel.unit(sites) for kernel in term.kernels)
+                slots.append(Slot(f"{term.name}.variance", _VARIANCE, t, unit=unit))
             for k, kernel in enumerate(term.kernels):
                 prefix = f"{term.name}.{k + 1}" if k else term.name
                 for name in (n for n, v in kernel.shape_parameters().items() if v is None):
@@ -201,6 +242,11 @@ class Structure:
         """The blocks of `Sites` that the terms and the noise read."""
         keys = [*(kernel.key for kernel in self.kernels), *self.noise.keys]
         return list(dict.fromkeys(keys + ([self.scale.key] if self.scale else [])))
+
+    @property
+    def count(self) -> int:
+        """The number of parameters that are estimated: those of θ, less the redundant ones."""
+        return self.size - sum(kernel.redundant for kernel in self.kernels)
 
     @property
     def homoscedastic(self) -> bool:
@@ -370,7 +416,7 @@ class Structure:
     def effect_variances(self, theta: Vector, term: int, size: int) -> tuple[Vector, Gradient]:
         """Return the diagonal of one random term's G, and its derivatives."""
         effects, free = self.terms[term].effects, self.shape_indices(term, 0)
-        assert effects is not None
+        assert isinstance(effects, RandomEffects)
         variance, (shape,) = self.unpack(theta)[term]
         relative, own = effects.variances(size, shape, list(free))
         gradient = {i: variance * d for i, d in zip(free.values(), own, strict=True)}
@@ -378,15 +424,55 @@ class Structure:
             gradient[index] = relative
         return variance * relative, gradient
 
-    def covariance(self, theta: Vector) -> Covariance | None:
-        """Return the fields as a covariance with every number filled in; None if there are none."""
-        values, unit, fields = self.unpack(theta), self.reported_unit(theta), []
-        for t in self.fields:
-            kernels = zip(self.terms[t].kernels, values[t].shapes, strict=True)
-            parts: list[Covariance] = [
-                kernel.with_values({"psill": 1.0 if k else unit * values[t].variance, **shape})
-                for k, (kernel, shape) in enumerate(kernels)
-                if isinstance(kernel, Family)
-            ]
-            fields.append(reduce(mul, parts))
-        return reduce(add, fields) if fields else None
+    def effect_covariance(
+        self, theta: Vector, term: int, size: int
+    ) -> tuple[Separable, dict[int, Separable]]:
+        """Return the G of any random term with `size` effects, and its derivatives."""
+        effects = self.terms[term].effects
+        if not isinstance(effects, Crossed):
+            values, gradient = self.effect_variances(theta, term, size)
+            slopes = {index: Separable(1.0, (slope,)) for index, slope in gradient.items()}
+            return Separable(1.0, (values,)), slopes
+        variance, shapes = self.unpack(theta)[term]
+        free = [self.shape_indices(term, k) for k in range(len(shapes))]
+        each = zip(effects.margins, shapes, free, strict=True)
+        parts = [margin.among(shape, list(wrt)) for margin, shape, wrt in each]
+        blocks = tuple(value for value, _ in parts)
+        slopes = {
+            index: Separable(variance, (*blocks[:k], slope, *blocks[k + 1 :]))
+            for k, (_, own) in enumerate(parts)
+            for index, slope in zip(free[k].values(), own, strict=True)
+        }
+        if (index := self.variance_index(term)) is not None:
+            slopes[index] = Separable(1.0, blocks)
+        return Separable(variance, blocks), slopes
+
+    def curvature(self, theta: Vector, score: Vector, information: Matrix) -> Matrix:
+        """Return the curvature for a Newton step: the information, and what patterns add to it."""
+        for pattern, places in self._patterns:
+            own = np.ix_(places, places)
+            information = information.copy()
+            information[own] += pattern.curvature(theta[places], score[places], information[own])
+        return information
+
+    @cached_property
+    def _patterns(self) -> list[tuple[Pattern, list[int]]]:
+        return [
+            (kernel.pattern, places)
+            for t, term in enumerate(self.terms)
+            for k, kernel in enumerate(term.kernels)
+            if isinstance(kernel, Patterned) and (places := [*self.shape_indices(t, k).values()])
+        ]
+
+    def covariance(self, theta: Vector, label: Hashable = None) -> Covariance | None:
+        """Return `covariance`, or a named term, with every number filled in; None if it is none."""
+        values, unit, terms = self.unpack(theta), self.reported_unit(theta), []
+        for term, (variance, shapes) in zip(self.terms, values, strict=True):
+            if term.label != label:
+                continue
+            psill = variance if term.effects else unit * variance
+            kernels = enumerate(zip(term.kernels, shapes, strict=True))
+            parts = [kernel.described(1.0 if k else psill, shape) for k, (kernel, shape) in kernels]
+            if written := [part for part in parts if part is not None]:
+                terms.append((len(term.name), term.name, reduce(mul, written)))
+        return reduce(add, (product for *_, product in sorted(terms))) if terms else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,13 @@ from spatreg.data.term_blocks import FormulaTerms
 from spatreg.errors import InputError, check_choice, counted, listing, warn
 
 
+class ListedLevels(NamedTuple):
+    """The only levels that a block of codes may have, and the covariance that lists them."""
+
+    levels: Sequence[Hashable]
+    owner: str
+
+
 @dataclass(frozen=True)
 class ColumnSpec:
     """What a model wants from a table, besides a response and predictors.
@@ -67,6 +74,8 @@ class ColumnSpec:
     offset : {"identity", "log", "own"}, optional
         If the formula may have an offset: the scale on which `models.offsets` takes it from the
         response, or that the fit reads it from the `ModelFrame` itself.
+    listed : mapping
+        The blocks among `groups` whose levels come from a matrix or a graph, and not from the rows.
     """
 
     located: bool = False
@@ -78,6 +87,7 @@ class ColumnSpec:
     precision: Mapping[Hashable, Hashable] = field(default_factory=dict)
     random_terms: bool = False
     offset: Literal["identity", "log", "own"] | None = None
+    listed: Mapping[Hashable, ListedLevels] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -362,6 +372,7 @@ class Schema:
         kept = table.iloc[positions] if gaps else table
         self.training = kept.copy()
         self.group_levels = {k: levels_of(column(kept, name)) for k, name in self.groups.items()}
+        self.group_levels |= {key: list(own.levels) for key, own in self.needs.listed.items()}
         x = self.design.learn(self.predictors(kept))
         check_magnitude(values[positions], self.responses)
         self._measured = [name for name in self.design.variables if name not in self.design.levels]
@@ -378,7 +389,7 @@ class Schema:
         sites, offset = self.sites(kept, measured=True), None
         if self.terms.variables or self.terms.splines:
             read = self.predictors(kept)
-            sites = Sites({**sites.blocks, **self.terms.blocks(read, learn=True)})
+            sites = Sites({**sites.blocks, **self.terms.blocks(read, learn=True)}, sites.levels)
             offset = self.terms.offsets(read, learn=True)
         return ModelFrame(x, sites, positions, kept.index, values[positions], offset)
 
@@ -408,12 +419,14 @@ class Schema:
             values, known = column(table, name), self.group_levels[key]
             codes = level_codes(values, known)
             if (new := codes < 0).any():
+                if key in self.needs.listed:
+                    raise _unlisted(values[new], self.needs.listed[key])
                 warn_of_near_levels(values[new], known)
                 codes[new] = len(known) + pd.factorize(values[new])[0]
             blocks[key] = codes[:, None].astype(float)
         for key, name in self.precision.items():
             blocks[key] = precision_block(table, key, name, measured)
-        return Sites(blocks or {COORDS: np.zeros((len(table), 0))})
+        return Sites(blocks or {COORDS: np.zeros((len(table), 0))}, self.group_levels)
 
     def _given(self, y: Table, table: pd.DataFrame, indexed: bool) -> tuple[Array, list[str]]:
         if isinstance(y, pd.Categorical):
@@ -449,6 +462,15 @@ def complete_positions(index: pd.Index, gaps: Mapping[str, Mask], missing: str =
         raise InputError(f"There is {what} in {where}. Fill it in, or use missing='drop'.")
     warn(f"Dropped {lacking.sum():,} of {len(index):,} rows with {what}: {where}.")
     return np.flatnonzero(~lacking)
+
+
+def _unlisted(values: pd.Series, listed: ListedLevels) -> InputError:
+    lacking = values.drop_duplicates().tolist()
+    return InputError(
+        f"{listed.owner} lacks {counted(len(lacking), 'level')} that the table has in "
+        f"{values.name!r}: {listing(lacking)}. Its own are {listing(listed.levels, 3)}. Check the "
+        "spelling, add what is missing to its matrix or graph, or leave those rows out."
+    )
 
 
 def _is_array(data: object) -> bool:

@@ -87,7 +87,8 @@ class Objective:
         chain = np.ones(len(theta))
         chain[self._variances] = (theta[self._variances] + self._soft) / scale
         score = 0.5 * chain * (terms.quadratic_forms / scale - terms.traces)
-        return Point(position, loglik, score, terms.information * chain * chain[:, None] / scale)
+        information = terms.information * chain * chain[:, None] / scale
+        return Point(position, loglik, score, self.structure.curvature(theta, score, information))
 
     def propose(self, point: Point, radius: Vector | float) -> tuple[Vector, float]:
         """Return the best position within `radius` by the quadratic model, and its gain."""

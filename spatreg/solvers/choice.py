@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spatreg.cov.crossed import Crossed
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.solvers.dense import LARGE, Dense
@@ -27,6 +28,8 @@ def choose_solver(
     """
     if not structure.random:
         return _residual_solver(structure, sites, name, neighbors)
+    if any(isinstance(term.effects, Crossed) for term in structure.terms):
+        return Dense(structure, sites)
     residual = structure.part(structure.fields, noise=True)[0]
     base = _residual_solver(residual, sites, name, neighbors)
     effects = sum(term.effects.size(sites) for term in structure.terms if term.effects)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.cov.kernels import SameGroup
+from spatreg.cov.kernels import Margin
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
@@ -297,7 +297,7 @@ class Dense(Solver):
 
 def block_likelihood(structure: Structure, sites: Sites, trend: Trend) -> Likelihood | None:
     """Return the product of the likelihoods of compact blocks; None if blocks do not suit."""
-    keys = list(dict.fromkeys(k.key for k in structure.kernels if not isinstance(k, SameGroup)))
+    keys = list(dict.fromkeys(k.key for k in structure.kernels if not isinstance(k, Margin)))
     if trend.n <= LARGE or not keys or any(isinstance(k, RandomColumns) for k in structure.kernels):
         return None
     centred = [block - block.mean(axis=0) for block in sites.only(keys).blocks.values()]

@@ -103,7 +103,7 @@ class LinearFit(Fit):
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and the covariance parameters."""
-        return 2 * (self.gls.trend.p + self.gls.structure.size - self.loglik)
+        return 2 * (self.gls.trend.p + self.gls.structure.count - self.loglik)
 
     def loglik_of(self, y: Vector, reml: bool) -> float:
         """Return the log-likelihood of this model, fitted anew to another response."""

@@ -22,7 +22,7 @@ from spatreg.estimators.linear.checks import (
 )
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
-from spatreg.estimators.linear.terms import as_names, columns_of, error_terms, model_terms
+from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
 from spatreg.models.fit import State
@@ -113,7 +113,7 @@ class GLS(Components):
         covariance: CovarianceLike | None = "exponential",
         nugget: float | None = None,
         method: str = "reml",
-        random: Columns = (),
+        random: Random = (),
         by: Columns = None,
         ridge: Columns = (),
         solver: str = "auto",
@@ -215,7 +215,7 @@ class GLS(Components):
         given = any([self.nugget, *(term.variance for term in terms)])
         scale = self._unequal.scale(frame, self._schema, centred=not given)
         structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
-        check_rows_suffice(trend, structure.size)
+        check_rows_suffice(trend, structure.count)
         check_not_fixed(structure, frame, trend)
         return fit_linear(
             frame,
@@ -266,7 +266,7 @@ class SLM(GLS, Totals):
         covariance: CovarianceLike | None = "exponential",
         nugget: float | None = None,
         method: str = "reml",
-        random: Columns = (),
+        random: Random = (),
         by: Columns = None,
         ridge: Columns = (),
         solver: str = "auto",

@@ -1,17 +1,21 @@
 """From a model's covariance arguments to its terms, and to the columns that those read."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 from spatreg._types import Columns
 from spatreg.cov import Covariance
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import SameGroup
+from spatreg.cov.margins import Listed, OverLevels
 from spatreg.cov.random import RIDGE, RandomColumns, RandomFactor
 from spatreg.cov.sites import COORDS
-from spatreg.cov.structure import Term, field_terms
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.cov.structure import Term, field_terms, named_terms
+from spatreg.data.schema import ColumnSpec, ListedLevels, Schema
 from spatreg.data.term_blocks import FormulaTerms
 from spatreg.errors import InputError, check_number, listing
+
+#: Random factors by their columns, or covariances by the names of their terms.
+Random = Columns | Mapping[Hashable, Covariance]
 
 
 def as_names(columns: Columns) -> list[Hashable]:
@@ -26,18 +30,41 @@ def as_names(columns: Columns) -> list[Hashable]:
 
 
 def error_terms(
-    covariance: Covariance | None, random: Columns = (), by: Columns = None, ridge: Columns = ()
+    covariance: Covariance | None, random: Random = (), by: Columns = None, ridge: Columns = ()
 ) -> list[Term]:
     """Return the terms of the field, then one for each random factor, then that of the ridge."""
     if len(as_names(by)) > 1:
         raise InputError(
             f"by takes one column, not {listing(as_names(by))}. Join them into one label."
         )
+    terms = [] if covariance is None else field_terms(covariance, *as_names(by))
+    terms += _random_terms(random)
+    return terms + [Term("ridge", None, (RandomColumns(),), "ridge")] * bool(as_names(ridge))
+
+
+def _random_terms(random: Random) -> list[Term]:
+    if isinstance(random, Mapping):
+        return [term for name, each in random.items() for term in _named(name, each)]
+    if any(isinstance(name, Covariance) for name in as_names(random)):
+        raise InputError(
+            "A covariance in random needs a name. Give a dict, such as random={'gxe': covariance}.",
+            arguments=["random="],
+        )
     if len(set(factors := as_names(random))) < len(factors):
         raise InputError(f"random names a column twice: {listing(factors)}.")
-    terms = [] if covariance is None else field_terms(covariance, *as_names(by))
-    terms += [Term(f"random({name})", None, (RandomFactor(name),), name) for name in factors]
-    return terms + [Term("ridge", None, (RandomColumns(),), "ridge")] * bool(as_names(ridge))
+    return [Term(f"random({name})", None, (RandomFactor(name),), name) for name in factors]
+
+
+def _named(name: Hashable, covariance: Covariance) -> list[Term]:
+    if not isinstance(covariance, Covariance) or name in (None, "ridge"):
+        raise InputError(
+            "A dict in random maps a name, other than 'ridge', to a covariance such as "
+            f"sr.cov.Identity('block'). It has {type(covariance).__name__} for {name!r}."
+        )
+    try:
+        return named_terms(name, covariance)
+    except InputError as error:
+        raise InputError(f"The random term {name!r} cannot be fitted. {error}") from None
 
 
 def columns_of(terms: Sequence[Term], nugget: float | None, ridge: Columns = ()) -> ColumnSpec:
@@ -47,9 +74,22 @@ def columns_of(terms: Sequence[Term], nugget: float | None, ridge: Columns = ())
     kernels = [kernel for term in terms for kernel in term.kernels]
     numbers = {k.key: as_names(k.on) for k in kernels if isinstance(k, Family) and k.on is not None}
     numbers |= {RIDGE: as_names(ridge)} if as_names(ridge) else {}
-    groups = {k.key: k.column for k in kernels if isinstance(k, SameGroup)}
+    groups = {k.key: k.column for k in kernels if isinstance(k, SameGroup | OverLevels)}
+    listed = {
+        k.key: ListedLevels(k.levels, owner(term, k))
+        for term in terms
+        for k in term.kernels
+        if isinstance(k, Listed)
+    }
     by = next((k.key for k in kernels if type(k) is SameGroup), None)
-    return ColumnSpec(any(k.key == COORDS for k in kernels), numbers, groups, by=by)
+    located = any(k.key == COORDS for k in kernels)
+    return ColumnSpec(located, numbers, groups, by=by, listed=listed)
+
+
+def owner(term: Term, kernel: OverLevels) -> str:
+    """Name a covariance over levels and its term, for a message."""
+    written = f"{type(kernel.source).__name__}(on={kernel.column!r})"
+    return written if term.label is None else f"{written} in the random term {term.label!r}"
 
 
 def formula_terms(written: FormulaTerms) -> list[Term]:
@@ -67,7 +107,7 @@ def formula_terms(written: FormulaTerms) -> list[Term]:
 def model_terms(
     schema: Schema,
     covariance: Covariance | None,
-    random: Columns = (),
+    random: Random = (),
     by: Columns = None,
     ridge: Columns = (),
 ) -> list[Term]:
@@ -77,7 +117,7 @@ def model_terms(
         if any(term.name == other.name for other in given):
             raise InputError(
                 f"{term.label!r} is a random term both in the formula and in random, and the two "
-                "cannot be told apart. Name it once.",
+                "cannot be told apart. Name it once, or give it another name in the dict.",
                 arguments=["in random"],
             )
     fields = len(error_terms(covariance, (), by))
