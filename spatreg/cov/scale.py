@@ -16,6 +16,9 @@ from spatreg._types import Array, Vector
 from spatreg.cov.kernels import Parameter
 from spatreg.cov.sites import Sites
 
+#: The block of `Sites` whose power is taken.
+POWER: Hashable = "variance"
+
 
 @dataclass(frozen=True, eq=False)
 class Scale(ABC):

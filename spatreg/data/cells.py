@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Indices, Mask, Matrix
+from spatreg.cov.scale import POWER
 from spatreg.data.columns import named_rows
 from spatreg.data.locations import reprojected
 from spatreg.data.polygons import planar_areas, polygons_in
@@ -69,7 +70,7 @@ class Cells:
         self.skipped: Indices = np.zeros(0, np.intp)
         self.on_lattice = True
         if schema.needs.located and (locator := schema.locator) is not None:
-            read = {name for names in schema.numbers.values() for name in names}
+            read = {name for key, names in schema.numbers.items() if key != POWER for name in names}
             upright = self._grid.transform.b == self._grid.transform.d == 0
             flat = self._data_crs in (None, self.crs) and not locator.space.geographic
             self.on_lattice = upright and flat and read <= set(locator.columns or ())

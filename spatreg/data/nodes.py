@@ -30,8 +30,11 @@ class Nodes(NamedTuple):
     area: Vector
 
 
-def node_spacing(shapes: Shapes, plot_spacing: float) -> tuple[Vector, Vector]:
-    """Return the distance between each polygon's nodes, and about how many it then has."""
+def node_spacing(shapes: Shapes, plot_spacing: float, finer: float) -> tuple[Vector, Vector]:
+    """Return the distance between each polygon's nodes, and about how many it then has.
+
+    The nodes lie `finer` times as close as they must, within the limit on their number.
+    """
     import shapely
 
     parts, owner = parts_of(shapes)
@@ -43,7 +46,7 @@ def node_spacing(shapes: Shapes, plot_spacing: float) -> tuple[Vector, Vector]:
     wanted = np.minimum(
         np.maximum(np.sqrt(area / _FEWEST), length / _FEWEST), plot_spacing / _PER_PLOT
     )
-    step = np.max([wanted, np.sqrt(np.maximum(area, box / 16) / _MOST), length / _MOST], axis=0)
+    step = np.max([wanted / finer, np.sqrt(np.maximum(area, box / 16) / _MOST), length / _MOST], axis=0)
     return step, area / step**2 + length / step
 
 

@@ -1,10 +1,14 @@
 """The error variance of any linear predictor of a weighted sum, in bounded memory."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from scipy import fft
 from scipy.sparse import csr_array, hstack
 
 from spatreg._types import Array, Indices, Matrix, Vector
+from spatreg.cov._base import Family
+from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import COORDS, SPAN, Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import row_blocks
@@ -90,7 +94,7 @@ def _field_variance(
     data, sites = gls.sites.only(field.keys), sites.only(field.keys)
     sizes = np.diff(sums.indptr)
     large = {d: sums[[d]] for d in np.flatnonzero(sizes > _TILE)}
-    lattices = {d: _Lattice.find(sites.take(row.indices)) for d, row in large.items()}
+    lattices = {d: _Lattice.find(field, sites.take(row.indices)) for d, row in large.items()}
     regular = [d for d, lattice in lattices.items() if lattice is not None]
     pairs = n * (n + len(sites)) + (np.delete(sizes, regular).astype(float) ** 2).sum() / 2
     if pairs > gls.solver.pair_budget:
@@ -229,18 +233,24 @@ def _sequential(
 
 
 class _Lattice:
-    """Targets on a regular grid, where a sum over pairs is a sum over lags."""
+    """Targets on a regular grid, where a sum over pairs is a sum over lags.
 
-    def __init__(self, sites: Sites, steps: Array, cells: Array) -> None:
-        self._widths = {key: block.shape[1] for key, block in sites.blocks.items()}
+    The kernels must depend on the lag alone. A variance function does not, so it joins the weights.
+    """
+
+    def __init__(self, sites: Sites, keys: list[Hashable], steps: Array, cells: Array) -> None:
+        self._targets, self._widths = sites, {key: sites.blocks[key].shape[1] for key in keys}
         self._steps, self._cells = steps, cells
 
     @classmethod
-    def find(cls, sites: Sites) -> "_Lattice | None":
+    def find(cls, structure: Structure, sites: Sites) -> "_Lattice | None":
         """Return the lattice of these sites, if they have one that is worth using."""
-        if len(sites) < _LATTICE_FROM:
+        keys = list(dict.fromkeys(kernel.key for kernel in structure.kernels))
+        stationary = all(isinstance(kernel, Family | SameGroup) for kernel in structure.kernels)
+        apart = structure.scale is None or structure.scale.key not in keys
+        if len(sites) < _LATTICE_FROM or not (stationary and apart):
             return None
-        columns = sites.stacked()
+        columns = np.hstack([sites.blocks[key] for key in keys])
         columns = columns - columns.min(axis=0)
         steps = np.ones(columns.shape[1])
         for axis, values in enumerate(columns.T):
@@ -252,14 +262,28 @@ class _Lattice:
         if size > min(_LATTICE_CELLS, len(sites) ** 2 / 8):
             return None
         regular = np.abs(columns / steps - cells).max() < 1e-7
-        return cls(sites, steps, cells.astype(np.intp)) if regular else None
+        return cls(sites, keys, steps, cells.astype(np.intp)) if regular else None
 
     def quadratic(self, structure: Structure, theta: Vector, b: Array, gradient: bool) -> Array:
         """Return b′Σb and its derivatives, from the autocorrelation of the weights."""
         shape = np.array([fft.next_fast_len(2 * int(n) + 1, True) for n in self._cells.max(axis=0)])
-        image = np.zeros(self._cells.max(axis=0) + 1)
-        np.add.at(image, tuple(self._cells.T), b)
-        counts = fft.irfftn(np.abs(fft.rfftn(image, shape)) ** 2, shape).ravel()
+
+        def spectrum(weights: Vector) -> Array:
+            image = np.zeros(self._cells.max(axis=0) + 1)
+            np.add.at(image, tuple(self._cells.T), weights)
+            return fft.rfftn(image, shape)
+
+        logs: Gradient = {}
+        if structure.scale is not None:  # The lags have the factor of the first target.
+            factors, logs = structure.factors(theta, self._targets)
+            b = b * factors / factors[0]
+        own = spectrum(b)
+        counts = fft.irfftn(np.abs(own) ** 2, shape).ravel()
+        moved = {
+            1 + index: 2 * fft.irfftn(spectrum(b * (log - log[0])) * own.conj(), shape).ravel()
+            for index, log in logs.items()
+            if gradient and np.ptp(log)
+        }
         total = np.zeros(1 + structure.size)
         origin = self._sites(np.zeros((1, len(shape))))
         for block in row_blocks(len(counts), 1, 1 << 16):
@@ -267,8 +291,11 @@ class _Lattice:
             lags = np.where(2 * cells > shape, cells - shape, cells) * self._steps
             for index, row in _tiles(structure, theta, Pairs(origin, self._sites(lags)), gradient):
                 total[index] += row[0] @ counts[block]
+                for place, weights in moved.items() if index == 0 else ():
+                    total[place] += row[0] @ weights[block]
         return total
 
     def _sites(self, columns: Array) -> Sites:
         parts = np.split(columns, np.cumsum(list(self._widths.values()))[:-1], axis=1)
-        return Sites(dict(zip(self._widths, parts, strict=True)))
+        first = self._targets.take(np.zeros(len(columns), np.intp)).blocks
+        return Sites({**first, **dict(zip(self._widths, parts, strict=True))})

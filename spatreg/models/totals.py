@@ -1,6 +1,7 @@
 """Totals and means over a population of units, and over its domains."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from spatreg.errors import InputError, check_choice, check_count, check_level, w
 from spatreg.models.base import Model, optional
 from spatreg.models.blocks import check_support, larger_than_plots
 from spatreg.models.fit import DrawsFit
+from spatreg.models.limits import one_warning
 from spatreg.models.population import Request, of_raster, of_table
 from spatreg.models.summing import Summing
 
@@ -104,7 +106,7 @@ class Totals(Model):
                     "plot_area if a cell is larger than a plot.",
                     arguments=["support", "plot_area"],
                 )
-            result = of_raster(summing, X, bands, request)
+            work = partial(of_raster, summing, X, bands, request)
         elif bands is not None:
             raise InputError("bands names the bands of a raster, and X is a table. Leave it out.")
         else:
@@ -117,7 +119,9 @@ class Totals(Model):
                         "that with support='point'.",
                         arguments=["support="],
                     )
-            result = of_table(summing, table, request, block)
+            work = partial(of_table, summing, table, request, block)
+        with one_warning():
+            result = work()
         as_plots = weights is not None and plot_area is None and not block
         if as_plots and not has_polygons(schema.training) and not self._why_no_areas():
             warn(

@@ -38,10 +38,6 @@ class Log:
         """Return the mean derivative of a draw in the response's units."""
         return np.exp(centre + variance / 2)
 
-    def averaged(self, noise: Array, share: Array) -> Array:
-        """Return the noise on this scale that leaves `share` of its variance in the response."""
-        return np.log1p(share * np.expm1(noise))
-
     def se(self, centre: Array, shortfall: Array, variance: Array) -> Array:
         """Return the standard deviation of a log-normal around `mean`."""
         return np.exp(centre + shortfall / 2) * np.sqrt(np.expm1(variance))
@@ -75,10 +71,6 @@ class Root:
     def slope(self, centre: Array, variance: Array) -> Array:
         """Return the mean derivative of a draw in the response's units."""
         return 2 * centre
-
-    def averaged(self, noise: Array, share: Array) -> Array:
-        """As `Log.averaged`, to first order."""
-        return share * noise
 
     def se(self, centre: Array, shortfall: Array, variance: Array) -> Array:
         """Return the standard deviation of the square of a normal variable."""

@@ -1,7 +1,7 @@
 """Sums over the cells of a raster, zone by zone and window by window."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,10 +57,13 @@ def raster_sums(
     count = len(regions)
     result = ZoneSums(summing.blank(count), np.zeros(count), np.zeros(count, dtype=bool))
     waiting: dict[int, Units] = {}
+    as_table = weighing.plot_area is None and cells.size <= BATCH
 
     def flush() -> None:
         if waiting:
-            result.values[list(waiting)] = summing.total(_joined(waiting.values()), len(waiting))
+            units = _joined(waiting.values())
+            units = replace(units, noise=None) if as_table else units
+            result.values[list(waiting)] = summing.total(units, len(waiting))
         waiting.clear()
 
     with each_kind_once():

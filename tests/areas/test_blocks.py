@@ -91,9 +91,16 @@ def test_blocks_match_gstat(soil, stands, estimator, formula, field, gstat):
     model = estimator(formula, covariance=field, nugget=0.05).fit(soil)
     for support in ("block", "point"):
         found = model.predict_interval(stands, support=support)
-        assert_allclose(found.prediction, gstat[support]["prediction"], atol=3e-3)
+        assert_allclose(found.prediction[:5], gstat[support]["prediction"][:5], atol=3e-3)
         assert_allclose(found.se, gstat[support]["se"], rtol=5e-3)
-    union = model.predict_total(stands, stat="mean").iloc[0]
+    # gstat's grid over the two parts of the last polygon misses their mean by up to 0.006.
+    parts = [filled(part, 40).assign(dist=0.1) for part in stands.geometry["f"].geoms]
+    places = [gpd.GeoDataFrame(p, geometry=gpd.points_from_xy(p.x, p.y), crs=28992) for p in parts]
+    last = model.predict_interval(stands[5:], support="block").prediction["f"]
+    assert last == pytest.approx(gstat["block"]["prediction"][5], abs=6e-3)
+    exact = np.average([model.predict(part).mean() for part in places], weights=[1, 4])
+    assert last == pytest.approx(exact, abs=1e-3)
+    union = model.predict_total(stands, stat="mean", limits="model").iloc[0]
     assert union.estimate == pytest.approx(gstat["union"]["estimate"], abs=3e-3)
     assert union.se == pytest.approx(gstat["union"]["se"], rel=5e-3)
 
@@ -173,16 +180,35 @@ def test_every_model_of_totals_averages_over_a_block(soil, stands, estimator):
     model, fine = estimator.fit(soil), filled(stands.geometry["b"], 40)
     found = model.predict_interval(frame(stands.geometry["b"]), support="block", plot_area=400)
     exact = model.predict_total(fine, "mean", 100, plot_area=400, limits="model")
-    assert_allclose(found, exact, rtol=0.02)
+    assert_allclose(found, exact, atol=0.02 * exact.se.iloc[0])
+
+
+@pytest.mark.parametrize("transform", ["log", "log1p", "sqrt"])
+@pytest.mark.parametrize("side", [1, 5, 15])
+def test_the_moments_of_a_back_transformed_area_agree_with_draws(transform, side):
+    rng = np.random.default_rng(0)
+    plots = pd.DataFrame(rng.uniform(0, 3000, (60, 2)), columns=XY)
+    z = sr.simulate.gaussian_field(plots, FIELD, nugget=0.1, coords=XY, random_state=0)
+    plots["v"] = (3 + z) ** 2 if transform == "sqrt" else np.exp(3 + z)
+    model = sr.SLM("v ~ 1", coords=XY, covariance=FIELD, nugget=0.1, response_transform=transform)
+    assert model.fit(plots)._fitted.correction is None
+    cells = pd.DataFrame(1000 + 100 * np.mgrid[:side, :side].reshape(2, -1).T, columns=XY)
+    drawn = model.predict_total(cells, level=0.9, limits="model")
+    found = model.predict_total(cells, weights=1, plot_area=1, level=0.9, limits="model")
+    # Within three standard errors of 2,000 draws.
+    assert_allclose(found.se, drawn.se, rtol=0.07)
+    assert_allclose(found, drawn, atol=0.25 * drawn.se.iloc[0])
+    if side == 1:
+        assert_allclose(found, model.predict_interval(cells, level=0.9), rtol=1e-8)
 
 
 def test_many_stands_add_up_to_their_union(model):
     corners = np.mgrid[179000:180500:100, 330000:332000:100].reshape(2, -1)
     squares = frame(*shapely.box(*corners, *(corners + 100)))
-    total = model.predict_total(squares, "mean").iloc[0]
+    total = model.predict_total(squares, "mean", limits="model").iloc[0]
     each = model.predict_interval(squares, support="block")
     assert total.estimate == pytest.approx(each.prediction.mean(), rel=1e-10)
-    whole = model.predict_total(frame(squares.union_all()), "mean").iloc[0]
+    whole = model.predict_total(frame(squares.union_all()), "mean", limits="model").iloc[0]
     assert_allclose(total, whole, rtol=3e-3)
 
 

@@ -16,6 +16,7 @@ from spatreg.solvers.solver import Solver
 
 FIXED = {"coords": XY, "covariance": Exponential(1.0, 0.3), "nugget": 0.2}
 THETA = (1.0, 0.3, 0.2)
+ROWS_AS_PLOTS = pytest.mark.filterwarnings("ignore:Each row counts as one plot")
 
 
 def lattice(side):
@@ -37,7 +38,8 @@ def units():
 @pytest.mark.parametrize("include_sample", [False, True])
 def test_weighted_domains_equal_the_dense_formula(stat, include_sample, data, units):
     model = sr.SLM("z ~ a", coords=XY).fit(data)
-    table = model.predict_total(units, stat, "area", "g", include_sample, level=0.9, limits="model")
+    with pytest.warns(sr.FitWarning, match="Give plot_area"):
+        table = model.predict_total(units, stat, "area", "g", include_sample, 0.9, limits="model")
     dense = Dense.of(model, data)
     assert table.index.tolist() == list("pqrs")
     for name, row in table.iterrows():
@@ -62,10 +64,21 @@ def test_independent_errors_give_the_variance_of_simple_random_sampling(data, un
     assert_allclose(total["upper"] - total["estimate"], stats.t.ppf(0.975, n - 1) * se)
 
 
-@pytest.mark.parametrize("covariance", ["exponential", Exponential(angle=30, ratio=0.5)])
-def test_sums_over_lags_and_over_neighbours_equal_sums_over_pairs(covariance, data, monkeypatch):
-    model = sr.SLM("z ~ a", coords=XY, covariance=covariance).fit(data)
+@ROWS_AS_PLOTS
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"covariance": Exponential(angle=30, ratio=0.5)},
+        {"variance": sr.variance.Power("area")},
+        {"variance": sr.variance.ByLevel("g")},
+        {"variance": sr.variance.ByLevel("g"), "by": "g"},
+    ],
+)
+def test_sums_over_lags_and_over_neighbours_equal_sums_over_pairs(options, data, monkeypatch):
+    model = sr.SLM("z ~ a", coords=XY, **options).fit(data)
     cells = lattice(40).sample(frac=0.9, random_state=0).assign(area=lambda table: 1 + table.y)
+    cells["g"] = np.where(cells.x < 0.4, "q", "s")
     by_lags = model.predict_total(cells, weights="area")
     monkeypatch.setattr("spatreg.mixed.totals._LATTICE_FROM", np.inf)
     assert_allclose(by_lags, model.predict_total(cells, weights="area"), rtol=1e-9)
@@ -177,6 +190,7 @@ def test_bad_totals_are_refused(change, arguments, message, data, units):
         sr.OLS("z ~ a").fit(data).predict_total(units.assign(**change), **arguments)
 
 
+@ROWS_AS_PLOTS
 def test_weights_are_aligned_by_index(data, units):
     model = sr.OLS("z ~ a").fit(data)
     expected = model.predict_total(units, weights="area")
@@ -184,6 +198,7 @@ def test_weights_are_aligned_by_index(data, units):
     assert_allclose(model.predict_total(units, weights=units.area.to_numpy()), expected)
 
 
+@ROWS_AS_PLOTS
 def test_several_domain_columns_and_one_area(data, units):
     model, units = sr.OLS("z ~ a").fit(data), units.assign(east=units.x > 0.5)
     table = model.predict_total(units, weights=0.5, by=["g", "east"])

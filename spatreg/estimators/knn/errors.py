@@ -55,8 +55,8 @@ class LeaveOneOutError:
 
     def of_sums(self, frame: ModelFrame, weights: csr_array, sums: Sums) -> Matrix:
         """Return the mean squared error of each sum, as for a simple random sample."""
-        n, m = len(self.imputer.plots), len(frame)
-        noise = m if sums.noise is None else sums.noise.sum()
+        n, m, squares = len(self.imputer.plots), sums.matrix.sum(), sums.matrix.power(2)
+        noise = squares.sum() if sums.noise is None else (squares @ sums.noise).sum()
         return self.imputer.mean_square[None] * (m * m / n + noise)
 
     def of_plots(self) -> Matrix:

@@ -14,7 +14,7 @@ from spatreg.data.schema import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice
-from spatreg.estimators.linear import held_out, nulls, totals
+from spatreg.estimators.linear import area_totals, held_out, nulls, totals
 from spatreg.estimators.linear.checks import (
     check_estimable,
     check_levels_have_variances,
@@ -171,7 +171,8 @@ class LinearFit(Fit):
                 return limits.columns(total, found, sums.level)
             each = self._predict(frame, PredictOptions(se=True))
             if self.correction is None:
-                return totals.transformed(units, each, sums, held)
+                errors = totals.transformed if sums.noise is None else area_totals.by_moments
+                return errors(units, each, sums, held)
             return totals.corrected(units, each, sums, self.correction, self._loo(), self.frame.y)
 
     def sample(

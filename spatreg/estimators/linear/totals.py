@@ -107,23 +107,6 @@ def corrected(
     return result
 
 
-def _draws(
-    units: Units, each: Predictive, rng: np.random.Generator
-) -> tuple[Iterator[Matrix], Matrix]:
-    """Return draws of the units' errors, and the noise of a plot that each has averaged out."""
-    if units.noise is None:
-        return units.errors(True, _DRAWS, rng), np.zeros((1, 1))
-    assert each.transform is not None
-    whole = units.plot_noise
-    left = TRANSFORMS[each.transform].averaged(whole, units.noise)
-    rank = np.argsort(np.lexsort(np.c_[units.sites.stacked(), units.x].T))
-    draws = (
-        errors + np.sqrt(left)[:, None] * rng.standard_normal(errors.shape)[rank]
-        for errors in units.errors(False, _DRAWS, rng)
-    )
-    return draws, (whole - left)[:, None]
-
-
 def transformed(units: Units, each: Predictive, sums: Sums, held: HeldOut | None) -> Matrix:
     """Sum the unbiased means of the units, and read the errors from draws.
 
@@ -139,11 +122,10 @@ def transformed(units: Units, each: Predictive, sums: Sums, held: HeldOut | None
     typical = min(float(np.median(total.df)), 1e9)
     stretch = np.sqrt(typical / chdtri(typical, (rng.permutation(_DRAWS) + 0.5) / _DRAWS))
     plain, stretched, start = [], [], 0
-    draws, averaged = _draws(units, each, rng)
-    for errors in draws:
-        plain.append(matrix @ transform.of_draw(location + errors, averaged))
+    for errors in units.errors(True, _DRAWS, rng):
+        plain.append(matrix @ transform.of_draw(location + errors))
         errors *= stretch[start : (start := start + errors.shape[1])]
-        stretched.append(matrix @ transform.of_draw(location + errors, averaged))
+        stretched.append(matrix @ transform.of_draw(location + errors))
     shares = (1 + np.array([-1, 0, 1]) * sums.level) / 2
     lower, median, upper = np.quantile(np.hstack(stretched), shares, 1)
     if found is not None:

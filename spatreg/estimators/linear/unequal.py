@@ -9,7 +9,7 @@ import numpy as np
 from spatreg._types import Matrix, Vector
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.noise import KNOWN, WEIGHTS, Noise
-from spatreg.cov.scale import LevelScale, PowerScale, Scale
+from spatreg.cov.scale import POWER, LevelScale, PowerScale, Scale
 from spatreg.cov.sites import Sites
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
@@ -20,8 +20,6 @@ from spatreg.models.fit import State
 from spatreg.solvers.trend import Trend
 from spatreg.variance import ByLevel, Power
 
-#: The block of `Sites` whose power is taken.
-POWER: Hashable = "variance"
 #: A fitted value counts as at least this share of the average one.
 _FLOOR = 0.1
 _MOST_ROUNDS = 40
