@@ -46,7 +46,9 @@ def node_spacing(shapes: Shapes, plot_spacing: float, finer: float) -> tuple[Vec
     wanted = np.minimum(
         np.maximum(np.sqrt(area / _FEWEST), length / _FEWEST), plot_spacing / _PER_PLOT
     )
-    step = np.max([wanted / finer, np.sqrt(np.maximum(area, box / 16) / _MOST), length / _MOST], axis=0)
+    step = np.max(
+        [wanted / finer, np.sqrt(np.maximum(area, box / 16) / _MOST), length / _MOST], axis=0
+    )
     return step, area / step**2 + length / step
 
 

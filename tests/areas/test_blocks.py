@@ -198,7 +198,7 @@ def test_the_moments_of_a_back_transformed_area_agree_with_draws(transform, side
     # Within three standard errors of 2,000 draws.
     assert_allclose(found.se, drawn.se, rtol=0.07)
     assert_allclose(found, drawn, atol=0.25 * drawn.se.iloc[0])
-    if side == 1:
+    if side == 1 and transform != "sqrt":  # One log-normal plot is exact.
         assert_allclose(found, model.predict_interval(cells, level=0.9), rtol=1e-8)
 
 
