@@ -1,7 +1,8 @@
 """Compare spatreg with numbers from R on forest data that are not bundled.
 
 Usage: python check_forest_references.py FOLDER, where FOLDER holds tally.csv (yaImpute's Tally
-Lake plots). Each check yields a name, spatreg's numbers, R's numbers and a relative tolerance.
+Lake plots) and milk.csv (spending on milk in 43 small areas). Each check yields a name, spatreg's
+numbers, R's numbers and a relative tolerance.
 """
 
 import argparse
@@ -30,6 +31,20 @@ TALLY_SURVEY = {
         ("domain * (slope + b4)", "domain"): [567714.42, 522103.77, 55626.941, 66980.113],
     },
 }
+# The same, by svyby(svytotal) after one calibration: the regression of a domain's part of douglas.
+TALLY_SVYBY = {
+    None: {"north": [578641.54, 88845.449], "south": [582459.98, 92356.199]},
+    "stratum": {"north": [552694.18, 79020.271], "south": [536793.29, 80913.674]},
+}
+# metafor 3.8.1: blup(rma(spend ~ region, vi=v, method="REML", REMLf=FALSE)); the first six areas.
+MILK = {
+    "log-likelihood": [5.1656187],
+    "variance of areas": [0.018550335],
+    "coefficients": [0.96818899, 0.13278031, 0.22694622, -0.24130104],
+    "their se": [0.069362208, 0.10300089, 0.092329961, 0.081617217],
+    "predictions": [1.0219705, 1.047602, 1.0679514, 0.76081657, 0.84615704, 0.97437271],
+    "se of those": [0.11221341, 0.071238308, 0.073323024, 0.089307156, 0.094510515, 0.10432558],
+}
 
 
 def tally_survey(folder):
@@ -43,9 +58,30 @@ def tally_survey(folder):
             found = sr.survey_total(f"douglas ~ {terms}", plots, tally, strata=strata, by=by)
             name = f"Tally Lake: douglas ~ {terms}, strata={strata}, by={by}"
             yield name, [*found.estimate, *found.se], expected, 1e-6
+        for domain, expected in TALLY_SVYBY[strata].items():
+            part = plots.assign(douglas=plots.douglas * (plots.domain == domain))
+            found = sr.survey_total("douglas ~ slope + b4", part, tally, strata=strata)
+            name = f"Tally Lake: one calibration, strata={strata}, {domain}"
+            yield name, [*found.estimate, *found.se], expected, 1e-6
 
 
-CHECKS = [tally_survey]
+def milk_fay_herriot(folder):
+    milk = pd.read_csv(folder / "milk.csv")
+    model = sr.SLM("spend ~ region", covariance=None, random="area", nugget=0, error_variance="v")
+    areas = model.fit(milk).predict_interval(milk[:6], kind="mean")
+    found = {
+        "log-likelihood": [model.loglik_],
+        "variance of areas": [model.random_variances_["area"]],
+        "coefficients": model.params_,
+        "their se": model.summary(test="residual").coefficients.se,
+        "predictions": areas.prediction,
+        "se of those": areas.se,
+    }
+    for name, expected in MILK.items():
+        yield f"Milk, Fay-Herriot: {name}", found[name], expected, 1e-3
+
+
+CHECKS = [tally_survey, milk_fay_herriot]
 
 
 def main():

@@ -52,6 +52,24 @@ def test_r_s_survey(strata, formula, by, estimate, se):
     assert result.se.tolist() == pytest.approx(se, rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("strata", "domain", "expected"),
+    [
+        (None, "east", [3840.055, 464.61863]),
+        (None, "west", [1989.6409, 317.59392]),
+        ("stratum", "east", [3619.427, 484.18132]),
+        ("stratum", "west", [2310.4803, 319.03298]),
+    ],
+)
+def test_svyby_after_one_calibration_is_greg_of_the_domain_s_part(strata, domain, expected):
+    # survey 4.1.1: svyby(svytotal) after calibrate(linear) to the whole population's sums
+    step = np.where(FOREST.stratum == "short", 4, 2) if strata else 3
+    plots = FOREST[np.arange(len(FOREST)) % step == 0]
+    plots = plots.assign(Total_BA=plots.Total_BA * (plots.domain == domain))
+    result = sr.survey_total(GREG, plots, UNITS, strata=strata).iloc[0]
+    assert [result.estimate, result.se] == pytest.approx(expected, rel=1e-7)
+
+
 def test_limits_are_student_s_with_satterthwaite_s_degrees_of_freedom():
     groups, sizes = PLOTS.groupby("stratum").Total_BA, FOREST.stratum.value_counts()
     parts = sizes * (sizes - groups.size()) * groups.var() / groups.size()

@@ -9,6 +9,7 @@ from spatreg.cli.console import Program
 from spatreg.cli.demo import demo
 from spatreg.cli.fit import fit
 from spatreg.cli.folds import folds
+from spatreg.cli.inventory import inventory
 from spatreg.cli.predict import predict
 
 __all__ = ["main"]
@@ -22,6 +23,8 @@ Examples:
       --means variety
   spatreg predict plots.gpkg --formula "volume ~ height" --at lidar.tif \\
       --out map.tif
+  spatreg inventory plots.gpkg --formula "volume ~ height" --raster lidar.tif \\
+      --stands stands.shp --by district --out volumes.gpkg
   spatreg folds soil.csv --coords x,y --target grid.csv --out folds.csv
 
 Each command has its own --help.
@@ -30,7 +33,7 @@ Each command has its own --help.
 
 @click.group(
     cls=Program,
-    commands=[compare, fit, predict, folds, demo],
+    commands=[compare, fit, predict, inventory, folds, demo],
     epilog=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -44,7 +44,7 @@ Examples:
     help="Whether tests allow for the estimated covariance, as they do by default.",
 )
 @options.seed_and_format
-@options.model_settings("--by", "--field-by")
+@options.model_settings("--by", "--field-by", weights=True)
 @options.reading
 def fit(**given: Any) -> None:
     """Fit one model to FILE, and print its summary and diagnostics.

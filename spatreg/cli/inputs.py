@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from spatreg.cli._types import Given
-from spatreg.cli.models import covariance_columns
+from spatreg.cli.models import covariance_columns, parse_variance
 from spatreg.cli.schemes import SCHEMES
 from spatreg.cli.spelling import written_cells
 from spatreg.data.files.containers import other_sheets
@@ -23,10 +23,14 @@ from spatreg.data.formula import names_in
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.numbered import would_merge
 from spatreg.errors import InputError, listing
+from spatreg.variance import ByLevel
 
-_NAMING = ("coords", "text", "random", "by", "smooth", "location", "means", "domain", "weights")
+_NAMING = (
+    *("coords", "text", "random", "by", "smooth", "location", "means", "domain", "weights"),
+    *("precision", "error_variance", "strata"),
+)
 #: The columns that these name are labels, as are those in C() of a formula.
-_GROUPING = ("random", "by", "location", "means", "domain", "cv")
+_GROUPING = ("random", "by", "location", "means", "domain", "strata", "cv")
 _IN_C = re.compile(r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]")
 _TEXT = ("string", "categorical")
 #: These describe how numbers and dates are spelt, so they hold for a second table too.
@@ -48,7 +52,7 @@ def read_data(given: Given) -> Reading:
 
 def read_places(path: str, data: pd.DataFrame, given: Given) -> Reading | Path:
     """Read a target or the rows to predict, to match FILE. A raster stays a path."""
-    path, part = _file_and_part(path)
+    path, part = file_and_part(path)
     if is_tiff(file := local_file(path)):
         return file
     texts = (name for name in data if pd.api.types.infer_dtype(data[name]) in _TEXT)
@@ -66,6 +70,15 @@ def read_places(path: str, data: pd.DataFrame, given: Given) -> Reading | Path:
     for name in (name for name in labels if name in table.columns):
         table[name] = _as_levels_of(data[name], table[name])
     return Reading(table, source.cells)
+
+
+def read_zones(path: str, given: Given) -> Reading:
+    """Read a file of polygons."""
+    naming = {**given, "formula": None, "coords": [], "text": []}
+    zones = read_places(path, pd.DataFrame(), naming)
+    if not isinstance(zones, Reading) or geometry_of(zones.table) is None:
+        raise InputError(f"{path!r} holds no polygons. Give a GeoPackage, GeoJSON or a shapefile.")
+    return zones
 
 
 def read_target(data: pd.DataFrame, given: Given) -> pd.DataFrame | Path | None:
@@ -101,7 +114,7 @@ def respelt(table: pd.DataFrame, names: Iterable[str], strict: bool = True) -> p
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
     """Refuse, before any work, to write over an input or to where nothing can be written."""
-    sources = [local_file(_file_and_part(path)[0]) for path in inputs if path is not None]
+    sources = [local_file(file_and_part(path)[0]) for path in inputs if path is not None]
     for shapes in [path for path in sources if path.suffix.lower() == ".shp"]:
         sources += filter(Path.exists, map(shapes.with_suffix, (".dbf", ".shx", ".prj", ".cpg")))
     seen = set()
@@ -127,19 +140,32 @@ def check_forms(tables: Iterable[str | None]) -> None:
                 other_sheets(Path(name).expanduser())
 
 
-def _file_and_part(word: str) -> tuple[str, str | None]:
+def file_and_part(word: str) -> tuple[str, str | None]:
     """Split ``survey.gpkg#grid`` into the file and its layer or sheet."""
     path, _, part = word.rpartition("#")
     return (path, part) if os.path.isfile(path) and not os.path.exists(word) else (word, None)
 
 
-def _names(given: Given, table: pd.DataFrame) -> list[str]:
+def names(given: Given, table: pd.DataFrame) -> list[str]:
     """Return every column name on the command line."""
-    names = names_in(given["formula"] or "", list(table.columns))
+    found = names_in(given["formula"] or "", list(table.columns))
     for value in filter(None, map(given.get, _NAMING)):
-        names += [value] if isinstance(value, str) else value
+        found += [value] if isinstance(value, str) else value
     folds = [name for name in given.get("cv", ()) if name.lower() not in SCHEMES]
-    return [*names, *covariance_columns(given.get("covariance")), *folds]
+    if given.get("variance") and (on := str(parse_variance(given["variance"]).on)) != "fitted":
+        found.append(on)
+    return [*found, *covariance_columns(given.get("covariance")), *folds]
+
+
+def groups(given: Given) -> list[str]:
+    """Return the columns that the command line uses as labels."""
+    found = _IN_C.findall(given["formula"] or "")
+    for value in filter(None, map(given.get, _GROUPING)):
+        words = [value] if isinstance(value, str) else value
+        found += [part for word in words for part in re.split("[:/]", word)]
+    if given.get("variance") and isinstance(function := parse_variance(given["variance"]), ByLevel):
+        found.append(str(function.on))
+    return found
 
 
 def _folded(name: str) -> str:
@@ -155,14 +181,11 @@ def _as_factor(values: pd.Series) -> pd.Categorical:
 
 def _with_groups(source: Reading, given: Given, data: pd.DataFrame | None = None) -> pd.DataFrame:
     """Return the table respelt, with groups such as 1.1 and 1.10 kept apart."""
-    table = respelt(source.table, _names(given, source.table if data is None else data))
-    groups = _IN_C.findall(given["formula"] or "")
-    for value in filter(None, map(given.get, _GROUPING)):
-        words = [value] if isinstance(value, str) else value
-        groups += [part for word in words for part in re.split("[:/]", word)]
+    table = respelt(source.table, names(given, source.table if data is None else data))
+    grouping = groups(given)
     for position, name in enumerate(table.columns[: len(source.cells)]):
         own = data is None or name not in data.columns
-        if own and name in groups and table[name].dtype.kind == "f":
+        if own and name in grouping and table[name].dtype.kind == "f":
             labels = written_cells(source, position).where(table[name].notna())
             if would_merge(labels.dropna().unique()):
                 table[name] = _as_factor(labels)

@@ -3,11 +3,14 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import spatreg as sr
 from spatreg.cli._types import Given
 from spatreg.errors import InputError, listing, suggestion
+
+if TYPE_CHECKING:
+    from spatreg.variance import ByLevel, Power
 
 
 class Kind(NamedTuple):
@@ -19,9 +22,10 @@ class Kind(NamedTuple):
 
 
 _FIELD = ("covariance", "nugget")
-_MIXED = (*_FIELD, "random", "by", "method", "solver", "neighbors")
+_UNEQUAL = ("precision", "error_variance", "variance")
+_MIXED = (*_FIELD, "random", "by", "method", "solver", "neighbors", *_UNEQUAL)
 MODELS = {
-    "ols": Kind("OLS"),
+    "ols": Kind("OLS", ("precision",)),
     "gls": Kind("GLS", _MIXED),
     "slm": Kind("SLM", (*_MIXED, "response_transform")),
     "kriging": Kind("Kriging", (*_FIELD, "neighbors")),
@@ -38,7 +42,18 @@ MODELS = {
     "elastic-net": Kind("BasisElasticNet", implied={"basis": None}),
 }
 _SYNONYMS = {"lm": "ols", "rf": "forest", "randomforest": "forest"}
-_FLAGS = {"response_transform": "transform"}
+_FLAGS = {
+    "response_transform": "transform",
+    "precision": "precision-weights",
+    "error_variance": "error-variance",
+}
+#: The library's names for the options that the command calls otherwise.
+_ARGUMENTS = {"precision": "weights"}
+_VARIANCE = re.compile(
+    r"\s*(?:power\(\s*(?P<power>[^,]+?)\s*(?:,\s*(?:power\s*=)?\s*(?P<value>[-+.\deE]+)\s*)?\)"
+    r"|(?:by[-_]?)?level\(\s*(?P<level>.+?)\s*\))\s*",
+    re.IGNORECASE,
+)
 _PART = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*([+*]|$)")
 
 
@@ -55,6 +70,7 @@ def build_models(names: list[str], given: Given) -> dict[str, Any]:
             flag = _FLAGS.get(option, option)
             raise InputError(f"--{flag} is for {takers}, and has no effect on {', '.join(kinds)}.")
     readers: dict[str, Callable[[str], Any]] = {"covariance": parse_covariance, "k": _value}
+    readers["variance"] = parse_variance
     settings |= {name: read(settings[name]) for name, read in readers.items() if name in settings}
     return {name: _built(kind, settings, given) for name, kind in kinds.items()}
 
@@ -87,6 +103,30 @@ def parse_covariance(text: str) -> Any:
         if operator != "*":
             total, product = product if total is None else total + product, None
     return total
+
+
+def parse_variance(text: str) -> "Power | ByLevel":
+    """Read a variance function, such as ``power(height)`` or ``level(site)``. Nothing is run."""
+    if (found := _VARIANCE.fullmatch(text)) is None:
+        raise InputError(
+            f'--variance {text!r} cannot be read. Write "power(COLUMN)", "power(fitted)", '
+            '"power(COLUMN, 0.5)" or "level(COLUMN)".'
+        )
+    name = (found["level"] or found["power"]).strip("'\"`")
+    if found["level"]:
+        return sr.variance.ByLevel(name)
+    return sr.variance.Power(name, _value(found["value"]) if found["value"] else None)
+
+
+def check_totals(model: object, name: str) -> None:
+    """Refuse a model that cannot sum its predictions."""
+    if not hasattr(model, "predict_total"):
+        raise InputError(f"The model {name} gives no totals. Use slm, kriging, knn, gam or ols.")
+
+
+def transformed(responses: list[str]) -> list[str]:
+    """Return the responses whose sums are not in the units of what was measured."""
+    return [name for name in responses if name.startswith(("log(", "log1", "log2(", "sqrt("))]
 
 
 def covariance_columns(text: str | None) -> list[str]:
@@ -136,7 +176,7 @@ def _value(word: str) -> Any:
 
 
 def _built(kind: Kind, settings: Mapping[str, Any], given: Given) -> Any:
-    own = {option: settings[option] for option in kind.takes if option in settings}
+    own = {_ARGUMENTS.get(name, name): settings[name] for name in kind.takes if name in settings}
     if kind.name == "Learner":
         from sklearn.ensemble import RandomForestRegressor
 

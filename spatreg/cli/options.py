@@ -122,8 +122,43 @@ def out(what: str) -> Decorator:
     return option("--out", "-o", metavar="PATH", help=what.format(forms=forms))
 
 
-def model_settings(*by: str) -> Decorator:
-    """Return the models' own options. `by` spells the one for independent fields."""
+def totals(unit: str) -> Decorator:
+    """Return the options for the errors of totals. `unit` says what a plot's area is given in."""
+    return _all(
+        option(
+            "--plot-area",
+            type=float,
+            metavar="AREA",
+            help=f"What one plot measures, so that noise averages out over larger areas. {unit}",
+            section="Totals",
+        ),
+        option(
+            "--limits",
+            type=click.Choice(["robust", "model"]),
+            default="robust",
+            help="Fit a total's limits to held-out errors (the default), or trust the model.",
+            section="Totals",
+        ),
+    )
+
+
+rasters = _all(
+    option("--bands", metavar="NAMES", **LIST, help="The predictors in the bands, in order."),
+    option(
+        "--radius",
+        "plot_radius",
+        type=float,
+        metavar="LENGTH",
+        help="Read the raster as its mean in this circle around each plot, and not in one cell.",
+    ),
+)
+
+
+def model_settings(*by: str, weights: bool = False) -> Decorator:
+    """Return the models' own options.
+
+    `by` spells the one for independent fields, and `weights` tells whether --weights is free.
+    """
     return _all(
         _model(
             "--covariance",
@@ -139,6 +174,20 @@ def model_settings(*by: str) -> Decorator:
             "response_transform",
             type=click.Choice(["log", "log1p", "sqrt"]),
             help="slm: fit on this scale, and answer in the response's units.",
+        ),
+        _model(
+            *["--weights"] * weights,
+            "--precision-weights",
+            "precision",
+            metavar="COLUMN",
+            help="How many measurements each row of FILE is the mean of.",
+        ),
+        _model("--error-variance", metavar="COLUMN", help="Each row's known error variance."),
+        _model(
+            "--variance",
+            metavar="FUNCTION",
+            help='Unequal variances: "power(COLUMN)", "power(fitted)", "power(COLUMN, 0.5)" or '
+            '"level(COLUMN)".',
         ),
         _model("--method", type=click.Choice(["reml", "ml"]), help="[default: reml]"),
         _model("--solver", type=click.Choice(["auto", "exact", "vecchia"]), help="[default: auto]"),

@@ -1,9 +1,8 @@
 """``spatreg predict``: a map with its errors, and totals."""
 
-import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -11,18 +10,19 @@ import spatreg as sr
 from spatreg.cli import options
 from spatreg.cli._types import Given
 from spatreg.cli.console import tell
-from spatreg.cli.models import build_models, model_name
-from spatreg.cli.options import LIST, option
+from spatreg.cli.models import build_models, check_totals, model_name, transformed
+from spatreg.cli.options import option
 from spatreg.errors import InputError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from spatreg.cli.lidar import Rasters
     from spatreg.data.files.reader import Reading
     from spatreg.data.schema import Schema
     from spatreg.models.base import Model
 
-_Rasters = list[Path] | dict[str, Path]
+_AREAS = ("plot_area", "support")
 _EXAMPLES = """\b
 Examples:
   spatreg predict soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y \\
@@ -49,7 +49,7 @@ _totals: dict[str, Any] = {"section": "Totals"}
 )
 @options.out("Write the map as {forms}; as .gpkg, .geojson or .shp; or from a raster, as .tif.")
 @options.model
-@option("--bands", metavar="NAMES", **LIST, help="The predictors in the raster's bands, in order.")
+@options.rasters
 @option("--trust", is_flag=True, help="Let a saved model or a pickle run code as it is opened.")
 @options.level
 @option(
@@ -62,12 +62,25 @@ _totals: dict[str, Any] = {"section": "Totals"}
 @options.running
 @option("--total", "--totals", is_flag=True, help="Print the sum over GRID.", **_totals)
 @option("--mean", is_flag=True, help="Print the mean over GRID.", **_totals)
-@option("--by", "domain", metavar="COLUMN", help="One for each of its levels.", **_totals)
+@option(
+    "--by",
+    "domain",
+    metavar="COLUMN|PATH",
+    help="One for each level of a column or band, or for each polygon of a file.",
+    **_totals,
+)
 @option("--weights", metavar="COLUMN|AREA", help="Each unit's area, or one for all.", **_totals)
 @option(
     "--include-sample",
     is_flag=True,
-    help="The rows of FILE are units too, and are not in GRID.",
+    help="The rows of FILE are units too, at their observed values.",
+    **_totals,
+)
+@options.totals("In the unit of --weights, or else in that of the crs squared.")
+@option(
+    "--support",
+    type=click.Choice(["block", "point"]),
+    help="Whether a polygon of GRID stands for the mean over its area, or for its centroid.",
     **_totals,
 )
 @options.model_settings("--field-by")
@@ -75,32 +88,38 @@ _totals: dict[str, Any] = {"section": "Totals"}
 def predict(**given: Any) -> None:
     """Fit one model to FILE, and predict a map or a total.
 
-    FILE may be a model from spatreg fit --save instead, which is used as it is.
+    FILE may be a model from spatreg fit --save instead, which is used as it is. Predictors that
+    FILE lacks are read from the raster.
 
     The map has the columns of GRID, and prediction, se, lower and upper. It goes to standard output
     unless --out or a total is asked for.
     """
     import pandas as pd
 
-    from spatreg.cli import inputs, outputs, saved
+    from spatreg.cli import inputs, lidar, outputs, saved
 
-    sources, out = dict(map(_source, given["at"])), given["out"]
+    sources, out = lidar.sources(given["at"]), given["out"]
     inputs.check_outputs([out], [given["file"], *sources.values()])
     to_raster = out is not None and out.lower().endswith((".tif", ".tiff"))
     inputs.check_forms([None if to_raster else out])
-    stats = _stats(given)
+    stats, raster = _stats(given), lidar.rasters_of(sources)
+    if _names_zones(given):
+        inputs.check_outputs([out], [given["domain"]])
+    if raster is not None and not stats and any(given[name] is not None for name in _AREAS):
+        raise InputError("A raster's map is for single plots. Leave --plot-area and --support out.")
     if loaded := saved.is_meant(given):
         model, data, settings = saved.opened(given)
         given |= settings
-        _check_totals(model, type(model).__name__, stats)
+        if stats:
+            check_totals(model, type(model).__name__)
+    elif raster is not None:
+        model, data = _model(given, stats), lidar.read_plots(raster, given)
     else:
         model, data = _model(given, stats), inputs.read_data(given).table
-    places, raster = _places(sources, data, given, to_raster)
-    grid = places.table if places else None
+    places = _places(sources, data, given, to_raster) if raster is None else None
     schema = (model if loaded else model.fit(data))._schema
-    if raster is not None and (stats or not to_raster):
-        grid = _cells(raster, schema, given)
-    totals = _sums(model, grid, stats, given, schema.responses) if stats else None
+    grid = places.table if places else cast("Rasters", raster)
+    totals = _sums(model, grid, stats, given) if stats else None
     if to_raster:
         running = {"n_jobs": given["jobs"], "progress": outputs.wants_progress(given)}
         how = {"bands": given["bands"] or None, "kind": given["kind"], **running}
@@ -108,7 +127,8 @@ def predict(**given: Any) -> None:
         tell(f"Wrote the bands prediction, se, lower and upper to {out}")
         shown = pd.DataFrame({"file": [out]})
     elif out or not stats:
-        predicted = model.predict_interval(grid, given["level"], given["kind"])
+        grid = grid if isinstance(grid, pd.DataFrame) else _cells(grid, schema, given)
+        predicted = _intervals(model, grid, given)
         _warn_of_gaps(predicted)
         shown = outputs.beside(outputs.handed_back(places, given) if places else grid, predicted)
         if out:
@@ -116,12 +136,6 @@ def predict(**given: Any) -> None:
             ranges = outputs.flat(predicted).agg(["min", "mean", "max"])
             shown = outputs.labelled(ranges, "statistic")
     outputs.show(given["format"], shown if totals is None else totals)
-
-
-def _source(word: str) -> tuple[str, str]:
-    """Return the predictor that a raster holds, and its path."""
-    name, _, path = word.partition("=")
-    return (name, path) if path and not os.path.exists(word) else (word, word)
 
 
 def _stats(given: Given) -> list[str]:
@@ -134,40 +148,29 @@ def _model(given: Given, stats: list[str]) -> "Model":
     if given["formula"] is None:
         raise click.UsageError("Missing option '--formula' / '-f'. Only a saved model needs none.")
     name = model_name(given["model"])
-    if name == "knn" and given["se"] is None and (given["domain"] or given["weights"]):
+    areal = any(given[option] for option in ("domain", "weights", *_AREAS))
+    if name == "knn" and given["se"] is None and areal:
         given = {**given} | {"se": "geo"}
     model = build_models([name], given)[name]
-    _check_totals(model, name, stats)
+    if stats:
+        check_totals(model, name)
     return model
 
 
-def _check_totals(model: "Model", name: str, stats: list[str]) -> None:
-    if stats and not hasattr(model, "predict_total"):
-        raise InputError(f"The model {name} gives no totals. Use slm, kriging, knn, gam or ols.")
-
-
-def _places(
-    sources: dict[str, str], data: "pd.DataFrame", given: Given, to_raster: bool
-) -> "tuple[Reading | None, _Rasters | None]":
-    """Return the table to predict and None, or None and the rasters."""
+def _places(files: dict[str, str], data: "pd.DataFrame", given: Given, tif: bool) -> "Reading":
+    """Return the table to predict."""
     from spatreg.cli.inputs import read_places
 
-    read = {name: read_places(path, data, given) for name, path in sources.items()}
-    files = {name: each for name, each in read.items() if isinstance(each, Path)}
-    if len(files) == len(read):
-        if given["domain"]:
-            raise InputError("--by needs a table as --at, with the column that names the domains.")
-        if all(name == path for name, path in sources.items()):
-            return None, list(files.values())
-        return None, {(f.stem if n == sources[n] else n): f for n, f in files.items()}
-    if len(read) > 1:
+    if len(files) > 1:
         raise InputError("--at takes one table, or one or more GeoTIFFs.")
-    if to_raster or given["bands"]:
-        raise InputError("A .tif and --bands need a raster as --at. From a table, write a .gpkg.")
-    return next(each for each in read.values() if not isinstance(each, Path)), None
+    if tif or given["bands"] or given["plot_radius"] is not None:
+        raise InputError(
+            "A .tif, --bands and --radius need a raster as --at. From a table, write a .gpkg."
+        )
+    return cast("Reading", read_places(*files.values(), data, given))
 
 
-def _cells(raster: _Rasters, schema: "Schema", given: Given) -> "pd.DataFrame":
+def _cells(raster: "Rasters", schema: "Schema", given: Given) -> "pd.DataFrame":
     """Return the valid cells of rasters as a table."""
     import pandas as pd
 
@@ -179,35 +182,56 @@ def _cells(raster: _Rasters, schema: "Schema", given: Given) -> "pd.DataFrame":
 
 
 def _sums(
-    model: Any, grid: "pd.DataFrame", stats: list[str], given: Given, names: list[str]
+    model: Any, grid: "pd.DataFrame | Rasters", stats: list[str], given: Given
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    from spatreg.cli.outputs import labelled
+    from spatreg.cli import inputs, outputs
 
-    if transformed := [name for name in names if name.startswith(("log(", "log1", "sqrt("))]:
+    if names := transformed(model._schema.responses):
         warn(
-            f"This sums {transformed[0]}. For a sum in the response's own units, take the "
+            f"This sums {names[0]}. For a sum in the response's own units, take the "
             "function out of the formula and give it as --transform."
         )
-    weights, area = given["weights"], 1.0
-    if weights is not None and weights not in grid and pd.to_numeric(weights, "coerce") > 0:
-        area, weights = float(weights), None
+    columns = grid.columns if isinstance(grid, pd.DataFrame) else ()
+    weights, by, zones = given["weights"], given["domain"], None
+    if weights is not None and weights not in columns and pd.to_numeric(weights, "coerce") > 0:
+        weights = float(weights)
+    if _names_zones(given) and by not in columns:
+        zones = by = inputs.read_zones(by, given).table
+    how = {name: given[name] for name in ("include_sample", "level", "limits", *_AREAS)}
+    how |= {"random_state": given["seed"], "bands": given["bands"] or None}
     parts = []
     for stat in stats:
-        sums = model.predict_total(
-            grid,
-            stat,
-            weights,
-            given["domain"],
-            given["include_sample"],
-            given["level"],
-            given["seed"],
-        )
-        parts.append(labelled(sums * (area if stat == "total" else 1), "stat"))
-        if given["domain"]:
+        sums = model.predict_total(grid, stat, weights, by, **how)
+        if zones is not None:
+            own = pd.DataFrame(zones.drop(columns=zones.geometry.name))
+            parts.append(outputs.beside(own, outputs.flat(sums).assign(stat=stat)))
+            continue
+        parts.append(outputs.labelled(sums, "stat"))
+        if by:
             parts[-1].insert(1, "stat", stat, allow_duplicates=True)
     return pd.concat(parts, ignore_index=True)
+
+
+def _names_zones(given: Given) -> bool:
+    """Tell whether --by is a file rather than a column or a band."""
+    from spatreg.cli.inputs import file_and_part
+
+    return bool(given["domain"]) and Path(file_and_part(given["domain"])[0]).expanduser().is_file()
+
+
+def _intervals(model: "Model", grid: "pd.DataFrame", given: Given) -> "pd.DataFrame":
+    """Predict each row. With --weights, --plot-area is in their unit, so it is for totals alone."""
+    from spatreg.data.polygons import has_polygons
+
+    sized = given["weights"] is None and has_polygons(grid)
+    areas = {"support": given["support"], "plot_area": given["plot_area"] if sized else None}
+    if given["plot_area"] is not None and not sized:
+        if not _stats(given):
+            raise InputError("--plot-area is for totals, and for polygons. Leave it out.")
+        tell("--plot-area holds for the totals, and not for the errors of the map")
+    return model.predict_interval(grid, given["level"], given["kind"], **areas)
 
 
 def _warn_of_gaps(predicted: "pd.DataFrame") -> None:

@@ -14,7 +14,7 @@ from spatreg.errors import InputError
 from spatreg.models.base import Model
 
 #: These options choose the model, or say how the table of its training rows is read.
-_FITTING = {"formula", "coords", "crs", "text", "model"}
+_FITTING = {"formula", "coords", "crs", "text", "model", "plot_radius"}
 _FITTING |= {"sheet", "layer", "header", "footer", "fill"}
 
 

@@ -97,13 +97,16 @@ class Cells:
         corners = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * [[width], [height]] + [[column], [row]]
         return shapely.Polygon(cell_points(self._grid, *corners))
 
+    def middle(self) -> "Polygon":
+        """Return the outline of the middle cell."""
+        return self._outline(self.width // 2, self._grid.height // 2, 1, 1)
+
     def cell_area(self) -> float:
         """Return the area of the middle cell, in the unit of the model's crs squared."""
         import geopandas
 
-        cell = self._outline(self.width // 2, self._grid.height // 2, 1, 1)
-        cells = polygons_in(geopandas.GeoSeries([cell], crs=self.crs), self._data_crs, "The raster")
-        return float(planar_areas(cells, self.crs)[0])
+        cell = geopandas.GeoSeries([self.middle()], crs=self.crs)
+        return float(planar_areas(polygons_in(cell, self._data_crs, "The raster"), self.crs)[0])
 
     def warn_of_unequal_cells(self) -> None:
         """Warn if cells in degrees differ in area by more than a hundredth."""

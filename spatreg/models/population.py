@@ -85,7 +85,7 @@ def of_table(summing: Summing, table: pd.DataFrame, request: Request, block: boo
     if is_zones(request.by):
         crs = _crs_of(schema, table)
         zones = Zones(request.by, crs)
-        found = [_points(schema, each, crs) for each in tables.values()]
+        found = [points_of(schema, each, crs) for each in tables.values()]
         if polygons is not None:
             found[0] = np.full((len(table), 2), np.nan)
         (rows, domain), index = zones.of_points(np.vstack(found)), zones.index
@@ -162,7 +162,7 @@ def of_raster(
             for code, region in zip(codes, found.values(), strict=False):
                 regions[code] = region
         if request.include_sample:
-            points = _points(schema, schema.training, cells.crs)
+            points = points_of(schema, schema.training, cells.crs)
             cells.skipped = cells.numbers(points)
             rows, domain = (rows, domain) if zones is None else zones.of_points(points)
         summing = replace(summing, plain=by is None and band is None)
@@ -230,7 +230,7 @@ def _crs_of(schema: Schema, table: pd.DataFrame) -> "CRS | None":
     return geometry.crs if crs is None and geometry is not None else crs
 
 
-def _points(schema: Schema, table: pd.DataFrame, crs: "CRS | None") -> Matrix:
+def points_of(schema: Schema, table: pd.DataFrame, crs: "CRS | None") -> Matrix:
     """Return where the rows of a table lie, in `crs`."""
     locator = schema.locator
     if locator is None and geometry_of(table) is not None:

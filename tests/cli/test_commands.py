@@ -103,8 +103,9 @@ def test_predict(suffix, run, meuse, grid):
 def test_totals(run, meuse, grid):
     line = "predict soil.csv -f 'zinc ~ dist + soil' --factors soil --coords x,y --at grid.csv"
     model = sr.SLM("zinc ~ dist + soil", coords=XY).fit(meuse)
-    totals = run.csv(f"{line} --total --by ffreq --weights dist")
-    assert_allclose(totals.iloc[:, 2:], model.predict_total(grid[::10], weights="dist", by="ffreq"))
+    totals = run.csv(f"{line} --total --by ffreq --weights dist --plot-area 0.01 --limits model")
+    options = {"weights": "dist", "by": "ffreq", "plot_area": 0.01, "limits": "model"}
+    assert_allclose(totals.iloc[:, 2:], model.predict_total(grid[::10], **options))
     both = run.csv(f"{line} --total --mean --weights 0.16").set_index("stat")
     assert_allclose(both.loc["total"], both.loc["mean"] * 0.16 * len(grid[::10]))
     assert "This sums log(zinc)" in run(f"predict {SOIL} --at grid.csv --total").stderr

@@ -64,6 +64,10 @@ def test_weighted_least_squares(moscow):
     assert_allclose(model.summary().coefficients.se, [1.2837136, 0.18496488, 0.047125696], 1e-7)
     assert_allclose(model.predict_interval(data[:3]).lower, [22.051324, 17.348141, 14.346199], 1e-6)
     assert_allclose(model.predict_interval(moscow[:3]).upper, [96.966167, 90.040669, 85.276234])
+    assert_allclose(model.params_, [-1.3946297, 2.3835783, -0.06159016], 1e-7)
+    assert_allclose(model.predict(data[:3]), [70.162379, 63.434542, 58.732411])
+    assert_allclose(model.predict_interval(data[:3]).upper, [118.27343, 109.52094, 103.11862])
+    assert_allclose(model.predict_interval(moscow[:3]).lower, [43.35859, 36.828415, 32.188588], 1e-6)
     peer = sm.WLS(data.Total_BA, sm.add_constant(data[["HTMEAN", "CCMEAN"]]), data.w).fit()
     assert_allclose(model.summary(test="hc3").coefficients.se, peer.HC3_se)
     assert float(model.summary().facts["R²"]) == pytest.approx(peer.rsquared, abs=1e-4)
@@ -76,6 +80,8 @@ def test_weights_divide_the_nugget_alone(meuse):
     assert_fit(model, -78.160882, parameters, (6.9762, -2.5582269), (0.11710708, 0.22456155), 5e-3)
     assert_allclose(model.predict(NEW), [5.1743039, 5.509883, 6.3872387], atol=1e-3)
     assert_allclose(model.predict_interval(NEW).se, [0.37337605, 0.28132926, 0.33160616], 1e-3)
+    mean = model.predict_interval(NEW, kind="mean")
+    assert_allclose(mean.se, [0.36098454, 0.26466264, 0.31758905], 1e-3)
 
 
 def test_known_errors_are_no_part_of_a_prediction(meuse):
@@ -88,6 +94,7 @@ def test_known_errors_are_no_part_of_a_prediction(meuse):
     for new in (NEW, NEW.assign(v=5.0)):
         assert_allclose(model.predict_interval(new).se, [0.34200091, 0.29346177, 0.31396801], 1e-3)
     mean = model.predict_interval(NEW, kind="mean")
+    assert_allclose(mean.prediction, [5.1563743, 5.5935735, 6.3966148], atol=1e-3)
     assert_allclose(mean.se, [0.29406581, 0.23585989, 0.26093293], 1e-3)
 
 
@@ -95,11 +102,15 @@ def test_a_small_area_model():
     # metafor 3.8.1: blup(rma(crime ~ income, vi=v, method='REML', REMLf=FALSE))
     data = sr.datasets.load("columbus").assign(area=range(49), v=20 * (1 + np.arange(49) % 5))
     model = sr.SLM("crime ~ income", covariance=None, random="area", nugget=0, error_variance="v")
-    table = model.fit(data).predict_interval(data[:3], kind="mean")
+    table = model.fit(data).predict_interval(data[:6], kind="mean")
     assert model.loglik_ == pytest.approx(-189.81639, abs=1e-4)
     assert model.random_variances_["area"] == pytest.approx(94.473387, rel=1e-3)
-    assert_allclose(table.prediction, [17.140172, 19.244518, 30.864794], rtol=1e-3)
-    assert_allclose(table.se, [4.0839506, 5.3648795, 6.0983343], rtol=1e-3)
+    assert_allclose(model.params_, [64.353113, -2.0753041], rtol=1e-3)
+    assert_allclose(model.summary(test="residual").coefficients.se, [4.8425111, 0.3144796], 1e-3)
+    blups = [17.140172, 19.244518, 30.864794, 42.784402, 45.728399, 26.943963]
+    assert_allclose(table.prediction, blups, rtol=1e-3)
+    errors = [4.0839506, 5.3648795, 6.0983343, 6.7815855, 7.0451627, 4.075112]
+    assert_allclose(table.se, errors, rtol=1e-3)
 
 
 def uneven(n, seed=0):
