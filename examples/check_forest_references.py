@@ -78,7 +78,7 @@ def milk_fay_herriot(folder):
         "se of those": areas.se,
     }
     for name, expected in MILK.items():
-        yield f"Milk, Fay-Herriot: {name}", found[name], expected, 1e-3
+        yield f"Milk, Fay-Herriot: {name}", found[name], expected, 1e-5
 
 
 CHECKS = [tally_survey, milk_fay_herriot]

@@ -159,7 +159,9 @@ def _square_metres(cells: Cells) -> float:
     planar = cell.area * crs.axis_info[0].unit_conversion_factor ** 2
     if (geod := crs.get_geod()) is None:
         return planar
-    true = abs(geod.geometry_area_perimeter(geopandas.GeoSeries([cell], crs=crs).to_crs(4326)[0])[0])
+    true = abs(
+        geod.geometry_area_perimeter(geopandas.GeoSeries([cell], crs=crs).to_crs(4326)[0])[0]
+    )
     if not abs(planar / true - 1) > _STRETCH:
         return planar
     warn(

@@ -50,7 +50,10 @@ def test_one_call_gives_stands_districts_and_the_design_based_totals(run, forest
     cells, plots, stands = forest
     options = "--by district --strata age --plot-area 0.02 --out volumes.gpkg --totals totals.csv"
     table = run.csv(f"{LINE} {options}").set_index("district")
-    model, areas = sr.SLM("volume ~ height", coords=XY).fit(plots), {"weights": 0.04, "plot_area": 0.02}
+    model, areas = (
+        sr.SLM("volume ~ height", coords=XY).fit(plots),
+        {"weights": 0.04, "plot_area": 0.02},
+    )
     sample = plots[plots.x < WEST + 500]
     for rows, by in [(["e", "w"], "district"), (["all"], None)]:
         assert_allclose(table.loc[rows, RESULTS], model.predict_total(cells, by=by, **areas), 1e-5)

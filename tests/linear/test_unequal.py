@@ -67,7 +67,9 @@ def test_weighted_least_squares(moscow):
     assert_allclose(model.params_, [-1.3946297, 2.3835783, -0.06159016], 1e-7)
     assert_allclose(model.predict(data[:3]), [70.162379, 63.434542, 58.732411])
     assert_allclose(model.predict_interval(data[:3]).upper, [118.27343, 109.52094, 103.11862])
-    assert_allclose(model.predict_interval(moscow[:3]).lower, [43.35859, 36.828415, 32.188588], 1e-6)
+    assert_allclose(
+        model.predict_interval(moscow[:3]).lower, [43.35859, 36.828415, 32.188588], 1e-6
+    )
     peer = sm.WLS(data.Total_BA, sm.add_constant(data[["HTMEAN", "CCMEAN"]]), data.w).fit()
     assert_allclose(model.summary(test="hc3").coefficients.se, peer.HC3_se)
     assert float(model.summary().facts["R²"]) == pytest.approx(peer.rsquared, abs=1e-4)
