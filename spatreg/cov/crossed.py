@@ -1,7 +1,7 @@
 """Random terms with an effect for each combination of levels: G is a Kronecker product."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -40,6 +40,10 @@ class Separable(NamedTuple):
         """Return the whole matrix."""
         return self.scale * reduce(np.kron, map(square, self.blocks))
 
+    def root(self) -> "Separable":
+        """Return the symmetric square root."""
+        return Separable(math.sqrt(self.scale), tuple(map(_root, self.blocks)))
+
     def dot(self, v: Matrix) -> Matrix:
         """Multiply a vector, or the columns of a matrix."""
         result, before = self.scale * v, 1
@@ -49,6 +53,15 @@ class Separable(NamedTuple):
                 result = block[:, None] * result if block.ndim == 1 else block @ result
             before *= order_of(block)
         return result.reshape(v.shape)
+
+
+def _root(block: Block) -> Block:
+    if isinstance(block, int):
+        return block
+    if block.ndim == 1:
+        return np.sqrt(block)
+    values, vectors = np.linalg.eigh(block)
+    return (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0))) @ vectors.T
 
 
 @dataclass(frozen=True)
@@ -64,6 +77,16 @@ class Crossed:
     def design(self, sites: Sites, size: int = 0) -> csr_array:
         """Return Z: the Kronecker product of the margins' designs, row by row."""
         return reduce(_by_rows, (margin.rows(sites) for margin in self.margins))
+
+    def spanning(self, sites: Sites) -> tuple[csr_array, Callable[[Separable], Separable]]:
+        """Return Z with columns for new levels too, and what extends G to those."""
+        designs, extensions = zip(*(m.spanning(sites) for m in self.margins), strict=True)
+
+        def extended(g: Separable) -> Separable:
+            pairs = zip(extensions, g.blocks, strict=True)
+            return Separable(g.scale, tuple(extend(block) for extend, block in pairs))
+
+        return reduce(_by_rows, designs), extended
 
 
 def _by_rows(a: csr_array, b: csr_array) -> csr_array:

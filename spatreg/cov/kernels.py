@@ -132,6 +132,10 @@ class Margin(Kernel):
     ) -> tuple[Block, Sequence[Block]]:
         """Return M, and its derivatives in the working scale of `wrt`."""
 
+    def spanning(self, sites: Sites) -> tuple[csr_array, Callable[[Block], Block]]:
+        """Return Z with a column for each new level too, and what extends M to those."""
+        return self.rows(sites), lambda matrix: matrix
+
     def reported(self, matrix: Block) -> Matrix:
         """Return M, or a derivative of it, in full and as a user reads it."""
         return square(matrix)
@@ -186,6 +190,12 @@ class SameGroup(Margin):
     def rows(self, sites: Sites) -> csr_array:
         """Mark each row's level."""
         return indicators(sites.blocks[self.key][:, 0].astype(np.intp), self.order)
+
+    def spanning(self, sites: Sites) -> tuple[csr_array, Callable[[Block], Block]]:
+        """Let the identity grow."""
+        codes = sites.blocks[self.key][:, 0].astype(np.intp)
+        order = max(self.order, int(codes.max(initial=0)) + 1)
+        return indicators(codes, order), lambda _: order
 
     def among(
         self, shape: Mapping[str, float], wrt: Sequence[str] = ()

@@ -1,7 +1,7 @@
 """Kernels over the levels of one factor, and over the columns of random slopes."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -130,22 +130,31 @@ class OverLevels(Tabled):
         """Look each pair of levels up."""
         (value, slopes), order = self.among(shape, wrt), self.order
         a, b = pairs.both(self.codes(pairs.a), self.codes(pairs.b))
-        known = max(a.max(initial=0), b.max(initial=0)) < order
-        left, right = np.minimum(a, order), np.minimum(b, order)
-        same = a == b if value.ndim == 1 or not known else None
-        cells = left * (order + (not known)) + right if value.ndim == 2 else None
+        if self.diagonal:
+            own, same = np.minimum(a, order), a == b
+            first, *rest = (_extended(m, 1)[own] * same for m in (value, *slopes))
+            return first, rest
+        new = 0
+        if max(a.max(initial=0), b.max(initial=0)) >= order:  # Two stand for all new levels.
+            a, b, new = np.minimum(a, order), np.where(b < order, b, order + (a != b)), 2
+        cells = a * (order + new) + b
+        first, *rest = (_extended(m, new).take(cells) for m in (value, *slopes))
+        return first, rest
 
-        def looked_up(matrix: Array) -> Array:
-            if cells is None:
-                return np.append(matrix, matrix.mean())[left] * same
-            if known:
-                return matrix.take(cells)
-            means = matrix.mean(axis=0)
-            wider = np.block([[matrix, means[:, None]], [means, means.mean()]])
-            rest = matrix.diagonal().mean() - means.mean()
-            return wider.take(cells) + rest * (a >= order) * same
+    def spanning(self, sites: Sites) -> tuple[csr_array, Callable[[Block], Block]]:
+        """Return Z with a column for each new level too, and what extends M to those."""
+        codes = self.codes(sites)
+        new = max(int(codes.max(initial=0)) + 1 - self.order, 0)
+        return indicators(codes, self.order + new), lambda m: _extended(np.asarray(m), new)
 
-        return looked_up(value), [looked_up(slope) for slope in slopes]
+
+def _extended(matrix: Array, new: int) -> Array:
+    """Return a matrix, or a diagonal, with some more levels that are average ones."""
+    if not new or matrix.ndim == 1:
+        return np.pad(matrix, (0, new), mode="mean") if new else matrix
+    wider, added = np.pad(matrix, (0, new), mode="mean"), np.arange(new) + len(matrix)
+    wider[added, added] = matrix.diagonal().mean()
+    return wider
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

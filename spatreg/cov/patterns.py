@@ -95,6 +95,8 @@ class Pattern(ABC):
         """The guess's standard deviations, and the principal components of its correlations."""
         sd = np.sqrt(self.guess.diagonal())
         values, vectors = np.linalg.eigh(self.guess / np.outer(sd, sd))
+        # Saved parameters rest on the signs, which must not be left to the machine.
+        vectors *= np.where(np.log(np.arange(self.order) + np.pi) @ vectors < 0, -1, 1)
         return sd, values[::-1], vectors[:, ::-1]
 
 

@@ -61,8 +61,10 @@ class Term:
         """Tell whether the term is zero between rows that differ in one block of codes."""
         for kernel in self.kernels:
             if isinstance(kernel, SameGroup) or getattr(kernel, "diagonal", False):
+                if kernel.key == key:
+                    return True
                 own, both = sites.only([kernel.key]), sites.only([kernel.key, key])
-                if kernel.key == key or len(own.distinct()[0]) == len(both.distinct()[0]):
+                if len(own.distinct()[0]) == len(both.distinct()[0]):
                     return True
         return False
 

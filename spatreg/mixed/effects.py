@@ -1,8 +1,11 @@
 """The predicted effects of a random term, and how reliable they are."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from spatreg.cov.random import RandomColumns
+from spatreg.cov.sites import Pairs, Sites
 from spatreg.distances import row_blocks
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import Blup, blup_from
@@ -27,6 +30,24 @@ def predict_effects(gls: GLSFit, term: int) -> Blup:
         sk = gls.kriger.targets(g[block, None] * columns, cross, options)
         no_trend = np.zeros((len(columns), len(gls.trend.to_basis)))
         parts.append(blup_from(gls, no_trend, (g[block], gradient), sk))
+    return Blup._make(np.hstack(field) for field in zip(*parts, strict=True))
+
+
+def predict_terms(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Blup:
+    """Predict the sum of some terms at rows that need only the blocks which those read.
+
+    With c their covariances with the data, that is c′Py, with the error variance t − c′Pc.
+    """
+    (part, places), parts = gls.structure.part(terms), []
+    theta, options = gls.theta[places], PredictOptions(se=True, df=not gls.large)
+    for block in row_blocks(len(targets), gls.trend.n * (1 + options.df * len(places)), 1 << 23):
+        own = targets.take(block)
+        cross, slopes = part.evaluate(theta, Pairs(own, gls.sites), options.df)
+        gradient = np.zeros((len(gls.theta), len(own)))
+        prior, gradient[places] = part.variances(theta, own, noise=False)
+        sk = gls.kriger.targets(cross, {places[i]: slope for i, slope in slopes.items()}, options)
+        no_trend = np.zeros((len(own), len(gls.trend.to_basis)))
+        parts.append(blup_from(gls, no_trend, (prior, gradient), sk))
     return Blup._make(np.hstack(field) for field in zip(*parts, strict=True))
 
 

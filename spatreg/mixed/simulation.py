@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 
 from spatreg._types import Array, Indices, Matrix, Vector
+from spatreg.cov.crossed import Crossed, Separable
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import row_blocks
@@ -69,11 +70,24 @@ class FieldSampler:
         return total
 
 
+class _CrossedRoot:
+    """ZG^½, as a product that is never formed."""
+
+    def __init__(self, z: csr_array, g: Separable) -> None:
+        self._z, self._root, self.n = z, g.root(), z.shape[1]
+
+    def colour(self, normals: Matrix) -> Matrix:
+        return self._z @ self._root.dot(normals)
+
+
 def _root(
     structure: Structure, theta: Vector, sites: Sites
-) -> "Matrix | csr_array | VecchiaFactor":
+) -> "Matrix | csr_array | _CrossedRoot | VecchiaFactor":
     """Return R with RR′ the covariance of one term, or a sequential factor if that is too large."""
-    if effects := structure.terms[0].effects:
+    if isinstance(effects := structure.terms[0].effects, Crossed):
+        z, extended = effects.spanning(sites)
+        return _CrossedRoot(z, extended(structure.effect_covariance(theta, 0, z.shape[1])[0]))
+    if effects:
         size = effects.size(sites)
         root = effects.design(sites, size) * np.sqrt(structure.effect_variances(theta, 0, size)[0])
         return root if isinstance(root, np.ndarray) else root.tocsr()

@@ -6,6 +6,7 @@ from scipy.sparse import csr_array, hstack
 
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov._base import Family
+from spatreg.cov.crossed import Crossed
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import COORDS, SPAN, Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
@@ -68,7 +69,17 @@ def error_variance(
         places = np.array([-1, *structure.part(structure.fields)[1]])
         result[1 + places] = _field_variance(gls, weights, sites, sums, gradient)
     for t, term in enumerate(structure.terms):
-        if effects := term.effects:
+        if isinstance(effects := term.effects, Crossed):
+            keys = [kernel.key for kernel in term.kernels]
+            z, extended = effects.spanning(gls.sites.only(keys).joined(sites))
+            g, slopes = structure.effect_covariance(theta, t, z.shape[1])
+            for block in row_blocks(len(weights), z.shape[1], 1 << 22):
+                loads = (
+                    as_dense(sums[block] @ z[gls.trend.n :]) - weights[block] @ z[: gls.trend.n]
+                ).T
+                for row, matrix in [(0, g), *((1 + i, s) for i, s in slopes.items() if gradient)]:
+                    result[row, block] += (loads * extended(matrix).dot(loads)).sum(axis=0)
+        elif effects:
             size = max(effects.size(gls.sites), effects.size(sites))
             loads = as_dense(sums @ effects.design(sites, size))
             loads -= weights @ effects.design(gls.sites, size)

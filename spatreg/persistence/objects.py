@@ -17,6 +17,7 @@ from sklearn.utils import Bunch
 import spatreg as sr
 from spatreg import cov, distances, splits, variance
 from spatreg._types import Array
+from spatreg.cov._levels import LevelCovariance
 from spatreg.distances._streets import Streets
 from spatreg.errors import warn
 from spatreg.models.base import Model
@@ -41,6 +42,7 @@ _OTHERS: tuple[type, ...] = (
     *(splits.NNDM, splits.DeadZone, splits.RandomRemoval, splits.LeaveLocationOut, LeaveOneOut),
     *(splits.LocationBootstrap, splits.SpaceTimeSplit, GivenFolds, distances.Euclidean),
     *(distances.Network, distances.Precomputed, distances.Combined, Streets),
+    *(cov.Identity, cov.Diagonal, cov.Unstructured, cov.FactorAnalytic, cov.Known, cov.CAR),
     *(variance.Power, variance.ByLevel),
 )
 CLASSES: dict[str, type] = {**MODELS, **{each.__name__: each for each in _OTHERS}}
@@ -126,6 +128,8 @@ class _Exactly(Kind):
 
 
 def _object_parts(name: str, value: object) -> dict[str, object]:
+    if isinstance(value, LevelCovariance):
+        return value.arguments()
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return arguments_of(name, vars(value))

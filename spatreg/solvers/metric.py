@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from spatreg._types import Array
-from spatreg.cov.kernels import Kernel, SameGroup
+from spatreg.cov.kernels import Kernel, Margin
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import ROUNDING, extent
@@ -18,7 +18,8 @@ _MINOR = 0.05
 class CorrelationSpace:
     """Maps sites to points, allowing for anisotropy, for time, and for independent fields.
 
-    Where several terms read one block, it follows the one whose variogram rises fastest.
+    Where several terms read one block, it follows the one whose variogram rises fastest. Levels
+    lie apart only if no term links them.
     """
 
     def __init__(self, structure: Structure, theta: Array, sites: Sites) -> None:
@@ -27,8 +28,9 @@ class CorrelationSpace:
         self._steepest: dict[Hashable, tuple[tuple[float, float], Kernel, dict[str, float]]] = {}
         for term, (variance, shapes) in zip(structure.terms, structure.unpack(theta), strict=True):
             for kernel, shape in zip(term.kernels, shapes, strict=True):
-                if isinstance(kernel, SameGroup):
-                    self._groups.add(kernel.key)
+                if isinstance(kernel, Margin):
+                    if all(other.within(kernel.key, sites) for other in structure.terms):
+                        self._groups.add(kernel.key)
                     continue
                 size = extent(kernel.metric(sites.blocks[kernel.key], shape))
                 rise = (variance * size, size)

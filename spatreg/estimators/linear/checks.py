@@ -16,6 +16,7 @@ from spatreg.cov.structure import Structure, Term
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, counted, listing, warn
+from spatreg.estimators.linear.level_checks import check_level_terms
 from spatreg.mixed.gls import GLSFit
 from spatreg.solvers.trend import Trend
 
@@ -86,6 +87,7 @@ def checked_structure(
     if len(rows) == 1 and (noise.nugget is None or any(term.variance is None for term in terms)):
         raise InputError("Too few rows: 1 sample cannot give a covariance. Add rows.")
     plain_nugget = noise.nugget is None and noise.weights is None and scale is None
+    check_level_terms(terms, rows.sites, plain_nugget)
     for term in terms:
         for kernel in term.kernels:
             _check_kernel(kernel, rows.sites.blocks[kernel.key], plain_nugget)

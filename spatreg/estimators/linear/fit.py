@@ -10,6 +10,7 @@ import numpy as np
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import Sites
+from spatreg.cov.starts import guesses
 from spatreg.data.schema import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.diagnostics.spread import growth_notes
@@ -20,6 +21,7 @@ from spatreg.estimators.linear.checks import (
     check_levels_have_variances,
     covariance_notes,
 )
+from spatreg.estimators.linear.level_checks import check_new_levels
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
 from spatreg.mixed.inference import TESTS, Inference, describe_tests, inference_for
@@ -88,6 +90,7 @@ class LinearFit(Fit):
         if self.candidates:
             return {"candidates": list(self.candidates)}
         state = {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
+        state |= {"guesses": found} if (found := guesses(self.gls.structure.terms)) else {}
         return state if self.variance_trend is None else state | {"trend": self.variance_trend}
 
     @property
@@ -129,6 +132,7 @@ class LinearFit(Fit):
     def _check(self, frame: ModelFrame) -> None:
         check_estimable(self.trend, frame)
         check_levels_have_variances(self.gls.structure, frame)
+        check_new_levels(self.gls.structure, frame)
 
     def _predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
         gls, x = self.gls, self.columns(frame)

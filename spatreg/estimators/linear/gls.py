@@ -10,6 +10,7 @@ import pandas as pd
 from spatreg._types import Columns, Crs, Vector
 from spatreg.cov import Covariance, Exponential, Gaussian, Matern, Spherical
 from spatreg.cov._families import CovarianceLike, as_covariance
+from spatreg.cov.starts import started
 from spatreg.cov.structure import Term
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame
@@ -22,6 +23,7 @@ from spatreg.estimators.linear.checks import (
 )
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
+from spatreg.estimators.linear.level_checks import check_not_absorbed
 from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
@@ -49,9 +51,10 @@ class GLS(Components):
     nugget : float, optional
         The variance of independent errors. None is estimated.
     method : {"reml", "ml"}
-    random : str or sequence of str, optional
+    random : str, sequence of str or dict, optional
         Factors whose effects are random, each with a variance of its own. ``"site:block"`` is a
-        factor of the combinations, as for blocks that are numbered alike at each site.
+        factor of the combinations, as for blocks that are numbered alike at each site. A dict
+        maps names to covariances over levels, as in ``{"kin": sr.cov.Known(kinship, "gen")}``.
     by : str, optional
         A factor, such as the site of a trial, with an independent field for each level.
     ridge : sequence of str, optional
@@ -83,6 +86,8 @@ class GLS(Components):
         With its numbers filled in.
     random_variances_ : dict
         By factor, and under ``"ridge"`` that of the ridge coefficients.
+    random_covariances_ : dict
+        A matrix for each factor with slopes, and the fitted covariance of each named term.
     loglik_, aic_ : float
         The AIC counts the coefficients and the estimated covariance parameters.
     converged_ : bool
@@ -214,9 +219,11 @@ class GLS(Components):
     ) -> LinearFit:
         given = any([self.nugget, *(term.variance for term in terms)])
         scale = self._unequal.scale(frame, self._schema, centred=not given)
+        terms = started(terms, frame.sites, trend.residuals, state.get("guesses", {}))
         structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
         check_rows_suffice(trend, structure.count)
         check_not_fixed(structure, frame, trend)
+        check_not_absorbed(structure, frame.sites, trend)
         return fit_linear(
             frame,
             trend,
