@@ -76,7 +76,7 @@ class Crossed:
 
     def design(self, sites: Sites, size: int = 0) -> csr_array:
         """Return Z: the Kronecker product of the margins' designs, row by row."""
-        return reduce(_by_rows, (margin.rows(sites) for margin in self.margins))
+        return reduce(by_rows, (margin.rows(sites) for margin in self.margins))
 
     def spanning(self, sites: Sites) -> tuple[csr_array, Callable[[Separable], Separable]]:
         """Return Z with columns for new levels too, and what extends G to those."""
@@ -86,10 +86,10 @@ class Crossed:
             pairs = zip(extensions, g.blocks, strict=True)
             return Separable(g.scale, tuple(extend(block) for extend, block in pairs))
 
-        return reduce(_by_rows, designs), extended
+        return reduce(by_rows, designs), extended
 
 
-def _by_rows(a: csr_array, b: csr_array) -> csr_array:
+def by_rows(a: csr_array, b: csr_array) -> csr_array:
     """Return the Kronecker product of each row of `a` with the same row of `b`."""
     widths = np.diff(b.indptr)
     counts = np.diff(a.indptr) * widths

@@ -29,16 +29,15 @@ def marginal_rows(schema: Schema, factor: object, aliased: bool) -> tuple[pd.Ind
     grid = _Grid(schema.design, schema.predictors(schema.training), names, aliased)
     chosen = [grid.names.index(name) for name in names]
     cells = grid.cells(chosen)[chosen].drop_duplicates().sort_values(chosen, ignore_index=True)
-    groups: dict[frozenset[int], list[str]] = {}
-    for term, factors in grid.term_factors.items():
-        groups.setdefault(factors, []).append(term)
-    rows = np.zeros((len(cells), len(schema.design.names)))
-    for factors, terms in groups.items():
-        columns = [place for term in terms for place in schema.design.terms[term]]
-        rows[:, columns] = grid.averages(terms, factors, cells)
     labels = [pd.Index(grid.levels[f], tupleize_cols=False)[cells[f]] for f in chosen]
     index = pd.MultiIndex.from_arrays(labels, names=names)
-    return index if len(names) > 1 else index.get_level_values(0), rows
+    return index if len(names) > 1 else index.get_level_values(0), grid.rows(cells)
+
+
+def overall_row(schema: Schema, aliased: bool) -> Array:
+    """Return the one row of predictors that is averaged over all factors."""
+    grid = _Grid(schema.design, schema.predictors(schema.training), [], aliased)
+    return grid.rows(pd.DataFrame(index=[0]))
 
 
 class _Grid:
@@ -163,6 +162,17 @@ class _Grid:
                 cells = cells.merge(levels, how="cross")
         return cells
 
+    def rows(self, cells: pd.DataFrame) -> Array:
+        """Return the average predictors of some combinations of levels."""
+        groups: dict[frozenset[int], list[str]] = {}
+        for term, factors in self.term_factors.items():
+            groups.setdefault(factors, []).append(term)
+        rows = np.zeros((len(cells), len(self._design.names)))
+        for factors, terms in groups.items():
+            columns = [place for term in terms for place in self._design.terms[term]]
+            rows[:, columns] = self.averages(terms, factors, cells)
+        return rows
+
     def averages(self, terms: list[str], factors: frozenset[int], wanted: pd.DataFrame) -> Array:
         """Return the average columns of terms for each of the `wanted` combinations of levels."""
         cells = self.cells(factors | {f for f in wanted if self.parents[f]})
@@ -215,7 +225,8 @@ def _factor(schema: Schema, name: object) -> Hashable:
     if _compact(str(name)) in known:
         return known[_compact(str(name))]
     if name in schema.groups.values():
-        raise InputError(f"{name!r} is no fixed factor. For a random one, use random_effects().")
+        raise InputError(f"{name!r} is neither a fixed nor a random factor. Put it in the formula.")
+    offered += [each for each in schema.groups.values() if each not in offered]
     offer = suggestion(name, offered) if offered else "It has no factor at all."
     raise InputError(f"The formula has no factor {name!r}. {offer}")
 

@@ -247,6 +247,10 @@ class Schema:
         """
         return None if self._formula is None else self._formula.settled()
 
+    def factors_of(self, key: Hashable) -> tuple[Hashable, ...]:
+        """Return the columns behind a block of codes: one, or those of "gen:site"."""
+        return self._crossed.get(str(self.groups[key]), (self.groups[key],))
+
     def reads_location(self, trend: bool = False) -> bool:
         """Tell whether a prediction, or its trend alone, depends on where the row lies."""
         if self.locator is None:

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spatreg._types import Vector
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.distances import row_blocks
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import Blup, blup_from
+from spatreg.mixed.predicted import error_growth
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import as_dense
 
@@ -51,25 +53,28 @@ def predict_terms(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Blup:
     return Blup._make(np.hstack(field) for field in zip(*parts, strict=True))
 
 
+def terms_growth(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Vector:
+    """Return what the error in θ adds to the variances of `predict_terms`."""
+    (part, places), basis, parts = gls.structure.part(terms), gls.solution.white, []
+    for block in row_blocks(len(targets), gls.trend.n * len(gls.theta), 1 << 22):
+        cross, slopes = part.evaluate(gls.theta[places], Pairs(gls.sites, targets.take(block)), True)
+        white = gls.factor.whiten(cross)
+        weights = gls.factor.adjoint(white - basis @ (basis.T @ white))
+        parts.append(error_growth(gls, weights, {places[i]: each for i, each in slopes.items()}))
+    return np.concatenate(parts)
+
+
 def heritability(gls: GLSFit, term: int) -> float:
-    """Return the share of the variance of differences that their predictions explain.
+    """Return the share of the variance among the rows' values Zu that their predictions explain.
 
-    For contrasts Lu of effects with the variance σ², that is σ²·tr(LZ′PZL′) / tr(LL′). They are
-    the centred effects of a factor, and the centred values Zu of the rows for random columns.
-
-    References
-    ----------
-    Cullis, Smith and Coombes (2006), Journal of Agricultural, Biological, and Environmental
-    Statistics 11, 381-393.
+    For random columns with the variance σ², and L that gives the centred values of the rows, that
+    is σ²·tr(LZ′PZL′) / tr(LL′). `Predictions.reliability` is the same for the levels of a factor.
     """
     effects = gls.structure.terms[term].effects
-    assert effects is not None
+    assert isinstance(effects, RandomColumns)
     z = as_dense(effects.design(gls.sites, effects.size(gls.sites)))
-    if isinstance(effects, RandomColumns):
-        contrasts = np.asarray(np.linalg.qr(z - z.mean(axis=0), mode="r"))
-        z, size = z @ contrasts.T, float((contrasts**2).sum())
-    else:
-        z, size = z - z.mean(axis=1, keepdims=True), z.shape[1] - 1
+    contrasts = np.asarray(np.linalg.qr(z - z.mean(axis=0), mode="r"))
+    z, size = z @ contrasts.T, float((contrasts**2).sum())
     information = 0.0
     for block in row_blocks(z.shape[1], len(z), 1 << 22):
         white = gls.factor.whiten(z[:, block])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatreg._types import Array, Matrix, Vector
+from spatreg._types import Array, Mask, Matrix, Vector
 from spatreg.solvers.factor import Factor, SimpleKriger, projected_fisher
 from spatreg.solvers.linalg import Lazy, matmul, orthonormalize, solve_lower, squared_norms
 from spatreg.solvers.solver import Solver
@@ -161,21 +161,33 @@ class GLSFit(Lazy):
     @cached_property
     def theta_covariance(self) -> Matrix:
         """The inverse of the REML information tr(PΣₐPΣᵦ) / 2; zero for what is not identified."""
+        return self._inverse_information(self.structure.interior(self.theta))
+
+    @cached_property
+    def boundless_covariance(self) -> Matrix:
+        """As `theta_covariance`, but a variance that ends at zero has an error too."""
+        free = self.structure.interior(self.theta)
+        if free[self.structure.is_variance].all():
+            return self.theta_covariance
+        return self._inverse_information(free | self.structure.is_variance)
+
+    def _inverse_information(self, free: Mask) -> Matrix:
         result = np.zeros((len(self.theta),) * 2)
         if not self.estimated:
             return result
-        information, before = self._information()
+        information, before = self.information
         # What the trend absorbs, such as a random factor that is also fixed, is left as rounding.
         known = information.diagonal() > 1e-9 * before
-        used = np.flatnonzero(self.structure.interior(self.theta) & known)
+        used = np.flatnonzero(free & known)
         unit = 1 / np.sqrt(information.diagonal()[used])
         scaled = information[np.ix_(used, used)] * unit * unit[:, None]
         inverse = np.linalg.pinv(scaled, rcond=1e-9, hermitian=True)
         result[np.ix_(used, used)] = inverse * unit * unit[:, None]
         return result
 
-    def _information(self) -> tuple[Matrix, Vector]:
-        """Return the information, and a size beside which a diagonal entry is only rounding."""
+    @cached_property
+    def information(self) -> tuple[Matrix, Vector]:
+        """The information, and a size beside which a diagonal entry is only rounding."""
         white = self.solution.white
         if self.large:
             working = self.factor.whiten(self.factor.dsigma_dot(self.p_y[:, None])[..., 0].T)

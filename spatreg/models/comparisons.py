@@ -31,8 +31,11 @@ class Means(Protocol):
     def take(self, members: Indices) -> Self:
         """Select means."""
 
-    def differences(self, first: Indices, second: Indices | None) -> Estimates:
-        """Return the means `first`, less the means `second` if there are any."""
+    def limits(self, level: float) -> tuple[Estimates, Vector]:
+        """Return the means, and half the width of their limits."""
+
+    def differences(self, first: Indices, second: Indices) -> Estimates:
+        """Return the means `first` less the means `second`."""
 
 
 class AdjustedMeans(NamedTuple):
@@ -45,8 +48,13 @@ class AdjustedMeans(NamedTuple):
         """Select means."""
         return self._replace(rows=self.rows[members])
 
-    def differences(self, first: Indices, second: Indices | None) -> Estimates:
-        """Return the means `first`, less the means `second` if there are any."""
+    def limits(self, level: float) -> tuple[Estimates, Vector]:
+        """Return the means, and half the width of their limits."""
+        found = self.inference.estimates(self.rows)
+        return found, special.stdtrit(found.df, (1 + level) / 2) * found.se
+
+    def differences(self, first: Indices, second: Indices) -> Estimates:
+        """Return the means `first` less the means `second`."""
         return self.inference.differences(self.rows, first, second)
 
 
@@ -87,9 +95,10 @@ class Comparisons:
 
     def means(self, level: float) -> pd.DataFrame:
         """Return ``estimate, se, df, lower, upper``."""
-        parts = [f.means.differences(np.arange(len(f.levels)), None) for f in self.families()]
-        estimates = Estimates._make(map(np.concatenate, zip(*parts, strict=True)))
-        table = t_tests(estimates, self._index, level).drop(columns=["t", "p"])
+        check_level(level)
+        (value, se, df), half = self._means.limits(level)
+        columns = {"estimate": value, "se": se, "df": df, "lower": value - half}
+        table = pd.DataFrame(columns | {"upper": value + half}, self._index)
         table.loc[~_known(self._trend.estimable(self._means.rows), self._index, "mean")] = np.nan
         return table
 

@@ -1,22 +1,27 @@
 """The random part of a fitted model: its variances, its effects, and its variogram."""
 
 from collections.abc import Hashable
-from typing import Protocol, cast
+from typing import Protocol, cast, overload
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from spatreg._types import Axes
+from spatreg._types import Axes, Columns, Vector
 from spatreg.cov import Covariance
 from spatreg.cov.random import RIDGE, RandomColumns
-from spatreg.errors import InputError, check_level, suggestion
-from spatreg.mixed.effects import heritability, predict_effects, predict_terms
+from spatreg.errors import InputError, check_choice, check_level, suggestion
+from spatreg.mixed.effects import heritability, predict_effects, predict_terms, terms_growth
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import Blup
 from spatreg.models.base import optional
-from spatreg.models.effects import Effects
-from spatreg.models.predictive import Predictive
+from spatreg.models.effects import Effects, as_list
+from spatreg.models.random_means import RandomMeans
+from spatreg.models.comparisons import Means
+from spatreg.models.variance_table import correlated_matrices, variance_table
+from spatreg.mixed.inference import TESTS
+from spatreg.mixed.predicted import half_width, has_growth
+from spatreg.data.columns import find_columns
 from spatreg.models.random_terms import (
     COVARIANCE,
     covariance_of,
@@ -30,6 +35,9 @@ from spatreg.solvers.linalg import blas_threads
 
 class _MixedFit(Protocol):
     gls: GLSFit
+
+    @property
+    def centred(self) -> GLSFit: ...
 
 
 class Components(Effects):
@@ -96,6 +104,7 @@ class Components(Effects):
         -------
         DataFrame
             ``estimate, se, lower, upper``, where se is the root of the prediction error variance.
+            The limits are wider than that alone implies, since the variances are estimated.
             The index has a level for each factor of a product, and ``coefficient`` for slopes.
             Levels of a kinship matrix or a graph are predicted even if they have no data.
         """
@@ -107,36 +116,137 @@ class Components(Effects):
                 blup = predict_effects(gls, terms[0])
                 index = pd.Index(schema.numbers.get(columns.key) or range(len(blup.mean)))
                 return self._effects_table(blup, index, level)
-            tables = [
-                self._effects_table(predict_terms(gls, own, sites), index, level)
-                for index, sites, own in targets_of(gls, schema, terms)
-            ]
+            tables = []
+            for index, sites, own in targets_of(gls, schema, terms):
+                growth = terms_growth(gls, own, sites) if has_growth(gls) else None
+                blup = predict_terms(gls, own, sites)
+                tables.append(self._effects_table(blup, index, level, growth))
         return pd.concat(tables)
 
-    def _effects_table(self, blup: Blup, index: pd.Index, level: float) -> pd.DataFrame:
+    def _effects_table(
+        self, blup: Blup, index: pd.Index, level: float, growth: Vector | None = None
+    ) -> pd.DataFrame:
         gls, df = self._gls, np.full(len(index), float(self._gls.trend.dof))
         if len(blup.gradient) or not gls.estimated:
             df = gls.df(blup.variance, blup.gradient)
-        columns = Predictive(blup.mean, np.sqrt(blup.variance), df).columns(level)
+        mean, half = blup.mean, half_width(blup.variance, df, growth, level)
+        columns = np.column_stack([mean, np.sqrt(blup.variance), mean - half, mean + half])
         return self._tabulate(columns, index, "estimate")
 
+    @overload
+    def heritability(self, factor: Hashable = None, *, by: None = None) -> float: ...
+
+    @overload
+    def heritability(self, factor: Hashable = None, *, by: str | list[str]) -> pd.Series: ...
+
     @optional("random effects")
-    def heritability(self, factor: Hashable = None) -> float:
+    def heritability(self, factor: Hashable = None, *, by: Columns = None) -> float | pd.Series:
         """Return Cullis's generalised heritability of a random factor.
 
-        It is one minus the mean error variance of a difference between two BLUPs over twice the
-        factor's variance. For ``"ridge"`` it is that of the rows' values, such as genomic breeding
-        values, and not of the single coefficients.
+        It is the share of the variance of a difference between two levels that their BLUPs
+        explain, over all pairs of levels with data. A level's value is the random part of its
+        `means`, so independent effects such as ``gen:site`` count as error, and a kinship matrix
+        sets the variance of each difference.
 
         Parameters
         ----------
         factor : str, optional
+            A random factor, or the name of a term for that term alone. For ``"ridge"`` it is that
+            of the rows' values, such as genomic breeding values, and not of the coefficients.
+        by : str or list of str, optional
+            Factors such as the site, for the heritability within each of their levels.
 
         Returns
         -------
-        float
+        float, or with `by` a Series
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> model = sr.GLS("yield ~ (1|variety)", coords=("x", "y"), covariance="gaussian")
+        >>> round(model.fit(sr.datasets.load("wheat2")).heritability(), 2)
+        0.42
         """
-        return heritability(self._gls, self._random_term(factor)[1])
+        gls, outer, random = self._gls, as_list(by), RandomMeans(self._schema, self._gls)
+        if factor is None and len(random.factors) == 1:
+            factor = random.factors[0]
+        if factor not in random.factors:
+            factor, term = self._random_term(factor)
+            if isinstance(gls.structure.terms[term].effects, RandomColumns):
+                if outer:
+                    raise InputError(f"{factor!r} has no levels, so leave out by.", arguments=["by"])
+                return heritability(gls, term)
+        outer = list(find_columns(self._schema.training, outer, "by"))
+        with blas_threads(gls.trend.n):
+            shares = random.heritability(factor, outer)
+        return shares.rename("heritability") if outer else float(shares.iloc[0])
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """List every estimated parameter of the covariance, with its standard error and limits.
+
+        A matrix among levels or slopes is listed as its variances and correlations. The limits of
+        a variance come from χ², and the others from a normal error on the scale of the logarithm
+        or of Fisher's z. An estimate on a bound, such as a variance of zero, has none.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, se, lower, upper``, by names such as "block", "nugget" and "rho(col)".
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> model = sr.GLS("yield ~ variety + (1|block)", covariance=None)
+        >>> model.fit(sr.datasets.load("wheat2")).variance_components().round(1)
+                   estimate   se  lower  upper
+        parameter
+        block           9.9  8.8    2.6  148.9
+        nugget         49.6  5.5   40.4   62.3
+        """
+        check_level(level)
+        with blas_threads(self._gls.trend.n):
+            return variance_table(self._gls, self._schema, level)
+
+    @optional("random effects")
+    def plot_correlations(self, term: Hashable = None, ax: Axes | None = None) -> Axes:
+        """Plot the correlations in a term's matrix, such as the genetic ones between sites.
+
+        Parameters
+        ----------
+        term : str, optional
+            The name of a term with an `Unstructured` or `FactorAnalytic` part, or a factor with
+            correlated slopes. It may be left out if there is only one. The matrix is that term's
+            alone, without what another such as ``(1|gen)`` adds to every site.
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        from spatreg import plots
+
+        matrices = correlated_matrices(self._gls, self._schema)
+        if not matrices:
+            raise InputError(
+                "The model estimates no correlations. For those between sites, give "
+                "random={'gxe': sr.cov.FactorAnalytic('site') * sr.cov.Identity('gen')}."
+            )
+        term = next(iter(matrices)) if term is None and len(matrices) == 1 else term
+        if term not in matrices:
+            raise InputError(f"{term!r} is no term with correlations. {suggestion(term, matrices)}")
+        return plots.correlations(matrices[term], ax=ax)
+
+    def _means(self, factors: list[Hashable], test: str, means: bool) -> tuple[pd.Index, Means]:
+        random = RandomMeans(self._schema, self._gls)
+        if not any(factor in random.factors or factor in random.named for factor in factors):
+            return super()._means(factors, test, means)
+        check_choice("test", test, TESTS)
+        gls = cast(_MixedFit, self._fitted).centred if means else self._gls
+        return RandomMeans(self._schema, gls).means(factors, plain=test == "residual")
 
     def _random_term(self, factor: Hashable) -> tuple[Hashable, int]:
         if not (terms := self._random_terms()):

@@ -12,6 +12,7 @@ from spatreg.cov.noise import Noise
 from spatreg.cov.random import RandomColumns, RandomFactor
 from spatreg.cov.sites import COORDS, Pairs, Sites
 from spatreg.cov.structure import Structure, Term, field_terms
+from spatreg.mixed.kriging import ridge_terms
 from spatreg.mixed.effects import heritability, predict_effects
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import GlobalKriging, predict_trend
@@ -77,7 +78,7 @@ def results(solver, theta, trend, new):
         *error_variance(gls, weights, new, sums, gradient=True),
         *(gls.p_y, factor.fisher(), factor.precision_diagonal(), factor.precision(np.r_[1, 4])),
         *(part for term in gls.structure.random for part in predict_effects(gls, term)),
-        *(heritability(gls, term) for term in gls.structure.random),
+        *(heritability(gls, term) for term in ridge_terms(gls)),
     ]
 
 

@@ -1,0 +1,221 @@
+"""Best linear unbiased predictions of a trend plus combinations of random effects."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import ndtri, stdtrit
+
+from spatreg._types import Indices, Matrix, Vector
+from spatreg.cov.crossed import Separable
+from spatreg.cov.structure import Gradient
+from spatreg.distances import row_blocks
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.inference import Estimates
+from spatreg.solvers.linalg import as_dense, matmul, squared_norms
+
+
+class Combination(NamedTuple):
+    """What some targets hold of the effects u of one term: Lu.
+
+    Attributes
+    ----------
+    weights : sparse array of shape (m, q)
+        L.
+    design : array of shape (n, q)
+        Z, whose column is empty for an effect that no row has.
+    covariance, derivatives
+        G, and its derivatives by position in θ.
+    """
+
+    weights: csr_array
+    design: csr_array | Matrix
+    covariance: Separable
+    derivatives: dict[int, Separable]
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """The targets xβ + ΣLu, summed over terms.
+
+    With their covariances c = ΣZGL′ with the data, and the gap g = x − c′Σ⁻¹X in standard
+    coordinates, the predictions are xβ + c′Py, and their errors have the covariance
+
+        V = ΣLGL′ − c′Σ⁻¹c + gg′.
+
+    Attributes
+    ----------
+    gls : GLSFit
+    rows : ndarray of shape (m, columns of the trend)
+        x.
+    parts : sequence of Combination
+    plain : bool
+        Whether to take θ as known, with n − p degrees of freedom.
+
+    References
+    ----------
+    Henderson (1975), Biometrics 31, 423-447.
+    """
+
+    gls: GLSFit
+    rows: Matrix
+    parts: Sequence[Combination]
+    plain: bool = False
+
+    def take(self, members: Indices) -> "Predictions":
+        """Select targets."""
+        parts = [part._replace(weights=part.weights[members]) for part in self.parts]
+        return replace(self, rows=self.rows[members], parts=parts)
+
+    def limits(self, level: float) -> tuple[Estimates, Vector]:
+        """Return the predictions, and the `half_width` of their limits."""
+        found = []
+        for block in self._solved(centred=False):
+            df = self._df(block)
+            growth = block.growth() if has_growth(self.gls) and not self.plain else None
+            half = half_width(block.variance, df, growth, level)
+            found.append((block.mean, np.sqrt(block.variance), df, half))
+        mean, se, df, half = map(np.concatenate, zip(*found, strict=True))
+        return Estimates(mean, se, df), half
+
+    def differences(self, first: Indices, second: Indices) -> Estimates:
+        """Predict the targets `first` less the targets `second`.
+
+        A pair's degrees of freedom are the harmonic mean of those of its two deviations from the
+        average target, which is exact in a balanced design.
+        """
+        mean, errors, df = self._deviations
+        variance = errors[first, first] + errors[second, second] - 2 * errors[first, second]
+        df = 2 / np.maximum(1 / df[first] + 1 / df[second], 1e-300)
+        return Estimates(mean[first] - mean[second], np.sqrt(np.maximum(variance, 0)), df)
+
+    def reliability(self) -> float:
+        """Return the share of the variance of all differences that their predictions explain.
+
+        For independent effects with one variance σ², that is Cullis's heritability: one less the
+        mean error variance of a difference over 2σ².
+
+        References
+        ----------
+        Cullis, Smith and Coombes (2006), Journal of Agricultural, Biological, and Environmental
+        Statistics 11, 381-393.
+        """
+        sums = [(block.prior.sum(), block.variance.sum()) for block in self._solved(centred=True)]
+        prior, error = np.sum(sums, axis=0)
+        return max(float(1 - error / prior), 0.0) if prior > 0 else 0.0
+
+    @cached_property
+    def _deviations(self) -> tuple[Vector, Matrix, Vector]:
+        """The predicted deviations from the average, a V that holds for differences, and the df."""
+        found = []
+        for block in self._solved(centred=True):
+            prior = sum(p.weights @ own for p, own in zip(self.parts, block.spread, strict=True))
+            found.append((block.mean, self._df(block), prior, block.white, block.gap.T))
+        mean, df, prior, white, gap = map(np.hstack, zip(*found, strict=True))
+        return mean, (prior + prior.T) / 2 - matmul(white.T, white) + matmul(gap.T, gap), df
+
+    def _df(self, block: "_Solved") -> Vector:
+        if self.plain or not self.gls.estimated:
+            return np.full(len(block.mean), float(self.gls.trend.dof) if self.plain else np.inf)
+        return self.gls.df(block.variance, block.gradient())
+
+    def _solved(self, centred: bool) -> Iterator["_Solved"]:
+        """Yield blocks of the targets, or of their deviations from the average target."""
+        gls, rows = self.gls, self.rows - centred * self.rows.mean(axis=0)
+        centres = [centred * part.weights.mean(axis=0)[:, None] for part in self.parts]
+        depth = gls.trend.n * (1 if gls.large else max(gls.structure.size, 1))
+        for block in row_blocks(len(rows), max(depth, *map(len, centres)), 1 << 22):
+            each = zip(self.parts, centres, strict=True)
+            columns = [as_dense(part.weights[block]).T - centre for part, centre in each]
+            yield _Solved(gls, rows[block], self.parts, columns)
+
+
+class _Solved:
+    """The predictions of a few targets, whose L′ are dense `columns`."""
+
+    def __init__(
+        self, gls: GLSFit, rows: Matrix, parts: Sequence[Combination], columns: Sequence[Matrix]
+    ) -> None:
+        self._gls, self._parts, solution = gls, list(zip(parts, columns, strict=True)), gls.solution
+        self.spread = [part.covariance.dot(own) for part, own in self._parts]
+        each = list(zip(parts, columns, self.spread, strict=True))
+        self.prior = np.sum([_column_dots(own, spread) for _, own, spread in each], axis=0)
+        cross = np.sum([matmul(part.design, spread) for part, _, spread in each], axis=0)
+        self.white, standard = gls.factor.whiten(cross), matmul(rows, solution.scaling)
+        self.gap = standard - matmul(self.white.T, solution.white)
+        self.mean = standard @ solution.beta + solution.white_residuals @ self.white
+        simple = np.maximum(self.prior - squared_norms(self.white.T), 0)
+        self.variance = simple + squared_norms(self.gap)
+
+    @cached_property
+    def _weights(self) -> Matrix:
+        """λ, with the prediction λ′y."""
+        gls = self._gls
+        return gls.factor.adjoint(self.white + matmul(gls.solution.white, self.gap.T))
+
+    def gradient(self) -> Matrix:
+        """Return the derivatives of the variances in θ: LGₐL′ − 2·λ′ZGₐL′ + λ′Σₐλ."""
+        result = self._gls.factor.quadratic_forms(self._weights)
+        for part, own in self._parts:
+            left = own - 2 * matmul(part.design.T, self._weights)
+            for index, derivative in part.derivatives.items():
+                result[index] += _column_dots(left, derivative.dot(own))
+        return result
+
+    def growth(self) -> Vector:
+        """Return `error_growth`, for which the derivatives of c are ZGₐL′."""
+        slopes = {
+            index: matmul(part.design, derivative.dot(own))
+            for part, own in self._parts
+            for index, derivative in part.derivatives.items()
+        }
+        return error_growth(self._gls, self._weights, slopes)
+
+
+def has_growth(gls: GLSFit) -> bool:
+    """Tell whether `error_growth` counts. In a large fit it would cost much and be small."""
+    return gls.estimated and not gls.large
+
+
+def error_growth(gls: GLSFit, weights: Matrix, slopes: Gradient) -> Vector:
+    """Return the variance that the error in θ adds to predictions λ′y.
+
+    With cₐ the derivatives of the targets' covariances with the data, dₐ = cₐ − Σₐλ and the
+    inverse information A, that is Σₐᵦ Aₐᵦ dₐ′Pdᵦ. A variance that ends at zero counts in A, for
+    it is as uncertain as any. `weights` and each of `slopes` have the shape (n, m).
+
+    References
+    ----------
+    Kackar and Harville (1984), Journal of the American Statistical Association 79, 853-862.
+    """
+    basis, shifts = gls.solution.white, -gls.factor.dsigma_dot(weights)
+    for index, slope in slopes.items():
+        shifts[index] += slope
+    whitened = map(gls.factor.whiten, shifts)
+    left = np.array([white - matmul(basis, matmul(basis.T, white)) for white in whitened])
+    mixed = np.tensordot(gls.boundless_covariance, left, 1)
+    return np.maximum(np.einsum("anm,anm->m", left, mixed), 0)
+
+
+def half_width(variance: Vector, df: Vector, growth: Vector | None, level: float) -> Vector:
+    """Return half the width of the limits of BLUPs: the larger of two that allow for estimating θ.
+
+    Satterthwaite's t times the se serves a trend with few degrees of freedom. The normal quantile
+    times √(variance + 2·growth) serves effects that may be shrunk too much. The growth counts twice
+    because the variance at the estimate of θ falls short by as much again.
+
+    References
+    ----------
+    Prasad and Rao (1990), Journal of the American Statistical Association 85, 163-171.
+    """
+    half = stdtrit(df, (1 + level) / 2) * np.sqrt(variance)
+    if growth is None:
+        return half
+    return np.maximum(half, ndtri((1 + level) / 2) * np.sqrt(variance + 2 * growth))
+
+
+def _column_dots(a: Matrix, b: Matrix) -> Vector:
+    return np.einsum("qm,qm->m", a, b)
