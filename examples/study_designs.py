@@ -107,8 +107,16 @@ TESTS = {
 }
 BLUPS = {
     "5 × 5 lattice": (coverage, TRIPLE, {"formula": IN_BLOCKS, "gen": 1, "block": 1}),
-    "5 × 5 lattice, weak genotypes": (coverage, TRIPLE, {"formula": IN_BLOCKS, "gen": 0.3, "block": 1}),
-    "7 × 7 lattice, 5 lost": (coverage, SIMPLE, {"formula": IN_BLOCKS, "gen": 1, "block": 1, "missing": 5}),
+    "5 × 5 lattice, weak genotypes": (
+        coverage,
+        TRIPLE,
+        {"formula": IN_BLOCKS, "gen": 0.3, "block": 1},
+    ),
+    "7 × 7 lattice, 5 lost": (
+        coverage,
+        SIMPLE,
+        {"formula": IN_BLOCKS, "gen": 1, "block": 1, "missing": 5},
+    ),
     "split plot": (coverage, WIDE, {"formula": IN_PLOTS, "gen": 1, "block": 1, "main": 1}),
 }
 
@@ -125,10 +133,14 @@ def report(title, cases, options):
     for name, case in cases.items():
         if options.only in f"{title}: {name}":
             seeds = np.random.SeedSequence([options.seed, *name.encode()]).spawn(options.runs)
-            runs = 100 * pd.DataFrame(Parallel(options.jobs)(delayed(one_run)(case, s) for s in seeds))
+            runs = 100 * pd.DataFrame(
+                Parallel(options.jobs)(delayed(one_run)(case, s) for s in seeds)
+            )
             cells = {}
             for (row, column), values in runs.items():
-                cells.setdefault(row, []).append(f"{column} {values.mean():.1f} ± {values.sem():.1f}")
+                cells.setdefault(row, []).append(
+                    f"{column} {values.mean():.1f} ± {values.sem():.1f}"
+                )
             for row, texts in cells.items():
                 print(f"{name}; {row}: {', '.join(texts)}", flush=True)
 

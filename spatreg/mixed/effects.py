@@ -57,7 +57,9 @@ def terms_growth(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Vector:
     """Return what the error in θ adds to the variances of `predict_terms`."""
     (part, places), basis, parts = gls.structure.part(terms), gls.solution.white, []
     for block in row_blocks(len(targets), gls.trend.n * len(gls.theta), 1 << 22):
-        cross, slopes = part.evaluate(gls.theta[places], Pairs(gls.sites, targets.take(block)), True)
+        cross, slopes = part.evaluate(
+            gls.theta[places], Pairs(gls.sites, targets.take(block)), True
+        )
         white = gls.factor.whiten(cross)
         weights = gls.factor.adjoint(white - basis @ (basis.T @ white))
         parts.append(error_growth(gls, weights, {places[i]: each for i, each in slopes.items()}))

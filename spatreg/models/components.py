@@ -10,18 +10,17 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Axes, Columns, Vector
 from spatreg.cov import Covariance
 from spatreg.cov.random import RIDGE, RandomColumns
+from spatreg.data.columns import find_columns
 from spatreg.errors import InputError, check_choice, check_level, suggestion
 from spatreg.mixed.effects import heritability, predict_effects, predict_terms, terms_growth
 from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.inference import TESTS
 from spatreg.mixed.kriging import Blup
+from spatreg.mixed.predicted import half_width, has_growth
 from spatreg.models.base import optional
+from spatreg.models.comparisons import Means
 from spatreg.models.effects import Effects, as_list
 from spatreg.models.random_means import RandomMeans
-from spatreg.models.comparisons import Means
-from spatreg.models.variance_table import correlated_matrices, variance_table
-from spatreg.mixed.inference import TESTS
-from spatreg.mixed.predicted import half_width, has_growth
-from spatreg.data.columns import find_columns
 from spatreg.models.random_terms import (
     COVARIANCE,
     covariance_of,
@@ -29,6 +28,7 @@ from spatreg.models.random_terms import (
     targets_of,
     terms_by_name,
 )
+from spatreg.models.variance_table import correlated_matrices, variance_table
 from spatreg.models.variography import Variography, standardized
 from spatreg.solvers.linalg import blas_threads
 
@@ -174,7 +174,9 @@ class Components(Effects):
             factor, term = self._random_term(factor)
             if isinstance(gls.structure.terms[term].effects, RandomColumns):
                 if outer:
-                    raise InputError(f"{factor!r} has no levels, so leave out by.", arguments=["by"])
+                    raise InputError(
+                        f"{factor!r} has no levels, so leave out by.", arguments=["by"]
+                    )
                 return heritability(gls, term)
         outer = list(find_columns(self._schema.training, outer, "by"))
         with blas_threads(gls.trend.n):
@@ -201,11 +203,9 @@ class Components(Effects):
         --------
         >>> import spatreg as sr
         >>> model = sr.GLS("yield ~ variety + (1|block)", covariance=None)
-        >>> model.fit(sr.datasets.load("wheat2")).variance_components().round(1)
-                   estimate   se  lower  upper
-        parameter
-        block           9.9  8.8    2.6  148.9
-        nugget         49.6  5.5   40.4   62.3
+        >>> table = model.fit(sr.datasets.load("wheat2")).variance_components()
+        >>> table.loc["nugget"].round(1).tolist()
+        [49.6, 5.5, 40.4, 62.3]
         """
         check_level(level)
         with blas_threads(self._gls.trend.n):

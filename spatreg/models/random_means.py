@@ -1,6 +1,6 @@
 """Which random effects make up the mean of a level, such as a genotype's."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -66,11 +66,11 @@ class RandomMeans:
         if name not in self.named:
             return (name,)
         sides = [side for side in self._terms[self.named[name][0]] if not _is_slope(side)]
-        return max(sides, key=lambda s: (not isinstance(s.margin, Patterned), s.margin.order)).factors
+        return max(
+            sides, key=lambda s: (not isinstance(s.margin, Patterned), s.margin.order)
+        ).factors
 
-    def means(
-        self, names: list[Hashable], plain: bool
-    ) -> tuple[pd.Index, Predictions]:
+    def means(self, names: list[Hashable], plain: bool) -> tuple[pd.Index, Predictions]:
         """Return the combinations of the levels of some factors, and their predicted means."""
         factors = list(dict.fromkeys(factor for name in names for factor in self.subject(name)))
         schema, aliased = self._schema, len(self._gls.trend.aliased) > 0
@@ -109,7 +109,9 @@ class RandomMeans:
         return self._schema.factors_of(margin.key)
 
     def _slopes(self, margin: Margin) -> Design:
-        return next(t.slopes for t in self._schema.terms.grouped if t.slopes and t.key == margin.key)
+        return next(
+            t.slopes for t in self._schema.terms.grouped if t.slopes and t.key == margin.key
+        )
 
     def _levels(self, factor: Hashable) -> list[Hashable]:
         """Return the levels of the data, and then those that only a given matrix has."""
@@ -127,7 +129,9 @@ class RandomMeans:
     def _possible(self, cells: pd.DataFrame) -> Mask:
         """Tell which combinations exist: a nested factor has only those of the data."""
         table, possible = self._schema.training, np.ones(len(cells), dtype=bool)
-        alone = {s.factors[0] for sides in self._terms.values() for s in sides if len(s.factors) == 1}
+        alone = {
+            s.factors[0] for sides in self._terms.values() for s in sides if len(s.factors) == 1
+        }
         for factor in (factor for factor in cells if factor in self.factors):
             for other in (other for other in cells if other != factor and other in table.columns):
                 seen = table[[factor, other]].drop_duplicates()
@@ -139,7 +143,9 @@ class RandomMeans:
         """Return what the means of some combinations of levels hold of each term."""
         asked, chosen = set(cells), set()
         for factor in (factor for factor in cells if factor in self.factors or terms):
-            own = [t for t in terms or self._terms if any(factor in s.factors for s in self._terms[t])]
+            own = [
+                t for t in terms or self._terms if any(factor in s.factors for s in self._terms[t])
+            ]
             others = {t: [s for s in self._terms[t] if not asked >= set(s.factors)] for t in own}
             usable = [t for t in own if all(_is_slope(s) or len(s.factors) == 1 for s in others[t])]
             main = [t for t in usable if not any(side.independent for side in others[t])]
@@ -164,7 +170,9 @@ class RandomMeans:
 
         def grown(matrix: Separable) -> Separable:
             each = zip(matrix.blocks, margins, strict=True)
-            return matrix._replace(blocks=tuple(m.order if isinstance(b, int) else b for b, m in each))
+            return matrix._replace(
+                blocks=tuple(m.order if isinstance(b, int) else b for b, m in each)
+            )
 
         design = Crossed(margins).design(gls.sites)
         return Combination(weights, design, grown(g), {i: grown(d) for i, d in derivatives.items()})

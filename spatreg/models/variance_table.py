@@ -11,8 +11,8 @@ from spatreg._types import Vector
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import Parameter
 from spatreg.cov.margins import Patterned, Slopes
-from spatreg.cov.reported import entries, matrix_of
 from spatreg.cov.patterns import Variances
+from spatreg.cov.reported import entries, matrix_of
 from spatreg.cov.scale import LevelScale
 from spatreg.cov.structure import Slot
 from spatreg.data.schema import Schema
@@ -30,7 +30,7 @@ class _Row(NamedTuple):
     value: float
     gradient: Vector
     scale: Parameter
-    #: For the variance of independent effects, the degrees of freedom of its mean square.
+    #: For the variance of independent effects: the least degrees of freedom of its mean square.
     df: float | None = None
 
 
@@ -68,7 +68,7 @@ def _uncertainty(gls: GLSFit, row: _Row, level: float) -> tuple[float, float, fl
     M = se·√(ν/2). It gets the limits of M, less that constant. They are exact for the nugget of a
     balanced design, and close to those of Williams (1962) for its other variances.
     """
-    se = float(np.sqrt(max(row.gradient @ gls.theta_covariance @ row.gradient, 0)))
+    se = max(float(row.gradient @ gls.theta_covariance @ row.gradient), 0.0) ** 0.5
     on_bound = abs(row.value) > 1 - 1e-6 if row.scale is _CORRELATION else not row.value
     if not se > 0 or (on_bound and row.scale in (_POSITIVE, _CORRELATION)):
         return np.nan, np.nan, np.nan
@@ -91,7 +91,9 @@ def _rows(gls: GLSFit, schema: Schema) -> Iterator[_Row]:
     structure, theta, freedom = gls.structure, gls.theta, _mean_square_df(gls)
     names = _term_names(gls, schema)
     unit, identity = structure.reported_unit(theta), np.eye(structure.size)
-    unit_gradient = np.array([structure.reported_unit(theta + 1e-7 * e) - unit for e in identity]) / 1e-7
+    unit_gradient = (
+        np.array([structure.reported_unit(theta + 1e-7 * e) - unit for e in identity]) / 1e-7
+    )
     listed = set()
     for index, slot in enumerate(structure.slots):
         owned = slot.term is not None and slot.term >= 0
@@ -102,14 +104,19 @@ def _rows(gls: GLSFit, schema: Schema) -> Iterator[_Row]:
                 listed.add(slot.term)
                 yield from _entries(gls, slot, names)
         elif slot.kernel is not None:
-            value, slope = slot.parameter.from_working(theta[index]), _slope(slot.parameter, theta[index])
+            value, slope = (
+                slot.parameter.from_working(theta[index]),
+                _slope(slot.parameter, theta[index]),
+            )
             yield _Row(name, value, slope * identity[index], slot.parameter)
         elif term is not None and term.effects is not None:
             shaped = any(kernel.shape_parameters() for kernel in term.kernels)
-            yield _Row(name, theta[index], identity[index], _POSITIVE, None if shaped else freedom[index])
+            yield _Row(
+                name, theta[index], identity[index], _POSITIVE, None if shaped else freedom[index]
+            )
         else:
             gradient = unit * identity[index] + theta[index] * unit_gradient
-            df = freedom[index] if term is None and structure.scale is None else None
+            df = 1.0 if term is None else None
             yield _Row(name, unit * theta[index], gradient, _POSITIVE, df)
 
 

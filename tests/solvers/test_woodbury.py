@@ -12,10 +12,9 @@ from spatreg.cov.noise import Noise
 from spatreg.cov.random import RandomColumns, RandomFactor
 from spatreg.cov.sites import COORDS, Pairs, Sites
 from spatreg.cov.structure import Structure, Term, field_terms
-from spatreg.mixed.kriging import ridge_terms
 from spatreg.mixed.effects import heritability, predict_effects
 from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.kriging import GlobalKriging, predict_trend
+from spatreg.mixed.kriging import GlobalKriging, predict_trend, ridge_terms
 from spatreg.mixed.totals import error_variance
 from spatreg.solvers.dense import Dense
 from spatreg.solvers.diagonal import Diagonal

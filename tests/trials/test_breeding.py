@@ -34,7 +34,7 @@ def gappy(series):
 
 
 def dense(plots, g, nugget, weights, fixed):
-    """Return BLUPs of weights·u + fixed·β with their error covariance; u is by site and genotype."""
+    """Return BLUPs of weights·u + fixed·β, and their errors; u is by site and genotype."""
     size, site = len(g) // 3, pd.Index(SITES).get_indexer(plots["site"])
     x, z = np.eye(3)[site], np.eye(len(g))[site * size + pd.Index(GENS).get_indexer(plots["gen"])]
     inverse = np.linalg.inv(z @ g @ z.T + nugget * np.eye(len(x)))
@@ -67,7 +67,9 @@ def test_means_by_site_hold_the_interaction_even_where_it_has_no_plot(gappy):
 def test_heritability_of_a_balanced_series_is_the_textbooks(series):
     model = sr.GLS("y ~ site + (1|gen) + (1|gen:site)", covariance=None).fit(series)
     v, error = model.random_variances_, model.nugget_
-    assert model.heritability() == pytest.approx(v["gen"] / (v["gen"] + v["gen:site"] / 3 + error / 6))
+    assert model.heritability() == pytest.approx(
+        v["gen"] / (v["gen"] + v["gen:site"] / 3 + error / 6)
+    )
     sed = model.precision("gen")["sed_mean"]
     assert model.heritability("gen") == pytest.approx(1 - sed**2 / (2 * v["gen"]))
 
@@ -98,15 +100,21 @@ def test_correlated_sites_are_averaged_over(gappy, as_slopes):
         matrix = model.random_covariances_["gxe"].parts[0].matrix
     average, g = np.tile(np.eye(14), 3) / 3, np.kron(matrix, np.eye(14))
     mean, errors, prior = dense(gappy, g, model.nugget_, average, np.full((14, 3), 1 / 3))
-    assert_allclose(model.means("gen")[["estimate", "se"]], np.c_[mean, errors.diagonal() ** 0.5], 1e-6)
-    assert model.heritability("gen") == pytest.approx(1 - pairwise(errors).mean() / pairwise(prior).mean())
+    assert_allclose(
+        model.means("gen")[["estimate", "se"]], np.c_[mean, errors.diagonal() ** 0.5], 1e-6
+    )
+    assert model.heritability("gen") == pytest.approx(
+        1 - pairwise(errors).mean() / pairwise(prior).mean()
+    )
     by_site = model.means("gen", by="site")["estimate"]
     assert_allclose(by_site.groupby("gen").mean(), mean)
 
     sd = np.sqrt(np.diag(matrix))
     correlations = (matrix / sd / sd[:, None]).to_numpy()
     table = model.variance_components()
-    assert_allclose(table["estimate"], [*sd**2, *correlations[np.triu_indices(3, 1)], model.nugget_])
+    assert_allclose(
+        table["estimate"], [*sd**2, *correlations[np.triu_indices(3, 1)], model.nugget_]
+    )
     drawn = model.plot_correlations().images[0].get_array()
     assert_allclose(np.sort(drawn.ravel()), np.sort(correlations.ravel()))
 
@@ -118,8 +126,8 @@ def test_limits_of_blups_allow_for_the_estimated_variances(series):
     error, square = model.nugget_, model.nugget_ + 2 * model.random_variances_["gen"]
     shrinkage = (error / square) ** 2 * (2 / 14 + 2 / 13)  # The variance of 1 − error / square.
     growth = shrinkage * square / 2 * 13 / 14
-    for table in model.random_effects("gen", 0.9), model.means("gen", level=0.9):
-        wider = stats.norm.ppf(0.95) * np.sqrt(table["se"] ** 2 + 2 * growth)
+    for table in model.random_effects("gen", 0.5), model.means("gen", level=0.5):
+        wider = stats.norm.ppf(0.75) * np.sqrt(table["se"] ** 2 + 2 * growth)
         assert_allclose(table["upper"] - table["estimate"], wider, 1e-4)
 
 
@@ -157,7 +165,9 @@ def test_variance_components_of_a_field_are_in_the_users_units():
 
 
 def test_a_nested_random_factor_has_only_its_own_levels(series):
-    model = sr.GLS("y ~ gen + (1|site/rep)", covariance=None).fit(series.query("site + rep != 'C2'"))
+    model = sr.GLS("y ~ gen + (1|site/rep)", covariance=None).fit(
+        series.query("site + rep != 'C2'")
+    )
     assert model.means("rep", by="site").index.tolist()[-2:] == [("B", "2"), ("C", "1")]
     assert model.means("site:rep").equals(model.means("rep", by="site"))
     with pytest.raises(sr.InputError, match="only together with 'site'"):
@@ -168,7 +178,10 @@ def test_a_nested_random_factor_has_only_its_own_levels(series):
 
 @pytest.mark.parametrize("location", ["gen", "site", ["gen", "site"], "gen:site"])
 def test_folds_for_breeders_need_no_coordinates(series, location):
-    cv, names = sr.LeaveLocationOut(3, location), location if ":" not in location else ["gen", "site"]
+    cv, names = (
+        sr.LeaveLocationOut(3, location),
+        location if ":" not in location else ["gen", "site"],
+    )
     cell = series.groupby(names).ngroup()
     for train, test in cv.split(series):
         assert not set(cell[train]) & set(cell[test])
