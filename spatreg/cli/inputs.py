@@ -25,9 +25,10 @@ from spatreg.data.numbered import would_merge
 from spatreg.errors import InputError, listing
 
 _NAMING = ("coords", "text", "random", "by", "smooth", "location", "means", "domain", "weights")
-#: The columns that these name are labels, as are those in C() of a formula.
+#: The columns that these name are labels, as are those in C() or after a bar in a formula.
 _GROUPING = ("random", "by", "location", "means", "domain", "cv")
 _IN_C = re.compile(r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]")
+_AFTER_BAR = re.compile(r"\|((?:`[^`]*`|[^`|)])*)")
 _TEXT = ("string", "categorical")
 #: These describe how numbers and dates are spelt, so they hold for a second table too.
 _SHARED = ("decimal", "dayfirst", "missing")
@@ -157,6 +158,8 @@ def _with_groups(source: Reading, given: Given, data: pd.DataFrame | None = None
     """Return the table respelt, with groups such as 1.1 and 1.10 kept apart."""
     table = respelt(source.table, _names(given, source.table if data is None else data))
     groups = _IN_C.findall(given["formula"] or "")
+    for factors in _AFTER_BAR.findall(given["formula"] or ""):
+        groups += names_in(factors, list(table.columns))
     for value in filter(None, map(given.get, _GROUPING)):
         words = [value] if isinstance(value, str) else value
         groups += [part for word in words for part in re.split("[:/]", word)]

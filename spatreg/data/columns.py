@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import date
@@ -249,23 +249,38 @@ def level_codes(values: pd.Series, levels: list[Hashable]) -> Indices:
 
 
 def crossed(
-    table: pd.DataFrame, names: Iterable[Hashable], known: Mapping[Hashable, list[Hashable]]
-) -> NDArray[np.object_]:
-    """Return labels such as "north:B1" for the combinations of factors; None where one lacks.
+    table: pd.DataFrame, names: Sequence[Hashable], known: Mapping[Hashable, list[Hashable]]
+) -> pd.Categorical:
+    """Return labels such as "north:B1" for the combinations of factors; a gap where one lacks.
 
-    A level among those that are `known` of its factor is spelt as it is there.
+    They are in the order of the factors' own levels, so that 1:2 comes before 1:10. A level among
+    those that are `known` of its factor is spelt as it is there.
     """
-    parts = [column(table, name) for name in names]
-    for place, part in enumerate(parts):
-        if levels := known.get(part.name):
-            codes = level_codes(part, levels)
-            parts[place] = part.astype(object).mask(codes >= 0, np.array(levels, object)[codes])
-    cells = zip(*(part.tolist() for part in parts), strict=True)
-    labels = [
-        ":".join(f"{c:.15g}" if isinstance(c, float) else str(c) for c in row) for row in cells
-    ]
-    complete = ~np.any([part.isna() for part in parts], axis=0)
-    return np.where(complete, np.array(labels, dtype=object), None)  # type: ignore[call-overload]
+    cells = np.zeros(len(table), dtype=np.intp)
+    spelt: list[tuple[str, ...]] = [()]
+    for name in names:
+        codes, texts = _spelt_levels(column(table, name), known.get(name, []))
+        complete = (cells >= 0) & (codes >= 0)
+        found, place = np.unique((cells * len(texts) + codes)[complete], return_inverse=True)
+        cells[complete], cells[~complete] = place, -1
+        spelt = [(*spelt[cell // len(texts)], texts[cell % len(texts)]) for cell in found.tolist()]
+    labels = pd.Index([":".join(cell) for cell in spelt], dtype=object)
+    if not labels.is_unique:
+        raise InputError(
+            f"Two combinations of {listing(names)} are both spelt "
+            f"{labels[labels.duplicated()][0]!r}. Take the colons out of their levels."
+        )
+    return pd.Categorical.from_codes(cells, labels)
+
+
+def _spelt_levels(values: pd.Series, known: list[Hashable]) -> tuple[Indices, list[str]]:
+    """Return the position of each row's level, or -1 for a gap, and the levels as text."""
+    levels = levels_of(values)
+    twins = level_codes(pd.Series(levels, dtype=object, name=values.name), known) if known else []
+    same = [known[t] if t >= 0 else own for own, t in zip(levels, twins, strict=False)] or levels
+    spelt = [f"{level:.15g}" if isinstance(level, float) else str(level) for level in same]
+    place, texts = pd.factorize(np.array(spelt, dtype=object))
+    return np.append(place, -1)[level_codes(values, levels)], texts.tolist()
 
 
 def aligned(

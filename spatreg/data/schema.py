@@ -1,7 +1,7 @@
 """Everything that a model reads from a table, and which rows are complete."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -171,7 +171,7 @@ class Schema:
         }
         self.precision = {k: find_columns(table, v, str(k))[0] for k, v in needs.precision.items()}
         #: Blocks of `Sites` that a fit works out from the predictors.
-        self.derived: Mapping[Hashable, Callable[[Matrix], Matrix]] = {}
+        self.derived: Mapping[Hashable, Callable[[ModelFrame], Matrix]] = {}
         self._origins: dict[Hashable, Array] = {}
         self._extra = [*(n for ns in self.numbers.values() for n in ns), *self.groups.values()]
         reserved = {*self._extra, *((self.locator and self.locator.columns) or ())}
@@ -370,6 +370,9 @@ class Schema:
         for name, parts in self._crossed.items():
             self._part_levels |= {part: levels_of(column(kept, part)) for part in parts}
             warn_of_slopes(name, [column(kept, p) for p in parts if p not in self.design.levels])
+        for term in (term for term in self.terms.grouped if len(term.parts) == 1):
+            if term.factor not in self.design.levels:
+                warn_of_slopes(term.text, [column(kept, term.factor)])
         if RIDGE in self.numbers and INTERCEPT in self.design.terms:
             # The intercept absorbs an offset, which would otherwise swamp the covariance.
             block = number_block(kept, self.numbers[RIDGE])
@@ -393,9 +396,10 @@ class Schema:
             positions = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
             table = table.iloc[positions]
         x = self.design.matrix(read := self.predictors(table))
-        derived = {key: block(x) for key, block in self.derived.items()}
-        sites = Sites({**self.sites(table, measured).blocks, **self.terms.blocks(read), **derived})
-        return ModelFrame(x, sites, positions, table.index, offset=self.terms.offsets(read))
+        blocks = {**self.sites(table, measured).blocks, **self.terms.blocks(read)}
+        frame = ModelFrame(x, Sites(blocks), positions, table.index, offset=self.terms.offsets(read))
+        derived = {key: block(frame) for key, block in self.derived.items()}
+        return replace(frame, sites=Sites(blocks | derived)) if derived else frame
 
     def sites(self, table: pd.DataFrame, measured: bool = False) -> Sites:
         """Return what covariances read from complete rows. A new level gets a new code."""

@@ -69,6 +69,11 @@ class _Numbers:
         """Those of the factors that they read, as ``as.numeric(dose)`` does."""
         return {name: each for design in self._designs for name, each in design.levels.items()}
 
+    @property
+    def labels(self) -> list[str]:
+        """Their names as terms."""
+        return [term for design in self._designs for term in design.terms]
+
     def learn(self, table: pd.DataFrame) -> Matrix:
         blocks = [design.learn(table) for design in self._designs]
         for design, block in zip(self._designs, blocks, strict=True):
@@ -91,11 +96,15 @@ class Spline:
     ----------
     text : str
         Its name, such as "s(col, row)".
-    dimensions : int
-        How many straight functions it has among the fixed effects. Set by `learn`.
+    variables : list of str
+        The fixed terms that are its straight part.
+    dimensions, size : int
+        How many straight functions it has, and how many in all. Set by `learn`, as are the rest.
+    can_grow : bool
+        Whether the rows have room for more functions.
     typical : ndarray
         Its columns where adjusted means are taken: at the mean of a curve's covariate, as for any
-        covariate, and averaged over the rows for a surface. Set by `learn`.
+        covariate, and averaged over the rows for a surface.
     """
 
     def __init__(self, smooth: Smooth, formula: Formula) -> None:
@@ -107,9 +116,10 @@ class Spline:
         """Choose the basis on the training rows, and return its columns there."""
         points = self._numbers.learn(table)
         distinct, places = np.unique(points, axis=0, return_inverse=True)
-        size = self._size(len(distinct), points.shape[1])
-        limits.check_matrix(len(points), size)
-        self._basis = WoodThinPlate(distinct, size)
+        self.size = self._size(len(distinct), points.shape[1])
+        self.variables, self.can_grow = self._numbers.labels, self.size < len(distinct)
+        limits.check_matrix(len(points), self.size)
+        self._basis = WoodThinPlate(distinct, self.size)
         columns = self._basis.columns(distinct)[places.ravel()]
         self.dimensions, self._mean = self._basis.free(distinct[:1]).shape[1], columns.mean(axis=0)
         self.typical: Vector = np.zeros(columns.shape[1])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc
 
-from spatreg._types import Indices
+from spatreg._types import Indices, Vector
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import Pairs
 from spatreg.errors import InputError, check_count, warn
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.sar.fit import SARFit
-from spatreg.estimators.selection import LikelihoodFit, fixed_effects, likelihood_fit, likelihoods
+from spatreg.estimators.selection import LikelihoodFit, fixed_effects, is_same_response, likelihood_fit, likelihoods, response_of
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.nesting import Nesting, nesting
 from spatreg.models.base import Model
@@ -174,20 +174,27 @@ def _is_small(fit: LikelihoodFit, added: int) -> bool:
 
 def _shared_rows(small: LikelihoodFit, large: LikelihoodFit) -> Indices | None:
     """Return where each row of the larger model stands in the smaller, if that can be told."""
-    (first, a), (second, b) = ((fit.frame.index, fixed_effects(fit).y) for fit in (small, large))
+    (first, a), (second, b) = ((fit.frame.index, response_of(fit)) for fit in (small, large))
     by_label = [first.get_indexer(second)] if first.is_unique else []
     by_value = np.argsort(a)[np.argsort(np.argsort(b))]
     for rows in (*by_label, np.arange(len(a)), *[by_value] * (len(np.unique(a)) == len(a))):
-        if (rows >= 0).all() and np.allclose(a[rows], b, rtol=1e-9, atol=0):
+        if (rows >= 0).all() and is_same_response(a[rows], b):
             return rows
     return None
+
+
+def _offset_gap(small: LikelihoodFit, large: LikelihoodFit, rows: Indices) -> Vector:
+    """Return by how much the smaller model's offset exceeds the larger's."""
+    return fixed_effects(large).y - fixed_effects(small).y[rows]
 
 
 def _checked_nesting(small: LikelihoodFit, large: LikelihoodFit, rows: Indices | None) -> Nesting:
     """Return how the smaller model's errors lie within the larger's, or refuse the pair."""
     inner, outer = fixed_effects(small).basis, fixed_effects(large).basis
     if rows is not None:
-        inner = inner[rows]
+        moved = _offset_gap(small, large, rows)
+        size = np.linalg.norm(moved) + 1e-3 * np.linalg.norm(response_of(large))
+        inner = np.column_stack([inner[rows], moved / (size or 1.0)])
         if np.abs(inner - outer @ (outer.T @ inner)).max(initial=0) > 1e-6:
             raise InputError("The smaller formula is not part of the larger one. Use aic_table.")
     kind = Nesting.NONE
@@ -230,7 +237,7 @@ def _simulated(
         root = np.linalg.cholesky(sigma)[np.argsort(order)]
         for drawn in range(1, most + 1):
             y = gls.trend.y - gls.solution.residuals + root @ rng.standard_normal(n)
-            gain = large.loglik_of(y[rows], reml) - small.loglik_of(y, reml)
+            gain = large.loglik_of(y[rows] + _offset_gap(small, large, rows), reml) - small.loglik_of(y, reml)
             reached += 2 * gain >= statistic
             if reached == enough:
                 return enough / drawn

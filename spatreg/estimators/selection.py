@@ -12,6 +12,7 @@ from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, listing
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.ols import OLSFit
+from spatreg.estimators.sar.fit import SARFit
 from spatreg.models.base import Model
 from spatreg.solvers.trend import Trend
 
@@ -92,6 +93,17 @@ def fixed_effects(fit: LikelihoodFit) -> Trend:
     return fit.gls.trend if isinstance(fit, LinearFit) else fit.trend
 
 
+def response_of(fit: LikelihoodFit) -> Vector:
+    """Return the response on the fitted scale, with the formula's offset put back."""
+    offset = fit.frame.offset if isinstance(fit, LinearFit | SARFit) else None
+    return fixed_effects(fit).y + (0.0 if offset is None else offset)
+
+
+def is_same_response(first: Vector, second: Vector) -> bool:
+    """Tell whether two responses agree, but for the rounding that an offset leaves."""
+    return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.abs(first).max()))
+
+
 def likelihoods(fits: Mapping[Name, LikelihoodFit]) -> pd.DataFrame:
     """Return each fit's count of parameters and its log-likelihood, if they can be compared."""
     if not fits:
@@ -106,14 +118,14 @@ def likelihoods(fits: Mapping[Name, LikelihoodFit]) -> pd.DataFrame:
         )
     for name, fit in others:
         a, b = fixed_effects(lead), fixed_effects(fit)
-        if a.n != b.n or not np.allclose(np.sort(a.y), np.sort(b.y), rtol=1e-9, atol=0):
+        ours, theirs = np.sort(response_of(lead)), np.sort(response_of(fit))
+        if a.n != b.n or not is_same_response(ours, theirs):
             raise InputError(
                 f"{first!r} and {name!r} were fitted to different responses or rows. Drop the "
                 "incomplete rows first, or compare predictions with sr.compare."
             )
-        same = np.allclose(
-            [a.p, a.log_det, 1], [b.p, b.log_det, (b.variance or 1) / (a.variance or 1)], 0, 1e-7
-        )
+        left = [Trend(t.basis, response_of(f)).variance or 1 for t, f in ((a, lead), (b, fit))]
+        same = np.allclose([a.p, a.log_det, 1], [b.p, b.log_det, left[1] / left[0]], 0, 1e-7)
         if reml and not same:
             raise InputError(
                 f"{first!r} and {name!r} have different fixed effects, so their REML likelihoods "

@@ -11,6 +11,7 @@ from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import Sites
 from spatreg.data.schema import ModelFrame
+from spatreg.data.term_blocks import Spline
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice
@@ -20,6 +21,7 @@ from spatreg.estimators.linear.checks import (
     check_levels_have_variances,
     covariance_notes,
 )
+from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
 from spatreg.mixed.inference import KENWARD_ROGER, Inference, KenwardRoger
@@ -65,6 +67,8 @@ class LinearFit(Fit):
         The fitted variance function, for the summary.
     variance_trend, derived
         If the variance follows the trend: its coefficients, and what makes its block for new rows.
+    splines : sequence of Spline
+        The smooths of the formula.
     """
 
     frame: ModelFrame
@@ -79,7 +83,8 @@ class LinearFit(Fit):
     candidates: Sequence[State] = ()
     variance: object = None
     variance_trend: Vector | None = None
-    derived: Mapping[Hashable, Callable[[Matrix], Matrix]] = field(default_factory=dict)
+    derived: Mapping[Hashable, Callable[[ModelFrame], Matrix]] = field(default_factory=dict)
+    splines: Sequence[Spline] = ()
 
     residual_kinds = ("raw", "whitened", "loo")
 
@@ -104,6 +109,12 @@ class LinearFit(Fit):
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and the covariance parameters."""
         return 2 * (self.gls.trend.p + self.gls.structure.size - self.loglik)
+
+    @cached_property
+    def smooth_edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each smooth."""
+        with blas_threads(self.trend.n):
+            return smooth_edf(self.gls, self.splines)
 
     def loglik_of(self, y: Vector, reml: bool) -> float:
         """Return the log-likelihood of this model, fitted anew to another response."""
@@ -307,20 +318,29 @@ class LinearFit(Fit):
     def inference(self, test: str, means: bool = False) -> Inference:
         """Return the estimate of the trend with the errors of a test."""
         check_choice("test", test, (KENWARD_ROGER, "residual"))
-        gls = self._with_ridge_centred() if means and RIDGE in self.gls.sites.blocks else self.gls
+        gls = self.at_typical_rows if means else self.gls
         if test == KENWARD_ROGER:
             return KenwardRoger(gls)
         return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
 
-    def _with_ridge_centred(self) -> GLSFit:
-        """Return the same fit, written so that its trend holds at the means of the ridge columns.
+    @cached_property
+    def at_typical_rows(self) -> GLSFit:
+        """The same fit, written so that its trend holds where adjusted means are taken.
 
-        Their mean effect, and the doubt about it, then belong to the intercept.
+        The effects of ridge columns at their means and of smooths at their typical values, and the
+        doubt about them, then belong to the intercept.
         """
         basis, blocks = self.trend.basis, dict(self.gls.sites.blocks)
+        typical = {spline.key: spline.typical for spline in self.splines if spline.typical.any()}
+        typical |= {RIDGE: blocks[RIDGE].mean(axis=0)} if RIDGE in blocks else {}
+        if not typical:
+            return self.gls
         if not np.allclose(basis @ basis.sum(axis=0), 1):
-            raise InputError("With ridge, adjusted means need an intercept. Put it in the formula.")
-        blocks[RIDGE] = blocks[RIDGE] - blocks[RIDGE].mean(axis=0)
+            raise InputError(
+                f"With {'ridge' if RIDGE in blocks else 'a smooth'}, adjusted means need an "
+                "intercept. Put it in the formula."
+            )
+        blocks |= {key: blocks[key] - row for key, row in typical.items()}
         return self._solved(Sites(blocks), self.trend, self.gls.estimated)
 
     def summary_rows(self, test: str) -> SummaryRows:
@@ -332,9 +352,10 @@ class LinearFit(Fit):
             facts["Variance function"] = repr(self.variance)
         if structure.noise.keys:
             facts["Unequal errors by"] = " and ".join(map(str, structure.noise.keys))
-        for term in structure.random:
+        for term in (t for t in structure.random if structure.terms[t].label not in self.smooth_edf):
             variance = structure.variance_of(gls.theta, term)
             facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
+        facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in self.smooth_edf.items()}
         neighbors = f" ({self.neighbors} neighbours)" * (gls.solver.name == "vecchia")
         facts["Solver"] = gls.solver.name + neighbors
         tests = "Kenward-Roger" if gls.estimated else "normal, with the covariance as known"
@@ -345,6 +366,7 @@ class LinearFit(Fit):
         notes = (
             ["The fit did not converge."] * (not self.converged)
             + covariance_notes(gls)
+            + smooth_notes(self.splines, self.smooth_edf)
             + self.growth_notes()
         )
         if self.transform is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,10 @@ class GLS(Components):
 
     Parameters
     ----------
-    formula, coords, crs, missing : optional
+    formula : str, optional
+        As for `OLS`. It may also have random terms as in lme4, such as ``(1|rep/block)`` and
+        ``(x|gen)``, and smooths as in mgcv, ``s(x)`` and ``s(col, row)``, which join the trend.
+    coords, crs, missing : optional
         As for `OLS`. `coords` may be left out for a GeoDataFrame, or if every part of the
         covariance names its columns with ``on``.
     covariance : str, Covariance or None, default "exponential"
@@ -141,6 +145,11 @@ class GLS(Components):
         self.variance = variance
 
     @property
+    def smooth_edf_(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth, of which a straight line has 1."""
+        return pd.Series(cast(LinearFit, self._effects).smooth_edf, dtype=float)
+
+    @property
     def _unequal(self) -> Unequal:
         return Unequal(self.weights, self.error_variance, self.variance)
 
@@ -205,7 +214,7 @@ class GLS(Components):
         self.loglik_, self.aic_, self.converged_ = best.loglik, best.aic, best.converged
         self.solver_ = best.gls.solver.name
         self.variance_ = best.variance = unequal.fitted(best.gls, self._schema)
-        self._schema.derived = best.derived
+        self._schema.derived, best.splines = best.derived, self._schema.terms.splines
         check_fit(best)
         return best
 

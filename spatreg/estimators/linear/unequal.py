@@ -120,17 +120,19 @@ class FittedSize:
     """The size of the trend x′β, held above a floor so that zero and the wrong sign do no harm."""
 
     coef: Vector
+    sign: float
     floor: float
 
     @classmethod
-    def of(cls, x: Matrix, coef: Vector) -> "FittedSize":
+    def of(cls, rows: ModelFrame, coef: Vector) -> "FittedSize":
         """Turn the trend so that it is mostly positive, and set the floor from these rows."""
-        trend = x @ coef
-        return cls(coef * (-1 if trend.mean() < 0 else 1), _FLOOR * np.abs(trend).mean() or 1.0)
+        trend = cls(coef, 1.0, -np.inf)(rows)
+        return cls(coef, -1.0 if trend.mean() < 0 else 1.0, _FLOOR * np.abs(trend).mean() or 1.0)
 
-    def __call__(self, x: Matrix) -> Matrix:
+    def __call__(self, rows: ModelFrame) -> Matrix:
         """Return the block whose power is taken."""
-        return np.maximum(x @ self.coef, self.floor)[:, None]
+        trend = rows.x @ self.coef + (0.0 if rows.offset is None else rows.offset)
+        return np.maximum(self.sign * trend, self.floor)[:, None]
 
 
 def iterate_on_trend(
@@ -150,14 +152,14 @@ def iterate_on_trend(
     """
     coef, start, pace, last = np.asarray(state.get("trend", trend.coef)), None, 1.0, np.inf
     for _ in range(_MOST_ROUNDS):
-        size = FittedSize.of(frame.x, coef)
-        sites = Sites({**frame.sites.blocks, POWER: size(frame.x)})
+        size = FittedSize.of(frame, coef)
+        sites = Sites({**frame.sites.blocks, POWER: size(frame)})
         result = fit(replace(frame, sites=sites), state, start)
         result.derived, result.variance_trend = {POWER: size}, coef
         if state:
             return result
         moved = np.abs(
-            np.log(FittedSize.of(frame.x, result.gls.coef)(frame.x) / size(frame.x))
+            np.log(FittedSize.of(frame, result.gls.coef)(frame) / size(frame))
         ).max()
         if moved < 1e-4:
             return result

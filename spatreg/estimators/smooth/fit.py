@@ -17,7 +17,6 @@ from spatreg.estimators.linear.checks import check_estimable
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.smooth.expansion import Expansion
 from spatreg.estimators.smooth.smoothing import (
-    effective_df,
     smoothed_by_reml,
     smoothed_to,
     spline_solver,
@@ -25,6 +24,7 @@ from spatreg.estimators.smooth.smoothing import (
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.inference import KENWARD_ROGER, Estimates, Inference
 from spatreg.mixed.kriging import blup_at
+from spatreg.mixed.penalised import effective_df
 from spatreg.mixed.reml import Estimate
 from spatreg.models import limits
 from spatreg.models.fit import Fit, State, SummaryRows, Sums

@@ -9,7 +9,6 @@ Ruppert, Wand and Carroll (2003), Semiparametric Regression, chapters 3 to 5.
 """
 
 import math
-from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -86,15 +85,3 @@ def smoothed_to(solver: Solver, trend: Trend, df: float, free: int) -> Estimate:
     shape = structure.with_nugget(np.full(structure.size, ratio), 1.0)
     white = GLSFit(solver, shape, trend, estimated=False).solution.white_residuals
     return Estimate(shape * (white @ white) / trend.dof, True)
-
-
-def effective_df(gls: GLSFit) -> dict[Hashable, float]:
-    """Return each block's part in the trace of the hat matrix, θₐ·tr(PΣₐ) for its variance θₐ."""
-    structure, theta = gls.structure, gls.theta
-    if not structure.terms:
-        return {}
-    parts = theta * gls.solver.likelihood(gls.trend, True, theta)(theta, True).traces
-    return {
-        term.kernels[0].key: float(parts[structure.variance_index(number)])
-        for number, term in enumerate(structure.terms)
-    }
