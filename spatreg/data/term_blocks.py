@@ -1,6 +1,7 @@
 """The columns behind a formula's random slopes, smooths and offsets, for any rows."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -65,11 +66,6 @@ class _Numbers:
         self.variables, self._term = list(formula.columns_in(" ".join(expressions))), term
 
     @property
-    def levels(self) -> dict[Hashable, list[Hashable]]:
-        """Those of the factors that they read, as ``as.numeric(dose)`` does."""
-        return {name: each for design in self._designs for name, each in design.levels.items()}
-
-    @property
     def labels(self) -> list[str]:
         """Their names as terms."""
         return [term for design in self._designs for term in design.terms]
@@ -87,6 +83,14 @@ class _Numbers:
 
     def matrix(self, table: pd.DataFrame) -> Matrix:
         return np.hstack([design.matrix(table) for design in self._designs])
+
+    def typical(self, table: pd.DataFrame) -> Matrix:
+        """Return one row, at the means of the columns; log(x) is the log of the mean of x."""
+        if not any(design.levels for design in self._designs):
+            means = {name: [as_numbers(column(table, name)).mean()] for name in self.variables}
+            with suppress(InputError):  # It may be undefined there, as 1 / x is.
+                return self.matrix(pd.DataFrame(means))
+        return self.matrix(table).mean(axis=0, keepdims=True)
 
 
 class Spline:
@@ -124,7 +128,7 @@ class Spline:
         self.dimensions, self._mean = self._basis.free(distinct[:1]).shape[1], columns.mean(axis=0)
         self.typical: Vector = np.zeros(columns.shape[1])
         if points.shape[1] == 1:
-            self.typical = self._basis.columns(self._centre(table, points))[0] - self._mean
+            self.typical = self._basis.columns(self._numbers.typical(table))[0] - self._mean
         return columns - self._mean
 
     def matrix(self, table: pd.DataFrame) -> Matrix:
@@ -139,16 +143,6 @@ class Spline:
         if distinct < (self._smooth.size or 0):
             warn(f"{has}, so k={self._smooth.size} is lowered to {distinct}.")
         return min(self._smooth.functions, distinct)
-
-    def _centre(self, table: pd.DataFrame, points: Matrix) -> Matrix:
-        """Return a curve's variable at the means of its columns; log(mean of x) for s(log(x))."""
-        if not self._numbers.levels:
-            means = {n: [as_numbers(column(table, n)).mean()] for n in self._numbers.variables}
-            try:
-                return self._numbers.matrix(pd.DataFrame(means))
-            except InputError:  # It is undefined there, as 1 / x may be.
-                pass
-        return points.mean(axis=0, keepdims=True)
 
 
 class FormulaTerms:
@@ -195,3 +189,7 @@ class FormulaTerms:
         if not self.offset:
             return None
         return (self._offsets.learn(table) if learn else self._offsets.matrix(table)).sum(axis=1)
+
+    def typical_offset(self, table: pd.DataFrame) -> float:
+        """Return the offset where adjusted means are taken, at the means of its columns."""
+        return float(self._offsets.typical(table).sum()) if self.offset else 0.0

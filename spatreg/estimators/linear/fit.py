@@ -24,7 +24,7 @@ from spatreg.estimators.linear.checks import (
 from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
-from spatreg.mixed.inference import KENWARD_ROGER, Inference, KenwardRoger
+from spatreg.mixed.inference import TESTS, Inference, describe_tests, inference_for
 from spatreg.mixed.kriging import Blup, GlobalKriging, Predictor, predict_trend, ridge_terms
 from spatreg.mixed.reml import estimate
 from spatreg.models import limits
@@ -315,16 +315,18 @@ class LinearFit(Fit):
         """Why this fit has no valid p-values; empty if it has."""
         return ""
 
+    @property
+    def noise_variance(self) -> float:
+        """The variance of the independent error of an average row."""
+        return float(self.gls.noise.mean())
+
     def inference(self, test: str, means: bool = False) -> Inference:
         """Return the estimate of the trend with the errors of a test."""
-        check_choice("test", test, (KENWARD_ROGER, "residual"))
-        gls = self.at_typical_rows if means else self.gls
-        if test == KENWARD_ROGER:
-            return KenwardRoger(gls)
-        return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
+        check_choice("test", test, TESTS)
+        return inference_for(self.centred if means else self.gls, test)
 
     @cached_property
-    def at_typical_rows(self) -> GLSFit:
+    def centred(self) -> GLSFit:
         """The same fit, written so that its trend holds where adjusted means are taken.
 
         The effects of ridge columns at their means and of smooths at their typical values, and the
@@ -358,8 +360,7 @@ class LinearFit(Fit):
         facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in self.smooth_edf.items()}
         neighbors = f" ({self.neighbors} neighbours)" * (gls.solver.name == "vecchia")
         facts["Solver"] = gls.solver.name + neighbors
-        tests = "Kenward-Roger" if gls.estimated else "normal, with the covariance as known"
-        facts["Tests"] = tests if test == KENWARD_ROGER else "plain, with n − p df"
+        facts["Tests"] = describe_tests(gls, test)
         if self.reml is not None:
             method = "REML" if self.reml else "ML"
             facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"
