@@ -55,7 +55,7 @@ def test_sums_draws_means_and_held_out_rows_hold_the_offset(data, new, tmp_path)
     model, plain = (sr.SLM(f, coords=XY).fit(data) for f in (WITH, WITHOUT))
     added = np.log(new.area.to_numpy())
     for sample, more in ((False, 0), (True, np.log(data.area).sum())):
-        totals = [m.predict_total(new, include_sample=sample) for m in (model, plain)]
+        totals = [m.predict_total(new, include_sample=sample, limits="model") for m in (model, plain)]
         moved = (added.sum() + more) * np.array([1, 0, 1, 1])
         assert_allclose(np.ravel(totals[0]), np.ravel(totals[1]) + moved, rtol=1e-5)
     draws = [m.sample(new, 2, random_state=0) for m in (model, plain)]
@@ -114,7 +114,7 @@ def test_a_row_without_its_offset_is_incomplete(data):
         (sr.KNN(WITH), r"KNN cannot take offset\(log\(area\)\)"),
         (sr.OLS("v ~ offset(g)"), "g is a factor"),
         (sr.OLS("v ~ offset(log(area - 1))"), "not finite"),
-        (sr.OLS("v ~ a - offset(area)"), "a term of its own"),
+        (sr.OLS("v ~ a:offset(area)"), "a term of its own"),
         (sr.OLS("v ~ offset(2)"), "must read a column"),
         (sr.SLM("area ~ offset(a)", coords=XY, response_transform="sqrt"), "Use 'log'"),
     ],
