@@ -108,7 +108,7 @@ class LinearFit(Fit):
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and the covariance parameters."""
-        return 2 * (self.gls.trend.p + self.gls.structure.size - self.loglik)
+        return 2 * (self.gls.trend.p + self.gls.structure.count - self.loglik)
 
     @cached_property
     def smooth_edf(self) -> dict[str, float]:

@@ -23,7 +23,7 @@ from spatreg.estimators.linear.checks import (
 )
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
-from spatreg.estimators.linear.terms import as_names, columns_of, error_terms, model_terms
+from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
 from spatreg.models.fit import State
@@ -117,7 +117,7 @@ class GLS(Components):
         covariance: CovarianceLike | None = "exponential",
         nugget: float | None = None,
         method: str = "reml",
-        random: Columns = (),
+        random: Random = (),
         by: Columns = None,
         ridge: Columns = (),
         solver: str = "auto",
@@ -224,7 +224,7 @@ class GLS(Components):
         given = any([self.nugget, *(term.variance for term in terms)])
         scale = self._unequal.scale(frame, self._schema, centred=not given)
         structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
-        check_rows_suffice(trend, structure.size)
+        check_rows_suffice(trend, structure.count)
         check_not_fixed(structure, frame, trend)
         return fit_linear(
             frame,
@@ -275,7 +275,7 @@ class SLM(GLS, Totals):
         covariance: CovarianceLike | None = "exponential",
         nugget: float | None = None,
         method: str = "reml",
-        random: Columns = (),
+        random: Random = (),
         by: Columns = None,
         ridge: Columns = (),
         solver: str = "auto",
