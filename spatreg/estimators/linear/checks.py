@@ -1,6 +1,5 @@
 """What is refused before a linear model is fitted, and what is warned of afterwards."""
 
-import itertools
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -9,13 +8,14 @@ from spatreg._types import Array, Matrix, Vector
 from spatreg.cov._distance_family import RANGE_BOUNDS
 from spatreg.cov.kernels import Kernel
 from spatreg.cov.noise import Noise
-from spatreg.cov.random import RandomColumns, RandomFactor
+from spatreg.cov.random import RandomColumns
 from spatreg.cov.scale import LevelScale, Scale
 from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, Term
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, counted, listing, warn
+from spatreg.estimators.linear.term_checks import check_factor
 from spatreg.mixed.gls import GLSFit
 from spatreg.solvers.trend import Trend
 
@@ -87,9 +87,9 @@ def checked_structure(
         raise InputError("Too few rows: 1 sample cannot give a covariance. Add rows.")
     plain_nugget = noise.nugget is None and noise.weights is None and scale is None
     for term in terms:
+        check_factor(term, rows, plain_nugget)
         for kernel in term.kernels:
-            _check_kernel(kernel, rows.sites.blocks[kernel.key], plain_nugget)
-    _check_distinct_factors(terms, rows)
+            _check_kernel(kernel, rows.sites.blocks[kernel.key])
     if noise.nugget == 0 and not np.all(noise.errors(rows.sites)):
         if all(term.variance == 0 for term in terms):
             raise InputError("With no nugget and no psill there is no variance. Leave one as None.")
@@ -110,34 +110,8 @@ def checked_structure(
     return Structure(terms, noise, rows.sites, scale)
 
 
-def _check_distinct_factors(terms: Sequence[Term], rows: ModelFrame) -> None:
-    """Warn of two random factors that group the rows alike."""
-    factors = [t.kernels[0] for t in terms if isinstance(t.kernels[0], RandomFactor)]
-    for pair in itertools.combinations(factors, 2):
-        keys = [factor.key for factor in pair]
-        if (
-            len({len(rows.sites.only(own).distinct()[0]) for own in (keys, keys[:1], keys[1:])})
-            == 1
-        ):
-            warn(
-                f"The random factors {pair[0].column!r} and {pair[1].column!r} group the rows "
-                "alike, so only the sum of their variances is known. Their separate variances, "
-                "effects and heritabilities are arbitrary. Take one of them out of random."
-            )
-
-
-def _check_kernel(kernel: Kernel, block: Array, plain_nugget: bool) -> None:
+def _check_kernel(kernel: Kernel, block: Array) -> None:
     constant = bool((block == block[0]).all())
-    if isinstance(kernel, RandomFactor) and constant:
-        raise InputError(
-            f"The random factor {kernel.column!r} has one level, so its variance cannot be "
-            "estimated. Take it out of random."
-        )
-    if isinstance(kernel, RandomFactor) and plain_nugget and block.max() + 1 == len(block):
-        raise InputError(
-            f"The random factor {kernel.column!r} has a level for each row, so it is the nugget "
-            "under another name. Take it out of random."
-        )
     if isinstance(kernel, RandomColumns) and constant:
         raise InputError("Every column of ridge is constant. Name columns that vary.")
     if constant and None in kernel.shape_parameters().values():
@@ -151,18 +125,6 @@ def _check_kernel(kernel: Kernel, block: Array, plain_nugget: bool) -> None:
         )
     if getattr(kernel, "anisotropic", False) and block.shape[1] < 2:
         raise InputError(f"{kernel!r} needs two coordinates. Leave anisotropy out along a line.")
-
-
-def check_not_fixed(structure: Structure, rows: ModelFrame, trend: Trend) -> None:
-    """Refuse a random factor whose levels the trend fits already."""
-    for kernel in (term.kernels[0] for term in structure.terms):
-        if isinstance(kernel, RandomFactor):
-            effects = np.sin(1 + rows.sites.blocks[kernel.key][:, 0] ** 2)
-            if np.abs(effects - trend.basis @ (effects @ trend.basis)).max() < 1e-9:
-                raise InputError(
-                    f"The formula already fits a mean for each level of {kernel.column!r}, so its "
-                    "variance cannot be estimated. Take it out of either random or the formula."
-                )
 
 
 def check_estimates(gls: GLSFit, converged: bool = True, exact: bool = False) -> None:

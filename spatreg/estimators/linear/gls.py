@@ -16,13 +16,13 @@ from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
 from spatreg.estimators.linear.checks import (
-    check_not_fixed,
     check_rows_suffice,
     checked_structure,
     checked_trend,
 )
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
+from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
@@ -225,7 +225,7 @@ class GLS(Components):
         scale = self._unequal.scale(frame, self._schema, centred=not given)
         structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
         check_rows_suffice(trend, structure.count)
-        check_not_fixed(structure, frame, trend)
+        check_identified(structure, frame, trend)
         return fit_linear(
             frame,
             trend,

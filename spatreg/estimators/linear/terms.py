@@ -9,9 +9,9 @@ from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import Listed, OverLevels
 from spatreg.cov.random import RIDGE, RandomColumns, RandomFactor
 from spatreg.cov.sites import COORDS
-from spatreg.cov.structure import Term, field_terms, named_terms
+from spatreg.cov.structure import Term, field_terms, named_terms, slope_term
 from spatreg.data.schema import ColumnSpec, ListedLevels, Schema
-from spatreg.data.term_blocks import FormulaTerms
+from spatreg.data.term_blocks import FormulaTerms, Grouped
 from spatreg.errors import InputError, check_number, listing
 
 #: Random factors by their columns, or covariances by the names of their terms.
@@ -94,14 +94,16 @@ def owner(term: Term, kernel: OverLevels) -> str:
 
 def formula_terms(written: FormulaTerms) -> list[Term]:
     """Return a term for each random term of the formula, and then for each smooth."""
-    for each in written.grouped:
-        if each.slopes is not None:
-            raise InputError(f"{each.text} has slopes, which are not available.")
-    terms = [
-        Term(f"random({each.factor})", None, (RandomFactor(each.factor),), each.factor)
-        for each in written.grouped
-    ]
-    return terms + [Term(s.text, None, (RandomColumns(s.key),), s.text) for s in written.splines]
+    smooths = [Term(s.text, None, (RandomColumns(s.key),), s.text) for s in written.splines]
+    return [*map(_grouped_term, written.grouped), *smooths]
+
+
+def _grouped_term(written: Grouped) -> Term:
+    if written.slopes is None:
+        return _random_terms([written.factor])[0]
+    if not written.effects:
+        raise InputError(f"{written.text} has no effect left. Write 1 or a slope before the bar.")
+    return slope_term(written.text, written.factor, written.key, written.effects, written.correlated)
 
 
 def model_terms(
@@ -114,11 +116,11 @@ def model_terms(
     """Return all terms of a mixed model: the field's, the formula's, and those of its arguments."""
     given, written = error_terms(covariance, random, by, ridge), formula_terms(schema.terms)
     for term in written:
-        if any(term.name == other.name for other in given):
+        in_dict = isinstance(random, Mapping) and term.label in random
+        if in_dict or any(term.name == other.name for other in given):
             raise InputError(
                 f"{term.label!r} is a random term both in the formula and in random, and the two "
                 "cannot be told apart. Name it once, or give it another name in the dict.",
                 arguments=["in random"],
             )
-    fields = len(error_terms(covariance, (), by))
-    return [*given[:fields], *written, *given[fields:]]
+    return [*written, *given]
