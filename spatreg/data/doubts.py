@@ -64,7 +64,7 @@ def warn_of_slopes(name: str, parts: Sequence[pd.Series]) -> None:
         if part.dtype.kind == "f" and (part % 1 != 0).any() and part.nunique() > _DOSES:
             warn(
                 f"In {name!r}, each of the {part.nunique():,} values of the measurement "
-                f"{part.name!r} counts as a level. For a random slope in each group, write "
+                f"{part.name!r} counts as a level. That is no slope for each group: for one, write "
                 f"({part.name}|group) in the formula. If the values are levels, declare a factor "
                 "with .astype('category').",
                 arguments=[".astype('category')"],

@@ -46,7 +46,8 @@ def likelihood_ratio(
     """Test a fitted model against a larger one that contains it.
 
     The conditions of `aic_table` hold. The p-value is that of the chi-squared distribution, and
-    half of it if the larger model adds just one variance, which the smaller holds at zero. That
+    half of it if the larger model adds just one variance, which the smaller holds at zero. For one
+    added slope with its correlations, it is the mean of those with df and df − 1. That
     distribution is wrong for an added field or anisotropy, for several added variances, and for
     fixed effects or SAR's rho with few rows. There both models are refitted to data that are
     drawn from the smaller.
@@ -131,8 +132,10 @@ def _from_distribution(pair: _Pair, statistic: float, p: float) -> float | None:
     """Return the chi-squared p-value `p`, or a corrected one; None where neither holds."""
     small, large, _, kind, df = pair
     trend, gls = fixed_effects(large), _with_terms(large)
-    if kind is Nesting.ZERO_VARIANCE and df == 1:
+    if kind in (Nesting.ONE_EFFECT, Nesting.ZERO_VARIANCE) and df == 1:
         return p / 2  # Self and Liang (1987).
+    if kind is Nesting.ONE_EFFECT and not pair.added:
+        return (p + float(chdtrc(df - 1, statistic))) / 2  # Stram and Lee (1994).
     if isinstance(small, LinearFit) and isinstance(large, SARFit) and trend.n <= _FEW_ROWS:
         return p if p < _DECISIVE else None
     if kind is Nesting.INSIDE and not (pair.added and _is_small(large, pair.added)):

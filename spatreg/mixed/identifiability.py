@@ -3,10 +3,6 @@
 REML sees a covariance Σ only as MΣM, where M takes out the least-squares trend. So its parameters
 can be told apart if and only if the matrices MΣₐM of their derivatives are linearly independent.
 For a few random columns V, the small matrices V′MΣₐMV have the same dependences almost surely.
-
-References
-----------
-Wang (2013), Electronic Journal of Statistics 7, 244-263.
 """
 
 import math

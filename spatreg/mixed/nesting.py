@@ -10,10 +10,12 @@ import numpy as np
 from spatreg._types import Indices, Matrix
 from spatreg.cov import AR1, Exponential, Matern
 from spatreg.cov._base import Family
+from spatreg.cov.crossed import Crossed
 from spatreg.cov.kernels import Kernel, SameGroup
 from spatreg.cov.noise import Noise
 from spatreg.cov.structure import Term
 from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.spans import Inside, inside, is_linear
 
 T = TypeVar("T")
 
@@ -23,12 +25,14 @@ class Nesting(IntEnum):
 
     #: Inside their bounds, where the likelihood ratio follows the chi-squared distribution.
     INSIDE = 0
-    #: At a variance of zero.
-    ZERO_VARIANCE = 1
+    #: Where one random effect has no variance, and its covariances with others are zero too.
+    ONE_EFFECT = 1
+    #: At a variance of zero, or at several.
+    ZERO_VARIANCE = 2
     #: Where another parameter is on a bound or has no meaning, as the angle of a circle has none.
-    IRREGULAR = 2
+    IRREGULAR = 3
     #: Nowhere.
-    NONE = 3
+    NONE = 4
 
 
 def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
@@ -38,6 +42,10 @@ def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
     The cases are those of Self and Liang (1987) and, for `Nesting.IRREGULAR`, of Davies (1977).
     """
     inner, outer = ([t for t in s.structure.terms if t.variance != 0] for s in (small, large))
+    linear = Nesting.INSIDE
+    if rows is not None and any(isinstance(t.effects, Crossed) for t in inner + outer):
+        linear = _linear(inside(small, large, rows))
+        inner, outer = ([t for t in terms if not is_linear(t)] for terms in (inner, outer))
 
     def kernel(a: Kernel, b: Kernel) -> Nesting:
         first, second = small.sites.blocks[a.key], large.sites.blocks[b.key]
@@ -59,7 +67,13 @@ def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
     if not _same_unequal_variances(small, large, rows):
         return Nesting.NONE
     ways = (max([nugget, *(term(a, b) for a, b in match)]) for match in _matches(inner, outer))
-    return min(ways, default=Nesting.NONE)
+    return max(linear, min(ways, default=Nesting.NONE))
+
+
+def _linear(found: Inside | None) -> Nesting:
+    if found is None or not found.regular:
+        return Nesting.NONE if found is None else Nesting.IRREGULAR
+    return (Nesting.INSIDE, Nesting.ONE_EFFECT, Nesting.ZERO_VARIANCE)[min(found.bounds, 2)]
 
 
 def _same_unequal_variances(small: GLSFit, large: GLSFit, rows: Indices | None) -> bool:

@@ -3,6 +3,7 @@
 import pickle
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -283,8 +284,11 @@ def test_the_manual_lists_every_function():
     assert {*FUNCTIONS, *CONTRASTS} <= set(re.findall(r"`([\w.]+)[`(]", page))
 
 
-def random_formula(rng):
-    """Return a formula from a grammar, which one time in three is then damaged."""
+def random_formula(rng, mixed=False):
+    """Return a formula from a grammar, which one time in three is then damaged.
+
+    If `mixed`, random terms, smooths and offsets follow.
+    """
 
     def pick(items):
         return items[rng.integers(len(items))]
@@ -325,7 +329,17 @@ def random_formula(rng):
         joined = f"{terms(depth - 1)} {pick([*'++++*:/-^', '%in%'])} {terms(depth - 1)}"
         return f"({joined})" if rng.random() < 0.3 else joined
 
-    text = f"{pick(['z'] * 6 + [call(1), value(1)])} ~ {terms(2)}"
+    def special():
+        groups = pick([*["g", "k", "g:wet", "wet/k", "factor(k)"] * 3, terms(1)])
+        effects = pick([*["1", "1", "a", "0 + x", "wet"] * 2, terms(1)])
+        variables = pick([*["x", "a", "k", "x, y"] * 2, value(1), f"{value(0)}, {value(0)}"])
+        size = pick(["", "", "", ", k=5", f", k={pick(leaves)}"])
+        bar = f"({effects}{pick(['|', '|', '||'])}{groups})"
+        return pick([bar, bar, f"s({variables}{size})", f"offset({value(1)})"])
+
+    text = f"{pick(['z'] * 6 + [call(1), value(1)])} ~ {terms(0 if mixed else 2)}"
+    for _ in range(rng.integers(1, 3) if mixed else 0):
+        text += f" {pick([*'+' * 15, *'*:-'])} {special()}"
     if rng.random() < 1 / 3:
         place = rng.integers(len(text))
         noise = pick(["", *"()[]{}`'\"~.,|$\\\n\0é=!%#@;", "_c9_", "_v0_", "lambda"])
@@ -333,12 +347,12 @@ def random_formula(rng):
     return text
 
 
-def check_formula(text, data):
+def check_formula(text, data, kind=sr.OLS):
     """Return whether the formula fits. If it does, a row's prediction must be its own."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sr.FitWarning)
         try:
-            model = sr.OLS(text).fit(data)
+            model = kind(text).fit(data)
         except sr.InputError:
             return False
         whole = model.predict(data)
@@ -353,6 +367,12 @@ def check_formula(text, data):
 def test_any_formula_gives_a_result_or_an_input_error(data):
     rng = np.random.default_rng(0)
     assert 50 < sum(check_formula(random_formula(rng), data) for _ in range(400)) < 350
+
+
+def test_any_mixed_formula_gives_a_result_or_an_input_error(data):
+    rng, kind = np.random.default_rng(0), partial(sr.SLM, covariance=None)
+    fitted = sum(check_formula(random_formula(rng, mixed=True), data, kind) for _ in range(100))
+    assert 20 < fitted < 90
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import chdtrc
 
 import spatreg as sr
+from spatreg.mixed.nesting import Nesting, nesting
+from spatreg.models.base import fit_of
 from spatreg.persistence.formulas import unlisted_names
 
 
@@ -107,22 +109,35 @@ def test_slopes_are_cross_validated(refit, trial):
 
 
 @pytest.mark.parametrize(
-    ("small", "large", "df"),
+    ("small", "large", "mixture"),
     [
-        ("(1|site)", "(1|site/block)", 1),
-        ("(1|gen)", "(x||gen)", 1),
-        ("(1|gen)", "(x|gen)", 2),
-        ("(0 + x|gen)", "(x|gen)", 2),
-        ("(x||gen)", "(x|gen)", 1),
-        ("(1|gen) + (0 + x|gen)", "(x|gen)", 1),
+        ("(1|site)", "(1|site/block)", (0, 1)),
+        ("(1|gen)", "(x||gen)", (0, 1)),
+        ("(1|gen)", "(x|gen)", (1, 2)),
+        ("(0 + x|gen)", "(x|gen)", (1, 2)),
+        ("(x||gen)", "(x|gen)", (1, 1)),
+        ("(1|gen) + (0 + x|gen)", "(x|gen)", (1, 1)),
+        ("(1|gen/site)", "(0 + site|gen)", (4, 4)),
     ],
 )
-def test_likelihood_ratios(small, large, df, trial):
-    fits = [fit(f"x + {term}", trial) for term in (small, large)]
-    test = sr.likelihood_ratio(*fits)
-    assert test.df == df
-    assert_allclose(test.statistic, 2 * (fits[1].loglik_ - fits[0].loglik_), atol=1e-6)
-    assert chdtrc(df, test.statistic) / 2.001 <= test.p <= chdtrc(df, test.statistic)
+def test_likelihood_ratios_follow_their_mixture_of_chi_squares(small, large, mixture, trial):
+    fits = fit(f"x + {small}", trial), fit(f"x + {large}", trial[::-1])
+    test, statistic = sr.likelihood_ratio(*fits), 2 * (fits[1].loglik_ - fits[0].loglik_)
+    assert test.df == mixture[1] and statistic > 0
+    assert_allclose(test.p, sum(chdtrc(df, statistic) for df in mixture if df) / 2, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::spatreg.FitWarning")
+def test_covariances_between_sites_are_nested_by_their_rank(trial):
+    def between(covariance):
+        gxe = {"gxe": covariance * sr.cov.Identity("gen")}
+        return fit_of(fit("x", trial.assign(env=trial["plot"] // 15), random=gxe)).gls
+
+    diagonal, full = between(sr.cov.Diagonal("env")), between(sr.cov.Unstructured("env"))
+    one, two = (between(sr.cov.FactorAnalytic("env", rank=rank)) for rank in (1, 2))
+    pairs = [(diagonal, full), (two, full), (diagonal, one), (one, two), (two, one), (full, two)]
+    expected = [Nesting.INSIDE] * 2 + [Nesting.IRREGULAR] * 2 + [Nesting.NONE] * 2
+    assert [nesting(*pair, np.arange(72)) for pair in pairs] == expected
 
 
 def test_slopes_on_other_columns_are_not_nested(trial):
@@ -148,7 +163,7 @@ def test_slopes_on_other_columns_are_not_nested(trial):
         ("(.|gen)", "A dot has no meaning"),
         ("x | gen", "its own brackets"),
         ("x * (1|gen)", "its own brackets"),
-        ("(1|gne)", "Did you mean 'gen'"),
+        ("(1|genn)", "Did you mean 'gen'"),
     ],
 )
 def test_a_bad_term_is_refused_by_name(right, message, trial):
@@ -159,7 +174,7 @@ def test_a_bad_term_is_refused_by_name(right, message, trial):
 @pytest.mark.parametrize(
     ("right", "message"),
     [
-        ("(1|gen) + (1|gen:one)", "'gen' and 'gen:one' cannot be told apart"),
+        ("(1|gen) + (1|gen:one)", "'gen' and 'gen:one' group the rows alike"),
         ("(1|gen) + (x|gen)", r"'gen' and \(x\|gen\) cannot be told apart"),
         ("(1|gen) + (0 + site|gen)", "cannot be told apart"),
         ("(0 + site||gen:rep)", "and the nugget cannot be told apart"),

@@ -59,11 +59,13 @@ def check_identified(structure: Structure, rows: ModelFrame, trend: Trend) -> No
                 "hardly varies within the levels."
             )
     if confounded:
-        names = ["the nugget" if t is None else _name(structure.terms[t]) for t in confounded]
+        terms = [structure.terms[t] for t in confounded if t is not None]
+        *names, last = *map(_name, terms), *["the nugget"] * (None in confounded)
+        alike = len(names) == 1 and [type(term.effects) for term in terms] == [RandomFactor] * 2
         warn(
-            f"The terms {', '.join(names[:-1])} and {names[-1]} cannot be told apart, as when two "
-            "factors group the rows alike. Only their sum is known, and their separate variances, "
-            "effects and heritabilities are arbitrary. Leave one of them out."
+            f"The terms {', '.join(names)} and {last} {'group the rows alike, and ' * alike}cannot "
+            "be told apart. Only their sum is known, and their separate variances, effects and "
+            "heritabilities are arbitrary. Leave one of them out."
         )
 
 
