@@ -87,7 +87,12 @@ def alpha_lattice(read, expected):
     for name, value in model.precision("gen").items():
         yield relative(name, value, expected["precision"][name], ERRORS)
     groups = model.means("gen", letters=True)["group"].sort_index().map(set)
-    differ = {f"{a} - {b}" for a in groups.index for b in groups.index if a < b and not groups[a] & groups[b]}
+    differ = {
+        f"{a} - {b}"
+        for a in groups.index
+        for b in groups.index
+        if a < b and not groups[a] & groups[b]
+    }
     yield Gap("pairs with other letters", len(differ ^ set(expected["letters"]["differ"])), 0)
 
 
@@ -155,7 +160,9 @@ def smoothed(formula, data, expected):
 
 
 def smooth(read, expected):
-    return smoothed("log(zinc) ~ 1 + s(dist, k=10) + (1|ffreq)", sr.datasets.load("meuse"), expected)
+    return smoothed(
+        "log(zinc) ~ 1 + s(dist, k=10) + (1|ffreq)", sr.datasets.load("meuse"), expected
+    )
 
 
 def smooth_surface(read, expected):
@@ -239,8 +246,12 @@ CHECKS = BUNDLED | {
     "gxe_unstructured": partial(by_environment, lambda cov: cov.Unstructured("env")),
     "kinship": kinship,
     "smooth_surface": smooth_surface,
-    "edwards": partial(series, "yield ~ C(eid) + (1|gen) + (1|eid:block) + (1|gen:eid)", "edwards_oats.csv.gz"),
-    "barrero": partial(series, "yield ~ env + (1|gen) + (1|env:rep) + (1|gen:env)", "barrero_maize.csv.gz"),
+    "edwards": partial(
+        series, "yield ~ C(eid) + (1|gen) + (1|eid:block) + (1|gen:eid)", "edwards_oats.csv.gz"
+    ),
+    "barrero": partial(
+        series, "yield ~ env + (1|gen) + (1|env:rep) + (1|gen:env)", "barrero_maize.csv.gz"
+    ),
     "separate_fixed": partial(separate, "yield ~ county * gen"),
     "separate_random": partial(separate, "yield ~ county + (1|gen) + (1|gen:county)"),
 }

@@ -408,7 +408,9 @@ class Schema:
             table = table.iloc[positions]
         x = self.design.matrix(read := self.predictors(table))
         blocks = {**self.sites(table, measured).blocks, **self.terms.blocks(read)}
-        frame = ModelFrame(x, Sites(blocks), positions, table.index, offset=self.terms.offsets(read))
+        frame = ModelFrame(
+            x, Sites(blocks), positions, table.index, offset=self.terms.offsets(read)
+        )
         derived = {key: block(frame) for key, block in self.derived.items()}
         return replace(frame, sites=Sites(blocks | derived)) if derived else frame
 

@@ -11,7 +11,14 @@ from spatreg.cov.sites import Pairs
 from spatreg.errors import InputError, check_count, warn
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.sar.fit import SARFit
-from spatreg.estimators.selection import LikelihoodFit, fixed_effects, is_same_response, likelihood_fit, likelihoods, response_of
+from spatreg.estimators.selection import (
+    LikelihoodFit,
+    fixed_effects,
+    is_same_response,
+    likelihood_fit,
+    likelihoods,
+    response_of,
+)
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.nesting import Nesting, nesting
 from spatreg.models.base import Model
@@ -240,7 +247,9 @@ def _simulated(
         root = np.linalg.cholesky(sigma)[np.argsort(order)]
         for drawn in range(1, most + 1):
             y = gls.trend.y - gls.solution.residuals + root @ rng.standard_normal(n)
-            gain = large.loglik_of(y[rows] + _offset_gap(small, large, rows), reml) - small.loglik_of(y, reml)
+            gain = large.loglik_of(
+                y[rows] + _offset_gap(small, large, rows), reml
+            ) - small.loglik_of(y, reml)
             reached += 2 * gain >= statistic
             if reached == enough:
                 return enough / drawn

@@ -55,7 +55,9 @@ def test_sums_draws_means_and_held_out_rows_hold_the_offset(data, new, tmp_path)
     model, plain = (sr.SLM(f, coords=XY).fit(data) for f in (WITH, WITHOUT))
     added = np.log(new.area.to_numpy())
     for sample, more in ((False, 0), (True, np.log(data.area).sum())):
-        totals = [m.predict_total(new, include_sample=sample, limits="model") for m in (model, plain)]
+        totals = [
+            m.predict_total(new, include_sample=sample, limits="model") for m in (model, plain)
+        ]
         moved = (added.sum() + more) * np.array([1, 0, 1, 1])
         assert_allclose(np.ravel(totals[0]), np.ravel(totals[1]) + moved, rtol=1e-5)
     draws = [m.sample(new, 2, random_state=0) for m in (model, plain)]
@@ -88,7 +90,8 @@ def test_the_fitted_value_of_a_variance_function_holds_the_offset(data):
     data["ten"], data["v"] = 10.0, 10 + data.z
     power = sr.variance.Power("fitted", power=1)
     found, plain = (
-        sr.GLS(f, covariance=None, variance=power).fit(data) for f in ("v ~ a + offset(ten)", "v ~ a")
+        sr.GLS(f, covariance=None, variance=power).fit(data)
+        for f in ("v ~ a + offset(ten)", "v ~ a")
     )
     assert_allclose(found.predict_interval(data), plain.predict_interval(data), rtol=1e-5)
 

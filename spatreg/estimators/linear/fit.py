@@ -10,17 +10,19 @@ import numpy as np
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import Sites
+from spatreg.cov.starts import guesses
 from spatreg.data.schema import ModelFrame
 from spatreg.data.term_blocks import Spline
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice
-from spatreg.estimators.linear import held_out, nulls, totals
+from spatreg.estimators.linear import area_totals, held_out, nulls, totals
 from spatreg.estimators.linear.checks import (
     check_estimable,
     check_levels_have_variances,
     covariance_notes,
 )
+from spatreg.estimators.linear.level_checks import check_new_levels
 from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
@@ -93,6 +95,7 @@ class LinearFit(Fit):
         if self.candidates:
             return {"candidates": list(self.candidates)}
         state = {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
+        state |= {"guesses": found} if (found := guesses(self.gls.structure.terms)) else {}
         return state if self.variance_trend is None else state | {"trend": self.variance_trend}
 
     @property
@@ -140,6 +143,7 @@ class LinearFit(Fit):
     def _check(self, frame: ModelFrame) -> None:
         check_estimable(self.trend, frame)
         check_levels_have_variances(self.gls.structure, frame)
+        check_new_levels(self.gls.structure, frame)
 
     def _predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
         gls, x = self.gls, self.columns(frame)
@@ -182,7 +186,8 @@ class LinearFit(Fit):
                 return limits.columns(total, found, sums.level)
             each = self._predict(frame, PredictOptions(se=True))
             if self.correction is None:
-                return totals.transformed(units, each, sums, held)
+                errors = totals.transformed if sums.noise is None else area_totals.by_moments
+                return errors(units, each, sums, held)
             return totals.corrected(units, each, sums, self.correction, self._loo(), self.frame.y)
 
     def sample(
@@ -354,10 +359,11 @@ class LinearFit(Fit):
             facts["Variance function"] = repr(self.variance)
         if structure.noise.keys:
             facts["Unequal errors by"] = " and ".join(map(str, structure.noise.keys))
-        for term in (t for t in structure.random if structure.terms[t].label not in self.smooth_edf):
+        smooths = self.smooth_edf
+        for term in (t for t in structure.random if structure.terms[t].label not in smooths):
             variance = structure.variance_of(gls.theta, term)
             facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
-        facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in self.smooth_edf.items()}
+        facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in smooths.items()}
         neighbors = f" ({self.neighbors} neighbours)" * (gls.solver.name == "vecchia")
         facts["Solver"] = gls.solver.name + neighbors
         facts["Tests"] = describe_tests(gls, test)

@@ -4,7 +4,7 @@ import numpy as np
 
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import Slopes
-from spatreg.cov.random import RandomColumns, RandomFactor
+from spatreg.cov.random import RandomColumns, RandomEffects, RandomFactor
 from spatreg.cov.structure import Structure, Term
 from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, listing, warn
@@ -58,8 +58,9 @@ def check_identified(structure: Structure, rows: ModelFrame, trend: Trend) -> No
                 "are arbitrary. Leave out an effect that is fixed for each level, or one that "
                 "hardly varies within the levels."
             )
-    if confounded:
-        terms = [structure.terms[t] for t in confounded if t is not None]
+    terms = [structure.terms[t] for t in confounded if t is not None]
+    # `level_checks` has spoken of a lone covariance over levels that is confounded with the nugget.
+    if len(terms) > 1 or any(isinstance(term.kernels[0], RandomEffects | Slopes) for term in terms):
         *names, last = *map(_name, terms), *["the nugget"] * (None in confounded)
         alike = len(names) == 1 and [type(term.effects) for term in terms] == [RandomFactor] * 2
         warn(

@@ -103,7 +103,9 @@ def _grouped_term(written: Grouped) -> Term:
         return _random_terms([written.factor])[0]
     if not written.effects:
         raise InputError(f"{written.text} has no effect left. Write 1 or a slope before the bar.")
-    return slope_term(written.text, written.factor, written.key, written.effects, written.correlated)
+    return slope_term(
+        written.text, written.factor, written.key, written.effects, written.correlated
+    )
 
 
 def model_terms(
