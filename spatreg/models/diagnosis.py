@@ -37,7 +37,7 @@ def residuals_of(fit: Fit, kind: str) -> Vector:
     return fit.residuals(kind)
 
 
-def outliers(fit: Fit) -> pd.DataFrame:
+def outliers(fit: Fit, schema: Schema) -> pd.DataFrame:
     """Test each row against its prediction from the others, and list the farthest first."""
     from statsmodels.stats.multitest import multipletests
 
@@ -46,7 +46,8 @@ def outliers(fit: Fit) -> pd.DataFrame:
     p, known = np.full(len(t), np.nan), ~np.isnan(t)
     if known.any():
         p[known] = multipletests(2 * stdtr(df, -np.abs(t[known])), method="holm")[1]
-    columns = {"observed": fit.response, "predicted": fit.response - residual, "residual": residual}
+    observed = fit.response + training_offset(schema, fit.frame)
+    columns = {"observed": observed, "predicted": observed - residual, "residual": residual}
     table = pd.DataFrame({**columns, "t": t, "p": p}, fit.frame.index)
     return table.iloc[np.argsort(-np.abs(t), kind="stable")]
 
