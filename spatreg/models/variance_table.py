@@ -66,7 +66,7 @@ def _uncertainty(gls: GLSFit, row: _Row, level: float) -> tuple[float, float, fl
 
     A variance of effects plus a constant is a mean square M on ν degrees of freedom, with
     M = se·√(ν/2). It gets the limits of M, less that constant. They are exact for the nugget of a
-    balanced design, and close to those of Williams (1962) for its other variances.
+    balanced design, and close to those of Ting et al. (1990) for its other variances.
     """
     se = max(float(row.gradient @ gls.theta_covariance @ row.gradient), 0.0) ** 0.5
     on_bound = abs(row.value) > 1 - 1e-6 if row.scale is _CORRELATION else not row.value

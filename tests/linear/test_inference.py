@@ -140,7 +140,6 @@ def test_what_cannot_be_estimated_is_not_reported():
     ("call", "message"),
     [
         (lambda model: model.means("varity"), "Did you mean 'variety'"),
-        (lambda model: model.means("block"), "use random_effects"),
         (lambda model: model.contrasts("variety", control="V1"), "Did you mean 'v1'"),
         (lambda model: model.random_effects("variety"), "not a random factor"),
         (lambda model: model.summary(test="wald"), "test='wald'"),

@@ -149,9 +149,14 @@ def test_variance_components_of_a_balanced_design_follow_its_mean_squares(series
     assert_allclose(table[["estimate", "se"]], np.c_[[(between - within) / 2, within], se], 1e-3)
     exact = 14 * within / stats.chi2.ppf([0.95, 0.05], 14)
     assert_allclose(table.loc["nugget", ["lower", "upper"]], exact, 1e-3)
+    # The modified large-sample limits of Ting et al. (1990).
     f = stats.f.ppf([0.95, 0.05], 13, 14)
-    williams = (between - f * within) * 13 / stats.chi2.ppf([0.95, 0.05], 13) / 2
-    assert_allclose(table.loc["gen", ["lower", "upper"]], williams, 0.1)
+    g, h = 1 - 13 / stats.chi2.ppf([0.95, 0.05], 13), 1 - 14 / stats.chi2.ppf([0.05, 0.95], 14)
+    both = ((f - 1) ** 2 - (g * f) ** 2 - h**2) / f
+    reach = np.sqrt((g * between) ** 2 + (h * within) ** 2 + both * between * within)
+    assert_allclose(
+        table.loc["gen", ["lower", "upper"]], (between - within + reach * [-1, 1]) / 2, 0.03
+    )
 
 
 def test_variance_components_of_a_field_are_in_the_users_units():
