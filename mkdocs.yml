@@ -30,6 +30,7 @@ nav:
   - index.md
   - Guides:
       - forestry.md
+      - areas.md
       - survey.md
       - field-trials.md
       - selection.md

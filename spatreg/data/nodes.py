@@ -8,7 +8,7 @@ from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.data.polygons import Shapes, parts_of
 
 #: A compact polygon has about this many nodes at least, and at most.
-_FEWEST, _MOST = 30, 2500
+_FEWEST, _MOST = 12, 2500
 #: Between those limits, so many nodes lie along the distance from one plot to the next.
 _PER_PLOT = 5
 

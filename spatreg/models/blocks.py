@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 #: The error of a sum of many polygons is found from about this many nodes, or one a polygon.
 _DOMAIN_NODES = 6000
 #: A node costs as much as there are plots, so with fewer than these a polygon gets more nodes.
-_FEW_PLOTS = 600
+_FEW_PLOTS = 1000
 
 
 def check_support(support: str | None, plot_area: float | None) -> None:
@@ -161,7 +161,7 @@ class _Grid:
             sides[0] *= _cosine(locator.bounds[:, 1].mean())
         plots = len(summing.fit.frame)
         spacing = max(np.sqrt(sides.prod() / plots), sides.max() / plots)
-        finer = float(np.clip(np.sqrt(_FEW_PLOTS / plots), 1, 2))
+        finer = float(np.clip(np.sqrt(_FEW_PLOTS / plots), 1, 3))
         self._step, self.sizes = node_spacing(self._shapes, spacing or np.inf, finer)
 
     def units(self, chosen: Indices, coarser: Vector | float) -> Units:
