@@ -11,6 +11,7 @@ from spatreg.cli.fit import fit
 from spatreg.cli.folds import folds
 from spatreg.cli.inventory import inventory
 from spatreg.cli.predict import predict
+from spatreg.cli.trial import trial
 
 __all__ = ["main"]
 
@@ -25,6 +26,7 @@ Examples:
       --out map.tif
   spatreg inventory plots.gpkg --formula "volume ~ height" --raster lidar.tif \\
       --stands stands.shp --by district --out volumes.gpkg
+  spatreg trial plots.xlsx --out means.csv --report report.html
   spatreg folds soil.csv --coords x,y --target grid.csv --out folds.csv
 
 Each command has its own --help.
@@ -33,7 +35,7 @@ Each command has its own --help.
 
 @click.group(
     cls=Program,
-    commands=[compare, fit, predict, inventory, folds, demo],
+    commands=[compare, fit, predict, inventory, trial, folds, demo],
     epilog=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

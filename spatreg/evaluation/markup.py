@@ -4,6 +4,10 @@ import base64
 import html
 import io
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -19,7 +23,8 @@ th, td { padding: .3rem .55rem; border-bottom: 1px solid #e2e2e2; text-align: le
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)); gap: 1rem;
   align-items: end }
 figure { margin: .6rem 0; break-inside: avoid; text-align: center }
-img { width: 100%; max-width: 32rem }
+img { width: 100%; max-width: 32rem } img.wide { max-width: none }
+summary { cursor: pointer; margin: .5rem 0 }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -51,11 +56,27 @@ def figure(draw: Callable[..., object], caption: str, height: float = 3.9) -> Ma
     """Return the picture that ``draw(ax=...)`` makes, embedded. No window or pyplot is involved."""
     from matplotlib.figure import Figure
 
-    canvas, png = Figure((5.2, height), layout="constrained"), io.BytesIO()
+    canvas = Figure((5.2, height), layout="constrained")
     draw(ax=canvas.subplots())
-    canvas.savefig(png, format="png", dpi=130, metadata={"Software": None})
+    return _embedded(canvas, caption)
+
+
+def panels(draw: Callable[..., object], caption: str, count: int) -> Markup:
+    """As `figure`, across the page, for a picture on `count` axes in rows of up to three."""
+    from matplotlib.figure import Figure
+
+    width, rows = 2 if count in (2, 4) else 3, -(-count // 3)
+    canvas = Figure((11, 3.3 * rows), layout="constrained")
+    draw(ax=[canvas.add_subplot(rows, width, place + 1) for place in range(count)])
+    return _embedded(canvas, caption, dpi=100, class_="wide")
+
+
+def _embedded(canvas: "Figure", caption: str, dpi: int = 130, **attributes: str) -> Markup:
+    png = io.BytesIO()
+    canvas.savefig(png, format="png", dpi=dpi, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
-    return tag("figure", tag("img", src=source, alt=caption), tag("figcaption", caption))
+    image = tag("img", src=source, alt=caption, **attributes)
+    return tag("figure", image, tag("figcaption", caption))
 
 
 def document(title: str, body: Iterable[Markup]) -> str:

@@ -213,9 +213,14 @@ def _settings(
         yield "Coordinates", f"{', '.join(locator.names)}; {crs}"
     size = f"{counted(len(first.table), 'complete row')}, {counted(first.table.shape[1], 'column')}"
     yield "Data", f"{size}; checksum {_checksum(first.table)}"
-    versions = {"spatreg": spatreg.__version__, "Python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in _PACKAGES}
-    yield "Versions", ", ".join(f"{name} {version}" for name, version in versions.items())
+    yield "Versions", versions()
+
+
+def versions() -> str:
+    """List the versions of what made a report."""
+    found = {"spatreg": spatreg.__version__, "Python": platform.python_version()}
+    found |= {name: metadata.version(name) for name in _PACKAGES}
+    return ", ".join(f"{name} {version}" for name, version in found.items())
 
 
 def _spelt_out(model: object) -> str:

@@ -365,8 +365,8 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         The axes.
         """
-        locator = self._locator("A field map")
-        return diagnosis.plot_field(self._fitted, self._schema, locator, ax)
+        check_is_fitted(self)
+        return diagnosis.plot_field(self._fitted, self._schema, ax)
 
     def _why_no_areas(self) -> str:
         """Say why the model cannot predict the mean over an area; empty if it can."""

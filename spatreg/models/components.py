@@ -1,10 +1,11 @@
 """The random part of a fitted model: its variances, its effects, and its variogram."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Protocol, cast, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Axes, Columns, Vector
@@ -17,6 +18,7 @@ from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.inference import TESTS
 from spatreg.mixed.kriging import Blup
 from spatreg.mixed.predicted import half_width, has_growth
+from spatreg.models import diagnosis
 from spatreg.models.base import optional
 from spatreg.models.comparisons import Means
 from spatreg.models.effects import Effects, as_list
@@ -240,6 +242,26 @@ class Components(Effects):
         if term not in matrices:
             raise InputError(f"{term!r} is no term with correlations. {suggestion(term, matrices)}")
         return plots.correlations(matrices[term], ax=ax)
+
+    def plot_sites(
+        self, kind: str = "field", ax: Axes | Sequence[Axes] | None = None
+    ) -> NDArray[np.object_]:
+        """Draw a map for each level of `by`, or one map if there is no `by`.
+
+        Parameters
+        ----------
+        kind : {"field", "observed", "residual"}
+            The fitted pattern of the field, without any other effect; the response; or what the
+            whole model leaves of it.
+        ax : matplotlib axes, optional
+            One for each map.
+
+        Returns
+        -------
+        The axes.
+        """
+        gls = self._gls
+        return diagnosis.plot_sites(self._fitted, gls, self._schema, kind, ax)
 
     def _means(self, factors: list[Hashable], test: str, means: bool) -> tuple[pd.Index, Means]:
         random = RandomMeans(self._schema, self._gls)

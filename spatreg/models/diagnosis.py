@@ -8,17 +8,21 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from spatreg._types import Axes, Vector
-from spatreg.data.columns import column
+from spatreg._types import Axes, Matrix, Vector
+from spatreg.cov.random import RIDGE
+from spatreg.mixed.gls import GLSFit
+from spatreg.solvers.factor import PredictOptions
+from spatreg.data.columns import column, number_block
 from spatreg.data.locations import Locator
 from spatreg.data.schema import Schema
-from spatreg.errors import check_choice
+from spatreg.errors import InputError, check_choice
 from spatreg.mixed.holdout import Holdout
 from spatreg.models.fit import Fit
 from spatreg.models.offsets import training_offset
 
 if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
+    from spatreg.plots._style import Panels
 
 
 class _ClosedFormFit(Protocol):
@@ -94,14 +98,43 @@ def plot_residuals(
     return plots.residual_diagnostics(xy, fitted, values, names=names, ax=ax)
 
 
-def plot_field(
-    fit: Fit, schema: Schema, locator: Locator, ax: Sequence[Axes] | None
-) -> NDArray[np.object_]:
+def positions(schema: Schema) -> tuple[Matrix, Sequence[str]]:
+    """Return where the training rows lie: their coordinates, or the two columns of their field."""
+    if (locator := schema.locator) is not None:
+        return locator.coordinates(schema.training), locator.names
+    names = list(dict.fromkeys(n for key, own in schema.numbers.items() if key != RIDGE for n in own))
+    if len(names) != 2:
+        raise InputError(
+            f"A field map needs coordinates. Give {schema.user} coords=('x', 'y'), or fit it to a "
+            "GeoDataFrame.",
+            arguments=["coords=", "GeoDataFrame"],
+        )
+    return number_block(schema.training, names), [str(name) for name in names]
+
+
+def plot_sites(fit: Fit, gls: GLSFit, schema: Schema, kind: str, ax: "Panels") -> NDArray[np.object_]:
+    """Map the field alone, the response or the predicted noise, for each level of `by`."""
+    from spatreg.plots import levels
+
+    check_choice("kind", kind, ("field", "observed", "residual"))
+    (xy, names), values = positions(schema), fit.response
+    if kind == "residual":
+        values = values - fit.surface()
+    elif kind == "field":
+        if not gls.structure.fields:
+            raise InputError("The model has no field. Give it a covariance, or map kind='residual'.")
+        field = PredictOptions(noise=False, terms=gls.structure.fields)
+        values = gls.factor.kriger(gls.solution.residuals[:, None]).points(gls.sites, field).values[:, 0]
+    label, by = schema.responses[0] if kind == "observed" else kind, fields_of(schema, schema.training)
+    return levels.site_maps(xy, values, by, label, names, kind != "observed", ax)
+
+
+def plot_field(fit: Fit, schema: Schema, ax: Sequence[Axes] | None) -> NDArray[np.object_]:
     """Map the response, the fitted surface and what is left."""
     from spatreg import plots
     from spatreg.plots import levels
 
-    xy, label, names = locator.coordinates(schema.training), schema.responses[0], locator.names
+    (xy, names), label = positions(schema), schema.responses[0]
     offset = training_offset(schema, fit.frame)
     response, fitted = fit.response + offset, fit.surface() + offset
     if (fields := fields_of(schema, schema.training)) is not None:

@@ -32,6 +32,27 @@ def residual_maps(
     return axes
 
 
+def site_maps(
+    xy: Array,
+    values: Array,
+    by: pd.Series | None,
+    label: str,
+    names: Sequence[str],
+    diverging: bool,
+    ax: Panels,
+) -> AxesArray:
+    """Draw a map for each level, each on its own scale of colours."""
+    levels = [("", np.ones(len(xy), dtype=bool))] if by is None else list(_levels(by))
+    axes = _grid(ax, len(levels), 3)
+    for panel, (title, rows) in zip(axes, levels, strict=True):
+        value_map(xy[rows], values[rows], label=label, names=names, diverging=diverging, ax=panel)
+        panel.set_title(title)
+        if (xy[rows] == np.round(xy[rows])).all():  # Rows and columns have no true proportion.
+            panel.set_aspect("auto")
+            panel.locator_params(integer=True, nbins=6)
+    return axes
+
+
 def diagnostics_by_level(
     xy: Array, fitted: Array, residuals: Array, by: pd.Series, names: Sequence[str], ax: Panels
 ) -> AxesArray:
