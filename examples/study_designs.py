@@ -1,19 +1,29 @@
 """Measure the error rates of tests, and the coverage of BLUPs, in lattices and split plots.
 
 The plot error has the variance 1. For the tests no treatment has an effect, and a family of
-comparisons errs if any of its p-values is below 0.05.
+comparisons errs if any of its p-values is below 0.05. Each case has one layout. Its runs differ in
+their yields alone, so they estimate the variances anew without reading the table again. The first
+run is repeated by the ordinary calls, which must give the same p-values.
 """
 
 import argparse
+import copy
 import itertools
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import spatreg as sr
 from spatreg.cov import AR1
+from spatreg.data.margins import marginal_rows
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.multiplicity import dunnett, tukey
+from spatreg.mixed.reml import estimate
+from spatreg.models.base import fit_of, schema_of
+from spatreg.models.comparisons import AdjustedMeans, control_correlation
+from spatreg.solvers.trend import Trend
 
 
 def lattice(side, reps):
@@ -22,138 +32,122 @@ def lattice(side, reps):
     blocks = [i, j, (i + j) % side][:reps]
     parts = [pd.DataFrame({"rep": f"R{r}", "row": r * side + b}) for r, b in enumerate(blocks)]
     plots = pd.concat(parts).rename_axis("gen").reset_index()
-    return plots.assign(gen="G" + plots["gen"].astype(str), block=plots["row"])
+    return plots.assign(gen=plots["gen"].map("G{:02}".format), block=plots["row"])
 
 
 def split_plot(blocks, whole, sub):
     """Return blocks of whole plots, one for each level of nitrogen, split among the genotypes."""
     cells = itertools.product(range(blocks), range(whole), range(sub))
-    rows = [(f"B{b}", f"N{n}", f"G{g}", b * whole + n) for b, n, g in cells]
+    rows = [(f"B{b}", f"N{n}", f"G{g:02}", b * whole + n) for b, n, g in cells]
     return pd.DataFrame(rows, columns=["block", "nitro", "gen", "main"])
 
 
-def sown(design, rng, missing=0, field=0.0, **variances):
-    """Return a design with yields and some plots lost, and the true effects of its factors."""
-    plots, effects = design.sample(frac=1, random_state=rng), {}
-    plots["y"] = rng.normal(size=len(plots))
-    for name, variance in variances.items():
-        levels = design[name].unique()
-        effects[name] = pd.Series(rng.normal(0, np.sqrt(variance), len(levels)), levels)
-        plots["y"] += plots[name].map(effects[name])
-    if field:
-        plots["col"] = plots.groupby("row").cumcount()
-        lags = sum(np.abs(np.subtract.outer(*[plots[c].to_numpy()] * 2)) for c in ("row", "col"))
-        plots["y"] += np.linalg.cholesky(field * 0.7**lags) @ rng.normal(size=len(plots))
-    if missing:  # No two in one genotype, so that every mean can still be estimated.
-        plots = plots.drop(plots.drop_duplicates("gen").index[:missing])
-    return plots, effects
+class Trial:
+    """A design that is randomised once, loses some plots, and is harvested again and again."""
+
+    def __init__(self, rng, design, formula, lost=0, field=0.0, **variances):
+        plots = design.sample(frac=1, random_state=rng)
+        self.plots = plots = plots.drop(plots.drop_duplicates("gen").index[:lost])
+        self.rng, self.variances = rng, variances
+        self.codes = {name: pd.factorize(plots[name], sort=True)[0] for name in variances}
+        errors = np.eye(len(plots))
+        if field:
+            plots["col"] = plots.groupby("row").cumcount()
+            places = plots[["row", "col"]].to_numpy()
+            errors += field * 0.7 ** np.abs(places[:, None] - places).sum(axis=2)
+        self.root = np.linalg.cholesky(errors)
+        self.model = sr.GLS(formula, covariance=AR1("col") * AR1("row") if field else None)
+        self.model.fit(plots.assign(y=self.harvest()[0]))
+
+    def harvest(self):
+        """Return new yields, and the true effects behind them."""
+        y, effects = self.root @ self.rng.normal(size=len(self.plots)), {}
+        for name, codes in self.codes.items():
+            effects[name] = self.rng.normal(0, np.sqrt(self.variances[name]), codes.max() + 1)
+            y += effects[name][codes]
+        return y, effects
+
+    def refitted(self, y):
+        """Return the model, fitted to other yields of the same plots."""
+        model, fit = copy.copy(self.model), fit_of(self.model)
+        solver, trend = fit.gls.solver, Trend(fit.frame.x, y)
+        gls = GLSFit(solver, estimate(solver, trend, True).theta, trend, True)
+        model._fitted = replace(fit, gls=gls)
+        return model
 
 
-def mixed(formula, plots):
-    """Fit a formula, with a field if the plots have one."""
-    covariance = AR1("col") * AR1("row") if "col" in plots else None
-    return sr.GLS(formula, covariance=covariance).fit(plots)
+def least_p(means):
+    """Return the least p-value among all pairs, and among the comparisons with the first mean."""
+    first, second = np.triu_indices(len(means.rows), 1)
+    value, se, df = means.differences(first, second)
+    t, control = np.abs(value / se), first == 0
+    among = dunnett(control_correlation(means, second[control], se[control]))
+    near = t > 0.7 * t.max()  # The others cannot have the least p.
+    all_pairs = tukey(len(means.rows)).tail(t[near], df[near]).min()
+    return all_pairs, among.tail(t[control], df[control]).min()
 
 
-def errors(model, factor, control, by=None):
-    """Return the share of families that err, by Tukey's method and by Dunnett's."""
-    found = {}
-    for name, against in (("Tukey", None), ("Dunnett", control)):
-        false = model.contrasts(factor, against, name.lower(), by=by)["p"] < 0.05
-        found[name] = false.groupby(by).any().mean() if by else false.any()
-    return found
+def false_findings(trial, runs):
+    """Yield, for each run, which F tests and which families of comparisons err."""
+    factors = [name for name in ("nitro", "gen") if name in trial.plots]
+    rows = {name: marginal_rows(schema_of(trial.model), name, False)[1] for name in factors}
+    if "nitro" in rows:  # The rates of nitrogen for one genotype mix both errors.
+        rows["nitro for G00"] = marginal_rows(schema_of(trial.model), factors[::-1], False)[1][:3]
+    for run in range(runs):
+        model = trial.refitted(y := trial.harvest()[0])
+        p = {(term, "F"): each for term, each in model.anova()["p"].items() if term != "rep"}
+        inference = fit_of(model).inference("kenward-roger")
+        for name, own in rows.items():
+            p[name, "Tukey"], p[name, "Dunnett"] = least_p(AdjustedMeans(inference, own))
+        if run == 0:
+            usual = copy.copy(trial.model).fit(trial.plots.assign(y=y))
+            found = [usual.anova()["p"]["gen"], usual.contrasts("gen")["p"].min()]
+            found.append(usual.contrasts("gen", "G00", "dunnett")["p"].min())
+            assert np.allclose(found, [p["gen", k] for k in ("F", "Tukey", "Dunnett")], 1e-3)
+        yield {key: each < 0.05 for key, each in p.items()}
 
 
-def lattice_tests(rng, design, **truth):
-    plots = sown(design, rng, **truth)[0]
-    model = mixed("y ~ gen" if "col" in plots else "y ~ rep + gen + (1|block)", plots)
-    return {"genotypes": {"F": model.anova()["p"]["gen"] < 0.05, **errors(model, "gen", "G0")}}
-
-
-def split_plot_tests(rng, design, **truth):
-    model = mixed("y ~ nitro * gen + (1|block/nitro)", sown(design, rng, **truth)[0])
-    false = model.anova()["p"] < 0.05
-    return {
-        "whole plots": {"F": false["nitro"], **errors(model, "nitro", "N0")},
-        "subplots": {"F": false["gen"], **errors(model, "gen", "G0")},
-        "interaction": {"F": false["nitro:gen"]},
-        "whole plots by genotype": errors(model, "nitro", "N0", by="gen"),
-    }
-
-
-def coverage(rng, design, formula, **truth):
-    """Return how often the 90% limits of the genotypes' effects, and of their means, cover."""
-    plots, effects = sown(design, rng, **truth)
-    model = mixed(formula, plots)
-    tables = {"effects": model.random_effects("gen", 0.9), "means": model.means("gen", level=0.9)}
-    found = {n: effects["gen"][t.index].between(t["lower"], t["upper"]) for n, t in tables.items()}
-    return {"genotypes": {name: inside.mean() for name, inside in found.items()}}
+def coverage(trial, runs):
+    """Yield, for each run, the share of the genotypes whose 90% limits hold their true effect."""
+    for _ in range(runs):
+        y, effects = trial.harvest()
+        limits = trial.refitted(y).random_effects("gen", 0.9).to_numpy()
+        yield {("gen", "BLUP"): np.mean((limits[:, 2] <= effects["gen"]) & (effects["gen"] <= limits[:, 3]))}
 
 
 TRIPLE, SIMPLE = lattice(5, 3), lattice(7, 2)
 SMALL, WIDE = split_plot(4, 3, 4), split_plot(3, 2, 20)
-IN_BLOCKS, IN_PLOTS = "y ~ rep + (1|gen) + (1|block)", "y ~ nitro + (1|gen) + (1|block/nitro)"
-TESTS = {
-    "5 × 5 lattice": (lattice_tests, TRIPLE, {"block": 1}),
-    "5 × 5 lattice, weak blocks, 5 lost": (lattice_tests, TRIPLE, {"block": 0.1, "missing": 5}),
-    "7 × 7 lattice": (lattice_tests, SIMPLE, {"block": 1}),
-    "5 × 5 lattice in a field": (lattice_tests, TRIPLE, {"field": 2}),
-    "split plot": (split_plot_tests, SMALL, {"block": 1, "main": 1}),
-    "split plot, weak whole plots, 4 lost": (
-        split_plot_tests,
-        SMALL,
-        {"block": 1, "main": 0.2, "missing": 4},
-    ),
+FIXED, RANDOM = "y ~ rep + gen + (1|block)", "y ~ rep + (1|gen) + (1|block)"
+SPLIT, SPLIT_RANDOM = "y ~ nitro * gen + (1|block/nitro)", "y ~ nitro + (1|gen) + (1|block/nitro)"
+CASES = {
+    "tests, 5 × 5 lattice": (TRIPLE, FIXED, {"block": 1}),
+    "tests, split plot": (SMALL, SPLIT, {"block": 1, "main": 1}),
+    "BLUPs, 5 × 5 lattice": (TRIPLE, RANDOM, {"gen": 1, "block": 1}),
+    "BLUPs, split plot": (WIDE, SPLIT_RANDOM, {"gen": 1, "block": 1, "main": 1}),
+    "BLUPs, 5 × 5 lattice, weak genotypes": (TRIPLE, RANDOM, {"gen": 0.3, "block": 1}),
+    "tests, 5 × 5 lattice, weak blocks, 5 lost": (TRIPLE, FIXED, {"block": 0.1, "lost": 5}),
+    "tests, split plot, weak whole plots, 4 lost": (SMALL, SPLIT, {"block": 1, "main": 0.2, "lost": 4}),
+    "BLUPs, 7 × 7 lattice, 5 lost": (SIMPLE, RANDOM, {"gen": 1, "block": 1, "lost": 5}),
+    "tests, 7 × 7 lattice": (SIMPLE, FIXED, {"block": 1}),
+    "tests, 5 × 5 lattice in a field": (TRIPLE, "y ~ gen", {"field": 2}),
 }
-BLUPS = {
-    "5 × 5 lattice": (coverage, TRIPLE, {"formula": IN_BLOCKS, "gen": 1, "block": 1}),
-    "5 × 5 lattice, weak genotypes": (
-        coverage,
-        TRIPLE,
-        {"formula": IN_BLOCKS, "gen": 0.3, "block": 1},
-    ),
-    "7 × 7 lattice, 5 lost": (
-        coverage,
-        SIMPLE,
-        {"formula": IN_BLOCKS, "gen": 1, "block": 1, "missing": 5},
-    ),
-    "split plot": (coverage, WIDE, {"formula": IN_PLOTS, "gen": 1, "block": 1, "main": 1}),
-}
-
-
-def one_run(case, seed):
-    study, design, truth = case
-    with warnings.catch_warnings(action="ignore", category=sr.FitWarning):
-        found = study(np.random.default_rng(seed), design, **truth)
-    return {(row, name): float(v) for row, values in found.items() for name, v in values.items()}
-
-
-def report(title, cases, options):
-    print(f"\n{title}, in per cent ± the Monte Carlo error, over {options.runs:,} runs")
-    for name, case in cases.items():
-        if options.only in f"{title}: {name}":
-            seeds = np.random.SeedSequence([options.seed, *name.encode()]).spawn(options.runs)
-            runs = 100 * pd.DataFrame(
-                Parallel(options.jobs)(delayed(one_run)(case, s) for s in seeds)
-            )
-            cells = {}
-            for (row, column), values in runs.items():
-                cells.setdefault(row, []).append(
-                    f"{column} {values.mean():.1f} ± {values.sem():.1f}"
-                )
-            for row, texts in cells.items():
-                print(f"{name}; {row}: {', '.join(texts)}", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", default="", help="Run the cases whose name holds this text.")
     options = parser.parse_args()
-    report("False findings at the 5% level", TESTS, options)
-    report("Coverage of 90% limits", BLUPS, options)
+    warnings.simplefilter("ignore", sr.FitWarning)
+    print(f"Per cent of {options.runs:,} runs, ± the Monte Carlo error")
+    for name, (design, formula, truth) in CASES.items():
+        if options.only in name:
+            rng = np.random.default_rng([options.seed, *name.encode()])
+            study = false_findings if name.startswith("tests") else coverage
+            runs = 100.0 * pd.DataFrame(study(Trial(rng, design, formula, **truth), options.runs))
+            cells = (f"{' '.join(k)} {v.mean():.1f} ± {v.sem():.1f}" for k, v in runs.items())
+            print(f"{name}: {', '.join(cells)}", flush=True)
 
 
 if __name__ == "__main__":

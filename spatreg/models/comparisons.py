@@ -239,11 +239,11 @@ def _adjusted(
     if adjust == "tukey":
         largest = tukey(len(np.union1d(first, second)))
     else:
-        largest = dunnett(_correlation(means, first, table["se"].to_numpy()))
+        largest = dunnett(control_correlation(means, first, table["se"].to_numpy()))
     return largest.tail(table["t"].abs().to_numpy(), df), largest.quantile(level, df)
 
 
-def _correlation(means: Means, others: Indices, se: Vector) -> Matrix:
+def control_correlation(means: Means, others: Indices, se: Vector) -> Matrix:
     """Return the correlations of differences from one control, from the SEDs among the others."""
     i, j = np.triu_indices(len(others), 1)
     apart, result = means.differences(others[i], others[j]).se, np.eye(len(others))
