@@ -6,8 +6,9 @@ from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.random import Design
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
-from spatreg.solvers.factor import Factor
-from spatreg.solvers.linalg import gram, scale_rows
+from spatreg.distances import row_blocks
+from spatreg.solvers.factor import Factor, Weighted
+from spatreg.solvers.linalg import gram, matmul, scale_rows
 from spatreg.solvers.solver import Solver
 
 
@@ -55,10 +56,32 @@ class DiagonalFactor(Factor):
         """Scale the rows."""
         return scale_rows(self._scale, z)
 
+    def quadratic_forms(self, v: Matrix) -> Matrix:
+        """Weight the squares."""
+        return matmul(self._gradient, v * v)
+
+    def weighted(self, design: Design) -> Weighted:
+        """Work row by row."""
+        return _Weighted(self, design)
+
     def design_gradient(self, z: Design) -> Array:
         """Weight the cross-products of the columns."""
         products = [gram(scale_rows(d / self._variances**2, z), z) for d in self._gradient]
         return np.reshape(products, (-1, z.shape[1], z.shape[1]))
+
+
+class _Weighted(Weighted):
+    """Needs only the diagonal of P."""
+
+    factor: DiagonalFactor
+
+    def contracted(self, h: Matrix, v: Vector) -> tuple[Vector, Matrix]:
+        precision, gradient = self.factor.precision_diagonal(), self.factor._gradient
+        leverage = np.empty(len(v))
+        for rows in row_blocks(len(v), len(h), 1 << 19):
+            own = self.design[rows]
+            leverage[rows] = (own * matmul(own, h)).sum(axis=1)
+        return gradient @ (precision - precision**2 * leverage), gradient * v
 
 
 class Diagonal(Solver):

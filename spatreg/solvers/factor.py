@@ -17,7 +17,7 @@ from spatreg.cov.random import Design
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import row_blocks
-from spatreg.solvers.linalg import Lazy, as_dense, matmul, squared_norms
+from spatreg.solvers.linalg import Lazy, as_dense, gram, matmul, squared_norms
 
 _CACHE_CELLS = 1 << 15
 
@@ -153,6 +153,10 @@ class Factor(Lazy, ABC):
         """Return WZ, which is sparse where both are."""
         return self.whiten(as_dense(z))
 
+    def weighted(self, design: Design) -> "Weighted":
+        """Return the products of a design with Σ⁻¹."""
+        return Weighted(self, design)
+
     def design_gradient(self, z: Design) -> Array:
         """Return Z′Σ⁻¹ΣₐΣ⁻¹Z, which is minus the derivative of Z′Σ⁻¹Z, of shape (size, q, q)."""
         result = np.empty((self.structure.size, z.shape[1], z.shape[1]))
@@ -164,6 +168,24 @@ class Factor(Lazy, ABC):
     def kriger(self, known: Matrix) -> "SimpleKriger":
         """Return what kriges columns that are known at the data to other sites."""
         return SimpleKriger(self, known)
+
+
+class Weighted:
+    """What the mixed model equations need of a design T and the factor of a covariance R."""
+
+    def __init__(self, factor: Factor, design: Design) -> None:
+        self.factor, self.design = factor, design
+
+    def gram(self) -> Matrix:
+        """Return T′R⁻¹T."""
+        white = self.factor.whiten_design(self.design)
+        return gram(white, white)
+
+    def contracted(self, h: Matrix, v: Vector) -> tuple[Vector, Matrix]:
+        """Return tr(PRₐ) for P = R⁻¹ − R⁻¹THT′R⁻¹ and, as rows, Rₐv."""
+        factor = self.factor
+        traces = factor.traces() - np.einsum("aij,ij->a", factor.design_gradient(self.design), h)
+        return traces, factor.dsigma_dot(v[:, None])[..., 0]
 
 
 def projected_fisher(fisher: Matrix, basis: Matrix, products: Array) -> Matrix:

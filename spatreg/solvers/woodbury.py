@@ -4,8 +4,8 @@ For Σ = R + ZGZ′ with G = ΛΛ′, write C = Z′R⁻¹Z and M = I + Λ′CΛ
 
     ln|Σ| = ln|R| + ln|M|,    Σ⁻¹ = R⁻¹ − R⁻¹ZHZ′R⁻¹,    H = ΛM⁻¹Λ′,
 
-and H is the covariance of the effects given the data. Since G is never inverted, a variance of
-zero needs no special case.
+and H is the covariance of the effects given the data. These are the equations of `equations` with
+no fixed effect. Throughout, the effects are the turned ones of `crossed`, so Λ is diagonal.
 
 References
 ----------
@@ -24,64 +24,22 @@ from scipy import sparse
 from scipy.linalg import cho_solve, eigh, qr
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.cov.random import Design, RandomColumns
+from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Sites
-from spatreg.cov.structure import Gradient, Structure
+from spatreg.cov.structure import Structure
 from spatreg.distances import row_blocks
+from spatreg.solvers.blocks.factor import Blocks
+from spatreg.solvers.crossed import Crossed, Effects
 from spatreg.solvers.dense import DenseCovariance, block_likelihood, dense_terms
+from spatreg.solvers.diagonal import Diagonal
+from spatreg.solvers.equations import Equations, equations_likelihood
 from spatreg.solvers.factor import Factor, PredictOptions, SimpleKriger, SimpleKriging
-from spatreg.solvers.linalg import (
-    as_dense,
-    check_memory,
-    cholesky,
-    gram,
-    matmul,
-    solve_lower,
-    squared_norms,
-)
+from spatreg.solvers.linalg import as_dense, check_memory, gram, matmul, solve_lower, squared_norms
 from spatreg.solvers.solver import Likelihood, LikelihoodTerms, Solver
 from spatreg.solvers.trend import Trend
 
-#: A design of fewer cells than this is faster as a dense array.
-_SPARSE_FROM = 50_000
-
-
-class RandomDesign:
-    """The random terms of a structure side by side.
-
-    Attributes
-    ----------
-    sizes : dict
-        The number of effects of each term.
-    z : array or sparse array of shape (n, q)
-    """
-
-    def __init__(self, structure: Structure, sites: Sites) -> None:
-        self._structure = structure
-        self._effects = {t: term.effects for t, term in enumerate(structure.terms) if term.effects}
-        self.sizes = {t: effects.size(sites) for t, effects in self._effects.items()}
-        self.z = self.at(sites)
-
-    def at(self, sites: Sites, terms: Sequence[int] | None = None) -> Design:
-        """Return Z for any rows, with zeros for the terms that are not among `terms`."""
-        parts = [
-            effects.design(sites, self.sizes[t]) * (terms is None or t in terms)
-            for t, effects in self._effects.items()
-        ]
-        large = len(sites) * sum(self.sizes.values()) >= _SPARSE_FROM
-        if large and all(map(sparse.issparse, parts)):
-            return sparse.csr_array(sparse.hstack(parts, format="csr"))
-        return np.hstack([as_dense(part) for part in parts])
-
-    def variances(self, theta: Vector) -> tuple[Vector, Gradient]:
-        """Return the diagonal of G, of shape (q,), and its derivatives."""
-        values, gradient, start = np.zeros(sum(self.sizes.values())), Gradient(), 0
-        for term, size in self.sizes.items():
-            own = slice(start, start := start + size)
-            values[own], derivatives = self._structure.effect_variances(theta, term, size)
-            for index, derivative in derivatives.items():
-                gradient.setdefault(index, np.zeros(len(values)))[own] = derivative
-        return values, gradient
+#: The derivatives of H are kept for the degrees of freedom of predictions, up to this many cells.
+_MOST_GRADIENT_CELLS = 1e7
 
 
 class WoodburyFactor(Factor):
@@ -92,17 +50,12 @@ class WoodburyFactor(Factor):
 
     def __init__(self, solver: "Woodbury", theta: Vector) -> None:
         super().__init__(solver.structure, theta, solver.sites)
-        self.design, self.places = solver.design, solver.places
+        self.solver, self.places = solver, solver.places
         self.base = solver.base.factor(theta[self.places])
-        self.g, self.g_gradient = self.design.variances(theta)
-        self._root, self._wz = np.sqrt(self.g)[:, None], self.base.whiten_design(self.design.z)
-        self._c = gram(self._wz, self._wz)
-        self._lower = cholesky((self._root * self._c * self._root.T + np.eye(len(self.g))).T)
-        self.log_det = self.base.log_det + 2 * float(np.log(self._lower.diagonal()).sum())
-        self.jittered = self.base.jittered
-
-    def _solve_m(self, v: Matrix) -> Matrix:
-        return cho_solve((self._lower, True), v, check_finite=False)
+        self.effects = Effects(solver.crossed, theta)
+        self.equations = Equations(self.base, self.effects, self.effects.z)
+        self.g, self._root, self._lower = self.effects.g, self.equations.d, self.equations.lower
+        self.log_det, self.jittered = self.equations.log_det, self.base.jittered
 
     @cached_property
     def _h_root(self) -> Matrix:
@@ -110,43 +63,43 @@ class WoodburyFactor(Factor):
         return solve_lower(self._lower, np.diag(self._root[:, 0])).T
 
     @cached_property
-    def h(self) -> Matrix:
-        """H, the covariance of the effects given the data."""
-        return matmul(self._h_root, self._h_root.T)
-
-    @cached_property
     def t(self) -> Matrix:
         """T = I − HC, for which Σ⁻¹Z = R⁻¹ZT. It is ΛM⁻¹Λ⁻¹ where that form loses fewer digits."""
-        identity, large = np.eye(len(self.g)), self.g * self._c.diagonal() > 1
-        t = np.empty(identity.shape)
-        t[:, ~large] = identity[:, ~large] - matmul(self.h, self._c[:, ~large])
-        t[:, large] = self._root * self._solve_m(identity[:, large]) / self._root[large].T
+        equations = self.equations
+        t, large = np.eye(len(self.g)), self.g * equations.c.diagonal() > 1
+        t[:, ~large] -= matmul(equations.h, equations.c[:, ~large])
+        t[:, large] = self._root * equations.inverse[:, large] / self._root[large].T
         return t
 
     @cached_property
-    def c_gradient(self) -> Array:
+    def c_gradient(self) -> list[Matrix]:
         """Cₐ = Z′R⁻¹RₐR⁻¹Z for each parameter of R."""
-        return self.base.design_gradient(self.design.z)
+        turn = self.effects.turn
+        return [turn(turn(c).T) for c in self.base.design_gradient(self.effects.z)]
 
-    def effects(self, v: Matrix) -> Matrix:
+    def predicted(self, v: Matrix) -> Matrix:
         """Return HZ′R⁻¹v, the predicted effects for each column of data."""
-        return matmul(self.h, matmul(self._wz.T, self.base.whiten(v)))
+        return matmul(self.equations.h, self.effects.sums(self.base.solve(v)))
 
     def spread(self, u: Matrix) -> Matrix:
         """Return R⁻¹Zu."""
-        return self.base.adjoint(matmul(self._wz, u))
+        return self.base.solve(self.effects.rows(u))
 
     def whiten(self, v: Matrix) -> Matrix:
         """Return Wv."""
-        white = self.base.whiten(v)
-        u = self._solve_m(self._root * matmul(self._wz.T, white))
-        return np.vstack([white - matmul(self._wz, self._root * u), u])
+        u, residuals = self.equations.fitted(v)
+        return np.vstack([self.base.whiten(residuals), u])
 
     def adjoint(self, z: Matrix) -> Matrix:
         """Return W′z."""
         white, u = np.split(z, [len(z) - len(self.g)])
-        u = self._solve_m(u - self._root * matmul(self._wz.T, white))
-        return self.base.adjoint(white + matmul(self._wz, self._root * u))
+        back = self.base.adjoint(white)
+        u = u - self._root * self.effects.sums(back)
+        return back + self.spread(self._root * cho_solve((self._lower, True), u, check_finite=False))
+
+    def solve(self, v: Matrix) -> Matrix:
+        """Return R⁻¹(v − ZΛû)."""
+        return self.base.solve(self.equations.fitted(v)[1])
 
     def decorrelate(self, v: Matrix) -> Matrix:
         """Decorrelate by R, and then by the effects."""
@@ -159,7 +112,7 @@ class WoodburyFactor(Factor):
     @cached_property
     def _loadings(self) -> tuple[Matrix, Matrix]:
         """U, which is ZΛ decorrelated by R, and F for which (I + UU′)^(-1/2) = I − UFU′."""
-        u = self.base.decorrelate(as_dense(self.design.z) * self._root.T)
+        u = self.base.decorrelate(self.effects.rows(np.diag(self._root[:, 0])))
         values, vectors = eigh(gram(u, u), check_finite=False)
         roots = np.sqrt(1 + np.maximum(values, 0))
         return u, matmul(vectors / (roots * (1 + roots)), vectors.T)
@@ -170,30 +123,30 @@ class WoodburyFactor(Factor):
 
     def dsigma_dot(self, v: Matrix) -> Array:
         """Return Rₐv for the parameters of R, and ZGₐZ′v for those of G."""
-        z, result = self.design.z, np.zeros((self.structure.size, *v.shape))
-        result[self.places], sums = self.base.dsigma_dot(v), matmul(z.T, v)
-        for index, derivative in self.g_gradient.items():
-            result[index] = matmul(z, derivative[:, None] * sums)
+        result = np.zeros((self.structure.size, *v.shape))
+        result[self.places] = self.base.dsigma_dot(v)
+        self.effects.add_products(v, result)
         return result
 
     def quadratic_forms(self, v: Matrix) -> Matrix:
-        """Return v′Rₐv, and Gₐ times the squares of Z′v."""
-        result, squares = (
-            np.zeros((self.structure.size, v.shape[1])),
-            matmul(self.design.z.T, v) ** 2,
-        )
+        """Return v′Rₐv, and those of Gₐ with Z′v."""
+        result, sums = np.zeros((self.structure.size, v.shape[1])), self.effects.sums(v)
         result[self.places] = self.base.quadratic_forms(v)
-        for index, derivative in self.g_gradient.items():
-            result[index] = derivative @ squares
+        for slope in self.effects.slopes:
+            result[slope.index] += slope.forms(sums)
+        return result
+
+    def cross_forms(self, v: Matrix) -> Array:
+        """Return v′Rₐv, and those of Gₐ with Z′v."""
+        result, sums = np.zeros((self.structure.size, *v.shape[1:] * 2)), self.effects.sums(v)
+        result[self.places] = self.base.cross_forms(v)
+        for slope in self.effects.slopes:
+            result[slope.index] += matmul(sums[slope.own].T, slope.dot(sums))
         return result
 
     def traces(self) -> Vector:
-        """Return tr(R⁻¹Rₐ) − tr(HCₐ), and tr(GₐS) with S = Z′Σ⁻¹Z = CT."""
-        result, s = np.zeros(self.structure.size), np.einsum("ij,ji->i", self._c, self.t)
-        result[self.places] = self.base.traces() - np.einsum("aij,ij->a", self.c_gradient, self.h)
-        for index, derivative in self.g_gradient.items():
-            result[index] = derivative @ s
-        return result
+        """Return tr(R⁻¹Rₐ) − tr(HCₐ), and tr(GₐS) with S = Z′Σ⁻¹Z."""
+        return self.equations.contracted(np.zeros(self.n), self.places, self.structure.size)[0]
 
     def fisher(self) -> Matrix:
         """Return the information, in three blocks.
@@ -202,16 +155,19 @@ class WoodburyFactor(Factor):
         Within R it is that of R, less 2·tr(B′Z′R⁻¹RₐR⁻¹RᵦR⁻¹ZB), plus tr(HCₐHCᵦ).
         """
         result, places, base = np.zeros((self.structure.size,) * 2), self.places, self.base
-        own, g = list(self.g_gradient), np.reshape([*self.g_gradient.values()], (-1, len(self.g)))
-        result[np.ix_(own, own)] = g @ matmul(self._c, self.t) ** 2 @ g.T / 2
+        slopes, s = self.effects.slopes, self.equations.s
+        own = [slope.index for slope in slopes]
+        for slope in slopes:
+            square = matmul(s[:, slope.own], slope.dot(s))
+            result[slope.index, own] = [other.trace(square) / 2 for other in slopes]
         if not places:
             return result
-        between = np.array([(matmul(c, self.t) * self.t).sum(axis=0) for c in self.c_gradient])
-        result[np.ix_(places, own)] = between @ g.T / 2
-        result[np.ix_(own, places)] = g @ between.T / 2
-        inner = np.array([matmul(self.h, c) for c in self.c_gradient])
-        within = base.fisher() + np.einsum("aij,bji->ab", inner, inner) / 2
-        for block in row_blocks(len(self.g), self.n, 1 << 22):
+        for index, c in zip(places, self.c_gradient, strict=True):
+            square = matmul(self.t.T, matmul(c, self.t))
+            result[index, own] = result[own, index] = [slope.trace(square) / 2 for slope in slopes]
+        inner = np.array([matmul(self.equations.h, c) for c in self.c_gradient])
+        within = base.fisher() + np.tensordot(inner, inner, ((1, 2), (2, 1))) / 2
+        for block in row_blocks(len(self.g), self.n * len(places), 1 << 23):
             products = base.dsigma_dot(self.spread(self._h_root[:, block]))
             white = np.array([base.whiten(product).ravel() for product in products])
             within -= white @ white.T
@@ -221,8 +177,10 @@ class WoodburyFactor(Factor):
     @cached_property
     def _downdate(self) -> Matrix:
         """R⁻¹ZB, whose square is R⁻¹ − Σ⁻¹."""
-        blocks = row_blocks(len(self.g), self.n, 1 << 22)
-        return np.hstack([self.spread(self._h_root[:, block]) for block in blocks])
+        result = np.empty((self.n, len(self.g)))
+        for block in row_blocks(len(self.g), self.n, 1 << 22):
+            result[:, block] = self.spread(self._h_root[:, block])
+        return result
 
     def precision_diagonal(self) -> Vector:
         """Take the effects' share from that of R⁻¹."""
@@ -238,96 +196,126 @@ class WoodburyFactor(Factor):
 
 
 class WoodburyKriger(SimpleKriger):
-    """Kriges the field under R, and adds the predicted effects.
+    """Kriges the terms of R, and adds the predicted effects.
 
-    A target has the row z of the design, and the field's kriging weights λ = R⁻¹c. With
+    A target has the row z of the design, and the kriging weights λ = R⁻¹c of those terms. With
     d = z − Z′λ and the predicted effects U = HZ′R⁻¹V,
 
         values = λ′V + d′U,    explained = λ′c + z′Gz − d′Hd.
+
+    The derivatives set only the degrees of freedom. Where those of H would be too large, they
+    leave out d′U and d′Hd, which many effects pin down well.
     """
 
     factor: WoodburyFactor
 
     @cached_property
     def _field(self) -> SimpleKriger:
-        return self.factor.base.kriger(np.hstack([self.known, as_dense(self.factor.design.z)]))
+        return self.factor.base.kriger(np.hstack([self.known, as_dense(self.factor.effects.z)]))
 
     @cached_property
-    def _effects(self) -> Matrix:
-        return self.factor.effects(self.known)
+    def _field_alone(self) -> SimpleKriger:
+        return self.factor.base.kriger(self.known)
 
     @cached_property
-    def _gradients(self) -> list[tuple[Matrix, Matrix]]:
+    def _predicted(self) -> Matrix:
+        return self.factor.predicted(self.known)
+
+    @cached_property
+    def _gradients(self) -> dict[int, tuple[Matrix, Matrix]]:
         """The derivatives of U and of H in each entry of θ."""
-        factor, result = self.factor, {}
+        factor, h, result = self.factor, self.factor.equations.h, {}
         products = zip(factor.base.dsigma_dot(self._solved), factor.c_gradient, strict=True)
         for index, (product, c) in zip(factor.places, products, strict=True):
-            result[index] = -factor.effects(product), matmul(factor.h, matmul(c, factor.h))
-        sums = matmul(factor.design.z.T, self._solved)
-        for index, derivative in factor.g_gradient.items():
-            scaled = factor.t * derivative
-            result[index] = matmul(scaled, sums), matmul(scaled, factor.t.T)
-        return [result[index] for index in range(factor.structure.size)]
+            result[index] = -factor.predicted(product), matmul(h, matmul(c, h))
+        sums = factor.effects.sums(self._solved)
+        for slope in factor.effects.slopes:
+            t = factor.t[:, slope.own]
+            result[slope.index] = matmul(t, slope.dot(sums)), matmul(t, slope.dot(factor.t.T))
+        return result
+
+    @property
+    def _in_full(self) -> bool:
+        return self.factor.structure.size * len(self.factor.g) ** 2 <= _MOST_GRADIENT_CELLS
 
     def points(
         self, sites: Sites, options: PredictOptions, coincident: Indices | None = None
     ) -> SimpleKriging:
         """Krige single sites."""
-        result = self.blank(len(sites), options)
-        for rows in row_blocks(len(sites), len(self.factor.g) + self.known.shape[1], 1 << 21):
+        factor, result = self.factor, self.blank(len(sites), options)
+        copies = 1 + options.df * self._in_full * len(factor.places)
+        width = copies * (factor.effects.z.shape[1] + self.known.shape[1])
+        for rows in row_blocks(len(sites), width, 1 << 22):
             result.put(rows, self._block(sites.take(rows), options))
         return result
 
     def _block(self, sites: Sites, options: PredictOptions) -> SimpleKriging:
         factor, k, result = self.factor, self.known.shape[1], self.blank(len(sites), options)
-        z = as_dense(factor.design.at(sites, options.terms))
-        fields = [t for t in factor.structure.fields if options.terms is None or t in options.terms]
-        if fields:
-            field = self._field.points(sites, replace(options, terms=fields))
+        effects, in_full = factor.effects, options.df and self._in_full
+        z = as_dense(factor.solver.crossed.design(sites, options.terms))
+        nested = enumerate(factor.solver.nested)
+        inner = replace(
+            options, terms=[i for i, t in nested if options.terms is None or t in options.terms]
+        )
+        if inner.terms:
+            field = self._field.points(sites, replace(inner, df=in_full))
         else:
-            field = SimpleKriging.zeros(len(z), k + z.shape[1], len(factor.places) * options.df)
-        d = z - field.values[:, k:]
-        result.values[:] = field.values[:, :k] + matmul(d, self._effects)
+            field = SimpleKriging.zeros(len(z), k + z.shape[1], len(factor.places) * in_full)
+        d = effects.turn((z - field.values[:, k:]).T).T
+        result.values[:] = field.values[:, :k] + matmul(d, self._predicted)
         if not (options.se or options.df):
             return result
-        d_h = matmul(d, factor.h)
-        result.explained[:] = field.explained + z**2 @ factor.g - (d_h * d).sum(axis=1)
+        d_h, z = matmul(d, factor.equations.h), effects.turn(z.T)
+        result.explained[:] = field.explained + factor.g @ z**2 - (d_h * d).sum(axis=1)
         if not options.df:
             return result
         values, explained = result.values_gradient, result.explained_gradient
-        for index, (effects, h) in enumerate(self._gradients):
-            values[index], explained[index] = matmul(d, effects), -(matmul(d, h) * d).sum(axis=1)
-        for index, derivative in factor.g_gradient.items():
-            explained[index] += z**2 @ derivative
-        moved = field.values_gradient[..., k:]
-        values[factor.places] += field.values_gradient[..., :k] - moved @ self._effects
-        explained[factor.places] += field.explained_gradient + 2 * (moved * d_h).sum(axis=2)
+        for slope in effects.slopes:
+            explained[slope.index] += slope.forms(z)
+        if in_full:
+            for index, (predicted, h) in self._gradients.items():
+                values[index] += matmul(d, predicted)
+                explained[index] -= (matmul(d, h) * d).sum(axis=1)
+            moved = field.values_gradient[..., k:]
+            values[factor.places] -= moved @ effects.turn_back(self._predicted)
+            explained[factor.places] += 2 * (moved * effects.turn_back(d_h.T).T).sum(axis=2)
+        elif inner.terms:
+            field = self._field_alone.points(sites, inner)
+        if in_full or inner.terms:
+            values[factor.places] += field.values_gradient[..., :k]
+            explained[factor.places] += field.explained_gradient
         return result
 
     def summed_weights(
         self, sites: Sites, sums: sparse.csr_array, coincident: Indices | None = None
     ) -> Matrix:
         """Return the weights on the data, λ + R⁻¹ZHd, of each sum."""
-        factor = self.factor
-        field = factor.base.kriger(self.known).summed_weights(sites, sums)
-        d = as_dense(sums @ factor.design.at(sites)).T - matmul(factor.design.z.T, field.T)
-        return field + factor.spread(matmul(factor.h, d)).T
+        factor, effects = self.factor, self.factor.effects
+        field = self._field_alone.summed_weights(sites, sums)
+        d = effects.turn(as_dense(sums @ factor.solver.crossed.design(sites)).T)
+        return field + factor.spread(matmul(factor.equations.h, d - effects.sums(field.T))).T
 
 
 class Woodbury(Solver):
-    """Adds a structure's random terms to `base`, which solves its fields and its noise."""
+    """Adds random terms to `base`, which solves the noise and the terms `nested`.
 
-    def __init__(self, structure: Structure, sites: Sites, base: Solver) -> None:
+    By default those are the fields.
+    """
+
+    def __init__(
+        self, structure: Structure, sites: Sites, base: Solver, nested: Sequence[int] | None = None
+    ) -> None:
         super().__init__(structure, sites)
-        self.base, self.design = base, RandomDesign(structure, sites)
-        self.places = structure.part(structure.fields, noise=True)[1]
+        self.base, self.nested = base, structure.fields if nested is None else nested
+        self.crossed = Crossed(structure, sites, [t for t in structure.random if t not in self.nested])
+        self.places = structure.part(self.nested, noise=True)[1]
         self.name, self.pair_budget = base.name, base.pair_budget
-        self.largest_block, self.effects = base.largest_block, self.design.z.shape[1]
+        self.largest_block, self.effects = base.largest_block, self.crossed.z.shape[1]
 
     def check_size(self) -> None:
         """Refuse more effects than memory holds."""
         self.base.check_size()
-        check_memory(self.design.z.shape[1], 6 + 2 * self.structure.size, "random effects")
+        check_memory(self.effects, 10, "random effects")
 
     def near(self, theta: Vector) -> Self:
         """Fix the approximation of the solver below."""
@@ -350,11 +338,15 @@ class Woodbury(Solver):
         """Return the likelihood, at a cost that does not grow with n where that is possible."""
         if self._rotatable:
             return rotated_likelihood(self.structure, self.sites, trend, reml)
+        if isinstance(self.base, Blocks | Diagonal):
+            return equations_likelihood(self.base, trend, reml, self.crossed, self.places)
         return super().likelihood(trend, reml, near)
 
     def composite_likelihood(self, trend: Trend) -> Likelihood | None:
         """Treat compact blocks of the residuals as independent."""
-        return None if self._rotatable else block_likelihood(self.structure, self.sites, trend)
+        if isinstance(self.base, Blocks | Diagonal):
+            return None
+        return block_likelihood(self.structure, self.sites, trend)
 
 
 def rotated_likelihood(structure: Structure, sites: Sites, trend: Trend, reml: bool) -> Likelihood:
