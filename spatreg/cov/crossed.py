@@ -63,10 +63,10 @@ class Crossed:
 
     def design(self, sites: Sites, size: int = 0) -> csr_array:
         """Return Z: the Kronecker product of the margins' designs, row by row."""
-        return reduce(_by_rows, (margin.rows(sites) for margin in self.margins))
+        return reduce(by_rows, (margin.rows(sites) for margin in self.margins))
 
 
-def _by_rows(a: csr_array, b: csr_array) -> csr_array:
+def by_rows(a: csr_array, b: csr_array) -> csr_array:
     """Return the Kronecker product of each row of `a` with the same row of `b`."""
     widths = np.diff(b.indptr)
     counts = np.diff(a.indptr) * widths

@@ -141,6 +141,11 @@ class Margin(Kernel):
         return None if self.source is None else self.source.fitted(self, psill, shape)
 
 
+def is_diagonal(kernel: Kernel) -> bool:
+    """Tell whether a kernel is zero between the rows of different levels."""
+    return isinstance(kernel, SameGroup) or getattr(kernel, "diagonal", False)
+
+
 def order_of(block: Block) -> int:
     """Return the number of rows of a block."""
     return block if isinstance(block, int) else len(block)

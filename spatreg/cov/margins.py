@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.cov.kernels import Block, Margin, Parameter, SameGroup, Source, indicators
-from spatreg.cov.patterns import Cholesky, Pattern, Variances
+from spatreg.cov.kernels import Block, Kernel, Margin, Parameter, SameGroup, Source, indicators
+from spatreg.cov.patterns import Cholesky, Factors, Pattern, Variances
 from spatreg.cov.sites import Pairs, Sites
 
 Shape = Mapping[str, float]
@@ -168,6 +168,46 @@ class Estimated(Patterned, OverLevels):
             return self
         levels = tuple(sites.levels.get(self.key) or range(self.codes(sites).max() + 1))
         return replace(self, levels=levels).guessing((np.eye(len(levels)) + 1) / 2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Part(Estimated):
+    """One part of a factor-analytic matrix, with the parameters of the whole."""
+
+    pattern: Factors
+
+    @classmethod
+    def of(cls, whole: Estimated) -> Self:
+        """Return this part of a kernel."""
+        assert isinstance(whole.pattern, Factors)
+        return cls(column=whole.column, levels=whole.levels, pattern=whole.pattern)
+
+
+class Shared(_Part):
+    """ΛΛ′."""
+
+    def _table(self, shape: Shape, gradient: bool) -> tuple[Array, Mapping[str, Array]]:
+        loadings, _, slopes, _ = self.pattern.parts(self.phi(shape))
+        half = slopes @ loadings.T
+        return loadings @ loadings.T, dict(
+            zip(self._names, half + half.swapaxes(1, 2), strict=True)
+        )
+
+
+class Specific(_Part):
+    """Ψ. Unlike in a diagonal matrix, a new level is still the mean of the others."""
+
+    diagonal = True
+
+    def _table(self, shape: Shape, gradient: bool) -> tuple[Array, Mapping[str, Array]]:
+        _, specific, _, slopes = self.pattern.parts(self.phi(shape))
+        return np.diag(specific), dict(zip(self._names, map(np.diag, slopes), strict=True))
+
+
+def factor_margin(kernels: Sequence[Kernel]) -> int | None:
+    """Return the place of the first estimated factor-analytic matrix among some kernels."""
+    found = (isinstance(k, Estimated) and isinstance(k.pattern, Factors) for k in kernels)
+    return next((place for place, is_one in enumerate(found) if is_one), None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -22,7 +22,7 @@ import numpy as np
 from spatreg._types import Array, Mask, Matrix, Vector
 from spatreg.cov._base import Covariance, Single
 from spatreg.cov.crossed import Crossed, Separable
-from spatreg.cov.kernels import Kernel, Margin, Parameter, SameGroup
+from spatreg.cov.kernels import Kernel, Margin, Parameter, SameGroup, is_diagonal
 from spatreg.cov.margins import Patterned, SameLevel, Slopes
 from spatreg.cov.noise import Noise
 from spatreg.cov.patterns import Pattern
@@ -214,6 +214,20 @@ class Structure:
             [self.terms[t] for t in terms], self.noise if noise else Noise(0.0), scale, slots
         )
         return part, places
+
+    def with_kernel(self, term: int, place: int, kernel: Kernel) -> "Structure":
+        """Return the structure with one kernel replaced by another of the same parameters."""
+        terms, kernels = list(self.terms), self.terms[term].kernels
+        terms[term] = replace(
+            terms[term], kernels=(*kernels[:place], kernel, *kernels[place + 1 :])
+        )
+        other = object.__new__(Structure)
+        other._lay_out(terms, self.noise, self.scale, self.slots)
+        return other
+
+    def grouping(self, term: int) -> tuple[Hashable, ...]:
+        """Return the blocks of codes in which two rows must agree for a term to link them."""
+        return tuple(kernel.key for kernel in self.terms[term].kernels if is_diagonal(kernel))
 
     def unscaled(self) -> tuple["Structure", list[int]]:
         """Return the same without the factor D, and its parameters' places in θ."""

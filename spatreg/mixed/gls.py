@@ -83,7 +83,9 @@ class GLSFit(Lazy):
         `white_products`.
         """
         columns = self.trend.p + self.solver.effects
-        return self.trend.n * self.structure.size * columns > LARGE_FIT
+        return (
+            self.trend.n * self.structure.size * columns > LARGE_FIT or not self.solver.has_fisher
+        )
 
     @cached_property
     def factor(self) -> Factor:

@@ -6,33 +6,22 @@ the design ZV, which is never formed.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh
 
 from spatreg._types import Array, Matrix, Vector
 from spatreg.cov.random import Design
 from spatreg.cov.sites import Sites
-from spatreg.cov.structure import Gradient, Structure
+from spatreg.solvers.crossed_term import CrossedTerm, SharedFactors, Spectrum
 from spatreg.solvers.linalg import as_dense, matmul
 
 #: A design of fewer cells than this is faster as a dense array.
 _SPARSE_FROM = 50_000
-
-
-class Spectrum(NamedTuple):
-    """One factor of G: its eigenvalues, its eigenvectors, and its derivatives in their basis.
-
-    A diagonal factor has no eigenvectors, and its derivatives are vectors.
-    """
-
-    values: Vector
-    vectors: Matrix | None
-    slopes: Gradient
+Terms = Sequence[int] | None
 
 
 class Slope(NamedTuple):
@@ -59,35 +48,22 @@ class Slope(NamedTuple):
         return float(matrix.data @ own[matrix.row, matrix.col])
 
 
-class Crossed:
-    """Some random terms of a structure, side by side.
+class CrossedTerms:
+    """Some crossed terms, side by side."""
 
-    Attributes
-    ----------
-    sizes : dict
-        The number of effects of each term.
-    z : array or sparse array of shape (n, q)
-    """
+    def __init__(self, terms: Sequence[CrossedTerm], sites: Sites) -> None:
+        self.terms, self.sites = terms, sites
+        #: Whether the design moves with θ.
+        self.moves = any(isinstance(term, SharedFactors) for term in terms)
+        self._z = None if self.moves else side_by_side([t.z for t in terms], len(sites))
 
-    def __init__(self, structure: Structure, sites: Sites, terms: Sequence[int]) -> None:
-        self.structure = structure
-        self._effects = {t: effects for t in terms if (effects := structure.terms[t].effects)}
-        self.sizes = {t: effects.size(sites) for t, effects in self._effects.items()}
-        self.z = self.design(sites)
-
-    def design(self, sites: Sites, terms: Sequence[int] | None = None) -> Design:
-        """Return Z for any rows, with zeros for the terms that are not among `terms`."""
-        return side_by_side(
-            [
-                effects.design(sites, self.sizes[t]) * (terms is None or t in terms)
-                for t, effects in self._effects.items()
-            ],
-            len(sites),
-        )
-
-    def spectra(self, theta: Vector, term: int) -> list[Spectrum]:
-        values, gradient = self.structure.effect_variances(theta, term, self.sizes[term])
-        return [Spectrum(values, None, gradient)]
+    def design(self, theta: Vector, sites: Sites | None = None, terms: Terms = None) -> Design:
+        """Return Z, or that of other rows with zeros for the terms that are not among `terms`."""
+        if sites is None and self._z is not None:
+            return self._z
+        sites = self.sites if sites is None else sites
+        parts = [t.design(sites, theta) * (terms is None or t.term in terms) for t in self.terms]
+        return side_by_side(parts, len(sites))
 
 
 def side_by_side(parts: Sequence[Design], rows: int) -> Design:
@@ -108,11 +84,16 @@ class Effects:
         The variances of the turned effects.
     """
 
-    def __init__(self, crossed: Crossed, theta: Vector) -> None:
-        self.z, self._spectra = crossed.z, [crossed.spectra(theta, t) for t in crossed.sizes]
+    def __init__(self, crossed: CrossedTerms, theta: Vector) -> None:
+        self.theta, self.z = theta, crossed.design(theta)
+        self._spectra = [term.spectra(theta) for term in crossed.terms]
         values = [reduce(np.kron, (s.values for s in term)) for term in self._spectra]
         self.g = np.concatenate([np.zeros(0), *values])
-        self._plain, self._turned = _slices(crossed.sizes.values()), _slices(map(len, values))
+        self._plain = _slices(math.prod(s.order for s in term) for term in self._spectra)
+        self._turned = _slices(map(len, values))
+        pairs = zip(crossed.terms, self._plain, strict=True)
+        #: The terms whose design moves with θ, and their columns. `slopes` lacks their loadings.
+        self.moving = [(term, own) for term, own in pairs if isinstance(term, SharedFactors)]
         self._turns = any(s.vectors is not None for term in self._spectra for s in term)
 
     @cached_property
@@ -159,9 +140,23 @@ class Effects:
         products = self.rows(moved.reshape(len(self.g), len(self.slopes) * width))
         for number, slope in enumerate(self.slopes):
             result[slope.index] += products[:, number * width : (number + 1) * width]
+        for term, _ in self.moving:
+            sums = term.z.T @ v
+            for index, separable in term.slopes(self.theta).items():
+                result[index] += term.z @ separable.dot(sums)
+
+    def add_forms(self, v: Matrix, result: Array, form: Callable[[Matrix, Matrix], Array]) -> None:
+        """Add `form` of Z′v and GₐZ′v to `result[a]`, for each parameter of G."""
+        sums = self.sums(v)
+        for slope in self.slopes:
+            result[slope.index] += form(sums[slope.own], slope.dot(sums))
+        for term, _ in self.moving:
+            sums = term.z.T @ v
+            for index, separable in term.slopes(self.theta).items():
+                result[index] += form(sums, separable.dot(sums))
 
 
-def _slices(sizes) -> list[slice]:
+def _slices(sizes: Iterable[int]) -> list[slice]:
     ends = np.cumsum([0, *sizes]).tolist()
     return list(map(slice, ends, ends[1:]))
 
@@ -170,7 +165,9 @@ def _among(
     slope: Array, before: Sequence[Spectrum], after: Sequence[Spectrum]
 ) -> Array | sparse.coo_array:
     """Return the Kronecker product of a factor's derivative with the others' eigenvalues."""
-    left, right = (reduce(np.kron, (s.values for s in side), np.ones(1)) for side in (before, after))
+    left, right = (
+        reduce(np.kron, (s.values for s in side), np.ones(1)) for side in (before, after)
+    )
     if slope.ndim == 1:
         return np.kron(np.kron(left, slope), right)
     if len(left) == len(right) == 1:
@@ -183,10 +180,7 @@ def _among(
 
 def _kron_dot(spectra: Sequence[Spectrum], v: Matrix, transpose: bool) -> Matrix:
     """Multiply by the Kronecker product of the eigenvectors, or by its transpose."""
-    shape = [
-        len(s.vectors) if transpose and s.vectors is not None else len(s.values) for s in spectra
-    ]
-    width = v.shape[1]
+    shape, width = [s.order if transpose else len(s.values) for s in spectra], v.shape[1]
     for k, spectrum in enumerate(spectra):
         if spectrum.vectors is not None:
             matrix = spectrum.vectors.T if transpose else spectrum.vectors

@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from spatreg._types import Matrix, Vector
 from spatreg.cov.random import Design
-from spatreg.solvers.crossed import Crossed, Effects, side_by_side
+from spatreg.solvers.crossed import CrossedTerms, Effects, side_by_side
 from spatreg.solvers.factor import Factor
 from spatreg.solvers.linalg import cholesky, matmul, solve_lower, symmetrize
 from spatreg.solvers.solver import Likelihood, LikelihoodTerms, Solver
@@ -112,6 +112,10 @@ class Equations:
         traces[places], products[places] = self.weighted.contracted(h, v)
         for slope in effects.slopes:
             traces[slope.index] += slope.trace(self.s)
+        spread = self.weighted.spread(h) if effects.moving else None
+        for term, own in effects.moving:
+            for index, trace in term.traces(effects.theta, spread[:, own]).items():
+                traces[index] += trace
         effects.add_products(v[:, None], products[..., None])
         return traces, products
 
@@ -120,18 +124,20 @@ def equations_likelihood(
     base: Solver,
     trend: Trend,
     reml: bool,
-    crossed: Crossed | None = None,
+    crossed: CrossedTerms | None = None,
     places: list[int] | None = None,
 ) -> Likelihood:
     """Return the likelihood of R alone, or with crossed terms and R's parameters at `places`."""
-    crossed = crossed or Crossed(base.structure, base.sites, [])
+    crossed = crossed or CrossedTerms([], base.sites)
     places = list(range(base.structure.size)) if places is None else places
     x, excess = trend.sparse_basis()
-    design, dof = side_by_side([crossed.z, *x], trend.n), trend.dof if reml else trend.n
+    dof, designs = trend.dof if reml else trend.n, []
 
     def likelihood(theta: Vector, gradient: bool) -> LikelihoodTerms:
         factor, effects = base.factor(theta[places]), Effects(crossed, theta)
-        equations = Equations(factor, effects, design, reml)
+        if crossed.moves or not designs:
+            designs[:] = [side_by_side([effects.z, *x], trend.n)]
+        equations = Equations(factor, effects, designs[0], reml)
         u, residuals = equations.fitted(trend.residuals[:, None])
         white, u = factor.whiten(residuals), u[: len(effects.g)]
         value = dof, equations.log_det - reml * excess, float(np.vdot(white, white) + np.vdot(u, u))

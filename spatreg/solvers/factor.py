@@ -187,6 +187,10 @@ class Weighted:
         traces = factor.traces() - np.einsum("aij,ij->a", factor.design_gradient(self.design), h)
         return traces, factor.dsigma_dot(v[:, None])[..., 0]
 
+    def spread(self, h: Matrix) -> csr_array:
+        """Return R⁻¹TH, at least where T has entries."""
+        return csr_array(self.factor.solve(matmul(self.design, h)))
+
 
 def projected_fisher(fisher: Matrix, basis: Matrix, products: Array) -> Matrix:
     """Return the information that is left when a whitened, orthonormal basis U is projected out.

@@ -69,6 +69,8 @@ class Solver(ABC):
     largest_block = 2000
     #: The number of random effects that are solved for, beside the coefficients.
     effects = 0
+    #: Whether the factor has the expected information.
+    has_fisher = True
 
     def __init__(self, structure: Structure, sites: Sites) -> None:
         self.structure, self.sites = structure, sites

@@ -1,10 +1,14 @@
 """The fixed part of a linear model, reduced to an orthonormal basis."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
+from scipy.sparse import csr_array
 
 from spatreg._types import Indices, Mask, Matrix, Vector
 from spatreg.solvers.linalg import matmul, solve_lower
+
+#: With fewer columns or cells than these, nothing is gained by keeping a factor's sparse.
+_FEW_COLUMNS, _FEW_CELLS = 6, 20_000
 
 
 class Trend:
@@ -44,6 +48,7 @@ class Trend:
         self.aliased = np.delete(np.arange(width), self.kept)
         self._aliases = self.to_basis @ (self.basis.T @ x[:, self.aliased])
         self._typical = norms / np.sqrt(self.n)
+        self._marks = _marks(x, self.kept)
         self.far_origin = len(self.aliased) > 0 and _far_origin(x, self.aliased)
 
     @property
@@ -61,6 +66,14 @@ class Trend:
         """Whether the residuals are no more than rounding error."""
         return bool(np.abs(self.residuals).max() <= 1e-13 * np.abs(self.y).max())
 
+    def sparse_basis(self) -> tuple[list[Matrix | csr_array], float]:
+        """Return columns X that span the basis, with those of factors sparse, and ln|X′X|."""
+        if self._marks is None:
+            return [self.basis], 0.0
+        own, upper = qr(self._marks.T.dot(self.basis).T, check_finite=False)
+        rest = matmul(self.basis, own[:, self._marks.shape[1] :])
+        return [self._marks, rest], 2 * float(np.log(np.abs(upper.diagonal())).sum())
+
     def estimable(
         self, x: Matrix, first: Indices | None = None, second: Indices | None = None
     ) -> Mask:
@@ -70,6 +83,20 @@ class Trend:
         if first is not None:
             gap, size = gap[first] - gap[second], size[first] + size[second]
         return (np.abs(gap) <= 1e-6 * size).all(axis=1)
+
+
+def _marks(x: Matrix, kept: Indices) -> csr_array | None:
+    """Return the columns of factors, which hold mostly 0 and else ±1; None if they are few."""
+    if len(kept) < _FEW_COLUMNS or x.size < _FEW_CELLS:
+        return None
+    filled = x != 0
+    counts = filled.sum(axis=0)
+    chosen = kept[(counts <= len(x) / 3)[kept]]
+    rows, columns = np.nonzero(filled[:, chosen])
+    values = x[rows, chosen[columns]]
+    plain = np.bincount(columns, np.abs(values) != 1, len(chosen)) == 0
+    marks = csr_array((values, (rows, columns)), (len(x), len(chosen)))
+    return marks[:, plain] if plain.any() else None
 
 
 def _far_origin(x: Matrix, aliased: Indices) -> bool:

@@ -29,7 +29,8 @@ from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import row_blocks
 from spatreg.solvers.blocks.factor import Blocks
-from spatreg.solvers.crossed import Crossed, Effects
+from spatreg.solvers.crossed import CrossedTerms, Effects
+from spatreg.solvers.crossed_term import CrossedTerm
 from spatreg.solvers.dense import DenseCovariance, block_likelihood, dense_terms
 from spatreg.solvers.diagonal import Diagonal
 from spatreg.solvers.equations import Equations, equations_likelihood
@@ -95,7 +96,9 @@ class WoodburyFactor(Factor):
         white, u = np.split(z, [len(z) - len(self.g)])
         back = self.base.adjoint(white)
         u = u - self._root * self.effects.sums(back)
-        return back + self.spread(self._root * cho_solve((self._lower, True), u, check_finite=False))
+        return back + self.spread(
+            self._root * cho_solve((self._lower, True), u, check_finite=False)
+        )
 
     def solve(self, v: Matrix) -> Matrix:
         """Return R⁻¹(v − ZΛû)."""
@@ -130,18 +133,16 @@ class WoodburyFactor(Factor):
 
     def quadratic_forms(self, v: Matrix) -> Matrix:
         """Return v′Rₐv, and those of Gₐ with Z′v."""
-        result, sums = np.zeros((self.structure.size, v.shape[1])), self.effects.sums(v)
+        result = np.zeros((self.structure.size, v.shape[1]))
         result[self.places] = self.base.quadratic_forms(v)
-        for slope in self.effects.slopes:
-            result[slope.index] += slope.forms(sums)
+        self.effects.add_forms(v, result, lambda a, b: np.einsum("qk,qk->k", a, b))
         return result
 
     def cross_forms(self, v: Matrix) -> Array:
         """Return v′Rₐv, and those of Gₐ with Z′v."""
-        result, sums = np.zeros((self.structure.size, *v.shape[1:] * 2)), self.effects.sums(v)
+        result = np.zeros((self.structure.size, v.shape[1], v.shape[1]))
         result[self.places] = self.base.cross_forms(v)
-        for slope in self.effects.slopes:
-            result[slope.index] += matmul(sums[slope.own].T, slope.dot(sums))
+        self.effects.add_forms(v, result, gram)
         return result
 
     def traces(self) -> Vector:
@@ -236,7 +237,8 @@ class WoodburyKriger(SimpleKriger):
 
     @property
     def _in_full(self) -> bool:
-        return self.factor.structure.size * len(self.factor.g) ** 2 <= _MOST_GRADIENT_CELLS
+        cells = self.factor.structure.size * len(self.factor.g) ** 2
+        return cells <= _MOST_GRADIENT_CELLS and not self.factor.effects.moving
 
     def points(
         self, sites: Sites, options: PredictOptions, coincident: Indices | None = None
@@ -252,7 +254,7 @@ class WoodburyKriger(SimpleKriger):
     def _block(self, sites: Sites, options: PredictOptions) -> SimpleKriging:
         factor, k, result = self.factor, self.known.shape[1], self.blank(len(sites), options)
         effects, in_full = factor.effects, options.df and self._in_full
-        z = as_dense(factor.solver.crossed.design(sites, options.terms))
+        z = as_dense(factor.solver.crossed.design(factor.theta, sites, options.terms))
         nested = enumerate(factor.solver.nested)
         inner = replace(
             options, terms=[i for i, t in nested if options.terms is None or t in options.terms]
@@ -272,6 +274,10 @@ class WoodburyKriger(SimpleKriger):
         values, explained = result.values_gradient, result.explained_gradient
         for slope in effects.slopes:
             explained[slope.index] += slope.forms(z)
+        for term, _ in effects.moving:
+            if options.terms is None or term.term in options.terms:
+                for index, change in term.variance_slopes(factor.theta, sites).items():
+                    explained[index] += change
         if in_full:
             for index, (predicted, h) in self._gradients.items():
                 values[index] += matmul(d, predicted)
@@ -292,25 +298,40 @@ class WoodburyKriger(SimpleKriger):
         """Return the weights on the data, λ + R⁻¹ZHd, of each sum."""
         factor, effects = self.factor, self.factor.effects
         field = self._field_alone.summed_weights(sites, sums)
-        d = effects.turn(as_dense(sums @ factor.solver.crossed.design(sites)).T)
+        d = effects.turn(as_dense(sums @ factor.solver.crossed.design(factor.theta, sites)).T)
         return field + factor.spread(matmul(factor.equations.h, d - effects.sums(field.T))).T
 
 
 class Woodbury(Solver):
-    """Adds random terms to `base`, which solves the noise and the terms `nested`.
+    """Adds crossed random terms to `base`, which solves the noise and the other terms.
 
-    By default those are the fields.
+    Parameters
+    ----------
+    structure : Structure
+    sites : Sites
+    base : Solver
+    nested, crossed : sequence, optional
+        The numbers of the terms of `base`, and the crossed terms: by default the fields and the
+        random terms. A factor-analytic term may have a part in each.
     """
 
     def __init__(
-        self, structure: Structure, sites: Sites, base: Solver, nested: Sequence[int] | None = None
+        self,
+        structure: Structure,
+        sites: Sites,
+        base: Solver,
+        nested: Sequence[int] | None = None,
+        crossed: Sequence[CrossedTerm] | None = None,
     ) -> None:
         super().__init__(structure, sites)
         self.base, self.nested = base, structure.fields if nested is None else nested
-        self.crossed = Crossed(structure, sites, [t for t in structure.random if t not in self.nested])
+        if crossed is None:
+            crossed = [CrossedTerm(structure, term, sites) for term in structure.random]
+        self.crossed = CrossedTerms(crossed, sites)
         self.places = structure.part(self.nested, noise=True)[1]
         self.name, self.pair_budget = base.name, base.pair_budget
-        self.largest_block, self.effects = base.largest_block, self.crossed.z.shape[1]
+        self.largest_block, self.effects = base.largest_block, sum(term.rank for term in crossed)
+        self.has_fisher = not self.crossed.moves
 
     def check_size(self) -> None:
         """Refuse more effects than memory holds."""
@@ -344,7 +365,7 @@ class Woodbury(Solver):
 
     def composite_likelihood(self, trend: Trend) -> Likelihood | None:
         """Treat compact blocks of the residuals as independent."""
-        if isinstance(self.base, Blocks | Diagonal):
+        if isinstance(self.base, Diagonal) or (isinstance(self.base, Blocks) and self.base.cheap):
             return None
         return block_likelihood(self.structure, self.sites, trend)
 

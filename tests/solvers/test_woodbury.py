@@ -84,7 +84,7 @@ def results(solver, theta, trend, new):
 @pytest.mark.parametrize("random", [[], FACTORS, FACTORS + COLUMNS], ids=len)
 @pytest.mark.parametrize("base", BASES)
 def test_every_solver_equals_the_dense_one(base, random, monkeypatch):
-    monkeypatch.setattr("spatreg.solvers.woodbury._SPARSE_FROM", 0)
+    monkeypatch.setattr("spatreg.solvers.crossed._SPARSE_FROM", 0)
     solver, *rest = problem(base, random, zero=len(random) == 3)
     dense = Dense(solver.structure, solver.sites)
     for ours, theirs in zip(results(solver, *rest), results(dense, *rest), strict=True):

@@ -14,6 +14,7 @@ from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.solvers.blocks.kriger import BlockKriger
 from spatreg.solvers.blocks.stack import Evaluated, Stack, StackDesign, TermPlan, diagonals, times
+from spatreg.solvers.dense import LARGE, block_likelihood
 from spatreg.solvers.equations import equations_likelihood
 from spatreg.solvers.factor import Factor, SimpleKriger, Weighted
 from spatreg.solvers.linalg import JITTER, Lazy, blas_threads, check_memory, symmetrize, threaded
@@ -40,7 +41,7 @@ class Blocks(Solver, Lazy):
         The number of each row's block.
     """
 
-    name = "exact (blocks)"
+    name = "exact"
 
     def __init__(self, structure: Structure, sites: Sites, block: Indices) -> None:
         super().__init__(structure, sites)
@@ -62,7 +63,9 @@ class Blocks(Solver, Lazy):
             rows = order[starts[kind.ravel() == number][:, None] + np.arange(-size)]
             plans = [plan for plan, here in zip(self.plans, has, strict=True) if here]
             step = max(_STACK_CELLS // size**2, 1)
-            stacks += [Stack(rows[i : i + step], plans, self.sites) for i in range(0, len(rows), step)]
+            stacks += [
+                Stack(rows[i : i + step], plans, self.sites) for i in range(0, len(rows), step)
+            ]
         return stacks
 
     def each(self, work: Callable[[int], _T]) -> list[_T]:
@@ -99,6 +102,15 @@ class Blocks(Solver, Lazy):
     def likelihood(self, trend: Trend, reml: bool, near: Vector) -> Likelihood:
         """Return the exact likelihood."""
         return equations_likelihood(self, trend, reml)
+
+    @property
+    def cheap(self) -> bool:
+        """Whether smaller blocks would not speed up the search for a start."""
+        return not self.structure.fields or self._sizes.max() <= LARGE / 2
+
+    def composite_likelihood(self, trend: Trend) -> Likelihood | None:
+        """Treat smaller, compact blocks of the residuals as independent."""
+        return None if self.cheap else block_likelihood(self.structure, self.sites, trend)
 
 
 class BlockFactor(Factor):
@@ -281,12 +293,7 @@ class BlockFactor(Factor):
 
     def kriger(self, known: Matrix) -> SimpleKriger:
         """Return a kriger that visits only the blocks that a target is tied to."""
-        blocks = [
-            pair
-            for stack, root in zip(self.stacks, self.roots, strict=True)
-            for pair in zip(stack.rows, root, strict=True)
-        ]
-        return BlockKriger(self, known, blocks, [plan.present for plan in self.solver.plans])
+        return BlockKriger(self, known)
 
 
 class _Weighted(Weighted):
@@ -320,6 +327,15 @@ class _Weighted(Weighted):
             return inverse - solved.swapaxes(1, 2) @ (part.among(h) @ solved)
 
         return self.factor.contracted(projection, v)
+
+    def spread(self, h: Matrix) -> csr_array:
+        def entries(s: int) -> tuple[Vector, Indices, Indices]:
+            part, _, solved = parts[s]
+            return part.entries(part.among(h) @ solved)
+
+        parts = self._parts
+        values, *cells = map(np.concatenate, zip(*self.factor.solver.each(entries), strict=True))
+        return csr_array((values, tuple(cells)), self.design.shape)
 
 
 def _inverse_roots(sigma: Array) -> Array:

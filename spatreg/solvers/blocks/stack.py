@@ -99,25 +99,43 @@ class Evaluated:
 
 
 class _Sparse:
-    """A constant term that links few pairs of rows, such as a random factor."""
+    """A term that links few pairs of rows, such as a random factor. Its kernels have tables."""
 
-    def __init__(self, constant: Array) -> None:
-        b, m, _ = constant.shape
-        self.cells = np.flatnonzero(constant)
-        self.values, row = constant.ravel()[self.cells], self.cells // m
-        starts = np.searchsorted(row, np.arange(b * m + 1))
-        self.matrix = csr_array((self.values, row // m * m + self.cells % m, starts), (b * m,) * 2)
+    def __init__(self, plan: TermPlan, constant: Array, rows: Indices) -> None:
+        m, self._cells = rows.shape[1], np.flatnonzero(constant)
+        self._constant, self._row = constant.ravel()[self._cells], self._cells // m
+        self._column = self._row // m * m + self._cells % m
+        self._starts = np.searchsorted(self._row, np.arange(rows.size + 1))
+        first, second = rows.ravel()[self._row], rows.ravel()[self._column]
+        self._codes = [(kernel.codes[first], kernel.codes[second]) for kernel in plan.varying]
+
+    def _product(self, at: TermAt, but: int = -1) -> Vector:
+        each = enumerate(zip(at.tables, self._codes, strict=True))
+        return reduce(
+            mul, (t[0][codes] for k, (t, codes) in each if t and k != but), self._constant
+        )
+
+    def _slopes(self, at: TermAt) -> Iterator[tuple[int, Vector]]:
+        if at.plan.index is not None:
+            yield at.plan.index, self._product(at)
+        for k, (kernel, table) in enumerate(zip(at.plan.varying, at.tables, strict=True)):
+            assert table is not None
+            others = at.variance * self._product(at, but=k)
+            for index, slope in zip(kernel.places.values(), table[1], strict=True):
+                yield index, others * slope[self._codes[k]]
 
     def add(self, at: TermAt, sigma: Array) -> None:
-        sigma.reshape(-1)[self.cells] += at.variance * self.values
+        sigma.reshape(-1)[self._cells] += at.variance * self._product(at)
 
     def derivatives(self, at: TermAt) -> Iterator[tuple[int, Array | csr_array]]:
-        if at.plan.index is not None:
-            yield at.plan.index, self.matrix
+        shape = (len(self._starts) - 1,) * 2
+        for index, slope in self._slopes(at):
+            yield index, csr_array((slope, self._column, self._starts), shape)
 
     def contract(self, at: TermAt, p: Array, v: Array) -> Iterator[Contracted]:
-        if at.plan.index is not None:
-            yield at.plan.index, p.reshape(-1)[self.cells] @ self.values, self.matrix @ v.ravel()
+        own, right = p.reshape(-1)[self._cells], v.ravel()[self._column]
+        for index, slope in self._slopes(at):
+            yield index, own @ slope, np.bincount(self._row, slope * right, v.size)
 
 
 class _Dense:
@@ -198,16 +216,18 @@ class Stack:
     def __init__(self, rows: Indices, plans: Sequence[TermPlan], sites: Sites) -> None:
         self.rows, self.shape = rows, (*rows.shape, rows.shape[1])
         own = sites.take(rows[0] if len(rows) == 1 else rows)
+        self.terms = [plan.term for plan in plans]
         self._plain: dict[int, _Sparse | _Dense] = {}
         self._scaled: dict[int, _Sparse | _Dense] = {}
         for plan in plans:
             terms = self._scaled if plan.scaled else self._plain
             constant = plan.constant(Pairs(own, own))
             constant = None if constant is None else constant.reshape(self.shape)
-            if constant is None or plan.varying or plan.scaled or (constant != 0).mean() > 0.125:
+            direct = not all(kernel.table for kernel in plan.varying)
+            if constant is None or direct or plan.scaled or (constant != 0).mean() > 0.125:
                 terms[plan.term] = _Dense(plan, constant, rows, own)
             else:
-                terms[plan.term] = _Sparse(constant)
+                terms[plan.term] = _Sparse(plan, constant, rows)
 
     def _field(self, at: Evaluated) -> Array:
         """Return the terms that a variance function scales, DKD."""
@@ -291,12 +311,14 @@ class StackDesign:
         c = int(local.max(initial=0)) + 1
         self.columns = np.zeros((b, c), np.intp)
         self.columns[block, local] = touched - block * width
+        self._cells = (row // m * c + local[entry]) * m + row % m
+        self._places = rows.ravel()[row], own.indices
         self._transposed: Array | csr_array
         if own.nnz > b * m * c / 40:
             self._transposed = np.zeros((b, c, m))
-            self._transposed[row // m, local[entry], row % m] = own.data
+            self._transposed.reshape(-1)[self._cells] = own.data
         else:
-            entries = own.data, (row // m * c + local[entry], row)
+            entries = own.data, (self._cells // m, row)
             self._transposed = csr_array(entries, (b * c, b * m))
 
     def transposed_dot(self, v: Array) -> Array:
@@ -306,6 +328,10 @@ class StackDesign:
     def among(self, matrix: Matrix) -> Array:
         """Return, for each block, a matrix over all columns at those that the block touches."""
         return _spread(matrix, self.columns)
+
+    def entries(self, transposed: Array) -> tuple[Vector, Indices, Indices]:
+        """Return the values, rows and columns of an array like T′, where T has entries."""
+        return transposed.reshape(-1)[self._cells], *self._places
 
     def add(self, parts: Array, matrix: Matrix) -> None:
         """Add each block's part to a matrix over all columns."""
