@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Indices, Mask, Matrix
+from spatreg.cov.scale import POWER
 from spatreg.data.columns import named_rows
 from spatreg.data.locations import reprojected
 from spatreg.data.polygons import planar_areas, polygons_in
@@ -69,7 +70,7 @@ class Cells:
         self.skipped: Indices = np.zeros(0, np.intp)
         self.on_lattice = True
         if schema.needs.located and (locator := schema.locator) is not None:
-            read = {name for names in schema.numbers.values() for name in names}
+            read = {name for key, names in schema.numbers.items() if key != POWER for name in names}
             upright = self._grid.transform.b == self._grid.transform.d == 0
             flat = self._data_crs in (None, self.crs) and not locator.space.geographic
             self.on_lattice = upright and flat and read <= set(locator.columns or ())
@@ -96,13 +97,16 @@ class Cells:
         corners = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * [[width], [height]] + [[column], [row]]
         return shapely.Polygon(cell_points(self._grid, *corners))
 
+    def middle(self) -> "Polygon":
+        """Return the outline of the middle cell."""
+        return self._outline(self.width // 2, self._grid.height // 2, 1, 1)
+
     def cell_area(self) -> float:
         """Return the area of the middle cell, in the unit of the model's crs squared."""
         import geopandas
 
-        cell = self._outline(self.width // 2, self._grid.height // 2, 1, 1)
-        cells = polygons_in(geopandas.GeoSeries([cell], crs=self.crs), self._data_crs, "The raster")
-        return float(planar_areas(cells, self.crs)[0])
+        cell = geopandas.GeoSeries([self.middle()], crs=self.crs)
+        return float(planar_areas(polygons_in(cell, self._data_crs, "The raster"), self.crs)[0])
 
     def warn_of_unequal_cells(self) -> None:
         """Warn if cells in degrees differ in area by more than a hundredth."""
