@@ -130,7 +130,7 @@ class OverLevels(Tabled):
         """Look each pair of levels up."""
         (value, slopes), order = self.among(shape, wrt), self.order
         a, b = pairs.both(self.codes(pairs.a), self.codes(pairs.b))
-        if self.diagonal:
+        if value.ndim == 1:
             own, same = np.minimum(a, order), a == b
             first, *rest = (_extended(m, 1)[own] * same for m in (value, *slopes))
             return first, rest

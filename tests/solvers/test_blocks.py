@@ -48,7 +48,7 @@ def plots(shapes, genotypes):
     return data.assign(gen=rng.integers(0, genotypes, n), rep=data.col % 2, **numbers)
 
 
-DATA, NEW = plots([(4, 5), (3, 6), (5, 3), (4, 5)], 10), plots([(2, 2)] * 5, 12)
+DATA, NEW = plots([(4, 5), (3, 6), (5, 3), (4, 5), (7, 2)], 10), plots([(2, 2)] * 6, 12)
 
 
 @pytest.fixture(autouse=True)
@@ -70,7 +70,7 @@ def problem(name):
     terms, arguments = MODELS[name]
     model = sr.SLM(f"y ~ x + C(col) + {terms}", **arguments).fit(DATA)
     gls = model._fitted.gls
-    new = model._schema.frame(NEW)
+    new = model._schema.read(model._schema.table(NEW))
     return gls, Trend(model._fitted.frame.x, gls.trend.y), new
 
 
