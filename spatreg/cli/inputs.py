@@ -29,9 +29,10 @@ _NAMING = (
     *("coords", "text", "random", "by", "smooth", "location", "means", "domain", "weights"),
     *("precision", "error_variance", "strata"),
 )
-#: The columns that these name are labels, as are those in C() of a formula.
+#: The columns that these name are labels, as are those in C() or after a bar in a formula.
 _GROUPING = ("random", "by", "location", "means", "domain", "strata", "cv")
 _IN_C = re.compile(r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]")
+_AFTER_BAR = re.compile(r"\|((?:`[^`]*`|[^`|)])*)")
 _TEXT = ("string", "categorical")
 #: These describe how numbers and dates are spelt, so they hold for a second table too.
 _SHARED = ("decimal", "dayfirst", "missing")
@@ -160,6 +161,8 @@ def names(given: Given, table: pd.DataFrame) -> list[str]:
 def groups(given: Given) -> list[str]:
     """Return the columns that the command line uses as labels."""
     found = _IN_C.findall(given["formula"] or "")
+    for factors in _AFTER_BAR.findall(given["formula"] or ""):
+        found += [name.strip(" `") for name in re.findall("`[^`]*`|[^`:/(),]+", factors)]
     for value in filter(None, map(given.get, _GROUPING)):
         words = [value] if isinstance(value, str) else value
         found += [part for word in words for part in re.split("[:/]", word)]

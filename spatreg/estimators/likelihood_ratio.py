@@ -5,13 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc
 
-from spatreg._types import Indices
+from spatreg._types import Indices, Vector
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import Pairs
 from spatreg.errors import InputError, check_count, warn
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.sar.fit import SARFit
-from spatreg.estimators.selection import LikelihoodFit, fixed_effects, likelihood_fit, likelihoods
+from spatreg.estimators.selection import (
+    LikelihoodFit,
+    fixed_effects,
+    is_same_response,
+    likelihood_fit,
+    likelihoods,
+    response_of,
+)
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.nesting import Nesting, nesting
 from spatreg.models.base import Model
@@ -46,7 +53,8 @@ def likelihood_ratio(
     """Test a fitted model against a larger one that contains it.
 
     The conditions of `aic_table` hold. The p-value is that of the chi-squared distribution, and
-    half of it if the larger model adds just one variance, which the smaller holds at zero. That
+    half of it if the larger model adds just one variance, which the smaller holds at zero. For one
+    added slope with its correlations, it is the mean of those with df and df − 1. That
     distribution is wrong for an added field or anisotropy, for several added variances, and for
     fixed effects or SAR's rho with few rows. There both models are refitted to data that are
     drawn from the smaller.
@@ -131,8 +139,10 @@ def _from_distribution(pair: _Pair, statistic: float, p: float) -> float | None:
     """Return the chi-squared p-value `p`, or a corrected one; None where neither holds."""
     small, large, _, kind, df = pair
     trend, gls = fixed_effects(large), _with_terms(large)
-    if kind is Nesting.ZERO_VARIANCE and df == 1:
+    if kind in (Nesting.ONE_EFFECT, Nesting.ZERO_VARIANCE) and df == 1:
         return p / 2  # Self and Liang (1987).
+    if kind is Nesting.ONE_EFFECT and not pair.added:
+        return (p + float(chdtrc(df - 1, statistic))) / 2  # Stram and Lee (1994).
     if isinstance(small, LinearFit) and isinstance(large, SARFit) and trend.n <= _FEW_ROWS:
         return p if p < _DECISIVE else None
     if kind is Nesting.INSIDE and not (pair.added and _is_small(large, pair.added)):
@@ -174,20 +184,27 @@ def _is_small(fit: LikelihoodFit, added: int) -> bool:
 
 def _shared_rows(small: LikelihoodFit, large: LikelihoodFit) -> Indices | None:
     """Return where each row of the larger model stands in the smaller, if that can be told."""
-    (first, a), (second, b) = ((fit.frame.index, fixed_effects(fit).y) for fit in (small, large))
+    (first, a), (second, b) = ((fit.frame.index, response_of(fit)) for fit in (small, large))
     by_label = [first.get_indexer(second)] if first.is_unique else []
     by_value = np.argsort(a)[np.argsort(np.argsort(b))]
     for rows in (*by_label, np.arange(len(a)), *[by_value] * (len(np.unique(a)) == len(a))):
-        if (rows >= 0).all() and np.allclose(a[rows], b, rtol=1e-9, atol=0):
+        if (rows >= 0).all() and is_same_response(a[rows], b):
             return rows
     return None
+
+
+def _offset_gap(small: LikelihoodFit, large: LikelihoodFit, rows: Indices) -> Vector:
+    """Return by how much the smaller model's offset exceeds the larger's."""
+    return fixed_effects(large).y - fixed_effects(small).y[rows]
 
 
 def _checked_nesting(small: LikelihoodFit, large: LikelihoodFit, rows: Indices | None) -> Nesting:
     """Return how the smaller model's errors lie within the larger's, or refuse the pair."""
     inner, outer = fixed_effects(small).basis, fixed_effects(large).basis
     if rows is not None:
-        inner = inner[rows]
+        moved = _offset_gap(small, large, rows)
+        size = np.linalg.norm(moved) + 1e-3 * np.linalg.norm(response_of(large))
+        inner = np.column_stack([inner[rows], moved / (size or 1.0)])
         if np.abs(inner - outer @ (outer.T @ inner)).max(initial=0) > 1e-6:
             raise InputError("The smaller formula is not part of the larger one. Use aic_table.")
     kind = Nesting.NONE
@@ -230,7 +247,9 @@ def _simulated(
         root = np.linalg.cholesky(sigma)[np.argsort(order)]
         for drawn in range(1, most + 1):
             y = gls.trend.y - gls.solution.residuals + root @ rng.standard_normal(n)
-            gain = large.loglik_of(y[rows], reml) - small.loglik_of(y, reml)
+            gain = large.loglik_of(
+                y[rows] + _offset_gap(small, large, rows), reml
+            ) - small.loglik_of(y, reml)
             reached += 2 * gain >= statistic
             if reached == enough:
                 return enough / drawn

@@ -53,7 +53,8 @@ class Components(Effects):
         """Return the numbers of the random terms, by the user's name for them."""
         if "random effects" not in self._offers:
             raise AttributeError(f"{type(self).__name__} has no random terms.")
-        return terms_by_name(self._gls, self._schema)
+        smooths = {spline.text for spline in self._schema.terms.splines}
+        return {n: t for n, t in terms_by_name(self._gls, self._schema).items() if n not in smooths}
 
     @property
     def random_variances_(self) -> dict[Hashable, float]:

@@ -17,6 +17,7 @@ from spatreg.models import diagnosis
 from spatreg.models.base import Model, optional
 from spatreg.models.comparisons import ADJUSTMENTS, AdjustedMeans, Comparisons, Means, t_tests
 from spatreg.models.fit import EffectsFit
+from spatreg.models.offsets import training_offset, typical_offset
 from spatreg.models.summary import Summary
 from spatreg.solvers.trend import Trend
 
@@ -136,6 +137,8 @@ class Effects(Model):
             f, df, dof = inference.span_test(nested.basis[:, nested.kept >= len(given)])
             p = special.chdtrc(df, f * df) if np.isinf(dof) else special.fdtrc(df, dof, f)
             results.append((f, df, dof, p))
+        straight = {name for spline in self._schema.terms.splines for name in spline.variables}
+        terms = [f"{term} (straight part)" if term in straight else term for term in terms]
         table = pd.DataFrame(results, pd.Index(terms, name="term"), ["F", "df", "df_resid", "p"])
         return _withheld(table, self._effects.untestable)
 
@@ -190,6 +193,7 @@ class Effects(Model):
         check_choice("adjust", adjust, ADJUSTMENTS)
         comparisons = self._comparisons(factor, by, test, means=True)
         table = comparisons.means(level)
+        table[["estimate", "lower", "upper"]] += typical_offset(self._schema)
         if not letters:
             return table
         if reason := self._effects.untestable:
@@ -268,7 +272,8 @@ class Effects(Model):
         [5.0, 9.8, 27.6]
         """
         figures = self._comparisons(factor, by, test).precision(level)
-        mean = abs(float(np.mean(self._fitted.response)))
+        response = self._fitted.response + training_offset(self._schema, self._fitted.frame)
+        mean = abs(float(np.mean(response)))
         cv = 100 * np.sqrt(self._effects.noise_variance) / mean if mean else np.nan
         return pd.Series(figures | {"cv": cv}, name="precision")
 
@@ -320,7 +325,7 @@ class Effects(Model):
         [7]
         """
         check_is_fitted(self)
-        table = diagnosis.outliers(self._fitted)
+        table = diagnosis.outliers(self._fitted, self._schema)
         return _withheld(table, self._effects.untestable)
 
     def _comparisons(

@@ -12,6 +12,7 @@ from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import Sites
 from spatreg.cov.starts import guesses
 from spatreg.data.schema import ModelFrame
+from spatreg.data.term_blocks import Spline
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice
@@ -22,6 +23,7 @@ from spatreg.estimators.linear.checks import (
     covariance_notes,
 )
 from spatreg.estimators.linear.level_checks import check_new_levels
+from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
 from spatreg.mixed.inference import TESTS, Inference, describe_tests, inference_for
@@ -67,6 +69,8 @@ class LinearFit(Fit):
         The fitted variance function, for the summary.
     variance_trend, derived
         If the variance follows the trend: its coefficients, and what makes its block for new rows.
+    splines : sequence of Spline
+        The smooths of the formula.
     """
 
     frame: ModelFrame
@@ -81,7 +85,8 @@ class LinearFit(Fit):
     candidates: Sequence[State] = ()
     variance: object = None
     variance_trend: Vector | None = None
-    derived: Mapping[Hashable, Callable[[Matrix], Matrix]] = field(default_factory=dict)
+    derived: Mapping[Hashable, Callable[[ModelFrame], Matrix]] = field(default_factory=dict)
+    splines: Sequence[Spline] = ()
 
     residual_kinds = ("raw", "whitened", "loo")
 
@@ -107,6 +112,12 @@ class LinearFit(Fit):
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and the covariance parameters."""
         return 2 * (self.gls.trend.p + self.gls.structure.count - self.loglik)
+
+    @cached_property
+    def smooth_edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each smooth."""
+        with blas_threads(self.trend.n):
+            return smooth_edf(self.gls, self.splines)
 
     def loglik_of(self, y: Vector, reml: bool) -> float:
         """Return the log-likelihood of this model, fitted anew to another response."""
@@ -321,16 +332,22 @@ class LinearFit(Fit):
 
     @cached_property
     def centred(self) -> GLSFit:
-        """The same fit, written so that its trend holds at the means of the ridge columns.
+        """The same fit, written so that its trend holds where adjusted means are taken.
 
-        Their mean effect, and the doubt about it, then belong to the intercept.
+        The effects of ridge columns at their means and of smooths at their typical values, and the
+        doubt about them, then belong to the intercept.
         """
-        if RIDGE not in self.gls.sites.blocks:
-            return self.gls
         basis, blocks = self.trend.basis, dict(self.gls.sites.blocks)
+        typical = {spline.key: spline.typical for spline in self.splines if spline.typical.any()}
+        typical |= {RIDGE: blocks[RIDGE].mean(axis=0)} if RIDGE in blocks else {}
+        if not typical:
+            return self.gls
         if not np.allclose(basis @ basis.sum(axis=0), 1):
-            raise InputError("With ridge, adjusted means need an intercept. Put it in the formula.")
-        blocks[RIDGE] = blocks[RIDGE] - blocks[RIDGE].mean(axis=0)
+            raise InputError(
+                f"With {'ridge' if RIDGE in blocks else 'a smooth'}, adjusted means need an "
+                "intercept. Put it in the formula."
+            )
+        blocks |= {key: blocks[key] - row for key, row in typical.items()}
         return self._solved(Sites(blocks), self.trend, self.gls.estimated)
 
     def summary_rows(self, test: str) -> SummaryRows:
@@ -342,9 +359,11 @@ class LinearFit(Fit):
             facts["Variance function"] = repr(self.variance)
         if structure.noise.keys:
             facts["Unequal errors by"] = " and ".join(map(str, structure.noise.keys))
-        for term in structure.random:
+        smooths = self.smooth_edf
+        for term in (t for t in structure.random if structure.terms[t].label not in smooths):
             variance = structure.variance_of(gls.theta, term)
             facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
+        facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in smooths.items()}
         neighbors = f" ({self.neighbors} neighbours)" * (gls.solver.name == "vecchia")
         facts["Solver"] = gls.solver.name + neighbors
         facts["Tests"] = describe_tests(gls, test)
@@ -354,6 +373,7 @@ class LinearFit(Fit):
         notes = (
             ["The fit did not converge."] * (not self.converged)
             + covariance_notes(gls)
+            + smooth_notes(self.splines, self.smooth_edf)
             + self.growth_notes()
         )
         if self.transform is not None:
