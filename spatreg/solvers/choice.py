@@ -51,7 +51,7 @@ def choose_solver(
         return base
     if name == base.name == "vecchia":
         return Woodbury(structure, sites, base) if structure.random else base
-    if len(sites) <= FEW_ROWS:
+    if len(sites) <= FEW_ROWS and base.name != "vecchia":
         return Dense(structure, sites)
     crossed = {term: CrossedTerm(structure, term, sites) for term in structure.random}
     plans = list(_block_plans(structure, sites, crossed, name))
