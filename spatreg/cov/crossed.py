@@ -86,7 +86,7 @@ class Crossed:
             pairs = zip(extensions, g.blocks, strict=True)
             return Separable(g.scale, tuple(extend(block) for extend, block in pairs))
 
-        return reduce(_by_rows, designs), extended
+        return reduce(by_rows, designs), extended
 
 
 def by_rows(a: csr_array, b: csr_array) -> csr_array:

@@ -14,7 +14,7 @@ from spatreg.cov.sites import COORDS, Pairs, Sites
 from spatreg.cov.structure import Structure, Term, field_terms
 from spatreg.mixed.effects import heritability, predict_effects
 from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.kriging import GlobalKriging, predict_trend
+from spatreg.mixed.kriging import GlobalKriging, predict_trend, ridge_terms
 from spatreg.mixed.totals import error_variance
 from spatreg.solvers.dense import Dense
 from spatreg.solvers.diagonal import Diagonal
@@ -77,7 +77,7 @@ def results(solver, theta, trend, new):
         *error_variance(gls, weights, new, sums, gradient=True),
         *(gls.p_y, factor.fisher(), factor.precision_diagonal(), factor.precision(np.r_[1, 4])),
         *(part for term in gls.structure.random for part in predict_effects(gls, term)),
-        *(heritability(gls, term) for term in gls.structure.random),
+        *(heritability(gls, term) for term in ridge_terms(gls)),
     ]
 
 
