@@ -22,6 +22,31 @@ class SameLevel(SameGroup):
     """Independent levels, as one factor of a product."""
 
 
+@dataclass(frozen=True)
+class AtLevel(SameGroup):
+    """One for two rows at the level with this code. Each of k levels has the share 1/k in a new one.
+
+    So a sum of such terms over all levels gives a new level the average of their covariances.
+    """
+
+    code: int = 0
+
+    def among(self, shape: Shape, wrt: Sequence[str] = ()) -> tuple[Block, Sequence[Block]]:
+        """Return a diagonal with a single one."""
+        return 1.0 * (np.arange(self.order) == self.code), []
+
+    def on_rows(self, sites: Sites) -> Self:
+        """Keep the levels that it was given."""
+        return self
+
+    def correlate(
+        self, pairs: Pairs, shape: Shape, wrt: Sequence[str] = ()
+    ) -> tuple[Array, list[Array]]:
+        """Compare the codes."""
+        a, b = pairs.both(*(sites.blocks[self.key][..., 0] for sites in (pairs.a, pairs.b)))
+        return ((a == self.code) + (a >= self.order) / self.order) * (a == b), []
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tabled(Margin):
     """A margin whose matrix is worked out as a whole, once for each value of its parameters."""

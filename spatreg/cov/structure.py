@@ -23,7 +23,7 @@ from spatreg._types import Array, Mask, Matrix, Vector
 from spatreg.cov._base import Covariance, Single
 from spatreg.cov.crossed import Crossed, Separable
 from spatreg.cov.kernels import Kernel, Margin, Parameter, SameGroup, is_diagonal
-from spatreg.cov.margins import Patterned, SameLevel, Slopes
+from spatreg.cov.margins import AtLevel, Patterned, SameLevel, Slopes
 from spatreg.cov.noise import Noise
 from spatreg.cov.patterns import Pattern
 from spatreg.cov.random import RandomEffects, RandomFactor
@@ -50,6 +50,19 @@ class Term:
     label: Hashable = None
 
     @property
+    def level(self) -> int | None:
+        """The code of the one level that the term belongs to; None if it serves all."""
+        return last.code if isinstance(last := self.kernels[-1], AtLevel) else None
+
+    def own_sites(self, kernel: Kernel, sites: Sites) -> Sites:
+        """Return the rows that set a kernel's bounds: those of the term's level, if they vary."""
+        if self.level is None or isinstance(kernel, Margin):
+            return sites
+        rows = np.flatnonzero(sites.blocks[self.kernels[-1].key][:, 0] == self.level)
+        own = sites.only([kernel.key]).take(rows)
+        return own if len(own) and np.ptp(own.blocks[kernel.key], axis=0).any() else sites
+
+    @property
     def effects(self) -> RandomEffects | Crossed | None:
         """The design of a random term; None for a field."""
         if len(self.kernels) == 1 and isinstance(self.kernels[0], RandomEffects):
@@ -60,7 +73,7 @@ class Term:
     def within(self, key: Hashable, sites: Sites) -> bool:
         """Tell whether the term is zero between rows that differ in one block of codes."""
         for kernel in self.kernels:
-            if isinstance(kernel, SameGroup) or getattr(kernel, "diagonal", False):
+            if is_diagonal(kernel):
                 if kernel.key == key:
                     return True
                 own, both = sites.only([kernel.key]), sites.only([kernel.key, key])
@@ -76,6 +89,20 @@ def field_terms(covariance: Covariance, by: Hashable | None = None) -> list[Term
         Term(f"field{number}", parts[0].psill, _kernels(parts, within))
         for number, parts in enumerate(covariance.expand(), 1)
     ]
+
+
+def separated(terms: Sequence[Term], by: Hashable, levels: Sequence[Hashable]) -> list[Term]:
+    """Give each level of `by` its own copy of the terms of `field_terms`."""
+    return [
+        replace(
+            term,
+            name=f"{term.name}[{code}]",
+            kernels=(*term.kernels[:-1], AtLevel(by, tuple(levels), code=code)),
+        )
+        for code in range(len(levels))
+        for term in terms
+        if term.label is None
+    ] + [term for term in terms if term.label is not None]
 
 
 def named_terms(label: Hashable, covariance: Covariance) -> list[Term]:
@@ -108,7 +135,7 @@ class Slot(NamedTuple):
     """One entry of θ: what it is, and the term and kernel that it belongs to.
 
     The kernel is None for a variance, and the term is None for the nugget. At its `unit`, a
-    variance adds 1 to that of an average row.
+    variance adds 1 to that of an average row. `level` is the code of the level that it belongs to.
     """
 
     label: str
@@ -116,6 +143,7 @@ class Slot(NamedTuple):
     term: int | None = None
     kernel: int | None = None
     unit: float = 1.0
+    level: int | None = None
 
 
 class TermValues(NamedTuple):
@@ -163,7 +191,7 @@ class Structure:
         scale: Scale | None = None,
     ) -> None:
         terms = [
-            replace(term, kernels=tuple(k.on_rows(sites) for k in term.kernels))
+            replace(term, kernels=tuple(k.on_rows(term.own_sites(k, sites)) for k in term.kernels))
             for term in sorted(terms, key=lambda term: term.effects is not None)
         ]
         noise = noise if isinstance(noise, Noise) else Noise(noise)
@@ -171,20 +199,24 @@ class Structure:
         for t, term in enumerate(terms):
             if term.variance is None:
                 unit = math.prod(kernel.unit(sites) for kernel in term.kernels)
-                slots.append(Slot(f"{term.name}.variance", _VARIANCE, t, unit=unit))
+                slots.append(Slot(f"{term.name}.variance", _VARIANCE, t, None, unit, term.level))
             for k, kernel in enumerate(term.kernels):
                 prefix = f"{term.name}.{k + 1}" if k else term.name
                 for name in (n for n, v in kernel.shape_parameters().items() if v is None):
-                    parameter = kernel.parameter(name, sites.blocks[kernel.key])
-                    slots.append(Slot(f"{prefix}.{name}", parameter, t, k))
+                    parameter = kernel.parameter(
+                        name, term.own_sites(kernel, sites).blocks[kernel.key]
+                    )
+                    slots.append(Slot(f"{prefix}.{name}", parameter, t, k, level=term.level))
         for number, parameter in enumerate(
             scale.parameters() if scale and scale.fixed is None else ()
         ):
             slots.append(Slot(f"scale.{parameter.name}{number + 1}", parameter, _SCALE, 0))
         if noise.nugget is None:
-            slots.append(
-                Slot("noise.nugget", _VARIANCE, unit=1 / float(noise.shares(sites).mean()))
-            )
+            nugget = Slot("noise.nugget", _VARIANCE, unit=1 / float(noise.shares(sites).mean()))
+            codes = range(len(noise.levels))
+            slots += [nugget._replace(label=f"noise[{c}].nugget", level=c) for c in codes] or [
+                nugget
+            ]
         self._lay_out(terms, noise, scale, slots)
 
     def _lay_out(
@@ -200,8 +232,10 @@ class Structure:
         self._shapes = [[kernel.shape_parameters() for kernel in term.kernels] for term in terms]
         self._places: dict[tuple[int | None, int | None], dict[str, int]] = {}
         for place, slot in enumerate(slots):
-            self._places.setdefault((slot.term, slot.kernel), {})[slot.parameter.name] = place
-        #: The position of the nugget in θ; None if it is fixed.
+            if slot.term is not None or slot.level is None:
+                self._places.setdefault((slot.term, slot.kernel), {})[slot.parameter.name] = place
+        self._nuggets = [i for i, s in enumerate(slots) if s.term is None and s.level is not None]
+        #: The position of the nugget in θ; None if it is fixed, or if each level has its own.
         self.nugget_index = self.variance_index(None)
 
     def part(self, terms: Sequence[int], noise: bool = False) -> tuple["Structure", list[int]]:
@@ -313,7 +347,9 @@ class Structure:
         return self.terms[term].kernels[kernel]
 
     def variance_of(self, theta: Vector, term: int | None) -> float:
-        """Return the variance of a term, or for None the nugget."""
+        """Return the variance of a term, or for None the nugget, or the mean of the levels'."""
+        if term is None and self._nuggets:
+            return float(theta[self._nuggets].mean())
         if (index := self.variance_index(term)) is not None:
             return float(theta[index])
         return float((self.noise.nugget if term is None else self.terms[term].variance) or 0.0)
@@ -321,6 +357,11 @@ class Structure:
     def nugget(self, theta: Vector) -> float:
         """Return the nugget."""
         return self.variance_of(theta, None)
+
+    def nuggets(self, theta: Vector) -> Vector:
+        """Return the nugget of each level, if they are separate."""
+        fixed = np.full(len(self.noise.levels), self.nugget(theta))
+        return theta[self._nuggets] if self._nuggets else fixed
 
     def scale_values(self, theta: Vector) -> Vector:
         """Return the parameters of the variance function, fixed or estimated."""
@@ -409,12 +450,17 @@ class Structure:
     def noise_variances(self, theta: Vector, sites: Sites) -> tuple[Array, Gradient]:
         """Return the diagonal of N, and its derivatives."""
         shares, nugget, derivatives = self.noise.shares(sites), self.nugget(theta), Gradient()
+        if self._nuggets:
+            marks = self.noise.marks(sites)
+            nugget = np.tensordot(theta[self._nuggets], marks, 1)
         if self.scale:
             factors, logs = self.factors(theta, sites)
             shares = shares * factors**2
             derivatives = {index: 2 * nugget * shares * log for index, log in logs.items()}
         if self.nugget_index is not None:
             derivatives[self.nugget_index] = shares
+        if self._nuggets:
+            derivatives |= zip(self._nuggets, marks * shares, strict=True)
         return nugget * shares + self.noise.errors(sites), derivatives
 
     def variances(self, theta: Vector, sites: Sites, noise: bool) -> tuple[Vector, Matrix]:
@@ -480,13 +526,19 @@ class Structure:
             if isinstance(kernel, Patterned) and (places := [*self.shape_indices(t, k).values()])
         ]
 
-    def covariance(self, theta: Vector, label: Hashable = None) -> Covariance | None:
-        """Return `covariance`, or a named term, with every number filled in; None if it is none."""
+    def covariance(
+        self, theta: Vector, label: Hashable = None, level: int | None = None
+    ) -> Covariance | None:
+        """Return `covariance`, or a named term, with every number filled in; None if it is none.
+
+        If each level has its own, it is that of the code `level`, or else their average.
+        """
         values, unit, terms = self.unpack(theta), self.reported_unit(theta), []
         for term, (variance, shapes) in zip(self.terms, values, strict=True):
-            if term.label != label:
+            if term.label != label or level not in (None, term.level):
                 continue
             psill = variance if term.effects else unit * variance
+            psill /= len(self.noise.levels) if level is None and term.level is not None else 1
             kernels = enumerate(zip(term.kernels, shapes, strict=True))
             parts = [kernel.described(1.0 if k else psill, shape) for k, (kernel, shape) in kernels]
             if written := [part for part in parts if part is not None]:

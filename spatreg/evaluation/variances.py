@@ -112,7 +112,9 @@ def variance_match(
     if len(as_table(target, "target")) == 0:
         raise InputError("The target is empty. Give the rows that will be predicted.")
     fitted = clone(model).fit(data, y)
-    frozen = clone(model).set_params(covariance=fitted.covariance_, nugget=fitted.nugget_)
+    frozen = clone(model)
+    if not isinstance(fitted.nugget_, dict):
+        frozen.set_params(covariance=fitted.covariance_, nugget=fitted.nugget_)
     if hasattr(fitted, "variance_"):
         frozen.set_params(variance=fitted.variance_)
     folds = cross_validate(frozen, data, y, cv=cv, target=target, refit=False).predictions["se"]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ from spatreg.cov import AR1, Exponential, Matern
 from spatreg.cov._base import Family
 from spatreg.cov.crossed import Crossed
 from spatreg.cov.kernels import Kernel, SameGroup
+from spatreg.cov.margins import AtLevel
 from spatreg.cov.noise import Noise
 from spatreg.cov.structure import Term
 from spatreg.mixed.gls import GLSFit
@@ -41,7 +43,9 @@ def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
     A pairing of their terms is as irregular as its worst pair, and the mildest pairing counts.
     The cases are those of Self and Liang (1987) and, for `Nesting.IRREGULAR`, of Davies (1977).
     """
-    inner, outer = ([t for t in s.structure.terms if t.variance != 0] for s in (small, large))
+    inner, outer = (_as_shared(s.structure.terms) for s in (small, large))
+    if small.structure.noise.by not in (None, large.structure.noise.by):
+        return Nesting.NONE
     linear = Nesting.INSIDE
     if rows is not None and any(isinstance(t.effects, Crossed) for t in inner + outer):
         linear = _linear(inside(small, large, rows))
@@ -74,6 +78,17 @@ def _linear(found: Inside | None) -> Nesting:
     if found is None or not found.regular:
         return Nesting.NONE if found is None else Nesting.IRREGULAR
     return (Nesting.INSIDE, Nesting.ONE_EFFECT, Nesting.ZERO_VARIANCE)[min(found.bounds, 2)]
+
+
+def _as_shared(terms: Sequence[Term]) -> list[Term]:
+    """Return the terms that have variance, with one for the copies that levels have of a field."""
+    return [
+        replace(t, kernels=(*t.kernels[:-1], SameGroup(last.column)))
+        if isinstance(last := t.kernels[-1], AtLevel)
+        else t
+        for t in terms
+        if t.variance != 0 and not t.level
+    ]
 
 
 def _same_unequal_variances(small: GLSFit, large: GLSFit, rows: Indices | None) -> bool:

@@ -48,7 +48,7 @@ class Objective:
         self,
         likelihood: Likelihood,
         structure: Structure,
-        variance: float,
+        variance: float | Vector,
         tick: Callable[[], object] | None = None,
     ) -> None:
         self._tick = tick
@@ -57,6 +57,9 @@ class Objective:
         self._soft = _SOFT * variance * structure.units
         self._scalable = structure.scalable
         self.low, self.high = structure.low, structure.high
+        levels = np.array([-1 if slot.level is None else slot.level for slot in structure.slots])
+        #: The places of the parameters that all rows share, and then of those of each level.
+        self.groups = [np.flatnonzero(levels == code) for code in range(-1, levels.max() + 1)]
 
     def theta(self, position: Vector) -> Vector:
         """Return the parameters at a position."""

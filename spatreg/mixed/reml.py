@@ -12,6 +12,7 @@ from spatreg.cov.structure import Structure
 from spatreg.distances import extent, site_spacing
 from spatreg.errors import InputError
 from spatreg.mixed.optimize import TOLERANCE, Objective, Point, maximize
+from spatreg.mixed.separate import search_by_level
 from spatreg.solvers.diagonal import Diagonal
 from spatreg.solvers.solver import LikelihoodTerms, Solver, likelihood_terms
 from spatreg.solvers.trend import Trend
@@ -105,6 +106,8 @@ def _search(
     solver: Solver, trend: Trend, reml: bool, tick: Callable[[], object] | None
 ) -> Estimate:
     structure, variance = solver.structure, trend.variance or 1.0
+    if structure.noise.levels:
+        return Estimate(*search_by_level(solver, trend, reml, tick))
     start, first = structure.first_guess(), _NOWHERE
     spacings = {index: _Spacing.of(solver, index) for index in structure.named("range")}
     if composite := solver.composite_likelihood(trend):

@@ -105,6 +105,7 @@ def _field_variance(
     large = {d: sums[[d]] for d in np.flatnonzero(sizes > _TILE)}
     placed = sites.only(kernel.key for kernel in field.kernels)
     by_lag = all(isinstance(kernel, Family | SameGroup) for kernel in field.kernels)
+    by_lag &= all(term.level is None for term in field.terms)
     lattices = {
         d: _Lattice.find(placed.take(row.indices)) if by_lag else None for d, row in large.items()
     }

@@ -6,6 +6,7 @@ from spatreg._types import Array, Vector
 from spatreg.cov import AR1
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import SameGroup
+from spatreg.cov.margins import AtLevel
 from spatreg.cov.sites import COORDS, Pairs, Sites
 from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.schema import Schema
@@ -34,7 +35,7 @@ def standardized(gls: GLSFit) -> tuple[Structure, Vector, Trend]:
         return structure, theta, trend
     unit, fitted = structure.reported_unit(theta), structure.covariance(theta)
     factors = structure.factors(theta, gls.sites)[0] / unit**0.5 if structure.scale else 1.0
-    by = [k.column for k in structure.kernels if type(k) is SameGroup]
+    by = [k.column for k in structure.kernels if type(k) in (SameGroup, AtLevel)]
     terms = field_terms(fitted, *by[:1]) if fitted else []
     plain = Structure(terms, float(np.mean(gls.noise / factors**2)), gls.sites)
     return plain, np.zeros(0), Trend(np.zeros((trend.n, 0)), gls.solution.residuals / factors)

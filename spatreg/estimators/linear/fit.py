@@ -23,6 +23,7 @@ from spatreg.estimators.linear.checks import (
     covariance_notes,
 )
 from spatreg.estimators.linear.level_checks import check_new_levels
+from spatreg.estimators.linear.separate import check_levels_have_fields, covariance_facts
 from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
@@ -143,6 +144,7 @@ class LinearFit(Fit):
     def _check(self, frame: ModelFrame) -> None:
         check_estimable(self.trend, frame)
         check_levels_have_variances(self.gls.structure, frame)
+        check_levels_have_fields(self.gls.structure, frame)
         check_new_levels(self.gls.structure, frame)
 
     def _predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
@@ -353,12 +355,11 @@ class LinearFit(Fit):
     def summary_rows(self, test: str) -> SummaryRows:
         """Describe the covariance, the solver and the tests."""
         gls, structure = self.gls, self.gls.structure
-        facts = {"Covariance": str(structure.covariance(gls.theta) or "none")}
-        facts["Nugget"] = f"{gls.nugget:.5g}"
+        facts = covariance_facts(gls)
         if self.variance is not None:
             facts["Variance function"] = repr(self.variance)
-        if structure.noise.keys:
-            facts["Unequal errors by"] = " and ".join(map(str, structure.noise.keys))
+        if unequal := [key for key in structure.noise.keys if key != structure.noise.by]:
+            facts["Unequal errors by"] = " and ".join(map(str, unequal))
         smooths = self.smooth_edf
         for term in (t for t in structure.random if structure.terms[t].label not in smooths):
             variance = structure.variance_of(gls.theta, term)

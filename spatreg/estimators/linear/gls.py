@@ -11,6 +11,7 @@ import pandas as pd
 from spatreg._types import Columns, Crs, Vector
 from spatreg.cov import Covariance, Exponential, Gaussian, Matern, Spherical
 from spatreg.cov._families import CovarianceLike, as_covariance
+from spatreg.cov.kernels import SameGroup
 from spatreg.cov.starts import started
 from spatreg.cov.structure import Term
 from spatreg.data.columns import named_rows
@@ -24,6 +25,12 @@ from spatreg.estimators.linear.checks import (
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.level_checks import check_not_absorbed
+from spatreg.estimators.linear.separate import (
+    check_positions,
+    check_separate,
+    fitted_covariance,
+    separate_structure,
+)
 from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
@@ -80,12 +87,16 @@ class GLS(Components):
         what is predicted, but cross-validation allows for them in the held-out rows.
     variance : Power or ByLevel, optional
         A function from `spatreg.variance`, which scales the field and the nugget of each row.
+    separate : bool, default False
+        Whether each level of `by` has its own parameters of the field, and its own nugget. A level
+        that the training rows lack gets the average of their covariances.
 
     Attributes
     ----------
     covariance_ : Covariance or None
         With every number filled in.
     nugget_ : float
+        With `separate`, both are dicts by level.
     variance_ : Power, ByLevel or None
         With its numbers filled in.
     random_variances_ : dict
@@ -131,6 +142,7 @@ class GLS(Components):
         weights: Hashable = None,
         error_variance: Hashable = None,
         variance: Power | ByLevel | None = None,
+        separate: bool = False,
     ) -> None:
         self.formula = formula
         self.coords = coords
@@ -148,6 +160,7 @@ class GLS(Components):
         self.weights = weights
         self.error_variance = error_variance
         self.variance = variance
+        self.separate = separate
 
     @property
     def smooth_edf_(self) -> pd.Series:
@@ -171,7 +184,8 @@ class GLS(Components):
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("solver", self.solver, SOLVERS)
         check_count("neighbors", self.neighbors)
-        if self.covariance is None and as_names(self.by):
+        check_separate(self.separate, self.by, self.variance)
+        if self.covariance is None and as_names(self.by) and not self.separate:
             warn(
                 f"by={self.by!r} gives each level a field of its own, but covariance=None leaves "
                 "no field, so it has no effect. Leave it out, or name the column in the formula.",
@@ -179,6 +193,9 @@ class GLS(Components):
             )
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
         needs = self._unequal.columns(columns_of(terms, self.nugget, self.ridge))
+        if self.separate:
+            by = SameGroup(*as_names(self.by))
+            needs = replace(needs, groups={**needs.groups, by.key: by.column}, by=by.key)
         return replace(needs, random_terms=True, offset="identity")
 
     def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
@@ -204,7 +221,7 @@ class GLS(Components):
                     fit = iterate_on_trend(step, frame, trend, known)
                 else:
                     fit = step(frame, known, None)
-                records.append((fit.gls.structure.covariance(fit.gls.theta), fit.loglik, fit.aic))
+                records.append((fitted_covariance(fit.gls)[0], fit.loglik, fit.aic))
                 states.append(fit.state())
                 best = fit if best is None or fit.aic < best.aic else best
         assert best is not None
@@ -212,10 +229,7 @@ class GLS(Components):
             table = pd.DataFrame(records, columns=["covariance", "loglik", "aic"])
             self.selection_ = table.sort_values("aic", kind="stable", ignore_index=True)
         best.candidates = states if len(states) > 1 else []
-        self.covariance_, self.nugget_ = (
-            best.gls.structure.covariance(best.gls.theta),
-            best.gls.nugget,
-        )
+        self.covariance_, self.nugget_ = fitted_covariance(best.gls)
         self.loglik_, self.aic_, self.converged_ = best.loglik, best.aic, best.converged
         self.solver_ = best.gls.solver.name
         self.variance_ = best.variance = unequal.fitted(best.gls, self._schema)
@@ -229,7 +243,11 @@ class GLS(Components):
         given = any([self.nugget, *(term.variance for term in terms)])
         scale = self._unequal.scale(frame, self._schema, centred=not given)
         terms = started(terms, frame.sites, trend.residuals, state.get("guesses", {}))
-        structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
+        noise = self._unequal.noise(self.nugget)
+        structure = checked_structure(terms, noise, frame, scale)
+        check_positions(terms, frame, self.nugget)
+        if self.separate:
+            structure = separate_structure(terms, noise, frame, scale, *as_names(self.by))
         check_rows_suffice(trend, structure.count)
         check_not_absorbed(structure, frame.sites, trend)
         check_identified(structure, frame, trend)
@@ -256,6 +274,8 @@ class SLM(GLS, Totals):
     formula, coords, crs, missing, covariance, nugget, method : optional
         As for `GLS`.
     random, by, ridge, solver, neighbors, progress, weights, error_variance, variance : optional
+        As for `GLS`.
+    separate : bool, default False
         As for `GLS`.
     response_transform : {"log", "log1p", "sqrt"}, optional
         Fit on this scale and answer in the response's units: with an unbiased mean, transformed
@@ -292,10 +312,11 @@ class SLM(GLS, Totals):
         weights: Hashable = None,
         error_variance: Hashable = None,
         variance: Power | ByLevel | None = None,
+        separate: bool = False,
     ) -> None:
         super().__init__(formula, coords=coords, crs=crs, missing=missing, covariance=covariance)
         self.nugget, self.method, self.solver, self.neighbors = nugget, method, solver, neighbors
-        self.random, self.by, self.ridge = random, by, ridge
+        self.random, self.by, self.ridge, self.separate = random, by, ridge, separate
         self.response_transform, self.progress = response_transform, progress
         self.weights, self.error_variance, self.variance = weights, error_variance, variance
 
