@@ -167,6 +167,12 @@ class Schema:
         self.columns, self.index, self.named = table.columns, table.index, not _is_array(data)
         geometry = geometry_of(table)
         self.locator: Locator | None = None
+        if needs.located and needs.random_terms and coords is None and geometry is None:
+            raise InputError(
+                f"{user} needs coordinates. Name their columns, as in coords=('x', 'y'), or pass a "
+                "GeoDataFrame. For a mixed model with no spatial field, give covariance=None.",
+                arguments=["coords=", "GeoDataFrame", "covariance="],
+            )
         if needs.located or coords is not None or geometry is not None:
             self.locator = Locator.learn(table, coords, crs, user)
         self.numbers = {k: find_columns(table, v, _argument(k)) for k, v in needs.numbers.items()}
