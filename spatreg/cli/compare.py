@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 import spatreg as sr
 from spatreg.cli import options
@@ -38,7 +39,7 @@ Examples:
     metavar="NAMES",
     default=["ols,slm,kriging,knn"],
     **LIST,
-    help=f"From {', '.join(MODELS)}.  [default: ols,slm,kriging,knn]",
+    help=f"From {', '.join(MODELS)}.  [default: ols,slm,kriging,knn, or what takes the formula]",
 )
 @option("--report", metavar="PATH", help="Write a page of HTML to hand to a colleague.")
 @options.out("Write the ranking as {forms}.")
@@ -72,7 +73,7 @@ def compare(**given: Any) -> None:
     tables = [given["out"], given["predictions"]]
     inputs.check_outputs([given["report"], *tables], [given["file"], given["target"]])
     inputs.check_forms(tables)
-    models, data = build_models(given["models"], given), inputs.read_data(given).table
+    models, data = build_models(_model_names(given), given), inputs.read_data(given).table
     schemes = build_schemes(data, given)
     result = sr.compare(
         models,
@@ -103,6 +104,17 @@ def compare(**given: Any) -> None:
         for note in dict.fromkeys(note for each in results for note in each.notes):
             tell(note)
     outputs.show(given["format"], ranking, text=str(result))
+
+
+def _model_names(given: Mapping[str, Any]) -> list[str]:
+    """Return the models that were named, or else the usual ones that can take the formula."""
+    from spatreg.data.special_terms import kinds_in
+
+    named = click.get_current_context().get_parameter_source("models") is not ParameterSource.DEFAULT
+    kinds = set() if named else kinds_in(given["formula"])
+    if kinds - {"offset"}:
+        return ["gls", "slm"]
+    return [name for name in given["models"] if not (kinds and name == "knn")]
 
 
 def _held_out(

@@ -178,10 +178,7 @@ class Stack:
 
     def _coded(self, name: Hashable, values: Array) -> Vector | pd.Categorical:
         """Turn the codes in a band into a factor's levels, such as 2 into "2"."""
-        schema = self._schema
-        groups = {column: schema.group_levels[key] for key, column in schema.groups.items()}
-        levels = schema.design.levels.get(name, groups.get(name))
-        if levels is None:
+        if (levels := self._schema.levels.get(name)) is None:
             return values
         by_code = dict(zip(pd.to_numeric(levels, errors="coerce").tolist(), levels, strict=True))
         if np.isnan(list(by_code)).all():

@@ -176,7 +176,7 @@ class Schema:
         if needs.located or coords is not None or geometry is not None:
             self.locator = Locator.learn(table, coords, crs, user)
         self.numbers = {k: find_columns(table, v, _argument(k)) for k, v in needs.numbers.items()}
-        self._crossed = {
+        self._crossed: dict[Hashable, tuple[Hashable, ...]] = {
             name: find_columns(table, name.split(":"), _argument(key))
             for key, name in needs.groups.items()
             if isinstance(name, str) and ":" in name and name not in table.columns
@@ -212,18 +212,7 @@ class Schema:
 
     def _add_terms(self, table: pd.DataFrame) -> None:
         """Add the columns of the formula's random terms and offset, if the model takes them."""
-        if self.terms.random and not self.needs.random_terms:
-            raise InputError(
-                f"{self.user} takes no random term or smooth, and the formula has "
-                f"{self.terms.random[0]}. Use GLS, SLM or GLMM, which do. GLS and SLM have no "
-                "spatial field with covariance=None.",
-                arguments=["covariance="],
-            )
-        if self.terms.offset and self.needs.offset is None:
-            raise InputError(
-                f"{self.user} cannot take {self.terms.offset}. Subtract it from the response, as "
-                "in I(y - x) ~ a, or use a linear model such as OLS or SLM."
-            )
+        self.terms.check_taken(self.user, self.needs.random_terms, self.needs.offset is not None)
         for term in self.terms.grouped:
             if len(term.parts) > 1:
                 if term.factor in table.columns:
@@ -231,14 +220,21 @@ class Schema:
                         f"The combinations in {term.text} would take the name of the column "
                         f"{term.factor!r}. Rename that column, or put it in `backticks`."
                     )
-                self._crossed[str(term.factor)] = term.parts
+                self._crossed[term.factor] = term.parts
             self.groups[SameGroup(term.factor).key] = term.factor
         self._extra += [*(term.factor for term in self.terms.grouped), *self.terms.variables]
 
     @property
     def variables(self) -> list[Hashable]:
         """The columns that a prediction reads, apart from the coordinates."""
-        return list(dict.fromkeys([*self.design.variables, *self._extra]))
+        extra = (part for name in self._extra for part in self._crossed.get(name, [name]))
+        return list(dict.fromkeys([*self.design.variables, *extra]))
+
+    @property
+    def levels(self) -> dict[Hashable, list[Hashable]]:
+        """The training levels of each column that is read as a factor."""
+        groups = {name: self.group_levels[key] for key, name in self.groups.items()}
+        return self._part_levels | groups | self.terms.levels | self.design.levels
 
     @property
     def _evaluated(self) -> set[Hashable]:
@@ -298,7 +294,8 @@ class Schema:
             table = table.set_axis(self.columns, axis=1)
         if self._crossed:
             known = self._part_levels
-            table = table.assign(**{n: crossed(table, p, known) for n, p in self._crossed.items()})
+            made = {str(n): crossed(table, parts, known) for n, parts in self._crossed.items()}
+            table = table.assign(**made)
         axes = list((self.locator and self.locator.columns) or ())
         if self.locator and geometry_of(table) is not None and set(axes) & self._evaluated:
             table = table.copy()
@@ -386,7 +383,7 @@ class Schema:
         self._dated = dated_columns(kept, self._measured)
         for name, parts in self._crossed.items():
             self._part_levels |= {part: levels_of(column(kept, part)) for part in parts}
-            warn_of_slopes(name, [column(kept, p) for p in parts if p not in self.design.levels])
+            warn_of_slopes(str(name), [column(kept, p) for p in parts if p not in self.design.levels])
         for term in (term for term in self.terms.grouped if len(term.parts) == 1):
             if term.factor not in self.design.levels:
                 warn_of_slopes(term.text, [column(kept, term.factor)])

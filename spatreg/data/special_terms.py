@@ -108,6 +108,12 @@ def split_terms(right: str, label: Label) -> tuple[str, SpecialTerms]:
     return " + ".join([*map(str.strip, fixed), *straight]) or "1", special
 
 
+def kinds_in(formula: str) -> set[str]:
+    """Return which of "bar", "s" and "offset" a formula has, as a user wrote it."""
+    right = re.sub("`[^`]*`", "_", formula).rpartition("~")[2]
+    return {found[0] or "bar" for found in map(_special, summands(right)) if found}
+
+
 def _special(summand: str) -> tuple[str, str, str] | None:
     """Return the function, the text in the brackets and any terms removed after them."""
     if not (opening := _OPENING.match(summand)):

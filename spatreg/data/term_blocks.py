@@ -176,6 +176,26 @@ class FormulaTerms:
         """The random terms and the smooths, as they are written."""
         return [*(term.text for term in self.grouped), *(term.text for term in self.splines)]
 
+    @property
+    def levels(self) -> dict[Hashable, list[Hashable]]:
+        """The levels of the factors among the slopes."""
+        slopes = (term.slopes for term in self.grouped if term.slopes)
+        return {name: levels for design in slopes for name, levels in design.levels.items()}
+
+    def check_taken(self, model: str, random_terms: bool, offset: bool) -> None:
+        """Refuse what a model does not take, and name the models that do."""
+        if self.random and not random_terms:
+            raise InputError(
+                f"{model} takes no random term or smooth, and the formula has {self.random[0]}. "
+                "Use GLS, SLM or GLMM, which do. With covariance=None they have no spatial field.",
+                arguments=["covariance="],
+            )
+        if self.offset and not offset:
+            raise InputError(
+                f"{model} cannot take {self.offset}. Subtract it from the response, as in "
+                "I(y - x) ~ a, or use a linear model such as OLS or SLM."
+            )
+
     def blocks(self, table: pd.DataFrame, learn: bool = False) -> dict[Hashable, Array]:
         """Return the blocks of `Sites` for complete rows, which may be those to `learn` from."""
         makers: dict[Hashable, Design | Spline] = {

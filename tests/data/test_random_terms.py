@@ -1,8 +1,10 @@
 """lme4's terms in a formula: their spellings, their use, and what is refused."""
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 from numpy.testing import assert_allclose
 from scipy.special import chdtrc
 
@@ -202,3 +204,21 @@ def test_other_models_name_those_that_take_the_terms(kind, trial):
     for term in ("(1|gen)", "s(x)"):
         with pytest.raises(sr.InputError, match=f"{kind.__name__} takes no .* Use GLS, SLM or"):
             kind(f"y ~ {term}", coords=("x", "plot")).fit(trial)
+
+
+def test_maps_and_polygons_read_the_parts_of_a_combination(trial, tmp_path):
+    place = {"east": trial["plot"] % 9, "north": trial["plot"] // 9}
+    model = sr.SLM("y ~ (1|rep/block) + offset(x)", coords=("east", "north"))
+    model.fit(trial.assign(**place))
+    cells = pd.DataFrame({"east": [2.5, 3.5], "north": 4.5, "rep": 2, "block": [9, 10], "x": 3.0})
+    grid = {"width": 2, "height": 1, "count": 1, "transform": rasterio.Affine(1, 0, 2, 0, -1, 5)}
+    with rasterio.open(tmp_path / "block.tif", "w", dtype="int16", **grid) as file:
+        file.write(np.array([[[9, 10]]]))
+    source = {"block": tmp_path / "block.tif", "rep": 2, "x": 3.0}
+    sr.predict_raster(model, source, tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert_allclose(file.read(1)[0], model.predict(cells), rtol=1e-6)
+    squares = geopandas.points_from_xy(cells.east, cells.north).buffer(1e-3)
+    polygons = geopandas.GeoDataFrame(cells, geometry=squares)
+    blocks = model.predict_interval(polygons, support="block")
+    assert_allclose(blocks.prediction, model.predict(cells), atol=1e-3)
