@@ -82,10 +82,10 @@ class Cells:
         return reprojected(cell_points(self._grid, *places.T), crs, self._locator)
 
     def numbers(self, points: Matrix) -> Indices:
-        """Return the numbers of the cells that hold some points of the raster's system."""
+        """Return the numbers of the cells that hold points of the raster's system, or -1."""
         columns, rows = np.floor(self._places(points)).T
         inside = (columns >= 0) & (columns < self.width) & (rows >= 0) & (rows < self._grid.height)
-        return (rows * self.width + columns)[inside].astype(np.intp)
+        return np.where(inside, rows * self.width + columns, -1).astype(np.intp)
 
     def _places(self, points: Matrix) -> Matrix:
         a, b, c, d, e, f = (~self._grid.transform)[:6]

@@ -27,15 +27,15 @@ def is_blank(shapes: Shapes) -> Mask:
     return shapely.is_missing(shapes) | shapely.is_empty(shapes)
 
 
-def has_polygons(table: pd.DataFrame) -> bool:
-    """Tell whether the table has geometries, and all that are not blank are polygons."""
+def has_polygons(table: pd.DataFrame, only: bool = True) -> bool:
+    """Tell whether the table has polygons, and with `only` no other geometries but blank ones."""
     if (geometry := geometry_of(table)) is None:
         return False
     import shapely
 
     shapes = geometry.to_numpy()
     dimensions = shapely.get_dimensions(shapes[~is_blank(shapes)])
-    return len(dimensions) > 0 and bool((dimensions == 2).all())
+    return bool((dimensions == 2).any() and (not only or (dimensions == 2).all()))
 
 
 def polygons_in(geometry: "GeoSeries", crs: "CRS | None", subject: str) -> "GeoSeries":

@@ -42,8 +42,8 @@ def check_support(support: str | None, plot_area: float | None) -> None:
 
 
 def larger_than_plots(schema: Schema, table: pd.DataFrame) -> bool:
-    """Tell whether the rows are polygons, and the model was fitted on points."""
-    if schema.locator is None or not has_polygons(table) or has_polygons(schema.training):
+    """Tell whether some rows are polygons, and the model was fitted on points."""
+    if schema.locator is None or not has_polygons(table, False) or has_polygons(schema.training):
         return False
     return not _why_off_the_map(schema, table)
 

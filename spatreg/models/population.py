@@ -165,6 +165,13 @@ def of_raster(
             points = points_of(schema, schema.training, cells.crs)
             cells.skipped = cells.numbers(points)
             rows, domain = (rows, domain) if zones is None else zones.of_points(points)
+            if (off := np.isin(np.arange(plots), rows) & (cells.skipped < 0)).any():
+                warn(
+                    f"The plots in {named_rows(schema.training.index, off)} lie off the raster, "
+                    "yet include_sample adds them to the sum. If they are no part of the "
+                    "population, give its outline as by.",
+                    arguments=["include_sample"],
+                )
         summing = replace(summing, plain=by is None and band is None)
         result = Result(*raster_sums(summing, cells, regions, Weighing(band, plot_area)), index)
         if zones is not None:

@@ -112,7 +112,8 @@ class Totals(Model):
         else:
             table = schema.table(self._checked(X))
             if support is None and larger_than_plots(schema, table):
-                block = not (reason := self._why_no_areas())
+                mixed = "" if has_polygons(table) else "Other rows are no polygons. Buffer those"
+                block = not (reason := self._why_no_areas() or mixed)
                 if reason:
                     warn(
                         f"Each polygon counts as one plot at its centroid. {reason}, or confirm "

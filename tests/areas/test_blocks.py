@@ -273,6 +273,13 @@ def test_empty_invalid_and_overlapping_polygons(model):
         model.predict_total(frame(square, square.buffer(-50)))
 
 
+def test_polygons_among_points_are_not_centroids_in_silence(model, stands):
+    mixed = frame(stands.geometry["a"], stands.centroid["b"])
+    with pytest.warns(sr.FitWarning, match="Other rows are no polygons"):
+        found = model.predict_total(mixed, limits="model")
+    assert_allclose(found, model.predict_total(mixed, support="point", limits="model"))
+
+
 def test_what_cannot_be_served_is_refused(soil, model, stands):
     for options, message in [
         ({"support": "area"}, "not known"),

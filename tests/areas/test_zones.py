@@ -136,6 +136,14 @@ def test_a_cell_that_holds_a_plot_is_that_plot(forest, model):
         assert_allclose(model.predict_total(path, by=by, include_sample=True, **MODEL), expected)
 
 
+def test_a_plot_off_the_raster_is_not_added_in_silence(forest):
+    path, _, plots = forest
+    model = sr.OLS("volume ~ height", coords=XY).fit(pd.concat([plots, plots[:1].assign(x=0.0)]))
+    with pytest.warns(sr.FitWarning, match="lie off the raster"):
+        model.predict_total(path, include_sample=True, **MODEL)
+    assert model.predict_total(path, by=ZONES, include_sample=True, **MODEL).notna().all(axis=None)
+
+
 @pytest.mark.parametrize(
     "shape",
     [
