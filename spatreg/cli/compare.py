@@ -60,7 +60,7 @@ Examples:
 @options.seed_and_format
 @options.running
 @options.design
-@options.model_settings("--by", "--field-by", weights=True)
+@options.model_settings("--by", "--field-by")
 @options.reading
 def compare(**given: Any) -> None:
     """Rank models by their error on held-out rows of FILE.

@@ -74,7 +74,7 @@ def read_places(path: str, data: pd.DataFrame, given: Given) -> Reading | Path:
 
 def read_zones(path: str, given: Given) -> Reading:
     """Read a file of polygons."""
-    naming = {**given, "formula": None, "coords": [], "text": []}
+    naming: Given = {**given, "formula": None, "coords": [], "text": []}
     zones = read_places(path, pd.DataFrame(), naming)
     if not isinstance(zones, Reading) or geometry_of(zones.table) is None:
         raise InputError(f"{path!r} holds no polygons. Give a GeoPackage, GeoJSON or a shapefile.")

@@ -23,7 +23,7 @@ _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 def sources(words: Iterable[str]) -> dict[str, str]:
     """Read NAME=FILE. A word that names no predictor is its own name."""
-    found = {}
+    found: dict[str, str] = {}
     for word in words:
         name, _, path = word.partition("=")
         found |= {name: path} if path and not os.path.exists(word) else {word: word}

@@ -167,7 +167,7 @@ def _places(files: dict[str, str], data: "pd.DataFrame", given: Given, tif: bool
         raise InputError(
             "A .tif, --bands and --radius need a raster as --at. From a table, write a .gpkg."
         )
-    return cast("Reading", read_places(*files.values(), data, given))
+    return cast("Reading", read_places(next(iter(files.values())), data, given))
 
 
 def _cells(raster: "Rasters", schema: "Schema", given: Given) -> "pd.DataFrame":

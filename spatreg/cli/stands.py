@@ -105,7 +105,7 @@ class Inventory:
         """Return the regression estimator for each district and, last, for all of them."""
         by, strata = self._given["domain"], self._given["strata"]
         plots, units = self._survey_tables(stands, areas.iloc[-1] / self._cell)
-        result, formula = np.full((len(areas), 4), np.nan), self._model.formula
+        result, formula = np.full((len(areas), 4), np.nan), self._model.formula or ""
         options = {"strata": "__strata" if strata else None, "level": self._given["level"]}
         try:
             result[-1] = sr.survey_total(formula, plots, units, stat="mean", **options).iloc[0]

@@ -111,7 +111,7 @@ class Cells:
     def warn_of_unequal_cells(self) -> None:
         """Warn if cells in degrees differ in area by more than a hundredth."""
         if self.crs is not None and self.crs.is_geographic:
-            widths = np.cos(np.radians(np.linspace(*self._grid.bounds[1::2], 50)))
+            widths = np.cos(np.radians(np.linspace(self._grid.bounds[1], self._grid.bounds[3])))
             if widths.min() < 0.99 * widths.max():
                 warn(
                     "The raster is in degrees, so its cells differ in area, yet each has the same "
@@ -190,6 +190,6 @@ class Cells:
         size = {"out_shape": (rows[1] - rows[0], columns[1] - columns[0]), "dtype": "uint8"}
         inside = burn(list(parts), **size) > 0
         down, across = np.nonzero(burn(list(shapely.boundary(parts)), all_touched=True, **size))
-        centres = cell_points(self._grid, across + corner[0] + 0.5, down + corner[1] + 0.5)
+        centres = cell_points(self._grid, *(np.c_[across, down] + corner + 0.5).T)
         inside[down, across] = zones.holds(zone, centres)
         return inside

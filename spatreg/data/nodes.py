@@ -92,7 +92,7 @@ def nodes_of(shapes: Shapes, step: Vector) -> Nodes:
     def integral(own: Array, below: Array | float) -> Vector:
         here = floor + cell[:, 1]
         steps = np.bincount(floor, width * below, total) - np.bincount(here, width * below, total)
-        return np.bincount(here, width * own, total) + np.cumsum(steps)
+        return np.cumsum(steps, dtype=float) + np.bincount(here, width * own, total)
 
     area = integral(b, 1.0)
     moments = np.c_[integral(a * b + da * db / 12, a), integral(b * b / 2 + db * db / 24, 0.5)]

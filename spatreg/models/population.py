@@ -80,6 +80,8 @@ def of_table(summing: Summing, table: pd.DataFrame, request: Request, block: boo
     factor, weight, noise = _weights(schema, tables, request, polygons)
     plain = request.by is None and bool((weight == 1).all())
 
+    rows: Indices
+    domain: Indices
     rows, domain, index = np.arange(size), np.zeros(size, np.intp), pd.Index([request.stat])
     zones, shapes = None, None if polygons is None else polygons.to_numpy()
     if is_zones(request.by):
@@ -118,7 +120,7 @@ def of_table(summing: Summing, table: pd.DataFrame, request: Request, block: boo
         own = np.zeros(len(rows)) if noise is None else noise[rows] / share
         values = block_sums(summing, Blocks(table, rows, shapes, domain, each, own), len(index))
     filled = np.bincount(domain, minlength=len(index)) > 0
-    result = Result(values, np.bincount(domain, each, len(index)), filled, index)
+    result = Result(values, np.bincount(domain, each, len(index)).astype(float), filled, index)
     if request.include_sample:
         result = result.with_sample(summing.fit.frame.y, *sample)
     if zones is not None:
@@ -148,7 +150,8 @@ def of_raster(
         if band is None:
             cells.warn_of_unequal_cells()
         zones, regions, index = None, [cells.whole], pd.Index([request.stat])
-        rows, domain = np.arange(plots), np.zeros(plots, np.intp)
+        rows: Indices = np.arange(plots)
+        domain: Indices = np.zeros(plots, np.intp)
         training = {_TRAINING: schema.training}
         if is_zones(by):
             zones, regions = cells.zones(by)
@@ -248,7 +251,7 @@ def points_of(schema: Schema, table: pd.DataFrame, crs: "CRS | None") -> Matrix:
             f"or give {schema.user} coords=('x', 'y') and every table those columns."
         )
     points = locator.coordinates(table)[:, :2]
-    if (absent := np.isnan(points).any(axis=1)).any():
+    if (absent := np.isnan(points.sum(axis=1))).any():
         raise InputError(
             f"A total needs every row, but there is no location in "
             f"{named_rows(table.index, absent)}. Fill those in, or drop the rows."

@@ -132,6 +132,7 @@ class _Tiles:
     def add(self, strip: Units) -> None:
         """Take in more cells."""
         self.estimate += self._summing.estimate(strip, 1)
+        assert strip.noise is not None
         weight, kept = strip.weight, strip.weight > 0
         sums = (
             weight[:, None]
