@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestRegressor, StackingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, cross_val_predict
 from sklearn.pipeline import make_pipeline
@@ -113,3 +113,16 @@ def test_incomplete_and_empty_tables(data):
 def test_bad_input(data, model, message):
     with pytest.raises(sr.InputError, match=message):
         model.fit(data)
+
+
+def test_a_stack_needs_no_final_estimator(data):
+    stack = StackingRegressor([("ridge", Ridge()), ("plain", LinearRegression())], cv=2)
+    found = sr.Learner(stack, "z ~ a", cv=KFold(2)).fit(data).predict(data)
+    np.testing.assert_allclose(found, stack.fit(data[["a"]], data.z).predict(data[["a"]]))
+
+
+@pytest.mark.parametrize("cv", [sr.RandomKFold(2), KFold(2, shuffle=True, random_state=0)])
+def test_the_errors_of_a_few_random_folds_are_those_kriged(data, cv):
+    model = sr.Learner(Ridge(), "z ~ a", coords=XY, krige=True, cv=cv).fit(data)
+    field = sr.SLM("r ~ 1", coords=XY).fit(data.assign(r=model.residuals("out_of_fold")))
+    np.testing.assert_allclose(model.predict(data) - model.predict_trend(data), field.predict(data))

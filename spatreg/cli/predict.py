@@ -97,6 +97,8 @@ def predict(**given: Any) -> None:
         model, data = _model(given, stats), inputs.read_data(given).table
     places, raster = _places(sources, data, given, to_raster)
     grid = places.table if places else None
+    if loaded and places:
+        grid = saved.located(places.table, model, given)
     schema = (model if loaded else model.fit(data))._schema
     if raster is not None and (stats or not to_raster):
         grid = _cells(raster, schema, given)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import BaseEstimator, RegressorMixin, clone, is_classifier
+from sklearn.model_selection import KFold
 
 from spatreg._types import Columns, Crs, Indices, Matrix, Vector
 from spatreg.cov._families import CovarianceLike, as_covariance
@@ -24,6 +25,7 @@ from spatreg.parallel import map_folds
 from spatreg.solvers.factor import PredictOptions
 from spatreg.splits.base import Folds, Pair, Splitter, label_ranks
 from spatreg.splits.order import row_ranks
+from spatreg.splits.plain import RandomKFold
 from spatreg.splits.resolve import Scheme, make_folds, resolve_cv
 
 _FOLDS = 5
@@ -144,8 +146,7 @@ class Learner(Model):
         weights = None if folds.weights is None else folds.weights[tested]
         rmse = float(np.sqrt(np.average(errors**2, weights=weights)))
         kriged = errors = _row_means(tested, errors, len(frame))
-        may_be_apart = self.krige and not isinstance(self.cv, numbers.Integral | None)
-        if may_be_apart and (mixed := _mixed(frame, folds)):
+        if self.krige and not _is_random(self.cv) and (mixed := _mixed(frame, folds)):
             kriged = _row_means(*self._out_of_fold(training, mixed), len(frame))
         return {"estimator": estimator, "cv_rmse": rmse, "errors": errors, "kriged": kriged}
 
@@ -220,6 +221,14 @@ class LearnerFit(Fit):
         return self.errors if kind == "out_of_fold" else super().residuals(kind)
 
 
+def _is_random(cv: object) -> bool:
+    """Tell whether folds deal rows at random. With few folds, these can seem to be apart."""
+    if isinstance(cv, str):
+        return cv == "random"
+    shuffled = isinstance(cv, KFold) and cv.shuffle
+    return shuffled or isinstance(cv, numbers.Integral | RandomKFold | None)
+
+
 def _mixed(frame: ModelFrame, folds: Folds) -> Folds | None:
     """Return random folds of sites, if `folds` keep the test rows away from the training rows.
 
@@ -248,7 +257,9 @@ def _check_regressor(estimator: object) -> None:
     if isinstance(estimator, type):
         name = estimator.__name__
         raise InputError(f"The estimator is the class {name}. Call it, as in {name}(...).")
-    if not all(hasattr(estimator, method) for method in ("fit", "predict", "get_params")):
+    # A stack of regressors shows its predict method only once it has a final estimator.
+    predicts = hasattr(estimator, "predict") or isinstance(estimator, RegressorMixin)
+    if not (predicts and hasattr(estimator, "fit") and hasattr(estimator, "get_params")):
         raise InputError(
             f"Learner takes a scikit-learn regressor first and the formula second, not "
             f"{estimator!r}. Write Learner(RandomForestRegressor(), 'y ~ a + b')."

@@ -1,7 +1,7 @@
 """The one interface of all models: it reads tables, asks the `Fit`, and labels the answer."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, MappingView, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar, cast
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
 
 _CHUNK_CELLS = 1 << 22
+_LISTS_OF_COLUMNS = frozenset({"coords", "random", "by", "ridge", "smooth", "unpenalized"})
 _IN_PARTS = ContextVar("in_parts", default=False)
 _Call = TypeVar("_Call", bound=Callable[..., object])
 
@@ -96,6 +97,14 @@ class Model(RegressorMixin, BaseEstimator):
         `state` is empty, or for a saved model it is that of the fit, which spares the search.
         """
         raise NotImplementedError
+
+    if not TYPE_CHECKING:  # A type checker would take any attribute for a known one.
+
+        def __setattr__(self, name: str, value: object) -> None:
+            """List the names that a generator yields, since they are read more than once."""
+            if name in _LISTS_OF_COLUMNS and isinstance(value, Iterator | MappingView):
+                value = list(value)
+            super().__setattr__(name, value)
 
     def fit(self, X: Table, y: ArrayLike | None = None) -> Self:
         """Fit the model.

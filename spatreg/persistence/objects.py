@@ -113,7 +113,8 @@ def rebuilt(saved: Saved) -> Model:
 def some_predictions(model: Model) -> Array | None:
     """Predict a few of the training rows; None for a model that cannot take them apart."""
     table = model._schema.training
-    with warnings.catch_warnings(), contextlib.suppress(ValueError):
+    # A foreign regressor may raise anything, as at the blank rows of one from an early pickle.
+    with warnings.catch_warnings(), contextlib.suppress(Exception):
         warnings.simplefilter("ignore")
         return model._predict_table(table.iloc[:: 1 + len(table) // 16], PredictOptions()).location
     return None

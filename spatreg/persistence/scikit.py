@@ -27,7 +27,8 @@ _ORDINARY = re.compile(
       | feature_selection\._(univariate_selection\.[fr]|mutual_info\.mutual_info)_regression
       | compose\._column_transformer\.(_RemainderColsList|make_column_selector)
       | utils\.(_bunch\.Bunch|_metadata_requests\.(Method)?MetadataRequest)
-    ) | numpy\.dtype | scipy\.interpolate\._bsplines\.BSpline""",
+    ) | numpy\.(dtype|number|integer|floating) | builtins\.object
+      | scipy\.interpolate\._bsplines\.BSpline""",
     re.VERBOSE,
 )
 _MARK = "spatreg part"

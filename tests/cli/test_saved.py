@@ -52,3 +52,13 @@ def test_a_pickle_needs_trust(run, meuse):
     Path("m.pkl").write_bytes(pickle.dumps(sr.OLS("zinc ~ dist").fit(meuse)))
     assert "--trust" in run.error("predict m.pkl --at grid.csv")
     assert run.csv("predict m.pkl --at grid.csv --trust").prediction.notna().all()
+
+
+def test_a_model_from_a_geometry_takes_the_columns_of_a_grid(run, meuse):
+    geopandas = pytest.importorskip("geopandas")
+    points = geopandas.points_from_xy(meuse.x, meuse.y, crs=28992)
+    geopandas.GeoDataFrame(meuse[["zinc", "dist"]], geometry=points).to_file("plots.gpkg")
+    run("fit plots.gpkg --formula zinc~dist --save m.spatreg")
+    assert "--coords" in run.error("predict m.spatreg --at grid.csv")
+    direct = run.csv("predict plots.gpkg --formula zinc~dist --at grid.csv --coords x,y")
+    assert_frame_equal(run.csv("predict m.spatreg --at grid.csv --coords x,y"), direct, rtol=1e-8)

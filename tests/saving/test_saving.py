@@ -22,14 +22,19 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
 from scipy.spatial.distance import cdist
-from sklearn.compose import ColumnTransformer
+from sklearn.compose import ColumnTransformer, make_column_selector, make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, SplineTransformer, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    SplineTransformer,
+    StandardScaler,
+)
 
 import spatreg as sr
 from spatreg.data.expression import Expression
@@ -323,3 +328,33 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         sr.save(model, path)
     assert path.read_bytes() == before
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("given", [iter, lambda names: dict.fromkeys(names).keys()])
+def test_names_that_can_be_read_once_are_fitted_and_saved(given, path):
+    def calibrated(names):
+        return quietly(sr.Calibrated(sr.SLM("z ~ 1", ridge=names, **XY), 2).fit, DATA)
+
+    loaded = reloaded(calibrated(given(["a", "b"])), path)
+    assert loaded.model.ridge == ["a", "b"]
+    assert_allclose(loaded.predict(NEW), calibrated(["a", "b"]).predict(NEW), rtol=1e-8)
+
+
+def encoding_pipeline():
+    steps = [(StandardScaler(), np.number), (OneHotEncoder(), [object, "string"])]
+    parts = [(step, make_column_selector(dtype_include=kind)) for step, kind in steps]
+    x = DATA[["a"]].assign(kind=np.where(DATA.b > DATA.b.median(), "p", "q").astype(object))
+    model = sr.Calibrated(make_pipeline(make_column_transformer(*parts), Ridge()), KFold(2))
+    return quietly(model.fit, x, DATA.z), x
+
+
+def test_columns_chosen_by_type_need_no_trust(path):
+    model, x = encoding_pipeline()
+    reloaded(model, path, x)
+
+
+def test_a_regressor_that_cannot_predict_its_stored_rows_is_saved(path):
+    """A pickle of the first release gives such a model blank rows of numbers."""
+    model, x = encoding_pipeline()
+    model._schema.training = pd.DataFrame(0.0, range(2), x.columns)
+    reloaded(model, path, x)
