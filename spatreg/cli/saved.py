@@ -2,6 +2,7 @@
 
 import zipfile
 from contextlib import suppress
+from typing import cast
 
 import click
 import pandas as pd
@@ -58,7 +59,7 @@ def located(grid: pd.DataFrame, model: Model, given: Given) -> pd.DataFrame:
 
     if len(given["coords"]) != 2:
         raise InputError("The model was fitted on a geometry, so --coords must name two columns.")
-    crs = model._schema.locator and model._schema.locator.space.crs
+    crs = cast(Locator, model._schema.locator).space.crs
     xy = Locator.learn(grid, given["coords"], crs, "spatreg").coordinates(grid)
     return geopandas.GeoDataFrame(grid, geometry=geopandas.points_from_xy(*xy.T), crs=crs)
 

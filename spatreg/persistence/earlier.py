@@ -16,7 +16,9 @@ from spatreg.cov.sites import COORDS
 from spatreg.errors import InputError, warn
 from spatreg.estimators.knn.distances import column_order, oriented
 from spatreg.estimators.knn.ordination import normalizing
+from spatreg.estimators.linear.fit import LinearFit
 from spatreg.models.base import Model
+from spatreg.models.correction import is_gaussian
 from spatreg.models.fit import State
 from spatreg.models.source import Source
 from spatreg.persistence.objects import CLASSES, MODELS, Saved, arguments_of, rebuilt, replaced
@@ -73,11 +75,22 @@ def _converted(old: object) -> object:
             f"not {old.loglik_:.4f}. Its neighbours tie, or its settings changed after the fit. "
             "Fit it anew."
         )
+    _warn_of_bias(model.model_ if name == "Calibrated" else model)
     if name in ("GLS", "SLM") and "selection_" in vars(old):
         model.selection_ = old.selection_.assign(
             covariance=converted(old.selection_["covariance"].tolist())
         )
     return model
+
+
+def _warn_of_bias(model: object) -> None:
+    """Say where a new fit would correct the back-transform, which the pickled model does not."""
+    fit = getattr(model, "_fitted", None)
+    if isinstance(fit, LinearFit) and fit.uncorrected and not is_gaussian(fit.frame.y, fit._loo()):
+        warn(
+            f"This SLM predicts as it did, but its errors are not Gaussian on the {fit.transform} "
+            "scale, so its predictions may be biased. Fit it anew, which corrects that."
+        )
 
 
 def _arguments(old: StandIn) -> dict[str, Any]:
@@ -155,7 +168,8 @@ def _state(old: StandIn, source: Source) -> State:
             return state | {"errors": old._errors, "kriged": old._errors, "field": field}
         case "GLSElasticNet" | "BasisElasticNet":
             return _net(old, source)
-    return _field(old._system, old.converged_) | {"selected": vars(old).get("selected_")}
+    state = _field(old._system, old.converged_) | {"selected": vars(old).get("selected_")}
+    return state | {"uncorrected": source.arguments.get("response_transform") is not None}
 
 
 def _field(system: StandIn, converged: bool) -> State:

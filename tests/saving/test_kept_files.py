@@ -75,3 +75,13 @@ def test_plain_unpickling_says_what_to_do(tmp_path):
 def test_every_estimator_has_a_file():
     every = {n for n in sr.__all__ if n[0].isupper() and hasattr(getattr(sr, n), "predict")}
     assert every <= set(CASES)
+
+
+def test_a_pickle_undoes_its_transform_as_it_did(grid, tmp_path):
+    """The file is SLM("zinc ~ sqrt(dist)", response_transform="log") of meuse, from 0.1.0."""
+    with pytest.warns(sr.FitWarning, match="may be biased"):
+        model = sr.load(FOLDER / "skewed.joblib", trust=True)
+    sr.save(model, tmp_path / "new")
+    for each in (model, sr.load(tmp_path / "new")):
+        found = each.predict_interval(grid[:1]).iloc[0]
+        assert_allclose(found, [1218.018, 540.241, 486.513, 2601.183], atol=1e-3)

@@ -65,6 +65,8 @@ class LinearFit(Fit):
         The fitted variance function, for the summary.
     variance_trend, derived
         If the variance follows the trend: its coefficients, and what makes its block for new rows.
+    uncorrected : bool
+        Whether the usual back-transform is kept whatever the errors, as in the first release.
     """
 
     frame: ModelFrame
@@ -80,6 +82,7 @@ class LinearFit(Fit):
     variance: object = None
     variance_trend: Vector | None = None
     derived: Mapping[Hashable, Callable[[Matrix], Matrix]] = field(default_factory=dict)
+    uncorrected: bool = False
 
     residual_kinds = ("raw", "whitened", "loo")
 
@@ -88,6 +91,8 @@ class LinearFit(Fit):
         if self.candidates:
             return {"candidates": list(self.candidates)}
         state = {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
+        if self.uncorrected:
+            state["uncorrected"] = True
         return state if self.variance_trend is None else state | {"trend": self.variance_trend}
 
     @property
@@ -195,7 +200,9 @@ class LinearFit(Fit):
     @cached_property
     def correction(self) -> Correction | None:
         """What mends the back-transform; None if there is none, or if the usual one holds."""
-        if self.transform is None or is_gaussian(self.frame.y, loo := self._loo()):
+        if self.transform is None or self.uncorrected:
+            return None
+        if is_gaussian(self.frame.y, loo := self._loo()):
             return None
         return Correction.of(self.frame.y, loo)
 
@@ -207,7 +214,9 @@ class LinearFit(Fit):
 
     @cached_property
     def _floor(self) -> float:
-        return -np.inf if self.transform is None else floor_of(self.frame.y, self.transform)
+        if self.transform is None or self.uncorrected:
+            return -np.inf
+        return floor_of(self.frame.y, self.transform)
 
     @property
     def _corrects_by_fold(self) -> bool:

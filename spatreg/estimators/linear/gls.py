@@ -281,7 +281,7 @@ class SLM(GLS, Totals):
     def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
         check_choice("response_transform", self.response_transform, (None, *TRANSFORMS))
         fit = self._estimate(frame, self._transformed(frame), state)
-        fit.transform = self.response_transform
+        fit.transform, fit.uncorrected = self.response_transform, bool(state.get("uncorrected"))
         return fit
 
     def _transformed(self, rows: ModelFrame) -> Vector:
