@@ -61,7 +61,7 @@ Examples:
 @options.seed_and_format
 @options.running
 @options.design
-@options.model_settings("--by", "--field-by", weights=True)
+@options.model_settings("--by", "--field-by")
 @options.reading
 def compare(**given: Any) -> None:
     """Rank models by their error on held-out rows of FILE.
@@ -110,7 +110,9 @@ def _model_names(given: Mapping[str, Any]) -> list[str]:
     """Return the models that were named, or else the usual ones that can take the formula."""
     from spatreg.data.special_terms import kinds_in
 
-    named = click.get_current_context().get_parameter_source("models") is not ParameterSource.DEFAULT
+    named = (
+        click.get_current_context().get_parameter_source("models") is not ParameterSource.DEFAULT
+    )
     kinds = set() if named else kinds_in(given["formula"])
     if kinds - {"offset"}:
         return ["gls", "slm"]

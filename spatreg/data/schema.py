@@ -387,7 +387,9 @@ class Schema:
         self._dated = dated_columns(kept, self._measured)
         for name, parts in self._crossed.items():
             self._part_levels |= {part: levels_of(column(kept, part)) for part in parts}
-            warn_of_slopes(str(name), [column(kept, p) for p in parts if p not in self.design.levels])
+            warn_of_slopes(
+                str(name), [column(kept, p) for p in parts if p not in self.design.levels]
+            )
         for term in (term for term in self.terms.grouped if len(term.parts) == 1):
             if term.factor not in self.design.levels:
                 warn_of_slopes(term.text, [column(kept, term.factor)])
