@@ -1,21 +1,29 @@
-"""Moran's I and the plots of a fitted model's residuals."""
+"""Moran's I, the outliers and the plots of a fitted model's residuals."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import stdtr
 
 from spatreg._types import Axes, Vector
 from spatreg.data.columns import column
 from spatreg.data.locations import Locator
 from spatreg.data.schema import Schema
 from spatreg.errors import check_choice
+from spatreg.mixed.holdout import Holdout
 from spatreg.models.fit import Fit
+from spatreg.models.offsets import training_offset
 
 if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
+
+
+class _ClosedFormFit(Protocol):
+    @property
+    def closed_form(self) -> Holdout: ...
 
 
 def fields_of(schema: Schema, table: pd.DataFrame) -> pd.Series | None:
@@ -27,6 +35,20 @@ def residuals_of(fit: Fit, kind: str) -> Vector:
     """Return one kind of residuals of the complete training rows."""
     check_choice("The kind of residuals", kind, fit.residual_kinds)
     return fit.residuals(kind)
+
+
+def outliers(fit: Fit) -> pd.DataFrame:
+    """Test each row against its prediction from the others, and list the farthest first."""
+    from statsmodels.stats.multitest import multipletests
+
+    held = cast(_ClosedFormFit, fit).closed_form
+    residual, (t, df) = held.errors(trend_only=False), held.studentized()
+    p, known = np.full(len(t), np.nan), ~np.isnan(t)
+    if known.any():
+        p[known] = multipletests(2 * stdtr(df, -np.abs(t[known])), method="holm")[1]
+    columns = {"observed": fit.response, "predicted": fit.response - residual, "residual": residual}
+    table = pd.DataFrame({**columns, "t": t, "p": p}, fit.frame.index)
+    return table.iloc[np.argsort(-np.abs(t), kind="stable")]
 
 
 def residual_test(
@@ -62,7 +84,8 @@ def plot_residuals(
     from spatreg.plots import levels
 
     values, locator = residuals_of(fit, kind), schema.locator
-    fitted = fit.response - fit.residuals("loo" if kind == "loo" else "raw")
+    response = fit.response + training_offset(schema, fit.frame)
+    fitted = response - fit.residuals("loo" if kind == "loo" else "raw")
     xy = None if locator is None else locator.coordinates(schema.training)
     names = ("x", "y") if locator is None else locator.names
     if xy is not None and (fields := fields_of(schema, schema.training)) is not None:
@@ -78,7 +101,8 @@ def plot_field(
     from spatreg.plots import levels
 
     xy, label, names = locator.coordinates(schema.training), schema.responses[0], locator.names
-    response, fitted = fit.response, fit.surface()
+    offset = training_offset(schema, fit.frame)
+    response, fitted = fit.response + offset, fit.surface() + offset
     if (fields := fields_of(schema, schema.training)) is not None:
         return levels.fields_by_level(xy, response, fitted, fields, label, names, ax)
     return plots.field_maps(
