@@ -18,6 +18,7 @@ from .diagnostics.variogram import variogram as variogram
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .estimators.calibrated import Calibrated as Calibrated
+from .estimators.glmm.estimator import GLMM as GLMM
 from .estimators.knn.estimator import KNN as KNN
 from .estimators.learner import Learner as Learner
 from .estimators.likelihood_ratio import likelihood_ratio as likelihood_ratio

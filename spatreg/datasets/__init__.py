@@ -50,7 +50,7 @@ def load(name: str, *, geometry: bool = False) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"meuse", "meuse_grid", "wheat2", "moscow", "ozone", "columbus", "clustered"}
+    name : {"meuse", "meuse_grid", "wheat2", "moscow", "ozone", "columbus", "clustered", "counts"}
     geometry : bool, default False
         Whether to return a GeoDataFrame of points, with its crs where that is known.
 

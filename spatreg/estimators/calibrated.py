@@ -64,7 +64,7 @@ class CalibratedFit(Fit):
         """Predict some complete rows."""
         if options.trend or not options.se:
             return self.inner.predict(frame, options)
-        own = self.inner.predict(frame, PredictOptions(se=self.scaled))
+        own = self.inner.predict(frame, PredictOptions(se=self.scaled, measured=options.measured))
         unit = np.where(np.isnan(own.location), np.nan, 1.0)
         if self.scaled and own.scale is not None:
             unit = own.scale

@@ -150,6 +150,7 @@ def _joined(predictives: list[Predictive]) -> list[Predictive]:
             predictive.transform,
             predictive.mean is None,
             predictive.floor,
+            getattr(predictive, "family", None),
             id(predictive.errors),
         )
 

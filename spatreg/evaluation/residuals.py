@@ -66,7 +66,7 @@ def residual_moran(
     read = partial(CVData, {label: model}, y=None, context=context, schemes=[cv])
     inputs = log.run(partial(read, data))
     unfitted = inputs.models[label]
-    options = PredictOptions(trend=unfitted.has("predict_trend"))
+    options = PredictOptions(trend=unfitted.has("predict_trend"), measured=True)
     fitted = fitted_model(log.run(unfitted.fit))
     table = {"training": _of_fit(fitted, inputs, options)}
     if cv is not None:

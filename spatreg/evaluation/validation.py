@@ -285,7 +285,8 @@ def brief(number: float) -> str:
 def _crps_of(predictive: Predictive, observed: Vector) -> Vector:
     """Use the closed form for a normal or t distribution, and otherwise average over quantiles."""
     heavy = predictive.df is not None and (predictive.df <= 1).any()
-    if predictive.transform is None and predictive.errors is None and not heavy:
+    plain = type(predictive) is Predictive and predictive.transform is None
+    if plain and predictive.errors is None and not heavy:
         return crps_losses(observed - predictive.location, predictive.se, predictive.df)
     total = np.zeros(len(observed))
     for share in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:

@@ -44,6 +44,9 @@ class Objective:
     closed form. `tick` is called for each evaluation.
     """
 
+    #: How many of the last steps correct the curvature.
+    memory = 2
+
     def __init__(
         self,
         likelihood: Likelihood,
@@ -129,7 +132,7 @@ def maximize(
         if achieved > 0:
             secant = (trial.position - point.position, point.gradient - trial.gradient)
             nearly_quadratic = length < (0.7 if gain < 1 else 0.3)
-            secants = [*secants[-1:], secant] if nearly_quadratic else []
+            secants = [*secants[1 - objective.memory :], secant] if nearly_quadratic else []
             point, last_gain = trial, gain
     # No further step was possible. That is a mode unless the model still sees a way up.
     return point._replace(converged=objective.propose(point, 0.01)[1] < 1e-2)

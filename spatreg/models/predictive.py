@@ -84,7 +84,7 @@ class Predictive:
             rank = min(int(np.ceil((len(self.errors) + 1) * abs(2 * share - 1))), len(self.errors))
             multiple = np.sign(share - 0.5) * self.errors[max(rank, 1) - 1]
         else:
-            multiple = ndtri(share) if self.df is None else _t_quantile(self.df, share)
+            multiple = ndtri(share) if self.df is None else t_quantile(self.df, share)
         if self.mean is not None and np.any(self.noise):
             # A corrected mean over noise has no quantiles on the fitted scale; it is log-normal.
             variance = np.log1p((self.se / (amount := self.mean - self.floor)) ** 2)
@@ -106,15 +106,15 @@ class Predictive:
     def gather(cls, parts: Sequence[tuple[Indices, Self]], size: int) -> Self:
         """Join distributions, each with its row positions. Rows that none covers are NaN."""
         joined = {}
-        for name in ("location", "scale", "df", "shortfall", "noise", "mean", "slope"):
-            if np.ndim(first := getattr(parts[0][1], name)):
+        for name, first in vars(parts[0][1]).items():
+            if name != "errors" and isinstance(first, np.ndarray) and first.ndim:
                 joined[name] = np.full((size, *first.shape[1:]), np.nan)
                 for positions, part in parts:
                     joined[name][positions] = getattr(part, name)
         return replace(parts[0][1], **joined)  # type: ignore[arg-type]
 
 
-def _t_quantile(df: Array, share: float) -> Array:
+def t_quantile(df: Array, share: float) -> Array:
     """Return Student's quantiles; for many rows from a polynomial in 1/df, which is far faster."""
     inverse = 1 / df
     if df.size < _INTERPOLATED_FROM or not (most := np.fmax.reduce(inverse, axis=None)) > 0:

@@ -32,7 +32,7 @@ MODELS: dict[str, type[Model]] = {
     name: getattr(sr, name)
     for name in (
         *("OLS", "GLS", "SLM", "Kriging", "KNN", "SAR", "GAM", "AdditiveModel", "EigenFilter"),
-        *("GLSElasticNet", "BasisElasticNet", "Learner", "Calibrated"),
+        *("GLSElasticNet", "BasisElasticNet", "Learner", "Calibrated", "GLMM"),
     )
 }
 _OTHERS: tuple[type, ...] = (

@@ -57,6 +57,13 @@ class Vecchia(Solver):
         solver._graph = graph
         return solver
 
+    def with_sites(self, sites: Sites) -> Self:
+        """Keep the order and the neighbours for rows that differ only in their noise."""
+        solver = copy.copy(self)
+        solver.sites = sites
+        solver._distinct = sites.only(self.structure.keys).take(self._grouping.first)
+        return solver
+
     def _search(self, theta: Vector, step: int = 1) -> Graph:
         metric = CorrelationSpace(self.structure, theta, self._distinct)
         points = metric(self._distinct)

@@ -1,0 +1,104 @@
+"""What is refused before a GLMM is fitted, and what is warned of afterwards."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from spatreg._types import Vector
+from spatreg.cov.sites import Pairs
+from spatreg.data.columns import named_rows
+from spatreg.errors import InputError, warn
+from spatreg.families import Binomial, Family
+from spatreg.mixed.laplace.posterior import Posterior
+
+#: Rows whose latent values differ with a larger semivariance than this are beyond the approximation.
+_RUNAWAY = 25.0
+#: Overdispersion is warned of if it adds this share to the variance, and its p-value is this low.
+_EXCESS, _EXCESS_P = 0.25, 0.005
+
+
+def check_response(kind: type[Family], y: Vector, n: Vector, name: str, index: pd.Index) -> None:
+    """Refuse a response that the family cannot have, or that says nothing about its mean."""
+    arguments = ["family=", "trials="]
+    for rows, problem, cure in kind().faults(y, n):
+        if rows.any():
+            raise InputError(
+                f"{name} is {problem} in {named_rows(index, rows)}, which family={kind.name!r} "
+                f"does not allow. {cure}.",
+                arguments=arguments,
+            )
+    if not y.any() or (kind is Binomial and (y == n).all()):
+        what = "a success in every trial" if y.any() else "zero in every row"
+        raise InputError(
+            f"{name} is {what} (all {'successes' if y.any() else 'zeros'}), so there is nothing to "
+            "estimate. Check the column, or add rows."
+        )
+    if not kind.discrete and not np.ptp(y):
+        raise InputError(f"{name} is constant, so it has no spread to estimate. Check the column.")
+
+
+def check_fit(posterior: Posterior, converged: bool, name: str, index: pd.Index) -> list[str]:
+    """Warn where a result is in doubt, and return the same as notes for the summary."""
+    doubts = [_separation(posterior, name, index), _runaway(posterior)]
+    if not any(doubts):
+        doubts.append(_overdispersion(posterior, name))
+    if not converged:
+        doubts.append(
+            "The search for the parameters did not converge. Try a simpler covariance, or fix some "
+            "of its parameters."
+        )
+    for doubt in filter(None, doubts):
+        warn(doubt, arguments=["family=", "nugget=", "method="])
+    return list(filter(None, doubts))
+
+
+def _separation(posterior: Posterior, name: str, index: pd.Index) -> str:
+    rows = posterior.observations.nudge != 0
+    if not rows.any():
+        return ""
+    return (
+        f"There is separation: the predictors fit {name} perfectly in {named_rows(index, rows)}, as "
+        "when a level has only zeros, so some coefficient would be infinite. Half an event was "
+        "shared among those rows to keep it finite, and its size and test are rough. Merge or drop "
+        "that level or predictor, or make the factor random."
+    )
+
+
+def _runaway(posterior: Posterior) -> str:
+    structure, sites = posterior.model.structure, posterior.model.solver.sites
+    if not structure.size:
+        return ""
+    some = sites.take(np.argsort(posterior.start)[:: 1 + len(sites) // 200])
+    covariance = structure.evaluate(posterior.theta, Pairs(some, some))[0]
+    variance = covariance.diagonal().mean() - covariance.mean() + posterior.nugget
+    if variance < _RUNAWAY:
+        return ""
+    return (
+        f"The variance on the link scale ran away, to {variance:,.0f}. The field or the random terms "
+        "nearly separate the zeros from the other rows, and there Laplace's approximation fails. "
+        "Use method='bayes', fix the psill at a value such as 4, or leave out the nugget."
+    )
+
+
+def _overdispersion(posterior: Posterior, name: str) -> str:
+    """Test for variation from row to row that a family without a spread cannot have."""
+    observations, found = posterior.observations, posterior.evaluation
+    family, binomial = observations.family, isinstance(observations.family, Binomial)
+    free_nugget = posterior.model.structure.noise.nugget != 0
+    if family.psi or free_nugget or (binomial and (observations.trials == 1).all()):
+        return ""
+    if posterior.model.plain:
+        dof = posterior.model.trend.dof
+        pearson = float((found.mode.a**2 / posterior.weights).sum())
+        excess, p = pearson / max(dof, 1) - 1, chdtrc(max(dof, 1), pearson)
+    else:
+        score, information = found.nugget_test()
+        excess = score / information * float(posterior.weights.mean())
+        p = chdtrc(1, max(score, 0) ** 2 / information) / 2
+    if excess < _EXCESS or p > _EXCESS_P:
+        return ""
+    cure = "Use" if binomial else "Use family='negative_binomial', or"
+    return (
+        f"{name} is overdispersed: it varies more from row to row than family={family.name!r} "
+        f"allows, so intervals are too narrow and p-values too small. {cure} nugget=None."
+    )

@@ -1,0 +1,251 @@
+"""The fit of a GLMM, and all that follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatreg._types import Array, Indices, Matrix, Seed, Vector
+from spatreg.data.columns import named_rows
+from spatreg.data.precision import TRIALS
+from spatreg.data.schema import ModelFrame
+from spatreg.diagnostics.nulls import UNKNOWN, Null
+from spatreg.errors import check_choice, warn
+from spatreg.estimators.glmm import totals
+from spatreg.estimators.glmm.estimation import offset_of
+from spatreg.estimators.glmm.predictive import FamilyPredictive
+from spatreg.estimators.glmm.residuals import QuantileResiduals, held_out, null_of, quantile_residuals
+from spatreg.estimators.linear.checks import check_estimable, covariance_notes
+from spatreg.families import Family
+from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.inference import KENWARD_ROGER, TESTS, Inference, Satterthwaite
+from spatreg.mixed.laplace.hessian import Wald
+from spatreg.mixed.laplace.posterior import Latent, Posterior
+from spatreg.models.fit import Fit, State, SummaryRows, Sums
+from spatreg.models.predictive import Predictive
+from spatreg.solvers.factor import PredictOptions
+from spatreg.solvers.linalg import blas_threads
+from spatreg.solvers.trend import Trend
+
+
+def trials_of(frame: ModelFrame) -> Vector:
+    """Return the trials of each row, which are 1 if the model reads none."""
+    return frame.sites.blocks[TRIALS][:, 0] if TRIALS in frame.sites.blocks else np.ones(len(frame))
+
+
+@dataclass(eq=False)
+class GLMMFit(Fit):
+    """What a GLMM has learnt.
+
+    Attributes
+    ----------
+    frame : ModelFrame
+    posterior : Posterior
+    estimates : State
+    doubts : sequence of str
+        What the fit warned of.
+    """
+
+    frame: ModelFrame
+    posterior: Posterior
+    estimates: State
+    doubts: Sequence[str] = ()
+
+    residual_kinds = ("raw", "quantile", "pearson", "loo")
+    untestable = ""
+
+    def state(self) -> State:
+        """Return the parameters, and the linear predictor near their mode."""
+        return self.estimates
+
+    @property
+    def gls(self) -> GLSFit:
+        """The Gaussian fit that has the same mode and curvature."""
+        with blas_threads(len(self.frame)):
+            return self.posterior.gls
+
+    centred = gls
+
+    @property
+    def family(self) -> Family:
+        """The family, with its estimated parameters."""
+        return self.posterior.observations.family
+
+    @property
+    def trend(self) -> Trend:
+        """The least-squares fit of the formula's columns."""
+        return self.posterior.model.trend
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the data as they were observed."""
+        found, observations = self.posterior.evaluation, self.posterior.observations
+        return float(found.loglik - observations.nudge @ observations.link.natural(found.mode.eta))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, which counts the coefficients and all other parameters."""
+        return 2 * (self.trend.p + len(self.posterior.theta) + len(self.family.psi) - self.loglik)
+
+    # Prediction
+
+    def latent(
+        self, frame: ModelFrame, options: PredictOptions, whole: bool = False
+    ) -> Latent:
+        """Predict the linear predictor, with its offset."""
+        check_estimable(self.trend, frame)
+        with blas_threads(max(self.trend.n, len(frame) // 25)):
+            if options.trend:
+                found = self.posterior.predict_trend(frame.x, frame.sites)
+            else:
+                found = self.posterior.predict(frame.x, frame.sites, options.df, whole)
+        offset = offset_of(frame)
+        return found._replace(mode=found.mode + offset, mean=found.mean + offset)
+
+    def predict(self, frame: ModelFrame, options: PredictOptions) -> FamilyPredictive:
+        """Predict some complete rows: a binomial's shares, or its successes if they are held out."""
+        return self._predictive(frame, self.latent(frame, options), options)
+
+    def _predictive(
+        self, frame: ModelFrame, latent: Latent, options: PredictOptions
+    ) -> FamilyPredictive:
+        link, trials, nugget = self.posterior.observations.link, trials_of(frame), self.posterior.nugget
+        mean, variance, name = latent.mean, latent.variance, link.name
+        if link.bounded:  # The error is carried to the natural link, where every value has a mean.
+            with np.errstate(invalid="ignore", divide="ignore"):
+                mean, variance = link.natural(mean), link.slope(mean) ** 2 * variance
+            if (outside := ~np.isfinite(mean)).any():
+                warn(
+                    f"With link={name!r}, the trend gives no possible mean in "
+                    f"{named_rows(frame.index, outside)}, so the prediction is NaN. Use the default "
+                    "link.",
+                    arguments=["link="],
+                )
+            mean, name = np.where(outside, np.nan, mean), self.family.links[0]
+        result = FamilyPredictive(
+            mean,
+            df=latent.df,
+            noise=np.full(len(frame), nugget),
+            family=self.family,
+            link_name=name,
+            latent=mean,
+            latent_variance=variance,
+            trials=trials,
+            unit=trials if options.measured else np.ones(len(frame)),
+            observation=options.noise,
+        )
+        expected = replace(result.mixture, sd=np.sqrt(latent.averaged + nugget)).mean()
+        result = replace(result, location=result.unit * expected)
+        return result.with_se() if options.se else result
+
+    def predict_link(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
+        """Predict the linear predictor by its mode."""
+        latent = self.latent(frame, options, whole=True)
+        variance = latent.variance + self.posterior.nugget * options.noise
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = None if latent.df is None else latent.df * np.fmax(variance / latent.variance, 1) ** 2
+        return Predictive(latent.mode, np.sqrt(variance), df)
+
+    def total(self, frame: ModelFrame, sums: Sums) -> Array:
+        """Return the sums of new observations, which for the binomial are successes."""
+        options = PredictOptions(measured=True)
+        latent = self.latent(frame, options)
+        each, link = self._predictive(frame, latent, options), self.posterior.observations.link
+        sd = np.sqrt(latent.variance) * (np.sign(link.slope(latent.mean)) if link.bounded else 1)
+        with blas_threads(max(self.trend.n, len(frame) // 25)):
+            return totals.total(self.posterior, frame.x, frame.sites, each, sums, sd)
+
+    def sample(
+        self, frame: ModelFrame, count: int, noise: bool, rng: np.random.Generator
+    ) -> Matrix:
+        """Return joint draws as columns; for the binomial, of shares."""
+        latent, link = self.latent(frame, PredictOptions()), self.posterior.observations.link
+        each = self._predictive(frame, latent, PredictOptions())
+        errors = np.hstack([*self.posterior.errors(frame.x, frame.sites, noise, count, rng)])
+        errors *= link.slope(latent.mean)[:, None] if link.bounded else 1.0
+        eta, trials = (each.latent[:, None] + errors).ravel(), each.trials.repeat(count)
+        sd = np.full(len(eta), 0.0 if noise else np.sqrt(self.posterior.nugget))
+        known = ~np.isnan(eta)
+        draws = replace(each.mixture, location=eta, sd=sd, n=trials).mean()
+        if noise:
+            draws[known] = self.family.draw(draws[known], trials[known], rng) / trials[known]
+        return draws.reshape(errors.shape)
+
+    # Tests
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance of an average row around its expected value."""
+        trials = trials_of(self.frame)
+        return float(np.mean(trials**2 * self.family.variance(self.surface() / trials, trials)))
+
+    def inference(self, test: str, means: bool = False) -> Inference:
+        """Return the estimate of the trend with the errors of a test."""
+        check_choice("test", test, TESTS)
+        gls = self.gls
+        if test == "residual":
+            return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
+        with blas_threads(self.trend.n):
+            root = self.posterior.root if test == KENWARD_ROGER else None
+        if root is None:
+            return Satterthwaite(gls)
+        own = root[len(root) - self.trend.p :]
+        return Wald(gls, own @ own.T)
+
+    def summary_rows(self, test: str) -> SummaryRows:
+        """Describe the family, the covariance, the solver and the tests."""
+        gls, model, structure = self.gls, self.posterior.model, self.gls.structure
+        facts = {"Family": f"{self.family.name}, with the {model.observations.link_name} link"}
+        facts |= {name.title(): f"{value:.5g}" for name, value in self.family.reported().items()}
+        facts["Covariance"] = str(structure.covariance(gls.theta) or "none")
+        if structure.noise.nugget != 0:
+            facts["Nugget"] = f"{gls.nugget:.5g}"
+        for term in structure.random:
+            variance = structure.variance_of(gls.theta, term)
+            facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
+        facts["Solver"] = gls.solver.name
+        whole = isinstance(self.inference(test), Wald)
+        facts["Standard errors"] = (
+            "from Fisher's information"
+            if model.plain
+            else "from the Hessian in all parameters"
+            if whole
+            else "with the covariance held fixed"
+        )
+        df = "Satterthwaite's df" if gls.estimated else "the normal distribution"
+        facts["Tests"] = f"Wald, with {'n − p df' if test == 'residual' else df}"
+        method = ("REML" if model.reml else "ML") + ", Laplace" * (not model.plain)
+        facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"
+        scale = f"Coefficients and variances are on the {model.observations.link_name} scale."
+        return SummaryRows(facts, [*self.doubts, *covariance_notes(gls), scale])
+
+    # Residuals
+
+    def surface(self) -> Vector:
+        """Return the response that is expected at the mode."""
+        observations = self.posterior.observations
+        return observations.trials * observations.mean(self.posterior.evaluation.mode.eta)
+
+    def residuals(self, kind: str, random_state: Seed = 0) -> Vector:
+        """Return the training rows' residuals."""
+        y, trials = self.frame.y, trials_of(self.frame)
+        if kind == "raw":
+            return y - self.predict(self.frame, PredictOptions(trend=True, measured=True)).location
+        if kind == "pearson":
+            mean = self.surface() / trials
+            return (y / trials - mean) / np.sqrt(self.family.variance(mean, trials) + 1e-300)
+        with blas_threads(len(y)):
+            if kind == "loo":
+                return y - trials * held_out(self.posterior).mean()
+            return self._quantile_residuals(random_state).values
+
+    def _quantile_residuals(self, random_state: Seed = 0) -> QuantileResiduals:
+        frame = self.frame
+        order = np.lexsort([offset_of(frame), *frame.x.T, *frame.sites.stacked().T[::-1], frame.y])
+        return quantile_residuals(self.posterior, order, np.random.default_rng(random_state))
+
+    def null(self, kind: str, order: Indices) -> Null:
+        """Return what Moran's I of these residuals is tested against."""
+        if kind != "quantile":
+            return UNKNOWN
+        return null_of(self.posterior, self._quantile_residuals(), order)
