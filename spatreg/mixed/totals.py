@@ -5,6 +5,9 @@ from scipy import fft
 from scipy.sparse import csr_array, hstack
 
 from spatreg._types import Array, Indices, Matrix, Vector
+from spatreg.cov._base import Family
+from spatreg.cov.crossed import Crossed
+from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import COORDS, SPAN, Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import row_blocks
@@ -66,7 +69,17 @@ def error_variance(
         places = np.array([-1, *structure.part(structure.fields)[1]])
         result[1 + places] = _field_variance(gls, weights, sites, sums, gradient)
     for t, term in enumerate(structure.terms):
-        if effects := term.effects:
+        if isinstance(effects := term.effects, Crossed):
+            keys = [kernel.key for kernel in term.kernels]
+            z, extended = effects.spanning(gls.sites.only(keys).joined(sites))
+            g, slopes = structure.effect_covariance(theta, t, z.shape[1])
+            for block in row_blocks(len(weights), z.shape[1], 1 << 22):
+                loads = (
+                    as_dense(sums[block] @ z[gls.trend.n :]) - weights[block] @ z[: gls.trend.n]
+                ).T
+                for row, matrix in [(0, g), *((1 + i, s) for i, s in slopes.items() if gradient)]:
+                    result[row, block] += (loads * extended(matrix).dot(loads)).sum(axis=0)
+        elif effects:
             size = max(effects.size(gls.sites), effects.size(sites))
             loads = as_dense(sums @ effects.design(sites, size))
             loads -= weights @ effects.design(gls.sites, size)
@@ -91,7 +104,10 @@ def _field_variance(
     sizes = np.diff(sums.indptr)
     large = {d: sums[[d]] for d in np.flatnonzero(sizes > _TILE)}
     placed = sites.only(kernel.key for kernel in field.kernels)
-    lattices = {d: _Lattice.find(placed.take(row.indices)) for d, row in large.items()}
+    by_lag = all(isinstance(kernel, Family | SameGroup) for kernel in field.kernels)
+    lattices = {
+        d: _Lattice.find(placed.take(row.indices)) if by_lag else None for d, row in large.items()
+    }
     regular = [d for d, lattice in lattices.items() if lattice is not None]
     pairs = n * (n + len(sites)) + (np.delete(sizes, regular).astype(float) ** 2).sum() / 2
     if pairs > gls.solver.pair_budget:

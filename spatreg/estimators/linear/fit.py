@@ -10,16 +10,18 @@ import numpy as np
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.random import RIDGE
 from spatreg.cov.sites import Sites
+from spatreg.cov.starts import guesses
 from spatreg.data.schema import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice
-from spatreg.estimators.linear import held_out, nulls, totals
+from spatreg.estimators.linear import area_totals, held_out, nulls, totals
 from spatreg.estimators.linear.checks import (
     check_estimable,
     check_levels_have_variances,
     covariance_notes,
 )
+from spatreg.estimators.linear.level_checks import check_new_levels
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
 from spatreg.mixed.inference import TESTS, Inference, describe_tests, inference_for
@@ -88,6 +90,7 @@ class LinearFit(Fit):
         if self.candidates:
             return {"candidates": list(self.candidates)}
         state = {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
+        state |= {"guesses": found} if (found := guesses(self.gls.structure.terms)) else {}
         return state if self.variance_trend is None else state | {"trend": self.variance_trend}
 
     @property
@@ -103,7 +106,7 @@ class LinearFit(Fit):
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and the covariance parameters."""
-        return 2 * (self.gls.trend.p + self.gls.structure.size - self.loglik)
+        return 2 * (self.gls.trend.p + self.gls.structure.count - self.loglik)
 
     def loglik_of(self, y: Vector, reml: bool) -> float:
         """Return the log-likelihood of this model, fitted anew to another response."""
@@ -129,6 +132,7 @@ class LinearFit(Fit):
     def _check(self, frame: ModelFrame) -> None:
         check_estimable(self.trend, frame)
         check_levels_have_variances(self.gls.structure, frame)
+        check_new_levels(self.gls.structure, frame)
 
     def _predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
         gls, x = self.gls, self.columns(frame)
@@ -171,7 +175,8 @@ class LinearFit(Fit):
                 return limits.columns(total, found, sums.level)
             each = self._predict(frame, PredictOptions(se=True))
             if self.correction is None:
-                return totals.transformed(units, each, sums, held)
+                errors = totals.transformed if sums.noise is None else area_totals.by_moments
+                return errors(units, each, sums, held)
             return totals.corrected(units, each, sums, self.correction, self._loo(), self.frame.y)
 
     def sample(
