@@ -34,7 +34,7 @@ class Pattern(ABC):
 
     @property
     def order(self) -> int:
-        """k."""
+        """K."""
         return len(self.guess)
 
     @property

@@ -191,7 +191,11 @@ class Mixture:
         x, slope = centre + target * spread, 1 / spread
         if family.discrete:
             mean = family.mean(x)
-            x = logit((self.n * mean + 0.5) / (self.n + 1)) if family.is_share else np.log(mean + 0.5)
+            x = (
+                logit((self.n * mean + 0.5) / (self.n + 1))
+                if family.is_share
+                else np.log(mean + 0.5)
+            )
         low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
         last_x, last_gap, rows = x.copy(), np.full(len(x), np.nan), np.arange(len(x))
         if family.has_zeros and not family.discrete:
@@ -222,7 +226,11 @@ class Mixture:
         location, sd = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
         table = replace(self, location=location, sd=sd, n=np.full(len(sd), self.n[0]))._root(share)
         if self.family.has_zeros and not self.family.discrete:  # Its logarithm has no bound.
-            x = np.log(RegularGridInterpolator(axes, np.exp(table).reshape(_TABLE), bounds_error=False)(points))
+            x = np.log(
+                RegularGridInterpolator(axes, np.exp(table).reshape(_TABLE), bounds_error=False)(
+                    points
+                )
+            )
         else:
             x = RegularGridInterpolator(axes, table.reshape(_TABLE), bounds_error=False)(points)
         x[np.isnan(x)] = self.take(np.isnan(x))._root(share)

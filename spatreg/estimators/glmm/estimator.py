@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -184,7 +184,9 @@ class GLMM(Components, Totals):
                 fit = GLMMFit(frame, posterior, state)
                 self.loglik_, self.aic_ = fit.loglik, fit.aic
             except np.linalg.LinAlgError as error:
-                cure = "Use the default link" if self.link else "Check the offset and the predictors"
+                cure = (
+                    "Use the default link" if self.link else "Check the offset and the predictors"
+                )
                 raise InputError(
                     f"No estimates give every row a possible mean with link={link!r}. {cure}, or "
                     "simplify the model.",

@@ -14,7 +14,12 @@ from spatreg.errors import check_choice, warn
 from spatreg.estimators.glmm import totals
 from spatreg.estimators.glmm.estimation import offset_of
 from spatreg.estimators.glmm.predictive import FamilyPredictive
-from spatreg.estimators.glmm.residuals import QuantileResiduals, held_out, null_of, quantile_residuals
+from spatreg.estimators.glmm.residuals import (
+    QuantileResiduals,
+    held_out,
+    null_of,
+    quantile_residuals,
+)
 from spatreg.estimators.linear.checks import check_estimable, covariance_notes
 from spatreg.families import Family
 from spatreg.mixed.gls import GLSFit
@@ -89,9 +94,7 @@ class GLMMFit(Fit):
 
     # Prediction
 
-    def latent(
-        self, frame: ModelFrame, options: PredictOptions, whole: bool = False
-    ) -> Latent:
+    def latent(self, frame: ModelFrame, options: PredictOptions, whole: bool = False) -> Latent:
         """Predict the linear predictor, with its offset."""
         check_estimable(self.trend, frame)
         with blas_threads(max(self.trend.n, len(frame) // 25)):
@@ -109,7 +112,11 @@ class GLMMFit(Fit):
     def _predictive(
         self, frame: ModelFrame, latent: Latent, options: PredictOptions
     ) -> FamilyPredictive:
-        link, trials, nugget = self.posterior.observations.link, trials_of(frame), self.posterior.nugget
+        link, trials, nugget = (
+            self.posterior.observations.link,
+            trials_of(frame),
+            self.posterior.nugget,
+        )
         mean, variance, name = latent.mean, latent.variance, link.name
         if link.bounded:  # The error is carried to the natural link, where every value has a mean.
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -143,7 +150,11 @@ class GLMMFit(Fit):
         latent = self.latent(frame, options, whole=True)
         variance = latent.variance + self.posterior.nugget * options.noise
         with np.errstate(divide="ignore", invalid="ignore"):
-            df = None if latent.df is None else latent.df * np.fmax(variance / latent.variance, 1) ** 2
+            df = (
+                None
+                if latent.df is None
+                else latent.df * np.fmax(variance / latent.variance, 1) ** 2
+            )
         return Predictive(latent.mode, np.sqrt(variance), df)
 
     def total(self, frame: ModelFrame, sums: Sums) -> Array:

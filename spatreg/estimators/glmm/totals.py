@@ -44,7 +44,9 @@ def total(
 
     shared = np.sqrt(each.latent_variance) / np.maximum(mixture.sd, 1e-150)
     loadings = loadings * shared ** np.arange(1, len(loadings) + 1)[:, None]
-    units = totals.Units(GlobalKriging(posterior.gls), x, posterior.targets(sites), np.zeros(len(x)))
+    units = totals.Units(
+        GlobalKriging(posterior.gls), x, posterior.targets(sites), np.zeros(len(x))
+    )
     slopes = np.divide(loadings[0], sd, out=np.zeros(len(x)), where=sd != 0)
     linear = totals.linear(units, matrix.multiply(slopes).tocsr())[0]
     surface = linear.se**2 + _higher_orders(posterior, x, sites, matrix, loadings[1:])
@@ -94,15 +96,21 @@ def _matched(
     noise = np.maximum(noise, 1e-6 * surface + 1e-14)
     if most is None:
         variance = np.log1p(surface)
-        return Mixture(Gamma((1.0,)), "log", -variance / 2, variance**0.5, (1 + surface) / noise), unit
+        return Mixture(
+            Gamma((1.0,)), "log", -variance / 2, variance**0.5, (1 + surface) / noise
+        ), unit
     share = np.clip(mean / unit, 1e-12, 1 - 1e-12)
     bound = share * (1 - share)
     precision = np.maximum((bound - surface) / noise - 1, 1e-3)
-    found = Mixture(Beta((1.0,)), "logit", logit(share), np.sqrt(np.log1p(surface / bound**2)), precision)
+    found = Mixture(
+        Beta((1.0,)), "logit", logit(share), np.sqrt(np.log1p(surface / bound**2)), precision
+    )
     for _ in range(20):
         centre, variance, _ = found.moments()
         location = found.location + logit(share) - logit(np.clip(centre, 1e-13, 1 - 1e-13))
-        ratio = (surface / bound**2 + 1e-20) / (variance / (centre * (1 - centre) + 1e-13) ** 2 + 1e-20)
+        ratio = (surface / bound**2 + 1e-20) / (
+            variance / (centre * (1 - centre) + 1e-13) ** 2 + 1e-20
+        )
         found = replace(found, location=location, sd=np.minimum(found.sd * ratio**0.5, 10.0))
     return found, unit
 
@@ -118,7 +126,9 @@ def _as_counted(
         limits[:, few] *= np.exp(present @ logs) < np.array(shares)[:, None]
     if not units.family.discrete:
         return limits
-    low, high = (each.reduceat(matrix.data, matrix.indptr[:-1]) for each in (np.minimum, np.maximum))
+    low, high = (
+        each.reduceat(matrix.data, matrix.indptr[:-1]) for each in (np.minimum, np.maximum)
+    )
     even = (low == high) & (low > 0)
     limits[:, even] = np.round(limits[:, even] / low[even]) * low[even]
     return limits

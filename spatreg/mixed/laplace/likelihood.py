@@ -167,7 +167,9 @@ class Evaluation:
         if model.structure.size:
             lost = np.hstack([working.s, self._g])
             traces = working.inverse.traces()
-            traces = traces - working.inverse.quadratic_forms(lost).sum(axis=1) if lost.size else traces
+            traces = (
+                traces - working.inverse.quadratic_forms(lost).sum(axis=1) if lost.size else traces
+            )
             in_theta = self.products @ (a / 2 + t) - traces / 2
         in_b = np.zeros(0) if model.joint else (a + t) @ model.trend.basis * math.sqrt(len(a))
         return np.concatenate([in_theta, self._psi_scores.sum(axis=1), in_b])

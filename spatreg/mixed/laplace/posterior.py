@@ -220,7 +220,9 @@ class Posterior(Lazy):
         self, x: Matrix, sites: Sites, nugget: bool, count: int, rng: np.random.Generator
     ) -> Iterator[Matrix]:
         """Yield joint draws of new rows' η less its mean, a few columns at a time."""
-        return prediction_errors(GlobalKriging(self.gls), x, self.targets(sites), nugget, count, rng)
+        return prediction_errors(
+            GlobalKriging(self.gls), x, self.targets(sites), nugget, count, rng
+        )
 
     @cached_property
     def root(self) -> Matrix | None:
