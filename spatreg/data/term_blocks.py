@@ -1,6 +1,7 @@
 """The columns behind a formula's random slopes, smooths and offsets, for any rows."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +66,9 @@ class _Numbers:
         self.variables, self._term = list(formula.columns_in(" ".join(expressions))), term
 
     @property
-    def levels(self) -> dict[Hashable, list[Hashable]]:
-        """Those of the factors that they read, as ``as.numeric(dose)`` does."""
-        return {name: each for design in self._designs for name, each in design.levels.items()}
+    def labels(self) -> list[str]:
+        """Their names as terms."""
+        return [term for design in self._designs for term in design.terms]
 
     def learn(self, table: pd.DataFrame) -> Matrix:
         blocks = [design.learn(table) for design in self._designs]
@@ -83,6 +84,14 @@ class _Numbers:
     def matrix(self, table: pd.DataFrame) -> Matrix:
         return np.hstack([design.matrix(table) for design in self._designs])
 
+    def typical(self, table: pd.DataFrame) -> Matrix:
+        """Return one row, at the means of the columns; log(x) is the log of the mean of x."""
+        if not any(design.levels for design in self._designs):
+            means = {name: [as_numbers(column(table, name)).mean()] for name in self.variables}
+            with suppress(InputError):  # It may be undefined there, as 1 / x is.
+                return self.matrix(pd.DataFrame(means))
+        return self.matrix(table).mean(axis=0, keepdims=True)
+
 
 class Spline:
     """The penalised columns of ``s(x)`` or ``s(col, row)``, which sum to zero over the data.
@@ -91,11 +100,15 @@ class Spline:
     ----------
     text : str
         Its name, such as "s(col, row)".
-    dimensions : int
-        How many straight functions it has among the fixed effects. Set by `learn`.
+    variables : list of str
+        The fixed terms that are its straight part.
+    dimensions, size : int
+        How many straight functions it has, and how many in all. Set by `learn`, as are the rest.
+    can_grow : bool
+        Whether the rows have room for more functions.
     typical : ndarray
         Its columns where adjusted means are taken: at the mean of a curve's covariate, as for any
-        covariate, and averaged over the rows for a surface. Set by `learn`.
+        covariate, and averaged over the rows for a surface.
     """
 
     def __init__(self, smooth: Smooth, formula: Formula) -> None:
@@ -107,14 +120,15 @@ class Spline:
         """Choose the basis on the training rows, and return its columns there."""
         points = self._numbers.learn(table)
         distinct, places = np.unique(points, axis=0, return_inverse=True)
-        size = self._size(len(distinct), points.shape[1])
-        limits.check_matrix(len(points), size)
-        self._basis = WoodThinPlate(distinct, size)
+        self.size = self._size(len(distinct), points.shape[1])
+        self.variables, self.can_grow = self._numbers.labels, self.size < len(distinct)
+        limits.check_matrix(len(points), self.size)
+        self._basis = WoodThinPlate(distinct, self.size)
         columns = self._basis.columns(distinct)[places.ravel()]
         self.dimensions, self._mean = self._basis.free(distinct[:1]).shape[1], columns.mean(axis=0)
         self.typical: Vector = np.zeros(columns.shape[1])
         if points.shape[1] == 1:
-            self.typical = self._basis.columns(self._centre(table, points))[0] - self._mean
+            self.typical = self._basis.columns(self._numbers.typical(table))[0] - self._mean
         return columns - self._mean
 
     def matrix(self, table: pd.DataFrame) -> Matrix:
@@ -129,16 +143,6 @@ class Spline:
         if distinct < (self._smooth.size or 0):
             warn(f"{has}, so k={self._smooth.size} is lowered to {distinct}.")
         return min(self._smooth.functions, distinct)
-
-    def _centre(self, table: pd.DataFrame, points: Matrix) -> Matrix:
-        """Return a curve's variable at the means of its columns; log(mean of x) for s(log(x))."""
-        if not self._numbers.levels:
-            means = {n: [as_numbers(column(table, n)).mean()] for n in self._numbers.variables}
-            try:
-                return self._numbers.matrix(pd.DataFrame(means))
-            except InputError:  # It is undefined there, as 1 / x may be.
-                pass
-        return points.mean(axis=0, keepdims=True)
 
 
 class FormulaTerms:
@@ -185,3 +189,7 @@ class FormulaTerms:
         if not self.offset:
             return None
         return (self._offsets.learn(table) if learn else self._offsets.matrix(table)).sum(axis=1)
+
+    def typical_offset(self, table: pd.DataFrame) -> float:
+        """Return the offset where adjusted means are taken, at the means of its columns."""
+        return float(self._offsets.typical(table).sum()) if self.offset else 0.0

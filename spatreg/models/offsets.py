@@ -57,5 +57,12 @@ def training_offset(schema: Schema, frame: ModelFrame) -> Vector | float:
     return 0.0 if frame.offset is None or schema.needs.offset == "own" else frame.offset
 
 
+def typical_offset(schema: Schema) -> float:
+    """Return what adjusted means lack on the fitted scale."""
+    if schema.needs.offset == "own":
+        return 0.0
+    return schema.terms.typical_offset(schema.predictors(schema.training))
+
+
 def _moved(schema: Schema, values: Array, offset: Vector) -> Array:
     return (values.T * np.exp(offset) if schema.needs.offset == "log" else values.T + offset).T

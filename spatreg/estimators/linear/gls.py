@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,6 @@ from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
 from spatreg.estimators.linear.checks import (
-    check_not_fixed,
     check_rows_suffice,
     checked_structure,
     checked_trend,
@@ -24,6 +24,7 @@ from spatreg.estimators.linear.checks import (
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.level_checks import check_not_absorbed
+from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.components import Components
@@ -41,7 +42,10 @@ class GLS(Components):
 
     Parameters
     ----------
-    formula, coords, crs, missing : optional
+    formula : str, optional
+        As for `OLS`. It may also have random terms as in lme4, such as ``(1|rep/block)`` and
+        ``(x|gen)``, and smooths as in mgcv, ``s(x)`` and ``s(col, row)``, which join the trend.
+    coords, crs, missing : optional
         As for `OLS`. `coords` may be left out for a GeoDataFrame, or if every part of the
         covariance names its columns with ``on``.
     covariance : str, Covariance or None, default "exponential"
@@ -146,6 +150,11 @@ class GLS(Components):
         self.variance = variance
 
     @property
+    def smooth_edf_(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth, of which a straight line has 1."""
+        return pd.Series(cast(LinearFit, self._effects).smooth_edf, dtype=float)
+
+    @property
     def _unequal(self) -> Unequal:
         return Unequal(self.weights, self.error_variance, self.variance)
 
@@ -210,7 +219,7 @@ class GLS(Components):
         self.loglik_, self.aic_, self.converged_ = best.loglik, best.aic, best.converged
         self.solver_ = best.gls.solver.name
         self.variance_ = best.variance = unequal.fitted(best.gls, self._schema)
-        self._schema.derived = best.derived
+        self._schema.derived, best.splines = best.derived, self._schema.terms.splines
         check_fit(best)
         return best
 
@@ -222,8 +231,8 @@ class GLS(Components):
         terms = started(terms, frame.sites, trend.residuals, state.get("guesses", {}))
         structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
         check_rows_suffice(trend, structure.count)
-        check_not_fixed(structure, frame, trend)
         check_not_absorbed(structure, frame.sites, trend)
+        check_identified(structure, frame, trend)
         return fit_linear(
             frame,
             trend,
