@@ -55,6 +55,8 @@ def _survey(layout):
     effects = effects + table.m1 - 0.5 * table.m2
     table["z"] = 12 + table.a + 0.5 * table.b + 0.5 * effects + 1.5 * field
     table["w"] = 8 - table.a + 0.5 * codes["g"] + rng.normal(size=n)
+    table["count"] = np.round(np.exp(table.z / 3 - 3))
+    table["present"] = (table.z + np.arange(n) % 7 > 17).astype(float)
     return table
 
 
@@ -191,6 +193,9 @@ ESTIMATORS = {
     "SLM power": _model(sr.SLM, variance=lambda f: sr.variance.Power(f["plots"])),
     "SLM log": _model(sr.SLM, response_transform="log"),
     "SLM sqrt": _model(sr.SLM, response_transform="sqrt"),
+    "GLMM": _model(sr.GLMM, family="gamma"),
+    "GLMM Poisson": _model(sr.GLMM, "count ~ a + g", method="reml", random=lambda f: f["block"]),
+    "GLMM plain": _model(sr.GLMM, "present ~ a + g", family="binomial", covariance=None),
     "Kriging": _model(sr.Kriging),
     "Kriging simple": _model(
         sr.Kriging, "z ~ 1", mean=lambda f: 14 * f.response[0] + f.response[1]

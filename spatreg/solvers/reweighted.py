@@ -2,15 +2,19 @@
 
 import copy
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spatreg._types import Array, Matrix, Vector
 from spatreg.cov.noise import KNOWN
 from spatreg.cov.sites import Sites
-from spatreg.cov.structure import Structure
+from spatreg.cov.structure import Gradient, Structure
 from spatreg.solvers.choice import choose_solver
+from spatreg.solvers.dense import Dense, DenseCovariance, Panels, _panel_traces
+from spatreg.solvers.linalg import Lazy, cholesky, matmul, solve_lower
 from spatreg.solvers.solver import Solver
 from spatreg.solvers.woodbury import Woodbury
 
@@ -36,7 +40,7 @@ class Inverse(Protocol):
         """Return v′Σₐv, of shape (size of θ, k)."""
 
 
-class Reweighted:
+class Reweighted(Lazy):
     """The solver that `name` stands for, with the known error variances left open.
 
     The noise of `structure` must read them from the block `KNOWN`. In `sites`, that block only
@@ -48,6 +52,14 @@ class Reweighted:
         self._first = choose_solver(structure, sites, name, neighbors)
         self._first.check_size()
         self.name = self._first.name
+
+    @cached_property
+    def _dense(self) -> DenseCovariance | None:
+        """What builds K once for each θ, if the solver is the dense one."""
+        if not isinstance(self._first, Dense):
+            return None
+        exact = Sites({**self.sites.blocks, KNOWN: np.zeros((len(self.sites), 1))})
+        return DenseCovariance(self.structure, exact)
 
     def near(self, theta: Vector) -> "Reweighted":
         """Return a solver whose approximation is good near θ, and does not move with θ."""
@@ -64,7 +76,54 @@ class Reweighted:
 
     def at(self, theta: Vector, gradient: bool) -> Callable[[Vector], Inverse]:
         """Return what factorises Σ at θ, given the error variances."""
+        if self._dense is not None:
+            sigma, panels = self._dense.lower(theta, gradient=gradient)
+            noise = self.structure.noise_variances(theta, self.sites)[1]
+            return partial(_DenseInverse, sigma, panels, noise, len(theta))
         return lambda errors: self.solver(errors).factor(theta)
+
+
+class _DenseInverse:
+    """The Cholesky factor of a K that is built already, plus a diagonal."""
+
+    def __init__(
+        self, sigma: Matrix, panels: Panels, noise: Gradient, size: int, errors: Vector
+    ) -> None:
+        self._panels, self._noise, self._size = panels, noise, size
+        upper = sigma.T.copy()
+        upper.reshape(-1)[:: len(upper) + 1] += errors
+        self._lower = cholesky(upper.T)
+        self.log_det = 2 * float(np.log(self._lower.diagonal()).sum())
+
+    def solve(self, v: Matrix) -> Matrix:
+        columns = v[:, 0] if v.shape[1] == 1 else v
+        return solve_lower(self._lower, solve_lower(self._lower, columns), True).reshape(v.shape)
+
+    @cached_property
+    def _from_inverse(self) -> tuple[Vector, Vector]:
+        inverse = lapack.dpotri(self._lower, lower=1)[0]
+        diagonal = inverse.diagonal().copy()
+        return diagonal, _panel_traces(self._panels, self._noise, inverse, self._size)
+
+    def precision_diagonal(self) -> Vector:
+        return self._from_inverse[0]
+
+    def traces(self) -> Vector:
+        return self._from_inverse[1]
+
+    def dsigma_dot(self, v: Matrix) -> Array:
+        result = np.zeros((self._size, *v.shape))
+        for start, derivatives in self._panels:
+            for index, panel in derivatives.items():
+                stop = start + len(panel)
+                result[index, start:stop] += matmul(panel, v[start:])
+                result[index, stop:] += matmul(panel[:, len(panel) :].T, v[start:stop])
+        for index, diagonal in self._noise.items():
+            result[index] += diagonal[:, None] * v
+        return result
+
+    def quadratic_forms(self, v: Matrix) -> Matrix:
+        return np.einsum("ank,nk->ak", self.dsigma_dot(v), v)
 
 
 def _with_sites(solver: Solver, sites: Sites) -> Solver:
@@ -81,6 +140,6 @@ def _with_sites(solver: Solver, sites: Sites) -> Solver:
 
 
 def told_apart(sites: Sites, keys: Matrix) -> Sites:
-    """Return sites whose block `KNOWN` differs among the rows at one site, in the order of `keys`."""
+    """Add a block `KNOWN` that differs among the rows at one site, in the order of `keys`."""
     order = np.lexsort(np.column_stack([sites.stacked(), keys]).T[::-1])
     return Sites({**sites.blocks, KNOWN: 1 + np.argsort(order)[:, None] / len(order)})

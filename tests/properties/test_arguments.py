@@ -40,6 +40,7 @@ OTHERS = {
     "error_variance": ["plots"],
     "estimand": ["forecast", "imputation"],
     "estimator": [Ridge(30)],
+    "family": ["tweedie"],
     "features": [["a"]],
     "formula": ["z ~ m1 + m2"],
     "gap": [0.5, 1.5],
@@ -47,6 +48,7 @@ OTHERS = {
     "kind": ["lag", "error"],
     "krige": [True, False],
     "l1_ratio": [0.9],
+    "link": ["inverse"],
     "location": ["block", "station"],
     "max_iter": [1],
     "max_share": [0.26, 0.11],
@@ -82,6 +84,7 @@ OTHERS = {
     "target": [PLAIN.target()[:20], PLAIN.target() + 2],
     "time": ["b"],
     "tol": [0.3],
+    "trials": ["plots"],
     "unpenalized": ["b"],
     "weighting": ["inverse", "uniform"],
     "variance": [sr.variance.Power("plots", 1), sr.variance.ByLevel("g")],
@@ -93,6 +96,7 @@ OF_SPLITTERS = {
 }
 #: These do the same in every variant of a class, so the first variant stands for all.
 GENERAL = {"formula", "coords", "covariance", "cv", "l1_ratio", "n_alphas", "unpenalized"}
+GENERAL |= {"family", "link", "trials"}
 GENERAL |= {"alpha", "center_folds", "max_iter", "rule", "scale_response", "tol"}
 GENERAL |= {"cutoff", "n_bins", "response_transform", "ridge", "error_variance", "variance"}
 #: These have tests of their own.
@@ -102,10 +106,11 @@ APART = {"crs", "missing", "n_jobs", "progress"}
 #: The rows of the manual's table: classes, arguments, and the settings in which they are idle.
 IDLE = [
     ("OLS", "coords", lambda m: True),
-    ("GLS SLM", "coords", lambda m: m.covariance is None or "AR1" in repr(m.covariance)),
+    ("GLS SLM GLMM", "coords", lambda m: m.covariance is None or "AR1" in repr(m.covariance)),
     ("GLS SLM", "method", lambda m: m.nugget is not None),
-    ("GLS SLM", "solver", lambda m: m.covariance is None),
-    ("GLS SLM GLSElasticNet", "neighbors", lambda m: m.solver != "vecchia"),
+    ("GLS SLM GLMM", "solver", lambda m: m.covariance is None),
+    ("GLS SLM GLMM GLSElasticNet", "neighbors", lambda m: m.solver != "vecchia"),
+    ("GLMM", "method", lambda m: m.covariance is None),
     ("KNN", "coords", lambda m: m.se == "loo"),
     ("KNN", "covariance nugget", lambda m: m.se != "geo"),
     ("KNN", "n_trees random_state", lambda m: m.distance != "forest"),

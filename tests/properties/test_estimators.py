@@ -32,13 +32,17 @@ every_layout = pytest.mark.parametrize("layout", ["scattered", "tied"])
 #: The response has a standard deviation near 2, and optimisers stop short of the exact mode.
 TOLERANCE = 1e-3
 #: These take the response for an amount, whose zero has a meaning.
-AMOUNTS = ("SLM log", "SLM sqrt", "KNN GNN")
+AMOUNTS = ("SLM log", "SLM sqrt", "KNN GNN", "GLMM")
+#: These count, so their response has no unit.
+COUNTS = ("GLMM Poisson", "GLMM plain")
 
 
 def change(name, layout, form):
     """Return the results that move when the survey is written in another form."""
     if name in AMOUNTS:
         form = replace(form, response=(form.response[0], 0.0))
+    if name in COUNTS:
+        form = replace(form, response=(1.0, 0.0))
     found, plain = readings(fit(name, layout, form), layout, form), plain_readings(name, layout)
     if name == "SAR lag" and form.response[1]:  # Its trend is Xβ, which holds 1 − ρ of an origin.
         plain = {what: plain[what] for what in ("intervals", "tests")}

@@ -11,7 +11,7 @@ from spatreg.errors import InputError, warn
 from spatreg.families import Binomial, Family
 from spatreg.mixed.laplace.posterior import Posterior
 
-#: Rows whose latent values differ with a larger semivariance than this are beyond the approximation.
+#: A larger semivariance than this among the rows, on the link scale, is beyond the approximation.
 _RUNAWAY = 25.0
 #: Overdispersion is warned of if it adds this share to the variance, and its p-value is this low.
 _EXCESS, _EXCESS_P = 0.25, 0.005
@@ -57,8 +57,8 @@ def _separation(posterior: Posterior, name: str, index: pd.Index) -> str:
     if not rows.any():
         return ""
     return (
-        f"There is separation: the predictors fit {name} perfectly in {named_rows(index, rows)}, as "
-        "when a level has only zeros, so some coefficient would be infinite. Half an event was "
+        f"There is separation: the predictors fit {name} perfectly in {named_rows(index, rows)}, "
+        "as when a level has only zeros, so some coefficient would be infinite. Half an event was "
         "shared among those rows to keep it finite, and its size and test are rough. Merge or drop "
         "that level or predictor, or make the factor random."
     )
@@ -74,8 +74,8 @@ def _runaway(posterior: Posterior) -> str:
     if variance < _RUNAWAY:
         return ""
     return (
-        f"The variance on the link scale ran away, to {variance:,.0f}. The field or the random terms "
-        "nearly separate the zeros from the other rows, and there Laplace's approximation fails. "
+        f"The variance on the link scale ran away, to {variance:,.0f}. The field or a random term "
+        "nearly separates the zeros from the other rows, and there Laplace's approximation fails. "
         "Use method='bayes', fix the psill at a value such as 4, or leave out the nugget."
     )
 

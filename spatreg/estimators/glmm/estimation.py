@@ -9,9 +9,12 @@ import numpy as np
 from spatreg._types import Vector
 from spatreg.cov.noise import KNOWN, Noise
 from spatreg.cov.sites import Sites
+from spatreg.cov.starts import guesses, started
 from spatreg.cov.structure import Term
 from spatreg.data.schema import ModelFrame
-from spatreg.estimators.linear.checks import check_not_fixed, check_rows_suffice, checked_structure
+from spatreg.estimators.linear.checks import check_rows_suffice, checked_structure
+from spatreg.estimators.linear.level_checks import check_not_absorbed
+from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.families.observations import Observations
 from spatreg.mixed.laplace.likelihood import Laplace
 from spatreg.mixed.laplace.plain import plain_model
@@ -43,10 +46,13 @@ def fit_glmm(
     blocks = {k.key: frame.sites.blocks[k.key] for term in terms for k in term.kernels}
     keys = np.column_stack([frame.y, observations.trials, offset_of(frame), frame.x])
     rows = replace(frame, sites=told_apart(Sites(blocks or {KNOWN: keys[:, :0]}), keys))
-    structure = checked_structure(terms, Noise(nugget, known=KNOWN), rows)
-    check_rows_suffice(trend, structure.size + len(observations.family.psi))
-    check_not_fixed(structure, rows, trend)
     plain = replace(plain_model(observations, trend, offset_of(frame)), reml=reml)
+    residuals = observations.slopes(plain.origin)[0] / (observations.information(plain.origin) + 1)
+    terms = started(terms, rows.sites, residuals, state.get("guesses", {}))
+    structure = checked_structure(terms, Noise(nugget, known=KNOWN), rows)
+    check_rows_suffice(trend, structure.count + len(observations.family.psi))
+    check_not_absorbed(structure, rows.sites, trend)
+    check_identified(structure, rows, trend)
     model = replace(plain, solver=Reweighted(structure, rows.sites, solver, neighbors))
     state = state or _estimates(model, plain)
     b = np.zeros(0)
@@ -65,6 +71,7 @@ def _estimates(model: Laplace, plain: Laplace) -> State:
     (theta, psi, b), trend = model.split(found.parameters), model.trend
     return {
         "theta": model.structure.values(theta),
+        "guesses": guesses(model.structure.terms),
         "psi": psi,
         "coef": trend.to_basis @ ((model.fixed(b) - model.offset) @ trend.basis),
         "eta": found.eta,

@@ -85,7 +85,7 @@ class GLMM(Components, Totals):
     (88, [0.96, 0.5])
     >>> model.predict_interval(plots[:1], kind="mean").round(1)
        prediction   se  lower  upper
-    0        17.0  3.9   10.5   26.0
+    0        16.1  3.8    9.9   24.8
     """
 
     _offers = frozenset({"trend", "residuals", "random effects", "draws"})
@@ -131,6 +131,11 @@ class GLMM(Components, Totals):
     def _glmm(self) -> GLMMFit:
         check_is_fitted(self)
         return cast(GLMMFit, self._fitted)
+
+    @property
+    def smooth_edf_(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth, of which a straight line has 1."""
+        return pd.Series(self._glmm.smooth_edf, dtype=float)
 
     def _columns(self) -> ColumnSpec:
         check_choice("family", self.family, FAMILIES)
@@ -181,7 +186,7 @@ class GLMM(Components, Totals):
                     solver=self.solver,
                     neighbors=self.neighbors,
                 )
-                fit = GLMMFit(frame, posterior, state)
+                fit = GLMMFit(frame, posterior, state, schema.terms.splines)
                 self.loglik_, self.aic_ = fit.loglik, fit.aic
             except np.linalg.LinAlgError as error:
                 cure = (

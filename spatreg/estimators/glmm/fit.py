@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from spatreg._types import Array, Indices, Matrix, Seed, Vector
+from spatreg.cov.sites import Sites
 from spatreg.data.columns import named_rows
 from spatreg.data.precision import TRIALS
 from spatreg.data.schema import ModelFrame
+from spatreg.data.term_blocks import Spline
 from spatreg.diagnostics.nulls import UNKNOWN, Null
-from spatreg.errors import check_choice, warn
+from spatreg.errors import InputError, check_choice, warn
 from spatreg.estimators.glmm import totals
 from spatreg.estimators.glmm.estimation import offset_of
 from spatreg.estimators.glmm.predictive import FamilyPredictive
@@ -21,13 +24,16 @@ from spatreg.estimators.glmm.residuals import (
     quantile_residuals,
 )
 from spatreg.estimators.linear.checks import check_estimable, covariance_notes
+from spatreg.estimators.linear.level_checks import check_new_levels
+from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.families import Family
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.inference import KENWARD_ROGER, TESTS, Inference, Satterthwaite
 from spatreg.mixed.laplace.hessian import Wald
-from spatreg.mixed.laplace.posterior import Latent, Posterior
+from spatreg.mixed.laplace.posterior import Latent, Posterior, WorkingFit
 from spatreg.models.fit import Fit, State, SummaryRows, Sums
 from spatreg.models.predictive import Predictive
+from spatreg.solvers.choice import choose_solver
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.trend import Trend
@@ -47,6 +53,7 @@ class GLMMFit(Fit):
     frame : ModelFrame
     posterior : Posterior
     estimates : State
+    splines : sequence of Spline
     doubts : sequence of str
         What the fit warned of.
     """
@@ -54,6 +61,7 @@ class GLMMFit(Fit):
     frame: ModelFrame
     posterior: Posterior
     estimates: State
+    splines: Sequence[Spline] = ()
     doubts: Sequence[str] = ()
 
     residual_kinds = ("raw", "quantile", "pearson", "loo")
@@ -69,7 +77,29 @@ class GLMMFit(Fit):
         with blas_threads(len(self.frame)):
             return self.posterior.gls
 
-    centred = gls
+    @cached_property
+    def centred(self) -> GLSFit:
+        """The same fit, written so that its trend holds the smooths at their typical values."""
+        gls, structure = self.gls, self.gls.structure
+        typical = {spline.key: spline.typical for spline in self.splines if spline.typical.any()}
+        if not typical:
+            return gls
+        if not np.allclose(self.trend.basis @ self.trend.basis.sum(axis=0), 1):
+            raise InputError(
+                "With a smooth, adjusted means need an intercept. Put it in the formula."
+            )
+        blocks, fitted = dict(gls.sites.blocks), gls.trend.y - gls.solution.residuals
+        for t, term in enumerate(structure.terms):
+            if (key := term.kernels[0].key) in typical:
+                effects = structure.variance_of(gls.theta, t) * (gls.p_y @ blocks[key])
+                blocks[key], fitted = blocks[key] - typical[key], fitted + typical[key] @ effects
+        return WorkingFit(choose_solver(structure, Sites(blocks)), gls.theta, gls.trend, fitted)
+
+    @cached_property
+    def smooth_edf(self) -> dict[str, float]:
+        """The effective degrees of freedom of each smooth."""
+        with blas_threads(self.trend.n):
+            return smooth_edf(self.gls, self.splines)
 
     @property
     def family(self) -> Family:
@@ -90,13 +120,15 @@ class GLMMFit(Fit):
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and all other parameters."""
-        return 2 * (self.trend.p + len(self.posterior.theta) + len(self.family.psi) - self.loglik)
+        count = self.trend.p + self.posterior.model.structure.count + len(self.family.psi)
+        return 2 * (count - self.loglik)
 
     # Prediction
 
     def latent(self, frame: ModelFrame, options: PredictOptions, whole: bool = False) -> Latent:
         """Predict the linear predictor, with its offset."""
         check_estimable(self.trend, frame)
+        check_new_levels(self.posterior.model.structure, frame)
         with blas_threads(max(self.trend.n, len(frame) // 25)):
             if options.trend:
                 found = self.posterior.predict_trend(frame.x, frame.sites)
@@ -106,7 +138,7 @@ class GLMMFit(Fit):
         return found._replace(mode=found.mode + offset, mean=found.mean + offset)
 
     def predict(self, frame: ModelFrame, options: PredictOptions) -> FamilyPredictive:
-        """Predict some complete rows: a binomial's shares, or its successes if they are held out."""
+        """Predict some complete rows: a binomial's shares, or if held out its successes."""
         return self._predictive(frame, self.latent(frame, options), options)
 
     def _predictive(
@@ -124,8 +156,8 @@ class GLMMFit(Fit):
             if (outside := ~np.isfinite(mean)).any():
                 warn(
                     f"With link={name!r}, the trend gives no possible mean in "
-                    f"{named_rows(frame.index, outside)}, so the prediction is NaN. Use the default "
-                    "link.",
+                    f"{named_rows(frame.index, outside)}, so the prediction is NaN. Use the "
+                    "default link.",
                     arguments=["link="],
                 )
             mean, name = np.where(outside, np.nan, mean), self.family.links[0]
@@ -193,11 +225,11 @@ class GLMMFit(Fit):
     def inference(self, test: str, means: bool = False) -> Inference:
         """Return the estimate of the trend with the errors of a test."""
         check_choice("test", test, TESTS)
-        gls = self.gls
+        gls = self.centred if means else self.gls
         if test == "residual":
             return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
         with blas_threads(self.trend.n):
-            root = self.posterior.root if test == KENWARD_ROGER else None
+            root = self.posterior.root if test == KENWARD_ROGER and gls is self.gls else None
         if root is None:
             return Satterthwaite(gls)
         own = root[len(root) - self.trend.p :]
@@ -228,7 +260,15 @@ class GLMMFit(Fit):
         method = ("REML" if model.reml else "ML") + ", Laplace" * (not model.plain)
         facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"
         scale = f"Coefficients and variances are on the {model.observations.link_name} scale."
-        return SummaryRows(facts, [*self.doubts, *covariance_notes(gls), scale])
+        return SummaryRows(
+            facts,
+            [
+                *self.doubts,
+                *covariance_notes(gls),
+                *smooth_notes(self.splines, self.smooth_edf),
+                scale,
+            ],
+        )
 
     # Residuals
 
@@ -251,8 +291,10 @@ class GLMMFit(Fit):
             return self._quantile_residuals(random_state).values
 
     def _quantile_residuals(self, random_state: Seed = 0) -> QuantileResiduals:
-        frame = self.frame
-        order = np.lexsort([offset_of(frame), *frame.x.T, *frame.sites.stacked().T[::-1], frame.y])
+        """Deal the draws in an order that neither the table's nor the levels' names change."""
+        frame, trend = self.frame, self.posterior.model.origin
+        trend = np.round(trend / (np.abs(trend).max() or 1.0), 5)
+        order = np.lexsort([*frame.x.T, *frame.sites.stacked().T[::-1], trend, frame.y])
         return quantile_residuals(self.posterior, order, np.random.default_rng(random_state))
 
     def null(self, kind: str, order: Indices) -> Null:

@@ -12,7 +12,7 @@ from spatreg.mixed.laplace.posterior import Posterior
 
 
 class QuantileResiduals(NamedTuple):
-    """Residuals that are standard normal, and their means over the random draw that a count needs."""
+    """Residuals that are standard normal, and their means over the draw that a count needs."""
 
     values: Vector
     means: Vector

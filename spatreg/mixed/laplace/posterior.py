@@ -74,7 +74,7 @@ class WorkingFit(GLSFit):
     @cached_property
     def solution(self) -> Solution:
         """The estimate of the trend."""
-        free = GLSFit.solution.func(self)
+        free = super().solution
         if self._fitted is None:
             return free
         residuals = self.trend.y - self._fitted

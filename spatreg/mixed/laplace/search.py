@@ -72,6 +72,9 @@ class LaplaceObjective(Objective):
         chain = np.ones(len(position))
         chain[self._variances] = parameters[self._variances] + self._soft
         score, information = chain * found.gradient, found.information * chain * chain[:, None]
+        own = slice(self.structure.size)
+        bent = self.structure.curvature(parameters[own], score[own], information[own, own])
+        information[own, own] = bent
         return Point(position, found.loglik, score, information)
 
 
