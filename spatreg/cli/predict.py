@@ -119,6 +119,8 @@ def predict(**given: Any) -> None:
     places = _places(sources, data, given, to_raster) if raster is None else None
     schema = (model if loaded else model.fit(data))._schema
     grid = places.table if places else cast("Rasters", raster)
+    if loaded and places:
+        grid = saved.located(places.table, model, given)
     totals = _sums(model, grid, stats, given) if stats else None
     if to_raster:
         running = {"n_jobs": given["jobs"], "progress": outputs.wants_progress(given)}
@@ -167,7 +169,7 @@ def _places(files: dict[str, str], data: "pd.DataFrame", given: Given, tif: bool
         raise InputError(
             "A .tif, --bands and --radius need a raster as --at. From a table, write a .gpkg."
         )
-    return cast("Reading", read_places(*files.values(), data, given))
+    return cast("Reading", read_places(next(iter(files.values())), data, given))
 
 
 def _cells(raster: "Rasters", schema: "Schema", given: Given) -> "pd.DataFrame":

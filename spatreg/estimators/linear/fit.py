@@ -71,6 +71,8 @@ class LinearFit(Fit):
         If the variance follows the trend: its coefficients, and what makes its block for new rows.
     splines : sequence of Spline
         The smooths of the formula.
+    uncorrected : bool
+        Whether the usual back-transform is kept whatever the errors, as in the first release.
     """
 
     frame: ModelFrame
@@ -87,6 +89,7 @@ class LinearFit(Fit):
     variance_trend: Vector | None = None
     derived: Mapping[Hashable, Callable[[ModelFrame], Matrix]] = field(default_factory=dict)
     splines: Sequence[Spline] = ()
+    uncorrected: bool = False
 
     residual_kinds = ("raw", "whitened", "loo")
 
@@ -96,6 +99,8 @@ class LinearFit(Fit):
             return {"candidates": list(self.candidates)}
         state = {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
         state |= {"guesses": found} if (found := guesses(self.gls.structure.terms)) else {}
+        if self.uncorrected:
+            state["uncorrected"] = True
         return state if self.variance_trend is None else state | {"trend": self.variance_trend}
 
     @property
@@ -210,7 +215,9 @@ class LinearFit(Fit):
     @cached_property
     def correction(self) -> Correction | None:
         """What mends the back-transform; None if there is none, or if the usual one holds."""
-        if self.transform is None or is_gaussian(self.frame.y, loo := self._loo()):
+        if self.transform is None or self.uncorrected:
+            return None
+        if is_gaussian(self.frame.y, loo := self._loo()):
             return None
         return Correction.of(self.frame.y, loo)
 
@@ -222,7 +229,9 @@ class LinearFit(Fit):
 
     @cached_property
     def _floor(self) -> float:
-        return -np.inf if self.transform is None else floor_of(self.frame.y, self.transform)
+        if self.transform is None or self.uncorrected:
+            return -np.inf
+        return floor_of(self.frame.y, self.transform)
 
     @property
     def _corrects_by_fold(self) -> bool:
