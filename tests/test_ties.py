@@ -182,7 +182,7 @@ def test_local_kriging_takes_all_that_tie(columns):
 
     centre, variance = dense(new, cdist(new[XY], data[XY]))
     assert_allclose(model.fit(data).predict(new, True), [centre, np.sqrt(variance)])
-    assert_allclose(model.predict_total(new).estimate, centre.sum())
+    assert_allclose(model.predict_total(new, limits="model").estimate, centre.sum())
     assert_allclose(model.residuals("loo"), data.z - dense(data, among(data))[0])
     model.set_params(covariance=Exponential(1, 0.2)).fit(elsewhere(data)[::-1])
     assert_allclose(model.predict(elsewhere(new)), centre, rtol=1e-6)

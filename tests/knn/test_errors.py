@@ -65,7 +65,8 @@ def test_geo_equals_the_dense_formula(forest, k, weighting):
     surface = model.predict_interval(rest, kind="mean").se ** 2
     np.testing.assert_allclose(surface, variance - model.nugget_)
     sums = pd.get_dummies(rest.district).to_numpy().T * rest.area.to_numpy()
-    totals = model.predict_total(rest, weights="area", by="district")
+    with pytest.warns(sr.FitWarning, match="plot_area"):
+        totals = model.predict_total(rest, weights="area", by="district", limits="model")
     np.testing.assert_allclose(totals.estimate, sums @ model.predict(rest))
     np.testing.assert_allclose(totals.se**2, dense_geo(model, plots, rest, sums))
 

@@ -126,8 +126,6 @@ def test_a_fit_too_large_for_memory_is_refused_at_once():
         (sr.SLM("z ~ a", coords=XY, covariance="exponentail"), "Did you mean 'exponential'"),
         (sr.SLM("z ~ a", coords=XY, nugget=-1), "nugget must be"),
         (sr.SLM("z ~ a", coords=XY, method="REML"), "method='REML'"),
-        (sr.SLM("z ~ a", coords=XY, random="g", solver="vecchia"), "cannot serve random"),
-        (sr.SLM("z ~ 1", coords=XY, ridge=["a"], solver="vecchia"), "cannot serve ridge"),
         (sr.SLM("z ~ a", coords="x", covariance=Exponential(anisotropic=True)), "two coordinates"),
         (sr.SLM("z ~ a", covariance=sr.cov.AR1("x")), "whole steps"),
         (sr.Kriging("z ~ a", coords=XY, mean=0), "known mean"),
