@@ -44,11 +44,14 @@ class Objective:
     closed form. `tick` is called for each evaluation.
     """
 
+    #: How many of the last steps correct the curvature.
+    memory = 2
+
     def __init__(
         self,
         likelihood: Likelihood,
         structure: Structure,
-        variance: float,
+        variance: float | Vector,
         tick: Callable[[], object] | None = None,
     ) -> None:
         self._tick = tick
@@ -57,6 +60,9 @@ class Objective:
         self._soft = _SOFT * variance * structure.units
         self._scalable = structure.scalable
         self.low, self.high = structure.low, structure.high
+        levels = np.array([-1 if slot.level is None else slot.level for slot in structure.slots])
+        #: The places of the parameters that all rows share, and then of those of each level.
+        self.groups = [np.flatnonzero(levels == code) for code in range(-1, levels.max() + 1)]
 
     def theta(self, position: Vector) -> Vector:
         """Return the parameters at a position."""
@@ -130,7 +136,7 @@ def maximize(
         if achieved > 0:
             secant = (trial.position - point.position, point.gradient - trial.gradient)
             nearly_quadratic = length < (0.7 if gain < 1 else 0.3)
-            secants = [*secants[-1:], secant] if nearly_quadratic else []
+            secants = [*secants[1 - objective.memory :], secant] if nearly_quadratic else []
             point, last_gain = trial, gain
     # No further step was possible. That is a mode unless the model still sees a way up.
     return point._replace(converged=objective.propose(point, 0.01)[1] < 1e-2)

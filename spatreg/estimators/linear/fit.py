@@ -23,6 +23,7 @@ from spatreg.estimators.linear.checks import (
     covariance_notes,
 )
 from spatreg.estimators.linear.level_checks import check_new_levels
+from spatreg.estimators.linear.separate import check_levels_have_fields, covariance_facts
 from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold, Holdout
@@ -71,6 +72,8 @@ class LinearFit(Fit):
         If the variance follows the trend: its coefficients, and what makes its block for new rows.
     splines : sequence of Spline
         The smooths of the formula.
+    uncorrected : bool
+        Whether the usual back-transform is kept whatever the errors, as in the first release.
     """
 
     frame: ModelFrame
@@ -87,6 +90,7 @@ class LinearFit(Fit):
     variance_trend: Vector | None = None
     derived: Mapping[Hashable, Callable[[ModelFrame], Matrix]] = field(default_factory=dict)
     splines: Sequence[Spline] = ()
+    uncorrected: bool = False
 
     residual_kinds = ("raw", "whitened", "loo")
 
@@ -96,6 +100,8 @@ class LinearFit(Fit):
             return {"candidates": list(self.candidates)}
         state = {"theta": self.gls.structure.values(self.gls.theta), "converged": self.converged}
         state |= {"guesses": found} if (found := guesses(self.gls.structure.terms)) else {}
+        if self.uncorrected:
+            state["uncorrected"] = True
         return state if self.variance_trend is None else state | {"trend": self.variance_trend}
 
     @property
@@ -143,6 +149,7 @@ class LinearFit(Fit):
     def _check(self, frame: ModelFrame) -> None:
         check_estimable(self.trend, frame)
         check_levels_have_variances(self.gls.structure, frame)
+        check_levels_have_fields(self.gls.structure, frame)
         check_new_levels(self.gls.structure, frame)
 
     def _predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
@@ -210,7 +217,9 @@ class LinearFit(Fit):
     @cached_property
     def correction(self) -> Correction | None:
         """What mends the back-transform; None if there is none, or if the usual one holds."""
-        if self.transform is None or is_gaussian(self.frame.y, loo := self._loo()):
+        if self.transform is None or self.uncorrected:
+            return None
+        if is_gaussian(self.frame.y, loo := self._loo()):
             return None
         return Correction.of(self.frame.y, loo)
 
@@ -222,7 +231,9 @@ class LinearFit(Fit):
 
     @cached_property
     def _floor(self) -> float:
-        return -np.inf if self.transform is None else floor_of(self.frame.y, self.transform)
+        if self.transform is None or self.uncorrected:
+            return -np.inf
+        return floor_of(self.frame.y, self.transform)
 
     @property
     def _corrects_by_fold(self) -> bool:
@@ -353,12 +364,11 @@ class LinearFit(Fit):
     def summary_rows(self, test: str) -> SummaryRows:
         """Describe the covariance, the solver and the tests."""
         gls, structure = self.gls, self.gls.structure
-        facts = {"Covariance": str(structure.covariance(gls.theta) or "none")}
-        facts["Nugget"] = f"{gls.nugget:.5g}"
+        facts = covariance_facts(gls)
         if self.variance is not None:
             facts["Variance function"] = repr(self.variance)
-        if structure.noise.keys:
-            facts["Unequal errors by"] = " and ".join(map(str, structure.noise.keys))
+        if unequal := [key for key in structure.noise.keys if key != structure.noise.by]:
+            facts["Unequal errors by"] = " and ".join(map(str, unequal))
         smooths = self.smooth_edf
         for term in (t for t in structure.random if structure.terms[t].label not in smooths):
             variance = structure.variance_of(gls.theta, term)
