@@ -112,7 +112,11 @@ def coverage(trial, runs):
     for _ in range(runs):
         y, effects = trial.harvest()
         limits = trial.refitted(y).random_effects("gen", 0.9).to_numpy()
-        yield {("gen", "BLUP"): np.mean((limits[:, 2] <= effects["gen"]) & (effects["gen"] <= limits[:, 3]))}
+        yield {
+            ("gen", "BLUP"): np.mean(
+                (limits[:, 2] <= effects["gen"]) & (effects["gen"] <= limits[:, 3])
+            )
+        }
 
 
 TRIPLE, SIMPLE = lattice(5, 3), lattice(7, 2)
@@ -126,7 +130,11 @@ CASES = {
     "BLUPs, split plot": (WIDE, SPLIT_RANDOM, {"gen": 1, "block": 1, "main": 1}),
     "BLUPs, 5 × 5 lattice, weak genotypes": (TRIPLE, RANDOM, {"gen": 0.3, "block": 1}),
     "tests, 5 × 5 lattice, weak blocks, 5 lost": (TRIPLE, FIXED, {"block": 0.1, "lost": 5}),
-    "tests, split plot, weak whole plots, 4 lost": (SMALL, SPLIT, {"block": 1, "main": 0.2, "lost": 4}),
+    "tests, split plot, weak whole plots, 4 lost": (
+        SMALL,
+        SPLIT,
+        {"block": 1, "main": 0.2, "lost": 4},
+    ),
     "BLUPs, 7 × 7 lattice, 5 lost": (SIMPLE, RANDOM, {"gen": 1, "block": 1, "lost": 5}),
     "tests, 7 × 7 lattice": (SIMPLE, FIXED, {"block": 1}),
     "tests, 5 × 5 lattice in a field": (TRIPLE, "y ~ gen", {"field": 2}),

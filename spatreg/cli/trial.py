@@ -66,7 +66,9 @@ def trial(**given: Any) -> None:
     from spatreg.errors import check_level
 
     tables = [given["out"], given["out_by_site"]]
-    inputs.check_outputs([*tables, given["report"], given["save"]], [given["file"], given["kinship"]])
+    inputs.check_outputs(
+        [*tables, given["report"], given["save"]], [given["file"], given["kinship"]]
+    )
     inputs.check_forms(tables)
     check_level(given["level"])
     given |= {"coords": [], "crs": None, "formula": None, "text": []}

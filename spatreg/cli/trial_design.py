@@ -1,6 +1,7 @@
 """The design of a trial, from the columns of its file, and the model that follows from it."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -72,8 +73,8 @@ class Trial:
         """Return the model, not yet fitted."""
         field = AR1(self.col) * AR1(self.row) if self.has_field else None
         by = self.site if self.site and self.has_field else None
-        model = sr.SLM(self._formula(), covariance=field, random=self._genetic() or (), by=by)
-        return model.set_params(separate=True) if by and self.field == "separate" else model
+        random, separate = self._genetic() or (), bool(by) and self.field == "separate"
+        return sr.SLM(self._formula(), covariance=field, random=random, by=by, separate=separate)
 
     def _formula(self) -> str:
         """Take sites and treatments as fixed, and what varies within a site as random."""
@@ -82,7 +83,9 @@ class Trial:
         random = [[site, rep] * bool(site and rep), [site, rep, self.block] * bool(self.block)]
         if self.whole_plot:
             random.append([site, rep, self.block, self.whole_plot])
-        genetic = [[gen]] * (not self._genetic() or (self.gxe == "diagonal" and self.kinship is None))
+        genetic = [[gen]] * (
+            not self._genetic() or (self.gxe == "diagonal" and self.kinship is None)
+        )
         (random if self.blup else fixed).extend([*genetic, [gen, treatment] * bool(treatment)])
         if site and treatment:
             random.append([site, treatment])
@@ -92,12 +95,14 @@ class Trial:
         terms += [f"(1|{_joined(names)})" for names in random if any(names)]
         return f"{_joined([self.response])} ~ {' + '.join(terms) or 1}"
 
-    def _genetic(self) -> dict[str, Covariance]:
+    def _genetic(self) -> dict[Hashable, Covariance]:
         """Return the terms of the genotypes that a formula cannot hold."""
         related = None if self.kinship is None else Known(self.kinship, self.genotype)
         if self.gxe in (None, "diagonal"):
-            terms: dict[str, Covariance] = {} if related is None else {"kinship": related}
-            return terms | ({"gxe": Diagonal(self.site) * Identity(self.genotype)} if self.gxe else {})
+            terms: dict[Hashable, Covariance] = {} if related is None else {"kinship": related}
+            return terms | (
+                {"gxe": Diagonal(self.site) * Identity(self.genotype)} if self.gxe else {}
+            )
         sites: Covariance = Unstructured(self.site)
         if self.gxe != "unstructured":
             sites = FactorAnalytic(self.site, int(str(self.gxe)[-1]))
@@ -129,10 +134,9 @@ def _parts(table: pd.DataFrame, given: Given) -> dict[str, str]:
     if twice := [name for name in dict.fromkeys(named) if named.count(name) > 1]:
         raise InputError(f"The column {listing(twice)} is named by two options. Give it one part.")
     for part in (part for part in _USUAL if given[part] is None):
-        usual = _USUAL[part].split()
-        found = [name for name in columns if _plain(name) in usual and name not in named]
-        if part == "site" and len(found) < 2 and not {_plain(n) for n in found} & set(usual[:2]):
-            found = [":".join(found + years)] if (years := _years(table, named)) else found
+        found = [c for c in columns if _plain(c) in _USUAL[part].split() and c not in named]
+        if part == "site":
+            found = _environments(table, found, named)
         if len(found) > 1:
             raise InputError(f"The {part} could be {listing(found)}. Name one with --{part}.")
         parts[part] = found[0] if found else ""
@@ -141,17 +145,18 @@ def _parts(table: pd.DataFrame, given: Given) -> dict[str, str]:
     return parts
 
 
-def _years(table: pd.DataFrame, taken: list[str]) -> list[str]:
-    """Return the column of years, if there are several: each then has trials of its own."""
-    found = (name for name in table.columns if _plain(name) == "year" and name not in taken)
-    return [name for name in found if table[name].nunique() > 1][:1]
+def _environments(table: pd.DataFrame, places: list[str], taken: list[str]) -> list[str]:
+    """Return the column of environments if there is one, or else each place joined to the year."""
+    if whole := [name for name in places if _plain(name).startswith("env")]:
+        return whole
+    years = (name for name in table.columns if _plain(name) == "year" and name not in taken)
+    year = [name for name in years if table[name].nunique() > 1][:1]
+    return [":".join([place, *year]) for place in places] or year
 
 
 def _settle(trial: Trial, given: Given) -> None:
     """Leave out the parts that the plots cannot support, and refuse options that need them."""
     plots = trial.measured
-    if plots[trial.response].dtype.kind not in "fiu":
-        return  # The fit says which cells are no numbers.
     for part in ("site", "rep", "block"):
         outer = [getattr(trial, p) for p in _FACTORS[1 : _FACTORS.index(part)] if getattr(trial, p)]
         if name := getattr(trial, part):
@@ -172,7 +177,9 @@ def _settle(trial: Trial, given: Given) -> None:
         trial.row = trial.col = ""
     levels = [*plots[trial.genotype].dropna().unique(), *getattr(trial.kinship, "index", ())]
     if trial.control is not None and trial.control not in levels:
-        raise InputError(f"--control {trial.control!r} is no genotype. {suggestion(trial.control, levels)}")
+        raise InputError(
+            f"--control {trial.control!r} is no genotype. {suggestion(trial.control, levels)}"
+        )
 
 
 def _why_no_field(trial: Trial) -> str:

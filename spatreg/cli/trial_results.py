@@ -71,11 +71,15 @@ class TrialResults:
         parts = [f"{self._size()}\nModel: {self._description()}"]
         if len(self._anova):
             parts.append(f"F tests\n{laid_out(labelled(self._anova, 'term'))}")
-        cut = f"\nThe other {len(means) - _MOST_PRINTED:,} are in --out." * (len(means) > _MOST_PRINTED)
+        cut = f"\nThe other {len(means) - _MOST_PRINTED:,} are in --out." * (
+            len(means) > _MOST_PRINTED
+        )
         parts.append(f"{self._title()}\n{laid_out(means[:_MOST_PRINTED])}{cut}")
         parts.append("\n".join(f"{name}: {value}" for name, value in self._precision().items()))
         if self._trial.treatment:
-            parts.append(f"Means of the treatments\n{laid_out(labelled(self._treatments, 'level'))}")
+            parts.append(
+                f"Means of the treatments\n{laid_out(labelled(self._treatments, 'level'))}"
+            )
         if len(flagged):
             parts.append(f"Outliers, which were kept\n{laid_out(labelled(flagged[:20], 'line'))}")
         return "\n\n".join(parts)
@@ -94,7 +98,10 @@ class TrialResults:
     def page(self, file: str, raised: Callable[[], list[str]]) -> str:
         """Return the report. `raised` gives the warnings, once the other parts are made."""
         trial, model = self._trial, self.model
-        body = [tag("p", self._verdict(), class_="verdict"), tag("p", self._size(), " ", trial.describe())]
+        body = [
+            tag("p", self._verdict(), class_="verdict"),
+            tag("p", self._size(), " ", trial.describe()),
+        ]
         body += [*self._means_part(), *self._treatments_part(), *self._sites_part()]
         body += [*model_page.tests(self._anova), *model_page.variances(model, self._level)]
         if trial.has_field:
@@ -134,7 +141,8 @@ class TrialResults:
 
     def _precision(self) -> dict[str, str]:
         f = self.figures
-        spread = f"{f['sed_mean']:.4g} (from {f['sed_min']:.4g} to {f['sed_max']:.4g})"
+        mean, low, high = (f"{f[name]:.4g}" for name in ("sed_mean", "sed_min", "sed_max"))
+        spread = mean if low == high else f"{mean} (from {low} to {high})"
         lines = {"SED": spread, f"LSD at {100 * (1 - self._level):.4g}%": f"{f['lsd']:.4g}"}
         lines["CV"] = f"{f['cv']:.1f}%"
         return lines | ({"Heritability": f"{f['heritability']:.2f}"} if self._trial.blup else {})
@@ -153,12 +161,17 @@ class TrialResults:
             "plot's own error, in per cent of the mean."
         )
         if len(self.means) > MOST_NAMED:
-            both = self._chart(self.means[:25], "The 25 highest.", []), self._chart(self.means, "All.", [])
+            both = (
+                self._chart(self.means[:25], "The 25 highest.", []),
+                self._chart(self.means, "All.", []),
+            )
             yield tag("div", *both, class_="row")
         else:
             yield self._chart(self.means, "The means and their limits.", [])
         yield frame(self.means)
-        notes = ["Limits hold the error of the trial's level too, so do not compare by their overlap."]
+        notes = [
+            "Limits hold the error of the trial's level too, so do not compare by their overlap."
+        ]
         if "group" in self.means:
             notes.append("Genotypes that share a letter do not differ by Tukey's test.")
         if "p" in self.means:
@@ -184,5 +197,7 @@ class TrialResults:
             sites["heritability"] = shares.map("{:.2f}".format)
         yield frame(sites)
         if trial.gxe not in (None, "diagonal"):
-            caption = "Genetic correlations. Sites that are highly correlated rank the genotypes alike."
+            caption = (
+                "Genetic correlations. Sites that are highly correlated rank the genotypes alike."
+            )
             yield figure(partial(self.model.plot_correlations, "gxe"), caption, 4.4)

@@ -51,10 +51,14 @@ def variances(model: Components, level: float) -> Iterator[Markup]:
     yield tag("h2", "Variance components")
     components = model.variance_components(level)
     yield frame(components.map(lambda value: "–" if np.isnan(value) else brief(value)))
+    field = (
+        " A psill is the variance of the field's pattern, and a rho is the correlation of that "
+        "pattern between neighbours."
+    )
+    has_field = any("psill" in name for name in components.index)
     yield aside(
         f"The limits are {100 * level:g}% limits, and an estimate on a bound has none. The nugget "
-        "is the variance of a plot's own error. A psill is the variance of the field's pattern, "
-        "and a rho is the correlation of that pattern between neighbours."
+        f"is the variance of a plot's own error.{field * has_field}"
     )
 
 
@@ -86,9 +90,13 @@ def residuals(model: Model, outliers: pd.DataFrame) -> Iterator[Markup]:
     caption = "Each row's error, in standard errors, when it is predicted from all the others."
     yield panels(draw, caption, 2)
     if flagged.empty:
-        yield tag("p", f"None of the {len(fit_of(model).frame):,} rows is an outlier at the 5% level.")
+        yield tag(
+            "p", f"None of the {len(fit_of(model).frame):,} rows is an outlier at the 5% level."
+        )
     else:
-        yield tag("p", "These rows lie far from what the others predict. They were kept: check them.")
+        yield tag(
+            "p", "These rows lie far from what the others predict. They were kept: check them."
+        )
         yield frame(flagged)
 
 

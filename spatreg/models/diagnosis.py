@@ -10,15 +10,15 @@ from scipy.special import stdtr
 
 from spatreg._types import Axes, Matrix, Vector
 from spatreg.cov.random import RIDGE
-from spatreg.mixed.gls import GLSFit
-from spatreg.solvers.factor import PredictOptions
 from spatreg.data.columns import column, number_block
 from spatreg.data.locations import Locator
 from spatreg.data.schema import Schema
 from spatreg.errors import InputError, check_choice
+from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Holdout
 from spatreg.models.fit import Fit
 from spatreg.models.offsets import training_offset
+from spatreg.solvers.factor import PredictOptions
 
 if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
@@ -102,7 +102,9 @@ def positions(schema: Schema) -> tuple[Matrix, Sequence[str]]:
     """Return where the training rows lie: their coordinates, or the two columns of their field."""
     if (locator := schema.locator) is not None:
         return locator.coordinates(schema.training), locator.names
-    names = list(dict.fromkeys(n for key, own in schema.numbers.items() if key != RIDGE for n in own))
+    names = list(
+        dict.fromkeys(n for key, own in schema.numbers.items() if key != RIDGE for n in own)
+    )
     if len(names) != 2:
         raise InputError(
             f"A field map needs coordinates. Give {schema.user} coords=('x', 'y'), or fit it to a "
@@ -112,7 +114,9 @@ def positions(schema: Schema) -> tuple[Matrix, Sequence[str]]:
     return number_block(schema.training, names), [str(name) for name in names]
 
 
-def plot_sites(fit: Fit, gls: GLSFit, schema: Schema, kind: str, ax: "Panels") -> NDArray[np.object_]:
+def plot_sites(
+    fit: Fit, gls: GLSFit, schema: Schema, kind: str, ax: "Panels"
+) -> NDArray[np.object_]:
     """Map the field alone, the response or the predicted noise, for each level of `by`."""
     from spatreg.plots import levels
 
@@ -122,10 +126,17 @@ def plot_sites(fit: Fit, gls: GLSFit, schema: Schema, kind: str, ax: "Panels") -
         values = values - fit.surface()
     elif kind == "field":
         if not gls.structure.fields:
-            raise InputError("The model has no field. Give it a covariance, or map kind='residual'.")
+            raise InputError(
+                "The model has no field. Give it a covariance, or map kind='residual'."
+            )
         field = PredictOptions(noise=False, terms=gls.structure.fields)
-        values = gls.factor.kriger(gls.solution.residuals[:, None]).points(gls.sites, field).values[:, 0]
-    label, by = schema.responses[0] if kind == "observed" else kind, fields_of(schema, schema.training)
+        values = (
+            gls.factor.kriger(gls.solution.residuals[:, None]).points(gls.sites, field).values[:, 0]
+        )
+    label, by = (
+        schema.responses[0] if kind == "observed" else kind,
+        fields_of(schema, schema.training),
+    )
     return levels.site_maps(xy, values, by, label, names, kind != "observed", ax)
 
 

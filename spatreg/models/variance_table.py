@@ -95,14 +95,15 @@ def _rows(gls: GLSFit, schema: Schema) -> Iterator[_Row]:
         np.array([structure.reported_unit(theta + 1e-7 * e) - unit for e in identity]) / 1e-7
     )
     listed = set()
-    for index, slot in enumerate(structure.slots):
+    for index, slot in sorted(enumerate(structure.slots), key=lambda each: _place(each[1])):
         owned = slot.term is not None and slot.term >= 0
         term = structure.terms[slot.term] if owned and slot.term is not None else None
-        name = _name(gls, schema, index, names)
+        site = "" if slot.level is None else f" at {structure.noise.levels[slot.level]}"
+        name = _name(gls, schema, index, names) + site
         if term is not None and isinstance(term.kernels[slot.kernel or 0], Patterned):
             if slot.term not in listed:
                 listed.add(slot.term)
-                yield from _entries(gls, slot, names)
+                yield from _entries(gls, slot, names, site)
         elif slot.kernel is not None:
             value, slope = (
                 slot.parameter.from_working(theta[index]),
@@ -120,12 +121,17 @@ def _rows(gls: GLSFit, schema: Schema) -> Iterator[_Row]:
             yield _Row(name, unit * theta[index], gradient, _POSITIVE, df)
 
 
-def _entries(gls: GLSFit, slot: Slot, names: dict[int, Hashable]) -> Iterator[_Row]:
+def _place(slot: Slot) -> int:
+    """Put what all sites share first, and then each site's own parameters together."""
+    return -1 if slot.level is None else slot.level
+
+
+def _entries(gls: GLSFit, slot: Slot, names: dict[int, Hashable], site: str) -> Iterator[_Row]:
     assert slot.term is not None
     term = names.get(slot.term, COVARIANCE)
     for name, kind, value, gradient in entries(gls.structure, gls.theta, slot.term) or ():
         scale = _POSITIVE if kind == "variance" else _CORRELATION
-        yield _Row(f"{term}: {kind}({name})", value, gradient, scale)
+        yield _Row(f"{term}: {kind}({name}){site}", value, gradient, scale)
 
 
 def _name(gls: GLSFit, schema: Schema, index: int, names: dict[int, Hashable]) -> str:

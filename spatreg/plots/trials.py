@@ -119,7 +119,7 @@ def correlations(
         for i, j in np.argwhere(~np.isnan(values)):
             ink = "white" if abs(values[i, j]) > 0.6 else "black"
             ax.text(j, i, f"{values[i, j]:.2f}", ha="center", va="center", size=8, color=ink)
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label=plain(label))
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label=plain(label))
     return ax
 
 

@@ -200,3 +200,21 @@ def test_folds_for_breeders_need_no_coordinates(series, location):
     mean = weights.sum(axis=0) @ series["y"][train] / weights.sum()
     expected = mean + sigma[np.ix_(test, train)] @ weights @ (series["y"][train] - mean)
     assert_allclose(held["prediction"][test], expected, 1e-6)
+
+
+def test_each_site_has_its_own_parameters_and_its_own_map():
+    wheat = sr.datasets.load("wheat2").assign(half=lambda t: np.where(t["col"] > 11, "E", "W"))
+    grid = AR1("col") * AR1("row")
+    model = sr.GLS("yield ~ half", covariance=grid, by="half", separate=True).fit(wheat)
+    table, west = model.variance_components()["estimate"], wheat.query("half == 'W'")
+    across, along = model.covariance_["W"].parts
+    own = table[[f"{name} at W" for name in ("psill", "rho(col)", "rho(row)", "nugget")]]
+    assert_allclose(own, [across.psill, across.rho, along.rho, model.nugget_["W"]])
+
+    col, row = (np.abs(np.subtract.outer(*[west[c].to_numpy()] * 2)) for c in ("col", "row"))
+    k = across.psill * across.rho**col * along.rho**row
+    left = model.residuals()[west.index]
+    field = k @ np.linalg.solve(k + model.nugget_["W"] * np.eye(len(k)), left)
+    drawn = model.plot_sites()[1].collections[0].get_array().compressed()
+    assert_allclose(np.sort(drawn), np.sort(field), atol=1e-6)
+    assert model.plot_field().shape == (2, 3)

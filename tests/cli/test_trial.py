@@ -1,0 +1,89 @@
+"""``spatreg trial`` gives the library's numbers for the model that its columns imply."""
+
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import spatreg as sr
+from spatreg.cov import AR1, Known
+
+
+@pytest.fixture
+def series(run):
+    rng, parts = np.random.default_rng(0), []
+    genetic = rng.normal(0, 2, 12)
+    for number, site in enumerate(["north", "<b>south", "$west$"]):
+        gen = np.concatenate([rng.permutation(12) for _ in range(3)])
+        row, col = np.divmod(np.arange(36), 6)
+        y = 20 + 3 * number + (genetic + rng.normal(size=12))[gen] + 2 * np.sin(row + col / 2)
+        columns = {"Location": site, "Rep": row // 2, "Row": row, "Column": col, "Entry": gen + 1}
+        parts.append(pd.DataFrame(columns | {"Grain yield": y + rng.normal(size=36)}))
+    pd.concat(parts).to_csv("series.csv", index=False)
+    return pd.read_csv("series.csv").set_axis(["site", "rep", "row", "col", "gen", "y"], axis=1)
+
+
+def test_a_series_goes_to_means_and_a_page_in_one_call(run, series):
+    result = run("trial series.csv --field shared --control 2 --out means.csv --report report.html")
+    assert "genotype 'Entry', site 'Location'" in result.stderr and "LSD at 5%" in result.stdout
+    formula = "y ~ site + C(gen) + (1|site:rep) + (1|gen:site)"
+    model = sr.GLS(formula, covariance=AR1("col") * AR1("row"), by="site").fit(series)
+    ours, expected = pd.read_csv("means.csv", index_col=0), model.means("gen", letters=True)
+    assert ours["estimate"].is_monotonic_decreasing and (ours["plots"] == 9).all()
+    assert_allclose(ours.sort_index()[["estimate", "se"]], expected[["estimate", "se"]], 1e-3)
+    assert ours.sort_index()["group"].tolist() == expected["group"].tolist()
+    against = model.contrasts("gen", 2, "dunnett")
+    assert_allclose(ours.sort_index()["p"].drop(2), against["p"], atol=1e-3)
+
+    page = Path("report.html").read_text("utf-8")
+    assert "&lt;b&gt;south" in page and "<b>south" not in page and "Field maps" in page
+    assert all(link.startswith("data:") for link in re.findall('(?:src|href)="([^"]*)', page))
+
+
+def test_kinship_adds_genotypes_without_plots(run, series):
+    markers = np.random.default_rng(1).normal(size=(14, 30))
+    kinship = pd.DataFrame(markers @ markers.T / 30, *[range(1, 15)] * 2)
+    kinship.to_csv("kinship.csv")
+    found = run.json("trial series.csv --field none --kinship kinship.csv --out-by-site cells.csv")
+    formula, terms = "y ~ site + (1|site:rep) + (1|gen:site)", {"kin": Known(kinship, "gen")}
+    model = sr.GLS(formula, covariance=None, random=terms).fit(series)
+    means = pd.DataFrame(found["means"]).astype({"Entry": int}).set_index("Entry").sort_index()
+    assert_allclose(means["estimate"], model.means("gen")["estimate"], 1e-4)
+    assert means["plots"].tolist() == [9] * 12 + [0, 0] and len(pd.read_csv("cells.csv")) == 42
+    assert found["heritability"] == pytest.approx(model.heritability("gen"), 1e-3)
+
+
+def test_a_split_plot_tests_its_whole_plots_against_their_own_error(run):
+    cells = itertools.product(range(4), [0, 50, 100], "AB")
+    plots, rng = pd.DataFrame(cells, columns=["block", "n", "variety"]), np.random.default_rng(0)
+    errors = rng.normal(0, 9, 4).repeat(6) + rng.normal(0, 3, 12).repeat(2) + rng.normal(size=24)
+    plots.assign(y=50 + errors).to_csv("split.csv", index=False)
+    tests = pd.DataFrame(run.json("trial split.csv -y y --treatment n --whole-plot n")["anova"])
+    assert_allclose(tests["df_resid"], [6, 9, 9], 1e-3)
+
+
+def test_rows_that_are_numbered_within_a_replicate_give_no_field(run, series):
+    series.assign(row=series["row"] % 2).to_csv("again.csv", index=False)
+    assert "No field is fitted, since line 14" in run("trial again.csv -y y").stderr
+    assert "use --field none" in run.error("trial again.csv -y y --row row")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("soil.csv", "Name the response with --response"),
+        ("trial.csv --genotype varity", "Did you mean 'variety'"),
+        ("trial.csv --control arapaho", "Did you mean 'ARAPAHOE'"),
+        ("trial.csv --gxe fa1", "needs several sites"),
+        ("trial.csv --whole-plot variety", "needs a --treatment"),
+        ("trial.csv --rep block --block block", "named by two options"),
+        ("trial.csv --kinship soil.csv", "needs a square table"),
+        ("trial.csv --report trial.csv", "never replaced"),
+    ],
+)
+def test_mistakes_are_named_before_the_fit(run, line, message):
+    assert message in run.error(f"trial {line}")
