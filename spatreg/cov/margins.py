@@ -24,7 +24,7 @@ class SameLevel(SameGroup):
 
 @dataclass(frozen=True)
 class AtLevel(SameGroup):
-    """One for two rows at the level with this code. Each of k levels has the share 1/k in a new one.
+    """One for two rows at the level with this code, and 1/k at a level that is not among the k.
 
     So a sum of such terms over all levels gives a new level the average of their covariances.
     """

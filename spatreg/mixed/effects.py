@@ -9,7 +9,7 @@ from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Pairs, Sites
 from spatreg.distances import row_blocks
 from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.kriging import Blup, blup_from
+from spatreg.mixed.kriging import Blup, blup_at, blup_from
 from spatreg.mixed.predicted import error_growth
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import as_dense
@@ -38,8 +38,12 @@ def predict_effects(gls: GLSFit, term: int) -> Blup:
 def predict_terms(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Blup:
     """Predict the sum of some terms at rows that need only the blocks which those read.
 
-    With c their covariances with the data, that is c′Py, with the error variance t − c′Pc.
+    With c their covariances with the data, that is c′Py, with the error variance t − c′Pc. A
+    large fit leaves that to its solver, which never forms c.
     """
+    if gls.large and set(terms) <= set(gls.structure.random):
+        no_trend = np.broadcast_to(0.0, (len(targets), len(gls.trend.to_basis)))
+        return blup_at(gls, no_trend, targets, PredictOptions(True, noise=False, terms=terms))[0]
     (part, places), parts = gls.structure.part(terms), []
     theta, options = gls.theta[places], PredictOptions(se=True, df=not gls.large)
     for block in row_blocks(len(targets), gls.trend.n * (1 + options.df * len(places)), 1 << 23):

@@ -99,6 +99,7 @@ def _rows(gls: GLSFit, schema: Schema) -> Iterator[_Row]:
         owned = slot.term is not None and slot.term >= 0
         term = structure.terms[slot.term] if owned and slot.term is not None else None
         name = _name(gls, schema, index, names)
+        name += "" if slot.level is None else f" at {structure.noise.levels[slot.level]}"
         if term is not None and isinstance(term.kernels[slot.kernel or 0], Patterned):
             if slot.term not in listed:
                 listed.add(slot.term)

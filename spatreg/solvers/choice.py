@@ -24,7 +24,7 @@ SOLVERS = ("auto", "exact", "vecchia")
 MOST_EXACT_ROWS = 5000
 #: With fewer rows than this, a dense matrix is faster than Woodbury's identity.
 FEW_ROWS = 150
-#: Independent fields stay exact while the squares of their numbers of rows sum to no more than this.
+#: Independent fields stay exact while their squared numbers of rows sum to no more than this.
 MOST_BLOCK_CELLS = 1e8
 #: A factor-analytic term with more effects than this may be split into its two parts.
 MOST_UNSPLIT = 800

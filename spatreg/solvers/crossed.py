@@ -62,7 +62,12 @@ class CrossedTerms:
         if sites is None and self._z is not None:
             return self._z
         sites = self.sites if sites is None else sites
-        parts = [t.design(sites, theta) * (terms is None or t.term in terms) for t in self.terms]
+        parts = [
+            term.design(sites, theta)
+            if terms is None or term.term in terms
+            else sparse.csr_array((len(sites), term.width))
+            for term in self.terms
+        ]
         return side_by_side(parts, len(sites))
 
 

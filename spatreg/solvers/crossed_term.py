@@ -41,8 +41,8 @@ class CrossedTerm:
     Attributes
     ----------
     z : array or sparse array of shape (n, q)
-    rank : int
-        At most so many turned effects.
+    width, rank : int
+        The number of columns of `design`, and the most turned effects.
     turned : int
         The summed orders of the factors of G that are not diagonal.
     """
@@ -65,6 +65,7 @@ class CrossedTerm:
         }
         orders = (len(self._seen.get(k, range(m.order))) for k, m in enumerate(self._margins))
         self.rank = math.prod(orders) if dense else self.z.shape[1]
+        self.width = self.z.shape[1]
         self.turned = sum(margin.order for margin in dense.values())
         self._constant: dict[int, Spectrum] = {}
 
@@ -127,6 +128,7 @@ class SharedFactors(CrossedTerm):
         assert margin is not None
         self._k, self._margin = margin, self._margins[margin]
         self._count = self._margin.pattern.factors
+        self.width = self.width // self._margin.order * self._count
         self.rank = self.rank // self._margin.order * self._count
         self._shared = structure.with_kernel(term, margin, Shared.of(self._margin))
 

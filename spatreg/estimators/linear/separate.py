@@ -81,8 +81,8 @@ def separate_structure(
     few = np.flatnonzero(np.bincount(codes, minlength=len(levels)) < _ROWS_PER_PARAMETER * count)
     if len(few):
         warn(
-            f"With separate=True each level of {by!r} has {counted(count, 'covariance parameter')}, "
-            f"and there are too few rows for that at {listing(levels[c] for c in few)}. Their "
+            f"With separate=True each level of {by!r} has {counted(count, 'parameter')} of its "
+            f"own, and there are too few rows for that at {listing(levels[c] for c in few)}. Their "
             "estimates and standard errors are in doubt. Leave those levels out, or let all "
             "share their parameters.",
             arguments=["separate="],

@@ -54,7 +54,7 @@ class Blocks(Solver, Lazy):
 
     @cached_property
     def stacks(self) -> list[Stack]:
-        """The blocks, in stacks that are alike in size and in their terms. Large ones come first."""
+        """The blocks, in stacks that are alike in size and in their terms, the largest first."""
         order, starts = np.argsort(self.block, kind="stable"), self._sizes.cumsum() - self._sizes
         present = [np.bincount(self.block, plan.present) > 0 for plan in self.plans]
         kinds, kind = np.unique(np.c_[-self._sizes, *present], axis=0, return_inverse=True)

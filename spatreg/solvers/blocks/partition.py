@@ -21,7 +21,7 @@ class Partition(NamedTuple):
 
 
 def group_codes(sites: Sites, keys: Sequence[Hashable], n: int) -> Indices:
-    """Number the combinations of the levels of some factors, from zero."""
+    """Return a code for each row's combination of the levels of some factors."""
     codes = np.zeros(n, np.intp)
     for key in keys:
         own = sites.blocks[key][:, 0].astype(np.intp)
@@ -50,7 +50,7 @@ def partitions(structure: Structure, sites: Sites) -> Iterator[Partition]:
 
 
 def _connected(first: Indices, second: Indices) -> Indices:
-    """Number the sets of rows that are linked through the groups of either kind."""
+    """Return codes for the sets of rows that are linked through the groups of either kind."""
     shift, size = first.max() + 1, first.max() + second.max() + 2
     links = coo_array((np.ones(len(first)), (first, shift + second)), (size, size))
     return connected_components(links, directed=False)[1][first].astype(np.intp)

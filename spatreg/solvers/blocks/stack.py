@@ -340,7 +340,7 @@ class StackDesign:
 
 
 def times(matrices: Array | csr_array, v: Array) -> Array:
-    """Multiply each block's columns by its matrix. A sparse one holds all blocks on its diagonal."""
+    """Multiply each block's columns by its matrix. A sparse one has them on its diagonal."""
     if isinstance(matrices, np.ndarray):
         return matrices @ v
     b, m, k = v.shape
