@@ -53,3 +53,50 @@ def related(genotypes, replicates, seed=0):
     y = (markers @ rng.normal(size=3000))[gen] + rng.normal(0, 0.5, block.max() + 1)[block]
     data = pd.DataFrame({"gen": names[gen], "block": block, "y": y + rng.normal(size=len(y))})
     return data, pd.DataFrame(markers @ markers.T, names, names)
+
+
+def timed(model, data):
+    time = seconds(lambda: model.fit(data), 1)
+    assert model.converged_
+    return time
+
+
+def fields(sites):
+    return timed(sr.GLS("y ~ site + (1|gen) + (1|gen:site)", **FIELDS), series(sites))
+
+
+def factor_analytic(field):
+    random = {"gxe": FactorAnalytic("site", rank=2) * Identity("gen")}
+    errors = FIELDS if field else {"covariance": None}
+    model = sr.GLS("y ~ site + (1|site:rep)", random=random, **errors)
+    return timed(model, series(20, rank=2, field=field))
+
+
+def kinship(replicates):
+    data, matrix = related(2000, replicates)
+    model = sr.GLS("y ~ 1 + (1|block)", covariance=None, random={"gen": Known(matrix, "gen")})
+    return timed(model, data)
+
+
+#: What each part measures, and the targets for its time and its memory.
+PARTS = {
+    "sites": [
+        (f"{k} sites of 1,000 plots, each with a field", fields, k, *[(None, None), (200, 2)][k == 20])
+        for k in (5, 10, 20, 50)
+    ],
+    "levels": [
+        ("Two factors for 20 sites and 500 genotypes", factor_analytic, False, None, None),
+        ("The same with a field for each site", factor_analytic, True, None, None),
+        ("Kinship of 2,000 genotypes, on 2,000 plots", kinship, 1, None, None),
+        ("The same on 6,000 plots", kinship, 3, None, None),
+    ],
+}
+
+if __name__ == "__main__":
+    unit = cholesky_seconds(4000)
+    print(f"A Cholesky factorisation of order 4,000 takes {unit:.2f} s.")
+    for part in sys.argv[1:] or PARTS:
+        for what, work, argument, most_time, most_memory in PARTS[part]:
+            time, peak = in_fresh_process(work, argument)
+            report(what, time / unit, "factorisations", most_time, detail=f"{time:.1f} s")
+            report("Its peak memory", peak, "GB", most_memory)

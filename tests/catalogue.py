@@ -187,6 +187,7 @@ ESTIMATORS = {
     "SLM Vecchia": _model(sr.SLM, solver="vecchia", neighbors=6),
     "SLM random": _model(sr.SLM, random=lambda f: f["block"]),
     "SLM by": _model(sr.SLM, by=lambda f: f["site"]),
+    "SLM separate": _model(sr.SLM, by=lambda f: f["site"], separate=True),
     "SLM ridge": _model(sr.SLM, ridge=lambda f: [f["m1"], f["m2"], f["m3"]]),
     "SLM weights": _model(sr.SLM, weights=lambda f: f["plots"], solver="vecchia", neighbors=6),
     "SLM by level": _model(sr.SLM, variance=lambda f: sr.variance.ByLevel(f["site"])),

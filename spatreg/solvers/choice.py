@@ -108,7 +108,7 @@ def _block_plans(
 
 
 def _dense_cost(structure: Structure, n: int) -> float:
-    return float(n) ** 3 + _CELL * (2 + structure.size) * n**2
+    return float(n) ** 3 + _CELL * (2 + structure.size) * n**2 + _STACK
 
 
 def _blocks_cost(structure: Structure, sizes: Vector, crossed: Sequence[CrossedTerm]) -> float:

@@ -39,8 +39,9 @@ from spatreg.solvers.linalg import as_dense, check_memory, gram, matmul, solve_l
 from spatreg.solvers.solver import Likelihood, LikelihoodTerms, Solver
 from spatreg.solvers.trend import Trend
 
-#: The derivatives of H are kept for the degrees of freedom of predictions, up to this many cells.
-_MOST_GRADIENT_CELLS = 1e7
+#: The derivatives of H are kept for the degrees of freedom of predictions, if they and the products
+#: behind them have no more than this many cells.
+_MOST_GRADIENT_CELLS = 3e7
 
 
 class WoodburyFactor(Factor):
@@ -237,7 +238,8 @@ class WoodburyKriger(SimpleKriger):
 
     @property
     def _in_full(self) -> bool:
-        cells = self.factor.structure.size * len(self.factor.g) ** 2
+        effects = len(self.factor.g)
+        cells = self.factor.structure.size * effects * max(3 * effects, self.factor.n)
         return cells <= _MOST_GRADIENT_CELLS and not self.factor.effects.moving
 
     def points(
@@ -247,7 +249,7 @@ class WoodburyKriger(SimpleKriger):
         factor, result = self.factor, self.blank(len(sites), options)
         copies = 1 + options.df * self._in_full * len(factor.places)
         width = copies * (factor.effects.z.shape[1] + self.known.shape[1])
-        for rows in row_blocks(len(sites), width, 1 << 22):
+        for rows in row_blocks(len(sites), width, 1 << 23):
             result.put(rows, self._block(sites.take(rows), options))
         return result
 
