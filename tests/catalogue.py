@@ -11,7 +11,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
 import spatreg as sr
-from spatreg.cov import AR1, Exponential, Matern
+from spatreg.cov import AR1, CAR, Exponential, FactorAnalytic, Identity, Known, Matern, Unstructured
 
 LAYOUTS = ("scattered", "tied", "clustered")
 FACTORS = ("g", "block", "site", "station")
@@ -159,6 +159,27 @@ def _is_lambda(value):
     return getattr(value, "__name__", "") == "<lambda>"
 
 
+def _by_block(form):
+    return {"gxe": FactorAnalytic(form["g"]) * Identity(form["block"])}
+
+
+def _levels_of_g(form):
+    """Return the three levels of g and one more, as the form spells them."""
+    return [f"é {99 - code}: [T]" if form.respelled else f"g{code:02}" for code in range(4)]
+
+
+def _kinship(form):
+    markers, levels = np.array([[1, 0, 1], [1, 1, 0], [-1, 0, 1], [0, 1, 1]]), _levels_of_g(form)
+    return pd.DataFrame(markers @ markers.T, levels, levels)
+
+
+def _chain(form):
+    from libpysal.graph import Graph
+
+    a, b, c, d = _levels_of_g(form)
+    return Graph.from_dicts({a: [b], b: [a, c], c: [b, d], d: [c]})
+
+
 def _forest(form):
     return RandomForestRegressor(3, min_samples_leaf=4, max_features=None, random_state=0)
 
@@ -191,6 +212,12 @@ ESTIMATORS = {
     "SLM power": _model(sr.SLM, variance=lambda f: sr.variance.Power(f["plots"])),
     "SLM log": _model(sr.SLM, response_transform="log"),
     "SLM sqrt": _model(sr.SLM, response_transform="sqrt"),
+    "SLM cokriging": _model(sr.SLM, covariance=lambda f: Unstructured(f["g"]) * Exponential()),
+    "SLM factor-analytic": _model(sr.SLM, covariance=None, random=lambda f: _by_block(f)),
+    "SLM kinship": _model(
+        sr.SLM, random=lambda f: {"kin": Known(_kinship(f), f["g"])}, formula="z ~ a + b"
+    ),
+    "GLS CAR": _model(sr.GLS, "z ~ a + b", covariance=lambda f: CAR(_chain(f), f["g"], rho=0.5)),
     "Kriging": _model(sr.Kriging),
     "Kriging simple": _model(
         sr.Kriging, "z ~ 1", mean=lambda f: 14 * f.response[0] + f.response[1]

@@ -137,7 +137,8 @@ def covariance_columns(text: str | None) -> list[str]:
 
 def _family(name: str, text: str) -> Any:
     families = ("Exponential", "Spherical", "Gaussian", "Matern", "Cubic", "Cauchy", "Wave", "AR1")
-    known = {family.lower(): getattr(sr.cov, family) for family in families}
+    over_levels = ("Identity", "Diagonal", "Unstructured", "FactorAnalytic")
+    known = {family.lower(): getattr(sr.cov, family) for family in families + over_levels}
     if name.lower() not in known:
         raise InputError(f"--covariance has no family {name!r}. {suggestion(name, known)}")
     family, arguments = known[name.lower()], _arguments(text)
@@ -150,6 +151,10 @@ def _family(name: str, text: str) -> Any:
         arguments["on"] = arguments["on"][0]
     elif family is sr.cov.AR1:
         raise InputError('ar1 takes one column, as in --covariance "ar1(col) * ar1(row)".')
+    elif family.__name__ in over_levels and "on" not in arguments:
+        raise InputError(
+            f'{name} takes a factor, as in --covariance "{name}(site) * identity(gen)".'
+        )
     return family(**arguments)
 
 

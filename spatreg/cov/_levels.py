@@ -1,6 +1,7 @@
 """Covariances among the levels of a factor, whose entries are estimated."""
 
 import dataclasses
+from abc import abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Self
@@ -36,6 +37,10 @@ class LevelCovariance(Single):
     def practical_range(self) -> float:
         """Zero, since no distance enters."""
         return 0.0
+
+    @abstractmethod
+    def fitted(self, kernel: Margin, psill: float, shape: Shape) -> "LevelCovariance":
+        """Return the covariance with its estimates."""
 
     def arguments(self) -> dict[str, object]:
         """Return what makes this covariance again."""
@@ -135,13 +140,13 @@ class Identity(LevelCovariance):
 class _Free(LevelCovariance):
     """A matrix that is estimated as a whole, or given as a whole."""
 
+    @abstractmethod
     def _values(self) -> pd.DataFrame | pd.Series | None:
         """Return the matrix or its diagonal, if it is given."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _pattern(self) -> Pattern:
         """Return the form of the matrix, for the kernel to put its guess in."""
-        raise NotImplementedError
 
     @property
     def psill(self) -> float | None:  # type: ignore[override]

@@ -1,7 +1,7 @@
 """Random terms with an effect for each combination of levels: G is a Kronecker product."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from spatreg._types import Matrix, Vector
+from spatreg._types import Array, Matrix, Vector
 from spatreg.cov.kernels import Block, Margin, order_of, square
 from spatreg.cov.sites import Sites
 
@@ -34,11 +34,11 @@ class Separable(NamedTuple):
     def diagonal(self) -> Vector:
         """Return the diagonal."""
         parts = (np.ones(b) if isinstance(b, int) else b for b in self.blocks)
-        return self.scale * reduce(np.kron, (p if p.ndim == 1 else p.diagonal() for p in parts))
+        return self.scale * _kron((p if p.ndim == 1 else p.diagonal() for p in parts))
 
     def dense(self) -> Matrix:
         """Return the whole matrix."""
-        return self.scale * reduce(np.kron, map(square, self.blocks))
+        return self.scale * _kron(map(square, self.blocks))
 
     def root(self) -> "Separable":
         """Return the symmetric square root."""
@@ -53,6 +53,10 @@ class Separable(NamedTuple):
                 result = block[:, None] * result if block.ndim == 1 else block @ result
             before *= order_of(block)
         return result.reshape(v.shape)
+
+
+def _kron(parts: Iterable[Array]) -> Array:
+    return reduce(lambda a, b: np.asarray(np.kron(a, b)), parts)
 
 
 def _root(block: Block) -> Block:

@@ -34,7 +34,7 @@ class Tabled(Margin):
     def _table(self, shape: Shape, gradient: bool) -> tuple[Array, Mapping[str, Array]]:
         """Return the matrix or its diagonal, and if wanted its derivatives by name."""
 
-    def among(self, shape: Shape, wrt: Sequence[str] = ()) -> tuple[Array, list[Array]]:  # type: ignore[override]
+    def among(self, shape: Shape, wrt: Sequence[str] = ()) -> tuple[Array, list[Array]]:
         """Return the matrix, or only its diagonal if it has no more, and its derivatives."""
         asked = (*shape.values(), *wrt)
         for known, answer in self._last[-1:]:
@@ -289,9 +289,9 @@ class Slopes(Patterned):
         lengths = np.linalg.norm(x, axis=0)
         upper = np.diag(np.where(lengths > 0, lengths, 1.0))
         if isinstance(self.pattern, Cholesky) and len(x) >= self.order:
-            full = np.linalg.qr(x, mode="r")
-            if (np.abs(full.diagonal()) > 1e-10 * lengths).all():  # type: ignore[union-attr]
-                upper = full * np.sign(full.diagonal())[:, None]  # type: ignore[union-attr,operator]
+            full = np.asarray(np.linalg.qr(x, mode="r"))
+            if (np.abs(full.diagonal()) > 1e-10 * lengths).all():
+                upper = full * np.sign(full.diagonal())[:, None]
         return replace(self, basis=solve_triangular(upper, np.eye(self.order)))
 
     def _columns(self, sites: Sites) -> Array:

@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spatreg._types import Array, Matrix, Vector
+from spatreg._types import Array, Indices, Matrix, Vector
 
 #: A variance is its guess times `_SOFT`·(e^φ − 1), which has zero within reach.
 _SOFT = 0.1
@@ -34,7 +34,7 @@ class Pattern(ABC):
 
     @property
     def order(self) -> int:
-        """k."""
+        """K."""
         return len(self.guess)
 
     @property
@@ -51,6 +51,10 @@ class Pattern(ABC):
     def rank(self) -> int:
         """The number of independent directions in which φ moves the scaled matrix."""
         return len(self.start) - 1
+
+    def other_starts(self) -> list[Vector]:
+        """Return values of φ near which the likelihood may have other modes."""
+        return []
 
     def bounds(self, place: int) -> tuple[float, float]:
         """Return the limits of one entry of φ."""
@@ -122,8 +126,8 @@ class Cholesky(Pattern):
     """B = TLL′T′, where φ is the lower triangle of L and TT′ is the guess. It may be singular."""
 
     @cached_property
-    def _cells(self) -> tuple[Array, Array]:
-        return np.tril_indices(self.order)  # type: ignore[return-value]
+    def _cells(self) -> tuple[Indices, Indices]:
+        return np.tril_indices(self.order)
 
     @cached_property
     def start(self) -> Vector:
@@ -174,13 +178,19 @@ class Factors(Pattern):
 
     @cached_property
     def start(self) -> Vector:
-        """The first principal components of the guess, less the mean of the others."""
+        """The first principal components of the guess."""
         _, values, vectors = self._components
-        first, rest = np.split(values, [self.factors])
-        lengths = np.maximum(first - (rest.mean() if len(rest) else first[-1]), 0.1 * first)
-        loadings = vectors[:, : self.factors] * np.sqrt(lengths)
-        specific = np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_SPECIFIC)
-        return np.r_[loadings.ravel(), np.log1p(specific / _SOFT)]
+        return _completed(_principal(values, vectors, self.factors))
+
+    def other_starts(self) -> list[Vector]:
+        """Let each level in turn be a factor, for the modes differ in which have no Ψ."""
+        sd, starts = self._components[0], []
+        correlation = self.guess / np.outer(sd, sd)
+        for column in correlation:
+            values, vectors = np.linalg.eigh(correlation - np.outer(column, column))
+            others = _principal(values[:0:-1], vectors[:, :0:-1], self.factors - 1)
+            starts.append(_completed(np.column_stack([column, others])))
+        return starts
 
     @property
     def variances(self) -> int:
@@ -231,3 +241,16 @@ class Factors(Pattern):
             turn[:, a], turn[:, b] = loadings[:, b], -loadings[:, a]
             turns.append(np.r_[turn.ravel(), np.zeros(self.order)])
         return super()._idle(phi) + turns
+
+
+def _principal(values: Vector, vectors: Matrix, count: int) -> Matrix:
+    """Return the loadings of the first components, less the mean variance of the others."""
+    first, rest = np.split(values, [count])
+    lengths = np.maximum(first - (rest.mean() if len(rest) else 0.0), 0.1 * first)
+    return vectors[:, :count] * np.sqrt(lengths)
+
+
+def _completed(loadings: Matrix) -> Vector:
+    """Return φ for the loadings of a correlation matrix."""
+    specific = np.maximum(1 - (loadings**2).sum(axis=1), _LEAST_SPECIFIC)
+    return np.r_[loadings.ravel(), np.log1p(specific / _SOFT)]

@@ -10,6 +10,9 @@ from spatreg.cov.margins import Patterned, Slopes
 from spatreg.cov.patterns import Variances
 from spatreg.cov.structure import Structure
 
+#: Of more entries than this, a summary gives only the least and the greatest.
+_MOST_LISTED = 4
+
 
 class Entry(NamedTuple):
     """A variance, named by its level, or a correlation, named by two; and its gradient in θ."""
@@ -32,8 +35,8 @@ def matrix_of(structure: Structure, theta: Vector, term: int, kernel: int) -> tu
     if kernel:
         return matrix, gradient
     gradient *= variance
-    if (index := structure.variance_index(term)) is not None:
-        gradient[index] = matrix
+    if (place := structure.variance_index(term)) is not None:
+        gradient[place] = matrix
     unit = 1.0 if structure.terms[term].effects else structure.reported_unit(theta)
     return unit * variance * matrix, unit * gradient
 
@@ -63,3 +66,28 @@ def entries(structure: Structure, theta: Vector, term: int) -> list[Entry] | Non
             slope = gradient[:, i, j] / size - value * (growth[:, i] + growth[:, j]) / 2
             found.append(Entry(f"{names[i]}, {names[j]}", "correlation", value, slope))
     return found or None
+
+
+def term_facts(structure: Structure, theta: Vector, term: int) -> dict[str, str]:
+    """Return what a summary says of one term, beyond the line of the covariance."""
+    own, facts = structure.terms[term], {}
+    name = "covariance" if own.label is None else own.label
+    if isinstance(own.kernels[0], Slopes):
+        name = own.name
+    elif own.label is not None:
+        if (written := structure.covariance(theta, own.label)) is None:
+            return {f"Variance of {name}": f"{structure.variance_of(theta, term):.5g}"}
+        facts[f"Term {name}"] = str(written)
+    before = [t for t in range(term) if structure.terms[t].label == own.label]
+    if name != own.name and any(entries(structure, theta, t) for t in before):
+        name = f"{name}, part {len(before) + 1}"
+    for kind in ("variance", "correlation"):
+        found = [e for e in entries(structure, theta, term) or () if e.kind == kind]
+        values = [entry.value for entry in found if np.isfinite(entry.value)]
+        if len(found) > _MOST_LISTED and values:
+            facts[f"{kind.title()}s in {name}"] = f"from {min(values):.4g} to {max(values):.4g}"
+        elif values:
+            facts[f"{kind.title()}s in {name}"] = "; ".join(
+                f"{e.name}: {e.value:.4g}" for e in found
+            )
+    return facts

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from spatreg._types import Array, Indices
 
+_Values = TypeVar("_Values", Array, Indices)
 COORDS: Hashable = ()
 #: For targets that stand for a square of ground, and not for a point: the length of its side.
 SPAN: Hashable = ("span", None)
@@ -80,7 +82,7 @@ class Pairs:
         """Return the differences between values for the rows of `a` and for those of `b`."""
         return np.subtract(*self.both(first, second))
 
-    def both(self, first: Array, second: Array) -> tuple[Array, Array]:
+    def both(self, first: _Values, second: _Values) -> tuple[_Values, _Values]:
         """Spread values for the rows of `a`, and for those of `b`, over the pairs."""
         return first[..., :, None], second[..., None, :]
 

@@ -45,7 +45,7 @@ def guesses(terms: Sequence[Term]) -> dict[str, Matrix]:
 
 
 def units_of(term: Term, kernel: int, sites: Sites) -> Indices:
-    """Number what the other factors of a product tell apart, such as genotypes or places."""
+    """Return codes for what the other factors of a product tell apart, such as genotypes."""
     keys = [other.key for k, other in enumerate(term.kernels) if k != kernel]
     return sites.only(keys).distinct()[1] if keys else np.zeros(len(sites), dtype=np.intp)
 

@@ -310,7 +310,7 @@ class Structure:
 
     def scale_values(self, theta: Vector) -> Vector:
         """Return the parameters of the variance function, fixed or estimated."""
-        fixed = self.scale and self.scale.fixed
+        fixed = self.scale.fixed if self.scale else None
         return theta[self._scale_places] if fixed is None else fixed
 
     def reported_unit(self, theta: Vector) -> float:
@@ -456,6 +456,15 @@ class Structure:
             information = information.copy()
             information[own] += pattern.curvature(theta[places], score[places], information[own])
         return information
+
+    def other_starts(self, theta: Vector) -> list[Vector]:
+        """Return copies of θ in which one pattern starts anew, near another of its modes."""
+        starts = []
+        for pattern, places in self._patterns:
+            for phi in pattern.other_starts():
+                starts.append(theta.copy())
+                starts[-1][places] = phi
+        return starts
 
     @cached_property
     def _patterns(self) -> list[tuple[Pattern, list[int]]]:

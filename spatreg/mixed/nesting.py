@@ -8,11 +8,13 @@ from typing import TypeVar
 import numpy as np
 
 from spatreg._types import Indices, Matrix
-from spatreg.cov import AR1, Exponential, Matern
 from spatreg.cov._base import Family
+from spatreg.cov._families import AR1, Exponential, Matern
 from spatreg.cov.crossed import Crossed
-from spatreg.cov.kernels import Kernel, SameGroup
+from spatreg.cov.kernels import Kernel, Margin, SameGroup, square
+from spatreg.cov.margins import Estimated, Listed
 from spatreg.cov.noise import Noise
+from spatreg.cov.patterns import Factors
 from spatreg.cov.structure import Term
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.spans import Inside, inside, is_linear
@@ -50,6 +52,10 @@ def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
     def kernel(a: Kernel, b: Kernel) -> Nesting:
         first, second = small.sites.blocks[a.key], large.sites.blocks[b.key]
         groups = isinstance(a, SameGroup) and isinstance(b, SameGroup)
+        if isinstance(a, Margin) and isinstance(b, Margin) and not groups:
+            if rows is None:
+                return _margin(a, b, second, second) if a.key == b.key else Nesting.NONE
+            return _margin(a, b, first[rows], second)
         same = a.key == b.key if rows is None else _same_block(first[rows], second, groups)
         return _shape(a, b) if same else Nesting.NONE
 
@@ -115,9 +121,39 @@ def _variance(small: float | None, large: float | None) -> Nesting:
 
 def _vanishing(kernel: Kernel) -> Nesting:
     """Tell whether a factor of a product can tend to one, as its range or rho grows."""
+    if isinstance(kernel, Estimated):
+        return Nesting.NONE if kernel.diagonal else Nesting.IRREGULAR
     shape = kernel.shape_parameters()
     free = shape.get("rho" if isinstance(kernel, AR1) else "range", 0) is None
     return Nesting.IRREGULAR if free else Nesting.NONE
+
+
+def _margin(small: Margin, large: Margin, first: Matrix, second: Matrix) -> Nesting:
+    """Compare two matrices among levels, given their blocks on the same rows."""
+    if not _same_block(first, second, groups=True):
+        return Nesting.NONE
+    if isinstance(large, Estimated):
+        inner, outer = _richness(small), _richness(large)
+        if inner > outer:
+            return Nesting.NONE
+        idle_loadings = isinstance(large.pattern, Factors) and inner < outer
+        return Nesting.IRREGULAR if idle_loadings else Nesting.INSIDE
+    if not (isinstance(small, Listed) and isinstance(large, Listed)):
+        return Nesting.NONE
+    used = np.unique(first[:, 0], return_index=True)[1]
+    a, b = (
+        square(kernel.among({"rho": 0.5})[0])[np.ix_(*[block[used, 0].astype(int)] * 2)]
+        for kernel, block in ((small, first), (large, second))
+    )
+    alike = np.allclose(a / a.trace(), b / b.trace(), rtol=1e-9, atol=1e-12)
+    return _shape(small, large) if alike else Nesting.NONE
+
+
+def _richness(kernel: Margin) -> float:
+    """Put matrices in an order in which each free one contains those before it."""
+    if isinstance(kernel, Estimated) and isinstance(kernel.pattern, Factors):
+        return kernel.pattern.factors
+    return 0 if isinstance(kernel, SameGroup) or getattr(kernel, "diagonal", False) else np.inf
 
 
 def _shape(small: Kernel, large: Kernel) -> Nesting:
@@ -126,6 +162,8 @@ def _shape(small: Kernel, large: Kernel) -> Nesting:
         inner["smoothness"] = 0.5
     elif isinstance(small, Matern) and isinstance(large, Exponential):
         outer["smoothness"] = 0.5
+    elif isinstance(small, SameGroup) and isinstance(large, SameGroup):
+        return Nesting.INSIDE
     elif type(small) is not type(large):
         return Nesting.NONE
     found = Nesting.INSIDE

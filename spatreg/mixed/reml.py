@@ -28,6 +28,8 @@ _CLUSTERED = 0.12
 #: Up to this many rows, a clustered sample's other modes are sought on the likelihood itself.
 _MOST_WALKED_ROWS = 5000
 _MOST_STARTS = 64
+#: Up to so many rows, a factor-analytic model climbs from so many further starts.
+_MOST_RESTARTED_ROWS, _RESTARTS = 5000, 5
 _NOWHERE = Point(np.zeros(0), -np.inf)
 
 
@@ -143,9 +145,17 @@ def _search(
         else:
             continue
         best = _without_nugget(objective, best, index)
+    best = _other_loadings(objective, best, trend.n)
     if plain is not None and plain.loglik > best.loglik - 1e-6:
         best = plain
     return Estimate(objective.theta(best.position), best.converged)
+
+
+def _other_loadings(objective: Objective, best: Point, rows: int) -> Point:
+    """Look for a higher mode of a factor-analytic matrix, of which small trials have several."""
+    if rows > _MOST_RESTARTED_ROWS:
+        return best
+    return _highest(objective, objective.structure.other_starts(best.position), best, _RESTARTS)
 
 
 def vanishing(structure: Structure, trend: Trend) -> Vector:

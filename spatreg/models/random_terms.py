@@ -11,7 +11,7 @@ from spatreg._types import Indices
 from spatreg.cov import Covariance
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import Listed, OverLevels, Slopes
-from spatreg.cov.random import RandomEffects
+from spatreg.cov.random import RIDGE, RandomFactor
 from spatreg.cov.reported import matrix_of
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.cov.structure import Term
@@ -38,7 +38,7 @@ def terms_by_name(gls: GLSFit, schema: Schema) -> dict[Hashable, list[int]]:
     for t, term in enumerate(gls.structure.terms):
         first = term.kernels[0]
         if term.label is None:
-            name = COVARIANCE if term.effects else None
+            name: Hashable = COVARIANCE if term.effects else None
         elif isinstance(first, SameGroup) and first.source is None:
             name = schema.groups.get(first.key, term.label)
         else:
@@ -49,8 +49,10 @@ def terms_by_name(gls: GLSFit, schema: Schema) -> dict[Hashable, list[int]]:
 
 
 def is_simple(term: Term) -> bool:
-    """Tell whether a term of `random` or the formula has independent effects with one variance."""
-    return term.label is not None and isinstance(term.effects, RandomEffects)
+    """Tell whether a term is a random factor of `random` or the formula, or the ridge."""
+    return term.label is not None and (
+        isinstance(term.effects, RandomFactor) or term.kernels[0].key == RIDGE
+    )
 
 
 def covariance_of(gls: GLSFit, terms: Sequence[int]) -> pd.DataFrame | Covariance | None:

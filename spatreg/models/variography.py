@@ -6,6 +6,7 @@ from spatreg._types import Array, Vector
 from spatreg.cov import AR1
 from spatreg.cov._base import Family
 from spatreg.cov.kernels import SameGroup
+from spatreg.cov.margins import OverLevels
 from spatreg.cov.sites import COORDS, Pairs, Sites
 from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.schema import Schema
@@ -107,6 +108,9 @@ class Variography:
     def _lags(self, distance: Array, direction: Array) -> Sites:
         """Return sites at these distances and directions from the origin."""
         blocks = {k: np.zeros((len(distance), b.shape[1])) for k, b in self._sites.blocks.items()}
+        for kernel in self._kernels:
+            if isinstance(kernel, OverLevels):  # One level past the last is an average one.
+                blocks[kernel.key][:] = kernel.order
         for key, lag, angle in zip(self._keys, distance.T, np.radians(direction.T), strict=False):
             stepped = any(isinstance(k, AR1) for k in self._kernels if k.key == key)
             lag = np.round(lag) if stepped else lag

@@ -9,6 +9,7 @@ import numpy as np
 
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.random import RIDGE
+from spatreg.cov.reported import term_facts
 from spatreg.cov.sites import Sites
 from spatreg.cov.starts import guesses
 from spatreg.data.schema import ModelFrame
@@ -360,9 +361,8 @@ class LinearFit(Fit):
         if structure.noise.keys:
             facts["Unequal errors by"] = " and ".join(map(str, structure.noise.keys))
         smooths = self.smooth_edf
-        for term in (t for t in structure.random if structure.terms[t].label not in smooths):
-            variance = structure.variance_of(gls.theta, term)
-            facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
+        for t in (t for t, term in enumerate(structure.terms) if term.label not in smooths):
+            facts |= term_facts(structure, gls.theta, t)
         facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in smooths.items()}
         neighbors = f" ({self.neighbors} neighbours)" * (gls.solver.name == "vecchia")
         facts["Solver"] = gls.solver.name + neighbors

@@ -23,7 +23,6 @@ from spatreg.estimators.linear.checks import (
 )
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
-from spatreg.estimators.linear.level_checks import check_not_absorbed
 from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
@@ -231,7 +230,6 @@ class GLS(Components):
         terms = started(terms, frame.sites, trend.residuals, state.get("guesses", {}))
         structure = checked_structure(terms, self._unequal.noise(self.nugget), frame, scale)
         check_rows_suffice(trend, structure.count)
-        check_not_absorbed(structure, frame.sites, trend)
         check_identified(structure, frame, trend)
         return fit_linear(
             frame,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatreg._types import Columns, Crs, Indices, Vector
 from spatreg.cov._families import CovarianceLike, as_covariance
+from spatreg.cov.kernels import Margin
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.data.design import INTERCEPT
@@ -135,6 +136,11 @@ class Kriging(Components, Totals):
                 "A known mean leaves no trend to fit. Write 'z ~ 1', or leave mean out."
             )
         structure = checked_structure(error_terms(covariance), self.nugget, frame)
+        if any(isinstance(kernel, Margin) for kernel in structure.kernels) and structure.size:
+            raise InputError(
+                "Kriging fits one variogram, which cannot estimate a covariance over levels. Use "
+                "SLM with the same covariance, which also does cokriging."
+            )
         offset = self.mean or 0.0
         x = frame.x if self.mean is None else frame.x[:, :0]
         trend = checked_trend(x, frame.y - offset, names, structure.size)

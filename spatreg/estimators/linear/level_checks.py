@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from spatreg._types import Indices, Mask
+from spatreg._types import Mask
 from spatreg.cov.kernels import Margin, SameGroup
 from spatreg.cov.margins import Estimated, Given, OverLevels, SameLevel
 from spatreg.cov.patterns import Factors
@@ -17,7 +17,6 @@ from spatreg.data.columns import named_rows
 from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, counted, listing, warn
 from spatreg.estimators.linear.terms import owner
-from spatreg.solvers.trend import Trend
 
 
 def check_level_terms(terms: Sequence[Term], sites: Sites, plain_nugget: bool) -> None:
@@ -129,20 +128,6 @@ def _is_identity(kernel: Given, sites: Sites) -> bool:
     used, values = np.unique(kernel.codes(sites)), kernel.values
     own = np.diag(values[used]) if kernel.diagonal else values[np.ix_(used, used)]
     return bool(np.abs(own - own[0, 0] * np.eye(len(used))).max() <= 1e-9 * own[0, 0])
-
-
-def check_not_absorbed(structure: Structure, sites: Sites, trend: Trend) -> None:
-    """Refuse a term over levels whose every effect the trend fits already."""
-    for term in structure.terms:
-        written = all(isinstance(k, OverLevels | SameLevel) and k.source for k in term.kernels)
-        if written and term.variance is None:
-            cell: Indices = sites.only(kernel.key for kernel in term.kernels).distinct()[1]
-            effects = np.sin(1 + cell.astype(float) ** 2)
-            if np.abs(effects - trend.basis @ (effects @ trend.basis)).max() < 1e-9:
-                raise InputError(
-                    f"{_named(term)} cannot be estimated, because the formula already fits a mean "
-                    "for each of its levels. Take that factor out of the formula."
-                )
 
 
 def check_new_levels(structure: Structure, rows: ModelFrame) -> None:
