@@ -33,7 +33,7 @@ MODELS: dict[str, type[Model]] = {
     name: getattr(sr, name)
     for name in (
         *("OLS", "GLS", "SLM", "Kriging", "KNN", "SAR", "GAM", "AdditiveModel", "EigenFilter"),
-        *("GLSElasticNet", "BasisElasticNet", "Learner", "Calibrated"),
+        *("GLSElasticNet", "BasisElasticNet", "Learner", "Calibrated", "GLMM"),
     )
 }
 _OTHERS: tuple[type, ...] = (
@@ -115,7 +115,8 @@ def rebuilt(saved: Saved) -> Model:
 def some_predictions(model: Model) -> Array | None:
     """Predict a few of the training rows; None for a model that cannot take them apart."""
     table = model._schema.training
-    with warnings.catch_warnings(), contextlib.suppress(ValueError):
+    # A foreign regressor may raise anything, as at the blank rows of one from an early pickle.
+    with warnings.catch_warnings(), contextlib.suppress(Exception):
         warnings.simplefilter("ignore")
         return model._predict_table(table.iloc[:: 1 + len(table) // 16], PredictOptions()).location
     return None

@@ -304,7 +304,7 @@ def test_design_and_kronecker_product_give_the_kernel(name):
 
 
 def test_gradients_of_the_reported_entries():
-    gls = fitted("factors")._gls
+    gls = fitted("unstructured")._gls
     step = np.random.default_rng(0).normal(0, 1e-6, len(gls.theta))
     below, here, above = (entries(gls.structure, gls.theta + s * step, 0) for s in (-1, 0, 1))
     changes = [(b.value - a.value) / 2 for a, b in zip(below, above, strict=True)]
@@ -351,7 +351,7 @@ def test_a_term_is_the_same_as_covariance_or_in_random():
 
 @pytest.mark.filterwarnings("ignore::spatreg.FitWarning")
 def test_kinship_predicts_new_genotypes_in_cross_validation():
-    table, model = trial(), fitted("kinship")
+    table, model = trial().reset_index(drop=True), fitted("kinship")
     folds = [(np.flatnonzero(table.gen != g), np.flatnonzero(table.gen == g)) for g in TESTED[:2]]
     found = sr.cross_validate(model, table, cv=folds).predictions
     train, test = (table.iloc[rows] for rows in folds[0])
@@ -391,7 +391,7 @@ def test_a_rounded_singular_matrix_serves():
     model = fit(Known(exact.round(6), "gen"), trial())
     assert model.loglik_ == pytest.approx(fitted("kinship").loglik_, abs=1e-3)
     with pytest.warns(sr.FitWarning, match="slightly indefinite"):
-        fit(Known(exact.round(3), "gen"), trial())
+        fit(Known(exact.round(4), "gen"), trial())
     with pytest.raises(sr.InputError, match="lacks 1 level.*'stranger'"):
         model.predict(pd.DataFrame({"site": ["A"], "gen": ["stranger"]}))
 

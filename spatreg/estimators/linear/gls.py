@@ -311,7 +311,7 @@ class SLM(GLS, Totals):
                 arguments=["response_transform="],
             )
         fit = self._estimate(frame, self._transformed(frame), state)
-        fit.transform = self.response_transform
+        fit.transform, fit.uncorrected = self.response_transform, bool(state.get("uncorrected"))
         return fit
 
     def _transformed(self, rows: ModelFrame) -> Vector:
