@@ -1,6 +1,5 @@
 """Covariances among levels whose relations are known: a kinship matrix, or a graph."""
 
-import copy
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
@@ -25,9 +24,12 @@ if TYPE_CHECKING:
 class _Related(LevelCovariance):
     def _with(self, **values: float) -> Self:
         """Return a copy that shares the checked relations."""
-        twin = copy.copy(self)
-        vars(twin).update(values)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **values)
         return twin
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_checked": []}  # It is worked out again when it is needed.
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -129,6 +131,7 @@ class CAR(_Related):
                 f"CAR takes a libpysal Graph or W whose ids are the levels of {self.on!r}, not "
                 f"{type(self.graph).__name__}. Build one with Graph.build_contiguity(areas)."
             )
+        self._links()  # A graph keeps what is read from it, and a fit must leave it as it was.
 
     def arguments(self) -> dict[str, object]:
         """Return what makes this covariance again."""

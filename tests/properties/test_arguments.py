@@ -108,7 +108,7 @@ IDLE = [
     ("OLS", "coords", lambda m: True),
     ("GLS SLM GLMM", "coords", lambda m: m.covariance is None or "AR1" in repr(m.covariance)),
     ("GLS SLM", "method", lambda m: m.nugget is not None),
-    ("GLS SLM GLMM", "solver", lambda m: m.covariance is None),
+    ("GLS SLM GLMM", "solver", lambda m: isinstance(m.covariance, sr.cov.CAR | None)),
     ("GLS SLM GLMM GLSElasticNet", "neighbors", lambda m: m.solver != "vecchia"),
     ("GLMM", "method", lambda m: m.covariance is None),
     ("KNN", "coords", lambda m: m.se == "loo"),

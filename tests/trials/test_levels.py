@@ -356,7 +356,7 @@ def test_kinship_predicts_new_genotypes_in_cross_validation():
     found = sr.cross_validate(model, table, cv=folds).predictions
     train, test = (table.iloc[rows] for rows in folds[0])
     expected = fit(TERMS["kinship"], train).predict(test)
-    assert_allclose(found.loc[test.index, "prediction"], expected, rtol=1e-5)
+    assert_allclose(found.query("fold == 0").prediction, expected, rtol=1e-5)
 
 
 # Bad input

@@ -13,7 +13,6 @@ from spatreg.cov.starts import guesses, started
 from spatreg.cov.structure import Term
 from spatreg.data.schema import ModelFrame
 from spatreg.estimators.linear.checks import check_rows_suffice, checked_structure
-from spatreg.estimators.linear.level_checks import check_not_absorbed
 from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.families.observations import Observations
 from spatreg.mixed.laplace.likelihood import Laplace
@@ -51,7 +50,6 @@ def fit_glmm(
     terms = started(terms, rows.sites, residuals, state.get("guesses", {}))
     structure = checked_structure(terms, Noise(nugget, known=KNOWN), rows)
     check_rows_suffice(trend, structure.count + len(observations.family.psi))
-    check_not_absorbed(structure, rows.sites, trend)
     check_identified(structure, rows, trend)
     model = replace(plain, solver=Reweighted(structure, rows.sites, solver, neighbors))
     state = state or _estimates(model, plain)
