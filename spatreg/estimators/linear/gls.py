@@ -24,7 +24,6 @@ from spatreg.estimators.linear.checks import (
 )
 from spatreg.estimators.linear.estimation import check_fit, fit_linear
 from spatreg.estimators.linear.fit import LinearFit
-from spatreg.estimators.linear.level_checks import check_not_absorbed
 from spatreg.estimators.linear.separate import (
     check_positions,
     check_separate,
@@ -249,7 +248,6 @@ class GLS(Components):
         if self.separate:
             structure = separate_structure(terms, noise, frame, scale, *as_names(self.by))
         check_rows_suffice(trend, structure.count)
-        check_not_absorbed(structure, frame.sites, trend)
         check_identified(structure, frame, trend)
         return fit_linear(
             frame,
