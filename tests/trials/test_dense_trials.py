@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import spatreg as sr
-from spatreg.cov import Diagonal, FactorAnalytic, Identity, Known, Unstructured
+from spatreg.cov import AR1, Diagonal, FactorAnalytic, Identity, Known, Unstructured
 
 _MARKERS = np.random.default_rng(1).integers(0, 3, (22, 15)).astype(float)
 KINSHIP = pd.DataFrame(np.cov(_MARKERS))
@@ -123,3 +124,20 @@ def test_a_split_plot_has_the_f_tests_of_its_strata():
     within = (3 * square(0, 2) + 6 * square(0, 1, 2)) / 9
     ratios = [square(1) / square(0, 1), square(2) / within, square(1, 2) / within]
     assert_allclose(found[["F", "df_resid"]].T, [ratios, [6, 9, 9]], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::spatreg.FitWarning")
+@pytest.mark.parametrize("more", ["", " + (1|gen) + (1|gen:env)"])
+def test_a_field_for_each_site_is_dense_reml(more, trial):
+    trial, field = trial[trial.env < 3], AR1("col") * AR1("row")
+    model = sr.GLS(f"y ~ C(env){more}", covariance=field, by="env", separate=True).fit(trial)
+    fields = []
+    for env, site in trial.groupby("env"):
+        cols, rows = model.covariance_[env].expand()[0]
+        across, along = (abs(np.subtract.outer(*[site[n].to_numpy()] * 2)) for n in ("col", "row"))
+        fields.append(cols.psill * cols.rho**across * rows.rho**along)
+    noise = np.diag(trial.env.map(model.nugget_))
+    own = [(trial.env == env).to_numpy() for env in range(3)]
+    parts = [matrix * rows for matrix in (block_diag(*fields), noise) for rows in own]
+    x, y = dummies(trial, "env"), trial.y.to_numpy()
+    assert_is_dense_reml(model, parts + random_parts(model, trial), x, y)
