@@ -80,6 +80,10 @@ class Pattern(ABC):
         stiffness = information.diagonal().mean()
         return stiffness * idle @ idle.T + self._bending(phi, score)
 
+    def anchor(self, phi: Vector) -> int:
+        """Return the entry that mostly sets the length of φ, which the scaled matrix ignores."""
+        return int(np.abs(self._idle(phi)[0]).argmax())
+
     def _idle(self, phi: Vector) -> list[Vector]:
         """Return the directions of φ that leave the scaled matrix as it is."""
         split = len(phi) - self.variances

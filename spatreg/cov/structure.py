@@ -397,6 +397,10 @@ class Structure:
         margin = np.where(self.is_variance, 0.0, 1e-6)
         return present & (theta > self.low + margin) & (theta < self.high - margin)
 
+    def anchors(self, theta: Vector) -> list[int]:
+        """Return an entry of θ for each free matrix, which can be held fixed at no loss."""
+        return [places[pattern.anchor(theta[places])] for pattern, places in self._patterns]
+
     def unpack(self, theta: Vector) -> list[TermValues]:
         """Return the numbers of each term."""
         free = [p.from_working(v) for p, v in zip(self.parameters, theta.tolist(), strict=True)]

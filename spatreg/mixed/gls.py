@@ -180,6 +180,8 @@ class GLSFit(Lazy):
         information, before = self.information
         # What the trend absorbs, such as a random factor that is also fixed, is left as rounding.
         known = information.diagonal() > 1e-9 * before
+        # So is the derivative in the one entry of a matrix that is not zero.
+        known[self.structure.anchors(self.theta)] = False
         used = np.flatnonzero(free & known)
         unit = 1 / np.sqrt(information.diagonal()[used])
         scaled = information[np.ix_(used, used)] * unit * unit[:, None]

@@ -7,6 +7,7 @@ import pytest
 import rasterio
 from numpy.testing import assert_allclose
 from scipy.special import chdtrc
+from support import survey
 
 import spatreg as sr
 from spatreg.mixed.nesting import Nesting, nesting
@@ -77,6 +78,16 @@ def test_two_spellings_of_uncorrelated_slopes(trial):
     expected = [apart.random_variances_["gen"], apart.random_covariances_["gen"].loc["x", "x"]]
     assert_allclose(bars.random_covariances_["gen"], np.diag(expected), rtol=1e-3)
     assert_allclose(bars.aic_, apart.aic_)
+
+
+def test_a_variance_at_zero_leaves_the_tests_of_the_other_slopes():
+    data = survey().assign(k=np.arange(60) % 7, wet=lambda table: table.y > 0.4)
+    bars, apart = (
+        sr.GLS(f"z ~ a + {terms}", covariance=None).fit(data)
+        for terms in ("(a||wet/k)", "(1|wet) + (0 + a|wet:k)")
+    )
+    assert bars.random_covariances_["wet"].loc["a", "a"] < 1e-10
+    assert_allclose(bars.anova(), apart.anova(), rtol=1e-2)
 
 
 def test_old_and_new_levels_are_predicted_as_by_the_dense_formula(trial, tmp_path):
