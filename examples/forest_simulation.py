@@ -1,8 +1,9 @@
 """The simulation study of Ver Hoef and Temesgen (2013): the spatial linear model against k-NN.
 
-Three studies print Markdown tables, with Monte Carlo standard errors in brackets:
+Four studies print Markdown tables, with Monte Carlo standard errors in brackets:
 
 methods    seven methods on Gaussian, Poisson and binary populations (the paper's Table 1)
+glmm       the GLMM beside the SLM, on the Poisson and binary populations
 errors     standard errors that vary from point to point: SLM, IterVar and kNNGeo
 lognormal  totals of a log-normal response, back-transformed in three ways
 """
@@ -137,6 +138,29 @@ def methods_study(options):
         show(f"{kind.capitalize()}, n = 100", repeat(methods_run, kind, options), scores)
 
 
+def glmm_run(kind, rng):
+    """Where the sample is constant the GLMM is refused, and the SLM's constant stands for it."""
+    plots, rest = draw(kind, 100, rng)
+    stat, options = "total", {"family": "poisson", "nugget": None}
+    if kind == "binary":
+        stat, options = "mean", {"family": "binomial"}
+    slm = assess(sr.SLM(FORMULA, coords=XY), plots, rest, "z", stat)
+    if slm["constant"]:
+        return {"SLM": slm, "GLMM": slm}
+    glmm = sr.GLMM(FORMULA, coords=XY, **options)
+    return {"SLM": slm, "GLMM": assess(glmm, plots, rest, "z", stat)}
+
+
+def glmm_study(options):
+    scores = {name: score for name, score in paper_scores().items() if "normal" not in name}
+    scores["totals: coverage, if the sample varies"] = lambda runs: mean_of("total cover")(
+        runs[runs.constant == 0]
+    )
+    scores["converged"] = mean_of("converged")
+    for kind in (kind for kind in options.kind if kind != "gaussian"):
+        show(f"{kind.capitalize()}, n = 100", repeat(glmm_run, kind, options), scores)
+
+
 def errors_run(n, rng):
     plots, rest = draw("gaussian", n, rng)
     models = {
@@ -211,7 +235,12 @@ def study_parser(description, runs):
 
 
 def main():
-    studies = {"methods": methods_study, "errors": errors_study, "lognormal": lognormal_study}
+    studies = {
+        "methods": methods_study,
+        "glmm": glmm_study,
+        "errors": errors_study,
+        "lognormal": lognormal_study,
+    }
     parser = study_parser(__doc__, runs=2000)
     parser.add_argument("--study", nargs="+", choices=studies, default=list(studies))
     parser.add_argument("--kind", nargs="+", choices=KINDS, default=KINDS)

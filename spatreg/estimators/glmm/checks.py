@@ -5,14 +5,19 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from spatreg._types import Vector
-from spatreg.cov.sites import Pairs
 from spatreg.data.columns import named_rows
 from spatreg.errors import InputError, warn
 from spatreg.families import Binomial, Family
 from spatreg.mixed.laplace.posterior import Posterior
+from spatreg.mixed.laplace.search import PRIOR_SD
+from spatreg.models.fit import State
 
-#: A larger semivariance than this among the rows, on the link scale, is beyond the approximation.
-_RUNAWAY = 25.0
+_RUNAWAY = (
+    "The variance on the link scale ran away: the field or a random term nearly separates the "
+    "zeros from the other rows, where Laplace's approximation fails. A weak prior (half-normal, "
+    f"scale {PRIOR_SD}) held each standard deviation back, so the results are rough and the "
+    "log-likelihood is no maximum. Use method='bayes', or fix the psill."
+)
 #: Overdispersion is warned of if it adds this share to the variance, and its p-value is this low.
 _EXCESS, _EXCESS_P = 0.25, 0.005
 
@@ -37,12 +42,12 @@ def check_response(kind: type[Family], y: Vector, n: Vector, name: str, index: p
         raise InputError(f"{name} is constant, so it has no spread to estimate. Check the column.")
 
 
-def check_fit(posterior: Posterior, converged: bool, name: str, index: pd.Index) -> list[str]:
+def check_fit(posterior: Posterior, state: State, name: str, index: pd.Index) -> list[str]:
     """Warn where a result is in doubt, and return the same as notes for the summary."""
-    doubts = [_separation(posterior, name, index), _runaway(posterior)]
+    doubts = [_separation(posterior, name, index), _RUNAWAY * state["restrained"]]
     if not any(doubts):
         doubts.append(_overdispersion(posterior, name))
-    if not converged:
+    if not (state["converged"] and posterior.evaluation.mode.converged):
         doubts.append(
             "The search for the parameters did not converge. Try a simpler covariance, or fix some "
             "of its parameters."
@@ -61,22 +66,6 @@ def _separation(posterior: Posterior, name: str, index: pd.Index) -> str:
         "as when a level has only zeros, so some coefficient would be infinite. Half an event was "
         "shared among those rows to keep it finite, and its size and test are rough. Merge or drop "
         "that level or predictor, or make the factor random."
-    )
-
-
-def _runaway(posterior: Posterior) -> str:
-    structure, sites = posterior.model.structure, posterior.model.solver.sites
-    if not structure.size:
-        return ""
-    some = sites.take(np.argsort(posterior.start)[:: 1 + len(sites) // 200])
-    covariance = structure.evaluate(posterior.theta, Pairs(some, some))[0]
-    variance = covariance.diagonal().mean() - covariance.mean() + posterior.nugget
-    if variance < _RUNAWAY:
-        return ""
-    return (
-        f"The variance on the link scale ran away, to {variance:,.0f}. The field or a random term "
-        "nearly separates the zeros from the other rows, and there Laplace's approximation fails. "
-        "Use method='bayes', fix the psill at a value such as 4, or leave out the nugget."
     )
 
 

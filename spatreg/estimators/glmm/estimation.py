@@ -76,4 +76,5 @@ def _estimates(model: Laplace, plain: Laplace) -> State:
         "coef": trend.to_basis @ ((model.fixed(b) - model.offset) @ trend.basis),
         "eta": found.eta,
         "converged": bool(found.converged),
+        "restrained": found.restrained,
     }

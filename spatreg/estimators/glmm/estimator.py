@@ -198,7 +198,7 @@ class GLMM(Components, Totals):
                     arguments=["link="],
                 ) from error
             self.converged_ = state["converged"] and posterior.evaluation.mode.converged
-            fit.doubts = check_fit(posterior, self.converged_, schema.responses[0], frame.index)
+            fit.doubts = check_fit(posterior, state, schema.responses[0], frame.index)
         self.covariance_ = posterior.model.structure.covariance(posterior.theta)
         self.nugget_, self.solver_, self.link_ = posterior.nugget, posterior.model.solver.name, link
         reported = fit.family.reported()

@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
 
 from spatreg._types import Mask, Matrix, Vector
 from spatreg.cov.noise import KNOWN, Noise
@@ -10,6 +12,7 @@ from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.families.observations import Observations
 from spatreg.mixed.laplace.likelihood import Laplace
+from spatreg.mixed.laplace.mode import Mode
 from spatreg.solvers.reweighted import Reweighted
 from spatreg.solvers.trend import Trend
 
@@ -30,22 +33,53 @@ def plain_model(observations: Observations, trend: Trend, offset: Vector) -> Lap
     psi, start = np.array(observations.family.psi), observations.linear((y / n + overall) / 2)
     if observations.kernel(origin) == -np.inf:
         raise np.linalg.LinAlgError("The start gives some row no mean.")
-    eta = model.at(psi, start).mode.eta
-    rows, rank = _separated(observations, basis, eta)
-    if rank:
-        nudge = rows * np.where(y > 0, -0.5, 0.5) * rank / rows.sum()
+    mode = model.at(psi, start).mode
+    if (nudge := _nudge(observations, basis, mode)).any():
         model = replace(model, observations=replace(observations, nudge=nudge))
-        eta = model.at(psi, start).mode.eta
-    return replace(model, origin=eta)
+        mode = model.at(psi, start).mode
+    return replace(model, origin=mode.eta)
 
 
-def _separated(observations: Observations, basis: Matrix, eta: Vector) -> tuple[Mask, int]:
-    """Return the rows that are fitted perfectly by coefficients of their own, and count those."""
+def _nudge(observations: Observations, basis: Matrix, mode: Mode) -> Vector:
+    """Return the events to add to rows that are fitted perfectly by coefficients of their own.
+
+    If both zeros and full successes are among them, their events cancel, so that the total stays.
+    """
     family, y, n = observations.family, observations.y, observations.trials
-    at_end = (y == 0) | (family.is_share & (y == n))
-    extreme = at_end & (family.information(observations.link.natural(eta), n) < 1e-6)
-    if not extreme.any() or extreme.all():
-        return extreme, basis.shape[1] * int(extreme.all())
-    _, sizes, axes = np.linalg.svd(np.linalg.qr(basis[~extreme], mode="r"))
-    free = axes[(sizes > 1e-7).sum() :]
-    return extreme & (np.abs(basis @ free.T).max(axis=1, initial=0.0) > 1e-6), len(free)
+    side = (y == 0) * 1.0 - (family.is_share & (y == n))
+    if mode.converged:
+        rows = (side != 0) & (family.information(observations.link.natural(mode.eta), n) < 1e-6)
+    else:
+        rows = _separable(basis, side)
+    if not rows.any():
+        return np.zeros(len(y))
+    free = null_space(np.linalg.qr(basis * ~rows[:, None], mode="r"), 1e-7)
+    side *= rows & (np.abs(basis @ free).max(axis=1, initial=0.0) > 1e-6)
+    counts, events = np.array([(side > 0).sum(), (side < 0).sum()]), free.shape[1] / 2
+    if counts.all():
+        events = min(events / 2, counts.min() / 4)
+    return events * side / np.maximum(np.where(side > 0, *counts), 1)
+
+
+def _separable(basis: Matrix, side: Vector) -> Mask:
+    """Find the rows that some trend moves toward their own end, while it moves no row away.
+
+    References
+    ----------
+    Konis (2007), Linear Programming Algorithms for Detecting Separated Data, DPhil thesis, Oxford.
+    """
+    from scipy.optimize import linprog
+
+    ends, (n, p) = side != 0, basis.shape
+    if not (m := int(ends.sum())):
+        return ends
+    found = linprog(
+        np.r_[np.zeros(p), -np.ones(m)],
+        sparse.hstack([side[ends, None] * basis[ends], sparse.eye_array(m)]),
+        np.zeros(m),
+        sparse.hstack([basis[~ends], sparse.csr_array((n - m, m))]),
+        np.zeros(n - m),
+        [(None, None)] * p + [(0, 1)] * m,
+    )
+    ends[ends] = found.success and found.x[p:] > 0.5
+    return ends

@@ -82,6 +82,26 @@ class WorkingFit(GLSFit):
         beta = white[:, 0] @ free.white
         return free._replace(beta=beta, residuals=residuals, white_residuals=white[:, 1])
 
+    @cached_property
+    def _shortfall(self) -> Vector:
+        """By how much θ falls short under ML: the scoring step from there toward REML."""
+        if self._fitted is None:
+            return np.zeros(len(self.theta))
+        return self.theta_covariance @ self.factor.quadratic_forms(self.sigma_inv_x).sum(axis=1) / 2
+
+    def df(self, variance: Vector, gradient: Matrix) -> Vector:
+        """Return degrees of freedom that allow for the error and for the bias of θ.
+
+        They are Satterthwaite's, but a variance that ends at zero has an error too, since that is
+        common with few events. Student's t on ν df is wider by about 1/ν, so a variance that ML
+        makes too small by the share δ (Datta and Lahiri 2000) adds δ/2 to 1/ν.
+        """
+        if not self.estimated:
+            return np.full(len(variance), np.inf)
+        relative = gradient / np.where(variance > 0, variance, np.inf)
+        spread = np.einsum("am,ab,bm->m", relative, self.boundless_covariance, relative)
+        return self.bounded(2 / (spread + np.maximum(self._shortfall @ relative, 1e-300)))
+
 
 class Posterior(Lazy):
     """A model at its estimates. All else is worked out when it is first needed.

@@ -1,26 +1,42 @@
 """The search for the parameters, with the Gaussian models' own climb and starts."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spatreg._types import Matrix, Vector
+from spatreg.cov.noise import KNOWN
+from spatreg.cov.random import RandomColumns
+from spatreg.cov.sites import Pairs
 from spatreg.mixed import reml
 from spatreg.mixed.laplace.likelihood import Laplace
 from spatreg.mixed.optimize import TOLERANCE, Objective, Point, maximize
 
 #: No variance on the link scale can exceed this many of its units.
 _MOST_VARIANCE = 1e4
+#: A semivariance among the rows has run away beyond this, or for 0/1 data beyond the second. There
+#: the approximation is so poor that it has a false peak, at a variance in the thousands.
+_RUNAWAY, _BINARY_RUNAWAY = 50.0, 25.0
+#: Each standard deviation of a fit that ran away gets a half-normal prior with this scale.
+PRIOR_SD = 1.5
+#: Above this many rows, other modes are sought only if the field is weak or rough.
+_LARGE = 600
 
 
 class Found(NamedTuple):
-    """The parameters, the linear predictor at their mode, and whether the search converged."""
+    """The parameters, the linear predictor at their mode, and how the search ended."""
 
     parameters: Vector
     eta: Vector
     converged: bool
+    restrained: bool = False
+
+
+class _RunawayError(Exception):
+    """The likelihood is highest where a variance has run away."""
 
 
 def psi_range(model: Laplace) -> Matrix:
@@ -33,13 +49,14 @@ def psi_range(model: Laplace) -> Matrix:
 class LaplaceObjective(Objective):
     """The likelihood over θ, ψ and b. A family's spread moves as a variance does.
 
-    Each evaluation looks for its mode from the last one, `eta`.
+    Each evaluation looks for its mode from the last one, `eta`. If `restrained`, the variances have
+    a prior.
     """
 
     memory = 6
 
-    def __init__(self, model: Laplace) -> None:
-        self.model, self.eta = model, model.origin
+    def __init__(self, model: Laplace, restrained: bool = False) -> None:
+        self.model, self.eta, self._highest = model, model.origin, -np.inf
         self.structure = structure = model.structure
         least, psi, most = psi_range(model)
         soft = 0.1 * psi[:1]
@@ -52,6 +69,9 @@ class LaplaceObjective(Objective):
         high[structure.is_variance] = _MOST_VARIANCE * structure.units
         self.low = self.position(np.r_[structure.low, least, -free])
         self.high = self.position(np.r_[high, most, free])
+        self._penalty = np.zeros(len(self.low))
+        self._penalty[self._variances[: len(structure.units)]] = restrained / structure.units
+        self._penalty /= 2 * PRIOR_SD**2
 
     def position(self, theta: Vector) -> Vector:
         """Return the position of some parameters. θ alone gets first guesses of the others."""
@@ -67,15 +87,36 @@ class LaplaceObjective(Objective):
         if not (found.mode.converged and np.isfinite(found.loglik)):
             return Point(position, -np.inf)
         self.eta = found.mode.eta
+        loglik = found.loglik - float(self._penalty @ parameters)
+        if loglik > self._highest:
+            self._highest = loglik
+            if not self._penalty.any() and _has_run_away(self.model, parameters):
+                raise _RunawayError
         if not gradient:
-            return Point(position, found.loglik)
+            return Point(position, loglik)
         chain = np.ones(len(position))
         chain[self._variances] = parameters[self._variances] + self._soft
-        score, information = chain * found.gradient, found.information * chain * chain[:, None]
+        score = chain * (found.gradient - self._penalty)
+        information = found.information * chain * chain[:, None] + np.diag(chain * self._penalty)
         own = slice(self.structure.size)
         bent = self.structure.curvature(parameters[own], score[own], information[own, own])
         information[own, own] = bent
-        return Point(position, found.loglik, score, information)
+        return Point(position, loglik, score, information)
+
+
+def _has_run_away(model: Laplace, parameters: Vector) -> bool:
+    """Tell whether the latent values of two rows differ by far more than any real effect does."""
+    structure, observations, theta = model.structure, model.observations, model.split(parameters)[0]
+    binary = observations.family.is_share and observations.family.discrete
+    most = _BINARY_RUNAWAY if binary and np.median(observations.trials) <= 2 else _RUNAWAY
+    if (theta[structure.is_variance] / structure.units).sum() < most:
+        return False
+    sites = model.solver.sites
+    some = sites.take(np.argsort(sites.blocks[KNOWN][:, 0])[:: 1 + len(sites) // 200])
+    smooth = [isinstance(term.effects, RandomColumns) for term in structure.terms]
+    rest, places = structure.part([t for t, is_smooth in enumerate(smooth) if not is_smooth])
+    covariance = rest.evaluate(theta[places], Pairs(some, some))[0]
+    return bool(covariance.diagonal().mean() - covariance.mean() + structure.nugget(theta) > most)
 
 
 def _variance_guess(model: Laplace, psi: Vector) -> float:
@@ -108,12 +149,21 @@ def estimate_plain(model: Laplace) -> tuple[Found, float]:
 
 
 def estimate(model: Laplace, plain_loglik: float) -> Found:
-    """Maximise the likelihood, and look for other modes where there is cause.
+    """Maximise the likelihood. If a variance runs away, search again under a weak prior.
 
     `plain_loglik` is that of the model without latent terms, beside which a field can be weak.
     """
-    structure = model.structure
-    objective = LaplaceObjective(replace(model, solver=model.solver.near(structure.first_guess())))
+    model = replace(model, solver=model.solver.near(model.structure.first_guess()))
+    try:
+        return _search(LaplaceObjective(model), plain_loglik)
+    except _RunawayError:
+        found = _search(LaplaceObjective(model, restrained=True), plain_loglik)
+        return found._replace(restrained=True)
+
+
+def _search(objective: LaplaceObjective, plain_loglik: float) -> Found:
+    """Climb from the best start, and look for other modes where there is cause."""
+    model, structure = objective.model, objective.structure
     if len(objective.low) == 0:
         return _found(objective, objective.at(objective.low, False)._replace(converged=True))
     best = reml._turned(objective, reml._first_mode(objective))
@@ -121,16 +171,15 @@ def estimate(model: Laplace, plain_loglik: float) -> Found:
         return _found(objective, best)
     first = model.solver.solver(np.ones(model.trend.n))
     spacings = {index: reml._Spacing.of(first, index) for index in structure.named("range")}
-    weak = best.loglik - plain_loglik < reml._WEAK
+    weak, small = best.loglik - plain_loglik < reml._WEAK, model.trend.n <= _LARGE
     on_bound = ((best.position <= objective.low) | (best.position >= objective.high)).any()
     several = len(structure.units) + len(model.observations.family.psi) > 1
-    small = model.trend.n <= 600
     doubtful = weak or (small and (on_bound or several or reml._is_flat(best, list(spacings))))
     for index, spacing in spacings.items():
-        if structure.kernel_of(index).rough:
-            best = reml._walk(objective, best, index, 0.12, spacing)
-        elif doubtful or (spacing.clustered and small):
-            best = reml._walk(objective, best, index, 0.6, spacing)
+        rough = structure.kernel_of(index).rough
+        if rough or doubtful or (spacing.clustered and small):
+            with suppress(_RunawayError):  # A false peak is no cause to give up a true one.
+                best = reml._walk(objective, best, index, 0.12 if rough else 0.6, spacing)
     return _found(objective, best)
 
 
