@@ -42,6 +42,7 @@ nav:
       - models.md
       - formulas.md
       - covariance.md
+      - random-terms.md
       - knn.md
       - surface-models.md
       - comparing.md
