@@ -58,10 +58,10 @@ def main():
     model.plot_prediction(stands)
     plt.savefig(out / "basal_area.png", dpi=100)
 
-    by_district = {"weights": "hectares", "by": "district", "level": 0.9}
-    truth = (stands.Total_BA * stands.hectares).groupby(stands.district).sum()
-    totals = model.predict_total(stands, **by_district)
-    show("Basal area of the stands, m²", totals.assign(truth=truth))
+    means = model.predict_total(stands, stat="mean", by="district", level=0.9)
+    show("Mean basal area, m²/ha", means.assign(truth=stands.groupby("district").Total_BA.mean()))
+    totals = model.predict_total(stands, "total", "hectares", "district", level=0.9, plot_area=0.04)
+    show("Basal area of the stands, m²", totals)
 
     dense = stands.hectares.to_numpy() @ (model.sample(stands, 2000, random_state=0) > 40)
     area = pd.Series(np.quantile(dense, [0.5, 0.05, 0.95]), ["median", "lower", "upper"])

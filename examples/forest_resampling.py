@@ -1,33 +1,104 @@
-"""The resampling experiment of Ver Hoef and Temesgen (2013), on the Moscow Mountain plots.
+"""Totals from random samples of whole censuses: the SLM, k-NN, GREG and the plain expansion.
 
-The 165 plots stand for a whole population. Each run samples some, at random or mostly from the
-north-west, and predicts the others and the total. Monte Carlo standard errors are in brackets.
+Each run samples plots from a population whose total is known, and every method estimates the total
+of the other units with 90% limits. Moscow Mountain is bundled, and two populations are simulated.
+With --data, the folder's tally.csv, moose.csv and bcef.csv are resampled too. They come from the
+R packages yaImpute (TallyLake), sptotal (AKmoose_df) and spNNGP (BCEF), and have the columns x, y
+and those of the formulas below. Bias, error (RMSE) and width are in per cent of the true total.
 """
 
-from forest_simulation import assess, paper_scores, repeat, seven_methods, show, study_parser
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from forest_simulation import LEVEL, XY, study_parser
+from joblib import Parallel, delayed
 
 import spatreg as sr
 
-FORMULA = "Total_BA ~ HTMEAN + HTSTD + CCMEAN + INTMEAN + ELEVMEAN"
-COORDS = ("EASTING", "NORTHING")
+
+def simulated(kind, seed):
+    """Draw 400 cells with a trend in `a` and a spatial pattern. Half of the patchy ones are 0."""
+    rng, axis = np.random.default_rng([seed, 1]), np.linspace(0, 1, 20)
+    cells = pd.DataFrame({"x": np.tile(axis, 20), "y": np.repeat(axis, 20)})
+    cells["a"] = rng.standard_normal(400)
+    field = sr.cov.Exponential(0.5, 0.2)
+    signal = cells.a / 2 + sr.simulate.gaussian_field(
+        cells, field, nugget=0.3, coords=XY, random_state=rng
+    )
+    if kind == "Gaussian":
+        return cells.assign(z=10 + signal)
+    present = rng.uniform(size=400) < 1 / (1 + np.exp(-2 * signal))
+    return cells.assign(z=present * rng.gamma(2, np.exp(signal / 2)))
 
 
-def run(case, rng):
-    population, n, design = case
-    plots, rest = sr.simulate.sample_plots(population, n, design, coords=COORDS, random_state=rng)
-    models = seven_methods(FORMULA, COORDS)
-    return {name: assess(model, plots, rest, "Total_BA") for name, model in models.items()}
+def cases(folder):
+    """Yield a name, a census or the kind of simulated one, a formula and the size of a sample."""
+    moscow = sr.datasets.load("moscow").rename(columns={"EASTING": "x", "NORTHING": "y"})
+    moscow = moscow[[*XY, "Total_BA", "THPL_BA", "HTMEAN", "CCMEAN"]]
+    moscow.attrs.clear()  # pandas would copy them with every column that is read
+    yield "Moscow, all species", moscow, "Total_BA ~ HTMEAN + CCMEAN", 50
+    yield "Moscow, cedar", moscow, "THPL_BA ~ HTMEAN + CCMEAN", 50
+    if folder is not None:
+        tally, moose, bcef = (pd.read_csv(folder / f"{n}.csv") for n in ("tally", "moose", "bcef"))
+        yield "moose", moose.dropna(), "count ~ stratum", 80
+        yield "Tally Lake, spruce", tally, "spruce ~ slope + b4", 80
+        yield "Tally Lake, Douglas-fir", tally, "douglas ~ slope + b4", 100
+        yield "BCEF", bcef[:1000], "height ~ cover", 80
+    for kind in ("Gaussian", "patchy"):
+        yield kind, kind, "z ~ a", 80
+
+
+def run(census, formula, n, seed, transforms):
+    """Return each method's estimate and limits for the unsampled units, and their true total."""
+    warnings.simplefilter("ignore", sr.FitWarning)
+    census = simulated(census, seed) if isinstance(census, str) else census
+    y, plots = formula.split()[0], census.sample(n, random_state=seed)
+    rest, found = census.drop(plots.index), {}
+    if transforms:
+        for name in ("sqrt", "log1p", "log")[: 2 + (census[y] > 0).all()]:
+            model = sr.SLM(formula, coords=XY, response_transform=name).fit(plots)
+            found[f"SLM, {name}"] = total = model.predict_total(rest, level=LEVEL)
+            assert np.isclose(model.predict(rest).sum(), total.estimate.item(), rtol=1e-9)
+    else:
+        model = sr.SLM(formula, coords=XY).fit(plots)
+        found["SLM"] = model.predict_total(rest, level=LEVEL)
+        found["SLM, model's limits"] = model.predict_total(rest, level=LEVEL, limits="model")
+        found["k-NN"] = sr.KNN(formula, k=5).fit(plots).predict_total(rest, level=LEVEL)
+        for name, design in {"GREG": formula, "expansion": f"{y} ~ 1"}.items():
+            found[name] = sr.survey_total(design, plots, census, level=LEVEL) - plots[y].sum()
+    truth = rest[y].sum()
+    return [(name, *total.to_numpy()[0, [0, 2, 3]], truth) for name, total in found.items()]
+
+
+def scores(runs):
+    errors, scale = runs.estimate - runs.truth, 100 / runs.truth.mean()
+    low, high = (runs.truth < runs.lower).mean(), (runs.truth > runs.upper).mean()
+    return (
+        f"{scale * errors.mean():+.1f} ({scale * errors.sem():.1f}) | "
+        f"{scale * np.sqrt((errors**2).mean()):.1f} | {1 - low - high:.3f} | {high:.3f} | "
+        f"{scale * (runs.upper - runs.lower).mean():.2f}"
+    )
 
 
 def main():
     parser = study_parser(__doc__, runs=500)
-    parser.add_argument("--plots", type=int, default=50, help="the size of each sample")
+    parser.add_argument("--data", type=Path, help="the folder of the other censuses")
+    parser.add_argument("--transforms", action="store_true", help="compare transformed responses")
+    parser.add_argument("--only", default="", help="a part of the names of the populations to run")
     options = parser.parse_args()
-    population = sr.datasets.load("moscow")
-    population.attrs.clear()  # pandas would copy them with every column that is read
-    for design in ("balanced", "unbalanced"):
-        results = repeat(run, (population, options.plots, design), options)
-        show(f"Moscow Mountain, {design}, n = {options.plots}", results, paper_scores())
+    seeds = range(options.seed, options.seed + options.runs)
+    print("| population | method | bias | error | coverage | truth above | width |")
+    print("|---" * 7 + "|")
+    for name, *case in cases(options.data):
+        if options.only not in name:
+            continue
+        runs = Parallel(options.jobs)(delayed(run)(*case, s, options.transforms) for s in seeds)
+        columns = ["method", "estimate", "lower", "upper", "truth"]
+        table = pd.DataFrame([row for rows in runs for row in rows], columns=columns)
+        for method, part in table.groupby("method", sort=False):
+            print(f"| {name} | {method} | {scores(part)} |", flush=True)
 
 
 if __name__ == "__main__":

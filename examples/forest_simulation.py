@@ -42,7 +42,8 @@ def assess(model, plots, rest, response, stat="total", ranks=False):
         warnings.simplefilter("always", sr.FitWarning)
         model.fit(plots)
     prediction, se, lower, upper = model.predict_interval(rest, LEVEL).to_numpy().T
-    total = model.predict_total(rest, stat, include_sample=True, level=LEVEL).iloc[0]
+    total = model.predict_total(rest, stat, include_sample=True, level=LEVEL, limits="model")
+    total = total.iloc[0]
     observed, z = rest[response].to_numpy(), norm.ppf((1 + LEVEL) / 2)
     everything = np.r_[plots[response], observed]
     truth = everything.sum() if stat == "total" else everything.mean()
