@@ -5,6 +5,8 @@ from scipy import fft
 from scipy.sparse import csr_array, hstack
 
 from spatreg._types import Array, Indices, Matrix, Vector
+from spatreg.cov._base import Family
+from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import COORDS, SPAN, Pairs, Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.distances import row_blocks
@@ -91,7 +93,10 @@ def _field_variance(
     sizes = np.diff(sums.indptr)
     large = {d: sums[[d]] for d in np.flatnonzero(sizes > _TILE)}
     placed = sites.only(kernel.key for kernel in field.kernels)
-    lattices = {d: _Lattice.find(placed.take(row.indices)) for d, row in large.items()}
+    by_lag = all(isinstance(kernel, Family | SameGroup) for kernel in field.kernels)
+    lattices = {
+        d: _Lattice.find(placed.take(row.indices)) if by_lag else None for d, row in large.items()
+    }
     regular = [d for d, lattice in lattices.items() if lattice is not None]
     pairs = n * (n + len(sites)) + (np.delete(sizes, regular).astype(float) ** 2).sum() / 2
     if pairs > gls.solver.pair_budget:
