@@ -70,7 +70,7 @@ def main():
 
     species = f"PSME_BA + THPL_BA + ABGR_BA ~ {LIDAR}"
     imputer = sr.KNN(species, k=1, distance="gnn").fit(plots)
-    imputed = imputer.predict_interval(stands).xs("prediction", axis=1, level=1)
+    imputed = imputer.impute(stands, ["PSME_BA", "THPL_BA", "ABGR_BA"])
     imputed["donor"] = imputer.donors(stands)[1]
     imputed.to_csv(out / "species.csv", index_label="stand")
     show("Species from the most similar plot", imputed.head())
