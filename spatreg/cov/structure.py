@@ -262,7 +262,7 @@ class Structure:
 
     def scale_values(self, theta: Vector) -> Vector:
         """Return the parameters of the variance function, fixed or estimated."""
-        fixed = self.scale and self.scale.fixed
+        fixed = self.scale.fixed if self.scale else None
         return theta[self._scale_places] if fixed is None else fixed
 
     def reported_unit(self, theta: Vector) -> float:

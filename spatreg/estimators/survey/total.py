@@ -137,7 +137,7 @@ def _assistant(
     formula: str, model: BaseEstimator | None, sample: pd.DataFrame
 ) -> tuple[BaseEstimator | None, Schema]:
     """Return the model to fit in folds, None for least squares, and how it reads the tables."""
-    if type(model) is LinearRegression and model.fit_intercept and not model.positive:
+    if model is not None and type(model) is LinearRegression and _is_plain(model):
         model = None
     if model is None or is_foreign(model):
         spec = ColumnSpec(for_distance=model is not None)
@@ -238,3 +238,7 @@ def _warn_of_agreement(survey: Survey, y: Vector, index: pd.Index) -> None:
             f"Every plot{where} is zero, so the standard error says nothing of what the other "
             "units may hold. Something rare needs more plots."
         )
+
+
+def _is_plain(regression: LinearRegression) -> bool:
+    return bool(regression.fit_intercept and not regression.positive)

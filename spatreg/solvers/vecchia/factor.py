@@ -176,7 +176,8 @@ class VecchiaFactor(Factor):
         ]
         # One place's series in time must not crowd out the other places, nor the reverse.
         wanted += [(metric, (self.neighbors + 1) // 2) for metric in whole.stretched()]
-        ordered, single = self.sites.take(self.graph.order), Grouping(np.arange(self.n)[:, None])
+        ordered = self.sites.take(self.graph.order)
+        single = Grouping(np.arange(self.n, dtype=float)[:, None])
         return [
             (metric, SiteIndex(metric(ordered), metric.rounding, single), min(count, self.n))
             for metric, count in wanted
