@@ -365,7 +365,7 @@ class Structure:
 
     def scale_values(self, theta: Vector) -> Vector:
         """Return the parameters of the variance function, fixed or estimated."""
-        fixed = self.scale and self.scale.fixed
+        fixed = self.scale.fixed if self.scale else None
         return theta[self._scale_places] if fixed is None else fixed
 
     def reported_unit(self, theta: Vector) -> float:
@@ -396,6 +396,10 @@ class Structure:
         present = np.array([t == _SCALE or self.variance_of(theta, t) > 0 for t in owners], bool)
         margin = np.where(self.is_variance, 0.0, 1e-6)
         return present & (theta > self.low + margin) & (theta < self.high - margin)
+
+    def anchors(self, theta: Vector) -> list[int]:
+        """Return an entry of θ for each free matrix, which can be held fixed at no loss."""
+        return [places[pattern.anchor(theta[places])] for pattern, places in self._patterns]
 
     def unpack(self, theta: Vector) -> list[TermValues]:
         """Return the numbers of each term."""
@@ -516,6 +520,15 @@ class Structure:
             information = information.copy()
             information[own] += pattern.curvature(theta[places], score[places], information[own])
         return information
+
+    def other_starts(self, theta: Vector) -> list[Vector]:
+        """Return copies of θ in which one pattern starts anew, near another of its modes."""
+        starts = []
+        for pattern, places in self._patterns:
+            for phi in pattern.other_starts():
+                starts.append(theta.copy())
+                starts[-1][places] = phi
+        return starts
 
     @cached_property
     def _patterns(self) -> list[tuple[Pattern, list[int]]]:

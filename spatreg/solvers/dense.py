@@ -105,7 +105,7 @@ class DenseFactor(Factor):
             except np.linalg.LinAlgError:
                 continue
             safe = self._jitter or noise.min() > _ILL * trace
-            if safe or lapack.dpocon(self._lower, trace, uplo="L")[0] > _ILL:
+            if safe or _reciprocal_condition(self._lower) > _ILL:
                 break
         else:
             raise np.linalg.LinAlgError("The covariance is not positive definite.")
@@ -205,6 +205,12 @@ class DenseFactor(Factor):
         return self._inverse_root.dot(v)
 
     decorrelate_adjoint = decorrelate
+
+
+def _reciprocal_condition(lower: Matrix) -> float:
+    """Estimate that of the correlations, since rows may well be in units of their own."""
+    scaled = lower / np.linalg.norm(lower, axis=1, keepdims=True)
+    return float(lapack.dpocon(scaled, len(lower), uplo="L")[0])
 
 
 def dense_terms(
