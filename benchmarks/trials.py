@@ -81,7 +81,12 @@ def kinship(replicates):
 #: What each part measures, and the targets for its time and its memory.
 PARTS = {
     "sites": [
-        (f"{k} sites of 1,000 plots, each with a field", fields, k, *[(None, None), (200, 2)][k == 20])
+        (
+            f"{k} sites of 1,000 plots, each with a field",
+            fields,
+            k,
+            *[(None, None), (200, 2)][k == 20],
+        )
         for k in (5, 10, 20, 50)
     ],
     "levels": [

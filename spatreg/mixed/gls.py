@@ -109,7 +109,7 @@ class GLSFit(Lazy):
             solve_lower(root, trend.to_basis.T).T,
             standard,
             white,
-            root.T @ (trend.y @ trend.basis) + shift,
+            root.T @ trend.projection + shift,
             trend.residuals - standard @ shift,
             both[:, -1] - white @ shift,
             2 * float(np.log(root.diagonal()).sum()) + trend.log_det,

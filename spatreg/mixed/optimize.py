@@ -9,13 +9,13 @@ Gilmour, Thompson and Cullis (1995), Biometrics 51, 1440-1450.
 Nocedal and Wright (2006), Numerical Optimization, chapters 4 and 6.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from spatreg._types import Matrix, Vector
+from spatreg._types import Indices, Matrix, Vector
 from spatreg.cov.structure import Structure
 from spatreg.solvers.solver import Likelihood
 
@@ -60,9 +60,6 @@ class Objective:
         self._soft = _SOFT * variance * structure.units
         self._scalable = structure.scalable
         self.low, self.high = structure.low, structure.high
-        levels = np.array([-1 if slot.level is None else slot.level for slot in structure.slots])
-        #: The places of the parameters that all rows share, and then of those of each level.
-        self.groups = [np.flatnonzero(levels == code) for code in range(-1, levels.max() + 1)]
 
     def theta(self, position: Vector) -> Vector:
         """Return the parameters at a position."""
@@ -140,6 +137,58 @@ def maximize(
             point, last_gain = trial, gain
     # No further step was possible. That is a mode unless the model still sees a way up.
     return point._replace(converged=objective.propose(point, 0.01)[1] < 1e-2)
+
+
+def maximize_in_groups(
+    objective: Objective, start: Vector, groups: Sequence[Indices], tolerance: float
+) -> Point:
+    """Go uphill where the parameters fall into nearly independent groups, such as those of sites.
+
+    Each group has its own trust region and its own secants, so that a few awkward groups do not
+    hold back the others. A group's share of a gain is judged by its gradients at both ends.
+    """
+    point, radius = objective.at(start), np.ones(len(start))
+    if point.loglik == -np.inf:
+        return point
+    secants: list[list[tuple[Vector, Vector]]] = [[] for _ in groups]
+    for _ in range(2 * _MAX_STEPS):
+        curvature = point.curvature.copy()
+        for places, own in zip(groups, secants, strict=True):
+            curvature[np.ix_(places, places)] = _corrected(curvature[np.ix_(places, places)], own)
+        if lapack.dpotrf(curvature + np.diag(1e-9 * (1 + curvature.diagonal())))[1]:
+            curvature = point.curvature
+        position, gain = objective.propose(point._replace(curvature=curvature), radius)
+        step = position - point.position
+        if gain < tolerance:
+            small = np.abs(step).max() < 0.1
+            point = (
+                point._replace(position=position, loglik=point.loglik + gain) if small else point
+            )
+            break
+        trial = objective.at(position)
+        if trial.loglik == -np.inf:
+            radius = np.minimum(radius, np.abs(step).max() / 4)
+            continue
+        change, rose = point.gradient - trial.gradient, trial.loglik > point.loglik
+        promised = step * (point.gradient - curvature @ step / 2)
+        shortfall = step * (change - curvature @ step) / 2
+        blamed = 0.0
+        for places, own in zip(groups, secants, strict=True):
+            length, lost = np.abs(step[places]).max(), shortfall[places].sum()
+            due = max(promised[places].sum(), 0.01 * gain / len(groups))
+            if lost > 0.75 * due:
+                radius[places], blamed = length / (4 if lost > 2 * due else 2), blamed + lost
+            elif rose and lost < 0.4 * due and length > 0.9 * radius[places[0]]:
+                radius[places] = min(2 * radius[places[0]], 2.0)
+            others = np.delete(point.curvature[places], places, 1) @ np.delete(step, places)
+            secant = step[places], change[places] - others
+            own[:] = [*own[-1:], secant] if length < 0.7 else []
+        if rose:
+            point = trial
+        elif blamed < gain / 2:
+            radius = np.minimum(radius, np.abs(step).max() / 2)
+    converged = objective.propose(point, 0.01)[1] < max(1e-2, 10 * tolerance)
+    return point._replace(converged=converged)
 
 
 def _corrected(information: Matrix, secants: list[tuple[Vector, Vector]]) -> Matrix:

@@ -4,13 +4,13 @@ A grid of starts would grow exponentially with the levels. But the levels are ne
 so all of them start alike, and each then keeps the best of the modes that it has reached.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from spatreg._types import Vector
+from spatreg._types import Indices, Vector
 from spatreg.errors import InputError
-from spatreg.mixed.optimize import TOLERANCE, Objective, Point, maximize
+from spatreg.mixed.optimize import TOLERANCE, Objective, Point, maximize_in_groups
 from spatreg.solvers.solver import Solver
 from spatreg.solvers.trend import Trend
 
@@ -19,7 +19,7 @@ _STARTS = ((0.5, 0.4), (1.0, 0.6), (0.0, 0.05))
 #: A level of up to this many rows may well have several modes.
 _SMALL_LEVEL = 400
 #: A climb that only looks for a mode ends with this gain in log-likelihood for each level.
-_ROUGH = 2e-3
+_ROUGH = 1e-3
 
 
 def search_by_level(
@@ -34,12 +34,18 @@ def search_by_level(
     starts = [_start(solver, variances, *each) for each in _STARTS]
     likelihood = solver.likelihood(trend, reml, starts[0])
     objective = Objective(likelihood, structure, _typical(solver, variances), tick)
+    levels = np.array([-1 if slot.level is None else slot.level for slot in structure.slots])
+    groups = [np.flatnonzero(levels == code) for code in np.unique(levels)]
     best = Point(objective.position(starts[0]), -np.inf)
     if structure.fields and np.median(counts) <= _SMALL_LEVEL:
         for start in starts:
-            mode = maximize(objective, objective.position(start), _ROUGH * len(counts), True)
-            best = _crossed(objective, *sorted([best, mode], key=lambda point: -point.loglik))
-    best = maximize(objective, best.position, TOLERANCE * max(len(counts), trend.n / 100), True)
+            mode = maximize_in_groups(
+                objective, objective.position(start), groups, _ROUGH * len(groups)
+            )
+            best = _crossed(
+                objective, groups, *sorted([best, mode], key=lambda point: -point.loglik)
+            )
+    best = maximize_in_groups(objective, best.position, groups, TOLERANCE * max(1, trend.n / 200))
     if best.loglik == -np.inf:
         raise InputError(
             "The covariance is singular for every trial value. Let the nugget be estimated "
@@ -72,11 +78,11 @@ def _start(solver: Solver, variances: Vector, along: float, nugget: float) -> Ve
     return theta
 
 
-def _crossed(objective: Objective, best: Point, other: Point) -> Point:
+def _crossed(objective: Objective, groups: Sequence[Indices], best: Point, other: Point) -> Point:
     """Take from another mode the parameters of each level for which they are better."""
     if other.loglik == -np.inf:
         return best
-    for places in objective.groups[1:]:
+    for places in groups:
         if np.abs(best.position - other.position)[places].max() > 0.3:
             position = best.position.copy()
             position[places] = other.position[places]

@@ -109,6 +109,7 @@ class Equations:
         """Return tr(PΣₐ) and, as rows, Σₐv. The parameters of R have these `places` in θ."""
         effects, traces, products = self.effects, np.zeros(size), np.zeros((size, len(v)))
         h = effects.turn_back(effects.turn_back(self.h).T)
+        h = h.T if h.flags.f_contiguous else h
         traces[places], products[places] = self.weighted.contracted(h, v)
         for slope in effects.slopes:
             traces[slope.index] += slope.trace(self.s)

@@ -9,6 +9,8 @@ from spatreg.solvers.linalg import matmul, solve_lower
 
 #: With fewer columns or cells than these, nothing is gained by keeping a factor's sparse.
 _FEW_COLUMNS, _FEW_CELLS = 6, 20_000
+#: Beyond this many rows × columns², a design of factors avoids the QR factorisation.
+_COSTLY_QR = 1e8
 
 
 class Trend:
@@ -24,6 +26,8 @@ class Trend:
         Orthonormal columns that span them.
     to_basis : ndarray of shape (columns of x, p)
         ``x @ to_basis`` is the basis. Rows of aliased columns are zero.
+    projection : ndarray of shape (p,)
+        The coefficients of the basis.
     coef : ndarray
         Least-squares coefficients, zero for aliased columns.
     far_origin : bool
@@ -32,23 +36,23 @@ class Trend:
 
     def __init__(self, x: Matrix, y: Vector) -> None:
         self.n, width = x.shape
-        self.kept: Indices = np.arange(width)
-        self.basis, upper = _qr(x)
-        norms = np.sqrt(np.einsum("ij,ij->j", x, x))
-        if width > self.n or (np.abs(upper.diagonal()) <= 1e-7 * norms).any():
-            self.kept = _independent_columns(x, norms)
-            self.basis, upper = _qr(x[:, self.kept])
+        norms, marks = np.sqrt(np.einsum("ij,ij->j", x, x)), _marks(x)
+        found = _by_cholesky(x, norms, marks) if self.n * width**2 > _COSTLY_QR else None
+        self.kept, self.basis, upper = found or _by_reflections(x, norms)
         self.p = len(self.kept)
         self.to_basis = np.zeros((width, self.p))
         self.to_basis[self.kept] = solve_lower(upper.T, np.eye(self.p)).T
         self.log_det = 2 * float(np.log(np.abs(upper.diagonal())).sum())
         projection = y @ self.basis
-        self.y, self.coef = y, self.to_basis @ projection
+        if found:  # That basis is a few digits short of orthonormal.
+            projection += (y - self.basis @ projection) @ self.basis
+        self.y, self.projection, self.coef = y, projection, self.to_basis @ projection
         self.residuals = y - self.basis @ projection
         self.aliased = np.delete(np.arange(width), self.kept)
         self._aliases = self.to_basis @ (self.basis.T @ x[:, self.aliased])
         self._typical = norms / np.sqrt(self.n)
-        self._marks = _marks(x, self.kept)
+        own = self.kept[marks[self.kept]] if marks.any() else self.kept[:0]
+        self._marks = _sparse(x)[:, own] if len(own) else None
         self.far_origin = len(self.aliased) > 0 and _far_origin(x, self.aliased)
 
     @property
@@ -85,18 +89,47 @@ class Trend:
         return (np.abs(gap) <= 1e-6 * size).all(axis=1)
 
 
-def _marks(x: Matrix, kept: Indices) -> csr_array | None:
-    """Return the columns of factors, which hold mostly 0 and else ±1; None if they are few."""
-    if len(kept) < _FEW_COLUMNS or x.size < _FEW_CELLS:
+def _marks(x: Matrix) -> Mask:
+    """Tell which columns are those of factors, with mostly 0 and else ±1, if the design is large."""
+    if x.shape[1] < _FEW_COLUMNS or x.size < _FEW_CELLS:
+        return np.zeros(x.shape[1], dtype=bool)
+    counts = (x != 0).sum(axis=0)
+    return (counts <= len(x) / 3) & (((x == 1) | (x == -1)).sum(axis=0) == counts)
+
+
+def _sparse(x: Matrix) -> csr_array:
+    order = "F" if x.flags.f_contiguous else "C"
+    cells = np.unravel_index(np.flatnonzero((x != 0).ravel(order)), x.shape, order)
+    return csr_array((x[cells], cells), x.shape)
+
+
+def _by_reflections(x: Matrix, norms: Vector) -> tuple[Indices, Matrix, Matrix]:
+    """Return the columns that are kept, and their QR factors."""
+    basis, upper = _qr(x)
+    if x.shape[1] <= len(x) and (np.abs(upper.diagonal()) > 1e-7 * norms).all():
+        return np.arange(x.shape[1]), basis, upper
+    kept = _independent_columns(x, norms)
+    return kept, *_qr(x[:, kept])
+
+
+def _by_cholesky(x: Matrix, norms: Vector, marks: Mask) -> tuple[Indices, Matrix, Matrix] | None:
+    """Return the same from X′X, which a design of factors makes cheap; None if digits are lost.
+
+    Columns of factors are either aliased or far from it.
+    """
+    if marks.mean() < 0.9:
         return None
-    filled = x != 0
-    counts = filled.sum(axis=0)
-    chosen = kept[(counts <= len(x) / 3)[kept]]
-    rows, columns = np.nonzero(filled[:, chosen])
-    values = x[rows, chosen[columns]]
-    plain = np.bincount(columns, np.abs(values) != 1, len(chosen)) == 0
-    marks = csr_array((values, (rows, columns)), (len(x), len(chosen)))
-    return marks[:, plain] if plain.any() else None
+    sparse = _sparse(x)
+    gram, lower = (sparse.T @ sparse).toarray(), np.zeros((len(norms),) * 2)
+    for j, norm in enumerate(norms):
+        rest = gram[j, j:] - lower[j:, :j] @ lower[j, :j]
+        if rest[0] > 1e-5 * norm**2:
+            lower[j:, j] = rest / np.sqrt(rest[0])
+        elif not marks[j] or rest[0] > 1e-10 * norm**2:
+            return None
+    kept = np.flatnonzero(lower.diagonal())
+    lower = lower[np.ix_(kept, kept)]
+    return kept, sparse[:, kept] @ solve_lower(lower, np.eye(len(kept))).T, lower.T
 
 
 def _far_origin(x: Matrix, aliased: Indices) -> bool:

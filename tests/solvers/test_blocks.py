@@ -132,3 +132,16 @@ def test_a_factor_analytic_term_in_two_parts_equals_the_dense_solver(name, monke
     assert split
     for solver in split:
         assert_same(results(solver, gls.theta, trend, new, in_full=False), expected)
+
+
+@pytest.mark.parametrize("far", [0, 1e7])
+def test_a_design_of_factors_gives_the_same_trend_without_reflections(far, monkeypatch):
+    cells = pd.get_dummies(DATA[["site", "gen", "row"]].astype(str), dtype=float)
+    x, y = np.c_[np.ones(len(DATA)), cells, DATA["x"] + far], DATA["y"].to_numpy() + 1e4
+    slow = Trend(x, y)
+    monkeypatch.setattr("spatreg.solvers.trend._COSTLY_QR", 0)
+    fast = Trend(x, y)
+    assert fast.aliased.tolist() == slow.aliased.tolist() and len(fast.aliased) == 3
+    assert_allclose(fast.residuals, slow.residuals, atol=1e-9)
+    assert_allclose(fast.coef, slow.coef, atol=1e-7)
+    assert fast.log_det == pytest.approx(slow.log_det)

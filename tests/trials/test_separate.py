@@ -117,7 +117,9 @@ def test_a_large_fit_gives_the_same_effects_and_nearly_the_same_limits(model, mo
     large = sr.SLM(FORMULA, **SEPARATE).fit(DATA)
     for name, table in zip(("gen:site", "gen"), exact, strict=True):
         assert_allclose(large.random_effects(name)[["estimate", "se"]], table[["estimate", "se"]])
-    widths = [table["upper"] - table["lower"] for table in (large.predict_interval(DATA[:9]), limits)]
+    widths = [
+        table["upper"] - table["lower"] for table in (large.predict_interval(DATA[:9]), limits)
+    ]
     assert_allclose(*widths, rtol=0.05)
 
 

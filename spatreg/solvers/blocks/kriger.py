@@ -55,7 +55,9 @@ class BlockKriger(SimpleKriger):
             block[codes[:n]] = block_of_row
             tied = np.flatnonzero(block[codes[n:]] >= 0)
             found.append(block[codes[n + tied]] * m + tied)
-        for kernel in (k for t in terms for k in structure.terms[t].kernels if isinstance(k, Specific)):
+        for kernel in (
+            k for t in terms for k in structure.terms[t].kernels if isinstance(k, Specific)
+        ):
             new = np.flatnonzero(kernel.codes(sites) >= kernel.order)
             found.append(np.add.outer(np.arange(len(places)) * m, new).ravel())
         blocks, targets = np.divmod(np.unique(np.concatenate(found)), max(m, 1))
