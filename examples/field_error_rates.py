@@ -14,9 +14,9 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import stdtr
 
 import spatreg as sr
+from spatreg.cov import AR1, Matern
 
 PATTERNS = ("none", "linear", "edge", "gaussian")
 SQUARES = (9, 6, 3)
@@ -30,28 +30,35 @@ METHODS = {
     "random filter": sr.EigenFilter(F, coords=XY),
     "forward filter": sr.EigenFilter(F, coords=XY, selection="forward"),
     "SAR": sr.SAR(F, coords=XY),
+    "Bayes Matérn": sr.GLS(F, coords=XY, covariance=Matern(smoothness=1), method="bayes"),
+    "Bayes AR(1)": sr.GLS(F, coords=XY, covariance=AR1("x") * AR1("y"), method="bayes"),
 }
 ROWS_AND_COLUMNS = {"OLS + rows, columns": sr.OLS(F + " + C(x) + C(y)")}
 # The patterns of a run share their noise. A method whose fixed terms span a pattern therefore
 # gives the very same test with it as without it, and need not be fitted twice.
 SPANNED = {"GLS + ring": "edge", "GAM": "linear", "GAM, df 5": "linear"}
+#: The settings in which the methods differ most, and the one with no pattern at all.
+FEW = [*zip(PATTERNS, PATTERNS, strict=True), ("edge", 6), *(("gaussian", s) for s in SQUARES)]
 
 
 def fitted(name, model, data):
-    """Return the estimate, its se and their df; for GLS also as nlme and the paper test it."""
+    """Return the 95% limits of the effect; for GLS also as nlme and the paper test it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sr.FitWarning)  # a gradient drives the range to its bound
         model.fit(data)
     tests = {name: "kenward-roger"} | ({"GLS, n − p df": "residual"} if name == "GLS" else {})
-    rows = {label: model.summary(test).coefficients.loc["f"] for label, test in tests.items()}
-    return [(label, r["estimate"], r["se"], r["df"], model.converged_) for label, r in rows.items()]
+    if getattr(model, "method", None) == "bayes":
+        tables = {name: model.posterior_}
+    else:
+        tables = {label: model.summary(test).coefficients for label, test in tests.items()}
+    return [(k, *t.loc["f", ["lower", "upper"]], model.converged_) for k, t in tables.items()]
 
 
 def patterns(plots, size, seed):
     return {p: sr.simulate.field_pattern(plots, p, size=size, random_state=seed) for p in PATTERNS}
 
 
-def one_run(design, seed, run, only=None):
+def one_run(design, seed, run, only=None, few=False):
     """Return every method's result in every setting, on one draw of plots and noise."""
     sites, first, second, last = ([seed, run, part] for part in range(4))
     if design == "observational":
@@ -67,6 +74,8 @@ def one_run(design, seed, run, only=None):
     plots, outcomes = plots[["x", "y", "ring"]], patterns(plots, size, first)
     effect, done, results = np.random.default_rng(last).normal(0, 0.5), {}, []
     for setting in itertools.product(outcomes, regressors):
+        if few and setting not in FEW:
+            continue
         data = plots.assign(z=outcomes[setting[0]], f=regressors[setting[1]])
         for name, model in methods.items():
             key = name, *("none" if part == SPANNED.get(name) else part for part in setting)
@@ -86,10 +95,10 @@ def show(title, table):
 
 def report(design, runs):
     setting = ["outcome", "regressor" if design == "observational" else "square"]
-    columns = [*setting, "effect", "method", "estimate", "se", "df", "converged"]
+    columns = [*setting, "effect", "method", "lower", "upper", "converged"]
     r = pd.DataFrame(itertools.chain.from_iterable(runs), columns=columns)
     for title, effect in (("Type I error", 0.0), ("Power", r["effect"])):
-        r["found"] = 2 * stdtr(r["df"], -np.abs(r["estimate"] + effect) / r["se"]) < 0.05
+        r["found"] = (r["lower"] + effect > 0) | (r["upper"] + effect < 0)
         rates = r.pivot_table("found", setting, "method", sort=False)
         show(f"{title} at the 5% level, in percent", rates)
     at_five, at_fifty = (100 * np.sqrt(p * (1 - p) / len(runs)) for p in (0.05, 0.5))
@@ -103,9 +112,11 @@ if __name__ == "__main__":
     designs = ("observational", "checkerboard")
     parser.add_argument("--design", choices=designs, default=designs[0])
     parser.add_argument("--only", nargs="+", choices=METHODS, help="some of the methods")
+    parser.add_argument("--few", action="store_true", help="only four telling settings")
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    work = (delayed(one_run)(args.design, args.seed, run, args.only) for run in range(args.runs))
+    task = delayed(one_run)
+    work = (task(args.design, args.seed, run, args.only, args.few) for run in range(args.runs))
     report(args.design, Parallel(args.jobs)(work))

@@ -69,7 +69,7 @@ def selection_scores(model, trial, rest):
     }
 
 
-def one_run(run, seed, steps):
+def one_run(run, seed, steps, ridge_only=False):
     """Return a record for each model and design of folds."""
     rng = np.random.default_rng([seed, run])
     pattern, p = PATTERNS[run % 4], FEATURES[run // 4 % 3]
@@ -91,9 +91,11 @@ def one_run(run, seed, steps):
     models["blocked", "GLS, default tuning"] = sr.GLSElasticNet(
         trial.formula, coords=XY, cv=DESIGNS["blocked"], n_alphas=steps
     )
-    models["blocked", "ridge with Matérn"] = sr.GLS(
-        "z ~ 1", coords=XY, ridge=trial.features, covariance=sr.cov.Matern(smoothness=1.0)
-    )
+    ridge = {"coords": XY, "ridge": trial.features, "covariance": sr.cov.Matern(smoothness=1.0)}
+    models = ({} if ridge_only else models) | {
+        ("blocked", "ridge with Matérn"): sr.GLS("z ~ 1", **ridge),
+        ("blocked", "Bayes Matérn"): sr.GLS("z ~ 1", method="bayes", **ridge),
+    }
     records = []
     for (design, name), model in models.items():
         with warnings.catch_warnings(action="ignore", category=sr.FitWarning):
@@ -122,18 +124,21 @@ def print_table(title, values, keys):
 
 def report(records):
     results = pd.DataFrame(records).set_index(["design", "pattern", "p", "run", "model"])
-    blocked, random = results.loc["blocked"], results.loc["random"]
-    scores = blocked[list(SCORES)].rename(columns=SCORES)
+    blocked = results.loc["blocked"]
+    scores = blocked.filter(SCORES).rename(columns=SCORES)
     print(f"{scores.index.get_level_values('run').nunique()} runs")
     print_table("Tuned on blocked folds", scores, ["pattern", "model"])
     by_p = scores[SCORES["new"]].droplevel("pattern").unstack("model", sort=False)
     print_table("New-field R² by the number of features", by_p, ["p"])
+    if "selected" not in scores:
+        return
 
     plain = scores.xs("plain", level="model").reindex(scores.index.droplevel("model"))
     paired = scores - plain.to_numpy()
     patterned = paired.drop("plain", level="model").query("pattern != 'none'")
     print_table("Difference from the plain net, in fields with a pattern", patterned, ["model"])
 
+    random = results.loc["random"]
     blocked = blocked.reindex(random.index)
     gaps = {
         "random-fold R²": random.cv,
@@ -153,9 +158,11 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--steps", type=int, default=15, help="the length of each path")
+    parser.add_argument("--ridge-only", action="store_true", help="leave out the nets")
     options = parser.parse_args()
     tasks = (
-        joblib.delayed(one_run)(run, options.seed, options.steps) for run in range(options.runs)
+        joblib.delayed(one_run)(run, options.seed, options.steps, options.ridge_only)
+        for run in range(options.runs)
     )
     report([record for records in joblib.Parallel(options.jobs)(tasks) for record in records])
 

@@ -24,6 +24,7 @@ METHODS = {
     "random filter": sr.EigenFilter(coords=XY),
     "forward filter": sr.EigenFilter(coords=XY, selection="forward"),
     "SAR": sr.SAR(coords=XY),
+    "Bayes Matérn": sr.GLS(coords=XY, covariance=sr.cov.Matern(smoothness=1), method="bayes"),
 }
 FOLDS = {"random folds": sr.RandomKFold(10), "blocked folds": sr.BlockKFold(10, coords=XY)}
 R2 = "R² in a new field of 100 plots with the same kinds of pattern"
@@ -45,7 +46,7 @@ def honesty(trial, folds, rng):
     return scores | {"new field": sr.metrics.centered_r2(new["z"], predicted)}
 
 
-def one_run(seed, run):
+def one_run(seed, run, only=None):
     """Return the scores for every pair of patterns. The pairs share their plots and effects."""
     results, folds, rng = [], None, np.random.default_rng([seed, run, 1])
     for outcome, regressors in itertools.product(PATTERNS, PATTERNS):
@@ -56,7 +57,8 @@ def one_run(seed, run):
         folds = folds or {name: list(cv.split(data)) for name, cv in FOLDS.items()}
         scores = [(HONESTY, *item) for item in honesty(trial, folds, rng).items()]
         X, unseen = data[[*XY, *trial.features]], new[trial.features].to_numpy()
-        for name, model in METHODS.items():
+        for name in only or METHODS:
+            model = METHODS[name]
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", sr.FitWarning)  # ranges and ρ reach their bounds
                 coef = model.fit(X, data["z"]).coef_
@@ -87,8 +89,10 @@ def report(runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=METHODS, help="some of the methods")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    report(Parallel(args.jobs)(delayed(one_run)(args.seed, run) for run in range(args.runs)))
+    work = (delayed(one_run)(args.seed, run, args.only) for run in range(args.runs))
+    report(Parallel(args.jobs)(work))

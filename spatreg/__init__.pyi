@@ -3,6 +3,7 @@ from . import datasets as datasets
 from . import distances as distances
 from . import metrics as metrics
 from . import plots as plots
+from . import priors as priors
 from . import simulate as simulate
 from . import variance as variance
 from .data.extraction import extract as extract

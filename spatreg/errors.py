@@ -7,12 +7,15 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 __all__ = ["FitWarning", "InputError"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 class _Message(Exception):
@@ -77,8 +80,22 @@ def arguments_of(message: object) -> tuple[str, ...]:
     return message.arguments if isinstance(message, _Message) else ()
 
 
+@contextmanager
+def once() -> Iterator[None]:
+    """Give each warning within only the first time, as when many fits answer one call."""
+    token = _SAID.set(set())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
+
+
 def warn(message: str, *, arguments: Iterable[str] = ()) -> None:
     """Issue a `FitWarning` that points at the caller's own line."""
+    if (said := _SAID.get()) is not None:
+        if message in said:
+            return
+        said.add(message)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

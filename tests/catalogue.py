@@ -221,6 +221,7 @@ ESTIMATORS = {
         sr.SLM, random=lambda f: {"kin": Known(_kinship(f), f["g"])}, formula="z ~ a + b"
     ),
     "GLS CAR": _model(sr.GLS, "z ~ a + b", covariance=lambda f: CAR(_chain(f), f["g"], rho=0.5)),
+    "SLM Bayes": _model(sr.SLM, method="bayes"),
     "GLMM": _model(sr.GLMM, family="gamma"),
     "GLMM Poisson": _model(sr.GLMM, "count ~ a + g", method="reml", random=lambda f: f["block"]),
     "GLMM plain": _model(sr.GLMM, "present ~ a + g", family="binomial", covariance=None),

@@ -17,6 +17,7 @@ from spatreg.models.effects import Effects
 from spatreg.models.summary import Summary
 
 _FITTED = ["covariance", "nugget", "random_variances", "loglik", "aic", "converged", "rho", "edf"]
+_FITTED += ["waic"]
 _FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse"]
 #: Past these, Moran's I takes near neighbours only, and the F tests are left out.
 _MANY_ROWS, _MANY_TERMS = 10_000, 50
@@ -59,7 +60,10 @@ class FitReport:
 
     def content(self) -> dict[str, object]:
         """Return everything for JSON."""
-        return self._facts() | {key: table for key, (_, table) in self.tables.items()}
+        tables = {key: table for key, (_, table) in self.tables.items()}
+        if (posterior := getattr(self._model, "posterior_", None)) is not None:
+            tables["posterior"] = labelled(posterior, "parameter")
+        return self._facts() | tables
 
     def _facts(self, rounded: bool = False) -> dict[str, object]:
         facts: dict[str, object] = {"model": self._name, "formula": self._model.formula}

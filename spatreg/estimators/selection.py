@@ -84,7 +84,8 @@ def likelihood_fit(name: Hashable, model: Model) -> LikelihoodFit:
     check_is_fitted(model)
     fit = model._fitted if isinstance(model, Model) else None
     if not isinstance(fit, LikelihoodFit) or fit.reml is None:
-        raise InputError(f"{name!r} has no likelihood. Compare it with sr.compare.")
+        also = ", or by its waic_" * (getattr(model, "method", None) == "bayes")
+        raise InputError(f"{name!r} has no likelihood. Compare it with sr.compare{also}.")
     return fit
 
 

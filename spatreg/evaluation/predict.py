@@ -151,6 +151,7 @@ def _joined(predictives: list[Predictive]) -> list[Predictive]:
             predictive.mean is None,
             predictive.floor,
             getattr(predictive, "family", None),
+            getattr(predictive, "weights", None),
             id(predictive.errors),
         )
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.special import fdtrc, fdtri, stdtridf, stdtrit
+from scipy.special import fdtrc, fdtri, stdtr, stdtridf, stdtrit
 
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.mixed.gls import GLSFit
@@ -24,6 +24,22 @@ class Estimates(NamedTuple):
     value: Vector
     se: Vector
     df: Array
+
+    @property
+    def scale(self) -> Vector:
+        """What an error is divided by to follow Student's t."""
+        return self.se
+
+    @property
+    def p(self) -> Vector:
+        """The two-sided p-values against zero."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 * stdtr(self.df, -abs(self.value / self.se))
+
+    def limits(self, level: float) -> tuple[Vector, Vector]:
+        """Return the lower and the upper limits."""
+        half = stdtrit(self.df, (1 + level) / 2) * self.se
+        return self.value - half, self.value + half
 
 
 class Inference(Lazy):

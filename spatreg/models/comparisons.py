@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatreg._types import Indices, Mask, Matrix, Vector
+from spatreg._types import Array, Indices, Mask, Matrix, Vector
 from spatreg.errors import InputError, check_level, listing, suggestion, warn
 from spatreg.mixed.inference import Estimates, Inference
 from spatreg.solvers.trend import Trend
@@ -31,8 +31,8 @@ class Means(Protocol):
     def take(self, members: Indices) -> Self:
         """Select means."""
 
-    def limits(self, level: float) -> tuple[Estimates, Vector]:
-        """Return the means, and half the width of their limits."""
+    def limits(self, level: float) -> tuple[Estimates, Array]:
+        """Return the means, and how far the limits lie from them: in two rows, or one for both."""
 
     def differences(self, first: Indices, second: Indices) -> Estimates:
         """Return the means `first` less the means `second`."""
@@ -48,10 +48,10 @@ class AdjustedMeans(NamedTuple):
         """Select means."""
         return self._replace(rows=self.rows[members])
 
-    def limits(self, level: float) -> tuple[Estimates, Vector]:
-        """Return the means, and half the width of their limits."""
+    def limits(self, level: float) -> tuple[Estimates, Array]:
+        """Return the means, and how far the limits lie from them: in two rows, or one for both."""
         found = self.inference.estimates(self.rows)
-        return found, special.stdtrit(found.df, (1 + level) / 2) * found.se
+        return found, np.abs(found.limits(level) - found.value)
 
     def differences(self, first: Indices, second: Indices) -> Estimates:
         """Return the means `first` less the means `second`."""
@@ -97,8 +97,9 @@ class Comparisons:
         """Return ``estimate, se, df, lower, upper``."""
         check_level(level)
         (value, se, df), half = self._means.limits(level)
-        columns = {"estimate": value, "se": se, "df": df, "lower": value - half}
-        table = pd.DataFrame(columns | {"upper": value + half}, self._index)
+        below, above = np.broadcast_to(half, (2, len(value)))
+        columns = {"estimate": value, "se": se, "df": df, "lower": value - below}
+        table = pd.DataFrame(columns | {"upper": value + above}, self._index)
         table.loc[~_known(self._trend.estimable(self._means.rows), self._index, "mean")] = np.nan
         return table
 
@@ -156,12 +157,13 @@ class Comparisons:
         for family in self._comparable(None):
             first, second = np.triu_indices(len(family.levels), 1)
             known = self._trend.estimable(family.means.rows, first, second)
-            parts.append(family.means.differences(first[known], second[known]))
-        _, sed, df = map(np.concatenate, zip(*parts, strict=True))
+            found = family.means.differences(first[known], second[known])
+            parts.append((found.scale, found.se, found.df))
+        scale, sed, df = map(np.concatenate, zip(*parts, strict=True))
         if not len(sed):
             raise InputError(f"No difference can be estimated: {_CAUSE}.")
         distinct, place = np.unique(df.astype(np.float32), return_inverse=True)
-        lsd = special.stdtrit(distinct.astype(float), (1 + level) / 2)[place] * sed
+        lsd = special.stdtrit(distinct.astype(float), (1 + level) / 2)[place] * scale
         return {
             "sed_min": sed.min(),
             "sed_mean": sed.mean(),
@@ -195,10 +197,11 @@ class Comparisons:
         """Test some pairs. Those that the design cannot estimate are NaN."""
         known = self._trend.estimable(family.means.rows, first, second)
         first, second = first[known], second[known]
-        table = t_tests(family.means.differences(first, second), np.flatnonzero(known), level)
+        found = family.means.differences(first, second)
+        table = t_tests(found, np.flatnonzero(known), level)
         if known.any() and adjust not in ("none", None):
-            p, multiple = _adjusted(table, family.means, first, second, str(adjust), level)
-            half, value = multiple * table["se"], table["estimate"]
+            p, multiple = _adjusted(found, family.means, first, second, str(adjust), level)
+            half, value = multiple * found.scale, table["estimate"]
             table = table.assign(p=p, lower=value - half, upper=value + half)
         return table.reindex(range(len(known)))
 
@@ -211,9 +214,9 @@ def t_tests(
     value, se, df = estimates
     with np.errstate(divide="ignore", invalid="ignore"):
         t = value / se
-    half = special.stdtrit(df, (1 + level) / 2) * se
-    columns = {"estimate": value, "se": se, "df": df, "t": t, "p": 2 * special.stdtr(df, -abs(t))}
-    return pd.DataFrame({**columns, "lower": value - half, "upper": value + half}, index)
+    lower, upper = estimates.limits(level)
+    columns = {"estimate": value, "se": se, "df": df, "t": t, "p": estimates.p}
+    return pd.DataFrame({**columns, "lower": lower, "upper": upper}, index)
 
 
 def _pairs(levels: list[Hashable], control: Hashable) -> tuple[Indices, Indices]:
@@ -225,22 +228,24 @@ def _pairs(levels: list[Hashable], control: Hashable) -> tuple[Indices, Indices]
 
 
 def _adjusted(
-    table: pd.DataFrame, means: Means, first: Indices, second: Indices, adjust: str, level: float
+    found: Estimates, means: Means, first: Indices, second: Indices, adjust: str, level: float
 ) -> tuple[Vector, Vector]:
-    """Return the adjusted p-values, and the multiples of the se that give joint limits."""
-    df = table["df"].to_numpy()
+    """Return the adjusted p-values, and the multiples of the scale that give joint limits."""
+    df = found.df
     if adjust in ("holm", "bonferroni"):
         from statsmodels.stats.multitest import multipletests
 
-        multiple = special.stdtrit(df, 1 - (1 - level) / (2 * len(table)))
-        return multipletests(table["p"], method=adjust)[1], multiple
+        multiple = special.stdtrit(df, 1 - (1 - level) / (2 * len(df)))
+        return multipletests(found.p, method=adjust)[1], multiple
     from spatreg.mixed.multiplicity import dunnett, tukey
 
     if adjust == "tukey":
         largest = tukey(len(np.union1d(first, second)))
     else:
-        largest = dunnett(control_correlation(means, first, table["se"].to_numpy()))
-    return largest.tail(table["t"].abs().to_numpy(), df), largest.quantile(level, df)
+        largest = dunnett(control_correlation(means, first, found.se))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.abs(found.value / found.scale)
+    return largest.tail(t, df), largest.quantile(level, df)
 
 
 def control_correlation(means: Means, others: Indices, se: Vector) -> Matrix:

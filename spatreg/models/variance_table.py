@@ -37,12 +37,21 @@ class _Row(NamedTuple):
 def variance_table(gls: GLSFit, schema: Schema, level: float) -> pd.DataFrame:
     """Return ``estimate, se, lower, upper``, with the errors from the inverse information."""
     rows = list(_rows(gls, schema))
-    names = pd.Series([row.name for row in rows], dtype=object)
-    repeat = names.groupby(names).cumcount()
-    names = names.where(repeat == 0, names + " (" + (repeat + 1).astype(str) + ")")
+    names = _told_apart([row.name for row in rows])
     values = [(row.value, *_uncertainty(gls, row, level)) for row in rows]
     columns = ["estimate", "se", "lower", "upper"]
     return pd.DataFrame(values, pd.Index(names, name="parameter"), columns, dtype=float)
+
+
+def parameter_names(gls: GLSFit, schema: Schema) -> list[str]:
+    """Return what a user calls each entry of θ."""
+    terms = _term_names(gls, schema)
+    return _told_apart([_name(gls, schema, i, terms) for i in range(gls.structure.size)])
+
+
+def _told_apart(names: list[str]) -> list[str]:
+    repeats = (names[:place].count(name) for place, name in enumerate(names))
+    return [f"{n} ({r + 1})" if r else n for n, r in zip(names, repeats, strict=True)]
 
 
 def correlated_matrices(gls: GLSFit, schema: Schema) -> dict[Hashable, pd.DataFrame]:

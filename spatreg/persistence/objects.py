@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
 import spatreg as sr
-from spatreg import cov, distances, splits, variance
+from spatreg import cov, distances, priors, splits, variance
 from spatreg._types import Array
 from spatreg.cov._levels import LevelCovariance
 from spatreg.distances._streets import Streets
@@ -43,7 +43,7 @@ _OTHERS: tuple[type, ...] = (
     *(splits.LocationBootstrap, splits.SpaceTimeSplit, GivenFolds, distances.Euclidean),
     *(distances.Network, distances.Precomputed, distances.Combined, Streets),
     *(cov.Identity, cov.Diagonal, cov.Unstructured, cov.FactorAnalytic, cov.Known, cov.CAR),
-    *(variance.Power, variance.ByLevel),
+    *(variance.Power, variance.ByLevel, priors.PC),
 )
 CLASSES: dict[str, type] = {**MODELS, **{each.__name__: each for each in _OTHERS}}
 

@@ -4,6 +4,7 @@ from spatreg.plots.dependence import correlogram, variogram
 from spatreg.plots.fits import observed_predicted, penalty_path, residual_diagnostics
 from spatreg.plots.folds import plot_applicability, plot_distance_match, plot_fold, plot_folds
 from spatreg.plots.maps import field_maps, prediction_map, value_map
+from spatreg.plots.posterior import prior_posterior
 from spatreg.plots.ranking import calibration, comparison
 from spatreg.plots.trials import correlations, means
 
@@ -21,6 +22,7 @@ __all__ = [
     "plot_fold",
     "plot_folds",
     "prediction_map",
+    "prior_posterior",
     "residual_diagnostics",
     "value_map",
     "variogram",

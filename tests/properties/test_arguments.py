@@ -64,6 +64,7 @@ OTHERS = {
     "neighbors": [4],
     "nugget": [0.6],
     "order_by": ["m1"],
+    "prior": [sr.priors.PC(sd=(0.5, 0.05))],
     "radius": [0.45, 0.12],
     "random": ["block", ()],
     "random_state": [1, 2, 3, 4],
@@ -96,7 +97,7 @@ OF_SPLITTERS = {
 }
 #: These do the same in every variant of a class, so the first variant stands for all.
 GENERAL = {"formula", "coords", "covariance", "cv", "l1_ratio", "n_alphas", "unpenalized"}
-GENERAL |= {"family", "link", "trials"}
+GENERAL |= {"family", "link", "trials", "prior"}
 GENERAL |= {"alpha", "center_folds", "max_iter", "rule", "scale_response", "tol"}
 GENERAL |= {"cutoff", "n_bins", "response_transform", "ridge", "error_variance", "variance"}
 #: These have tests of their own.
@@ -147,6 +148,8 @@ def cases():
         thing = make(PLAIN)
         for argument in sorted(set(thing.get_params(deep=False)) - APART):
             is_main = name in CLASSES or argument not in GENERAL
+            if name.endswith(" Bayes"):  # Its fits are slow, and the other arguments are shared.
+                is_main = argument == "prior"
             if is_main and not name.endswith(" auto") and not is_idle(thing, argument):
                 yield name, argument
 

@@ -13,10 +13,13 @@ from spatreg.models.predictive import Predictive
 from spatreg.models.transforms import TRANSFORMS, Log
 
 
-def by_moments(units: Units, each: Predictive, sums: Sums, held: HeldOut | None) -> Matrix:
+def by_moments(
+    units: Units, each: Predictive, sums: Sums, held: HeldOut | None, unbiased: bool = True
+) -> Matrix:
     """Sum the unbiased means of the units, with the errors from the total's first two moments.
 
-    The limits take the total to be Gaussian on the fitted scale, as each unit is.
+    The limits take the total to be Gaussian on the fitted scale, as each unit is. Without
+    `unbiased`, the units' means are those of a posterior, which hold the error of the trend.
 
     References
     ----------
@@ -39,6 +42,7 @@ def by_moments(units: Units, each: Predictive, sums: Sums, held: HeldOut | None)
     unit = np.where(amount > 0, amount, 1.0)
     # The error of the trend is in the estimate, and not in the spread of the truth around it.
     shared = shared_trend_error(units.predictor.gls, units.x, units.sites, linearised) / unit**2
+    shared *= unbiased
     relative, steps = variance / unit**2, np.array([-below, above])
     if isinstance(transform, Log):
         spread = np.log1p(relative)

@@ -17,6 +17,9 @@ from spatreg.cov.structure import Term
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
+from spatreg.estimators.bayes.calls import Posteriors
+from spatreg.estimators.bayes.checks import check_prior
+from spatreg.estimators.bayes.linear import check_arguments, fit_bayes
 from spatreg.estimators.linear.checks import (
     check_rows_suffice,
     checked_structure,
@@ -33,17 +36,17 @@ from spatreg.estimators.linear.separate import (
 from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
-from spatreg.models.components import Components
 from spatreg.models.fit import State
 from spatreg.models.totals import Totals
 from spatreg.models.transforms import TRANSFORMS
+from spatreg.priors import PC
 from spatreg.solvers.choice import SOLVERS
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.trend import Trend
 from spatreg.variance import ByLevel, Power
 
 
-class GLS(Components):
+class GLS(Posteriors):
     """Generalised least squares: a trend with spatially correlated errors. Predicts the trend.
 
     Parameters
@@ -60,7 +63,8 @@ class GLS(Components):
         anisotropy. None leaves the field out, for a plain mixed model.
     nugget : float, optional
         The variance of independent errors. None is estimated.
-    method : {"reml", "ml"}
+    method : {"reml", "ml", "bayes"}
+        ``"bayes"`` averages every result over the posterior of the covariance parameters.
     random : str, sequence of str or dict, optional
         Factors whose effects are random, each with a variance of its own. ``"site:block"`` is a
         factor of the combinations, as for blocks that are numbered alike at each site. A dict
@@ -89,6 +93,8 @@ class GLS(Components):
     separate : bool, default False
         Whether each level of `by` has its own parameters of the field, and its own nugget. A level
         that the training rows lack gets the average of their covariances.
+    prior : PC, optional
+        A prior from `spatreg.priors`, for ``method="bayes"``. The default is scaled to the data.
 
     Attributes
     ----------
@@ -108,6 +114,10 @@ class GLS(Components):
     solver_ : str
     selection_ : DataFrame
         With ``covariance="auto"``: each candidate's ``loglik`` and ``aic``, best first.
+    posterior_ : DataFrame
+    waic_ : float
+        With ``method="bayes"``. The covariance, the nugget and the random variances are then
+        posterior medians, the coefficients are posterior means, and `loglik_` and `aic_` are NaN.
 
     Examples
     --------
@@ -142,6 +152,7 @@ class GLS(Components):
         error_variance: Hashable = None,
         variance: Power | ByLevel | None = None,
         separate: bool = False,
+        prior: PC | None = None,
     ) -> None:
         self.formula = formula
         self.coords = coords
@@ -160,6 +171,7 @@ class GLS(Components):
         self.error_variance = error_variance
         self.variance = variance
         self.separate = separate
+        self.prior = prior
 
     @property
     def smooth_edf_(self) -> pd.Series:
@@ -180,7 +192,8 @@ class GLS(Components):
         ]
 
     def _columns(self) -> ColumnSpec:
-        check_choice("method", self.method, ("reml", "ml"))
+        check_choice("method", self.method, ("reml", "ml", "bayes"))
+        check_prior(self.prior, self.method)
         check_choice("solver", self.solver, SOLVERS)
         check_count("neighbors", self.neighbors)
         check_separate(self.separate, self.by, self.variance)
@@ -192,6 +205,8 @@ class GLS(Components):
             )
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
         needs = self._unequal.columns(columns_of(terms, self.nugget, self.ridge))
+        if self.method == "bayes":
+            check_arguments(self.covariance, self.separate, self._unequal.follows_trend)
         if self.separate:
             by = SameGroup(*as_names(self.by))
             needs = replace(needs, groups={**needs.groups, by.key: by.column}, by=by.key)
@@ -233,7 +248,8 @@ class GLS(Components):
         self.solver_ = best.gls.solver.name
         self.variance_ = best.variance = unequal.fitted(best.gls, self._schema)
         self._schema.derived, best.splines = best.derived, self._schema.terms.splines
-        check_fit(best)
+        if self.method != "bayes":
+            check_fit(best)
         return best
 
     def _fit_terms(
@@ -249,6 +265,9 @@ class GLS(Components):
             structure = separate_structure(terms, noise, frame, scale, *as_names(self.by))
         check_rows_suffice(trend, structure.count)
         check_identified(structure, frame, trend)
+        if self.method == "bayes":
+            settings = self.prior, self.solver, self.neighbors, self.progress
+            return fit_bayes(frame, trend, structure, state, self._schema, *settings)
         return fit_linear(
             frame,
             trend,
@@ -273,7 +292,7 @@ class SLM(GLS, Totals):
         As for `GLS`.
     random, by, ridge, solver, neighbors, progress, weights, error_variance, variance : optional
         As for `GLS`.
-    separate : bool, default False
+    separate, prior : optional
         As for `GLS`.
     response_transform : {"log", "log1p", "sqrt"}, optional
         Fit on this scale and answer in the response's units: with an unbiased mean, transformed
@@ -311,11 +330,12 @@ class SLM(GLS, Totals):
         error_variance: Hashable = None,
         variance: Power | ByLevel | None = None,
         separate: bool = False,
+        prior: PC | None = None,
     ) -> None:
         super().__init__(formula, coords=coords, crs=crs, missing=missing, covariance=covariance)
         self.nugget, self.method, self.solver, self.neighbors = nugget, method, solver, neighbors
         self.random, self.by, self.ridge, self.separate = random, by, ridge, separate
-        self.response_transform, self.progress = response_transform, progress
+        self.response_transform, self.progress, self.prior = response_transform, progress, prior
         self.weights, self.error_variance, self.variance = weights, error_variance, variance
 
     def _columns(self) -> ColumnSpec:
