@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
-from typing import Self
+from typing import NoReturn, Self
 
 from spatreg._types import Columns
 from spatreg.cov.kernels import Kernel
@@ -177,6 +177,12 @@ class Product(_Compound):
         """The practical range of the first part that has a distance; see `parts` for the others."""
         spatial = (part for part in self.parts if isinstance(part, Family))
         return next(spatial, self.parts[0]).practical_range
+
+    def __getattr__(self, name: str) -> NoReturn:
+        advice = " Each of its parts has its own, as in .parts[0]." * (
+            name in ("matrix", "loadings")
+        )
+        raise AttributeError(f"A product of covariances has no attribute {name!r}.{advice}")
 
     def expand(self) -> list[tuple[Single, ...]]:
         """Return the parts as one term."""

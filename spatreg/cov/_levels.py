@@ -137,7 +137,7 @@ class Identity(LevelCovariance):
         return Identity(self.on, psill, levels=kernel.levels)
 
 
-class _Free(LevelCovariance):
+class FreeMatrix(LevelCovariance):
     """A matrix that is estimated as a whole, or given as a whole."""
 
     @abstractmethod
@@ -169,7 +169,7 @@ class _Free(LevelCovariance):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagonal(_Free):
+class Diagonal(FreeMatrix):
     """Independent levels, each with a variance of its own.
 
     Parameters
@@ -216,7 +216,7 @@ class Diagonal(_Free):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Unstructured(_Free):
+class Unstructured(FreeMatrix):
     """A variance for each level, and a covariance for each pair of levels.
 
     Parameters
@@ -259,7 +259,7 @@ class Unstructured(_Free):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorAnalytic(_Free):
+class FactorAnalytic(FreeMatrix):
     """ΛΛ′ + Ψ: a few factors that the levels share, and a specific variance for each level.
 
     Parameters

@@ -367,6 +367,11 @@ class Schema:
         absent += [(str(n), pd.isna(column(table, n).values)) for n in self.precision.values()]
         return self.incomplete(table) | {name: rows for name, rows in absent if rows.any()}
 
+    def learn_levels(self, table: pd.DataFrame) -> None:
+        """Settle the levels of each block of codes: those of the rows, unless they are listed."""
+        self.group_levels = {k: levels_of(column(table, name)) for k, name in self.groups.items()}
+        self.group_levels |= {key: list(own.levels) for key, own in self.needs.listed.items()}
+
     def learn(self, data: Table, y: ArrayLike | None, missing: str) -> ModelFrame:
         """Read the training rows, and settle the levels of the factors on them."""
         check_choice("missing", missing, ("drop", "raise"))
@@ -378,8 +383,7 @@ class Schema:
         positions = complete_positions(table.index, gaps, missing)
         kept = table.iloc[positions] if gaps else table
         self.training = kept.copy()
-        self.group_levels = {k: levels_of(column(kept, name)) for k, name in self.groups.items()}
-        self.group_levels |= {key: list(own.levels) for key, own in self.needs.listed.items()}
+        self.learn_levels(kept)
         x = self.design.learn(self.predictors(kept))
         check_magnitude(values[positions], self.responses)
         self._measured = [name for name in self.design.variables if name not in self.design.levels]

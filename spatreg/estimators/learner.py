@@ -109,9 +109,7 @@ class Learner(Model):
         if not isinstance(self.krige, bool | np.bool_):
             raise InputError(f"krige must be True or False, not {self.krige!r}.")
         needs = columns_of(error_terms(as_covariance(self.covariance)), self.nugget)
-        return ColumnSpec(
-            self.krige and needs.located, needs.numbers if self.krige else {}, {}, True
-        )
+        return replace(needs if self.krige else ColumnSpec(), for_distance=True)
 
     def _fit(self, frame: ModelFrame, state: State) -> "LearnerFit":
         if len(frame) == 1:

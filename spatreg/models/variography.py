@@ -1,10 +1,14 @@
 """The empirical variogram that suits a model's covariance, and the fit of one to the other."""
 
+from functools import reduce
+from operator import add, mul
+
 import numpy as np
 
 from spatreg._types import Array, Vector
-from spatreg.cov import AR1
+from spatreg.cov import AR1, Covariance, Identity
 from spatreg.cov._base import Family
+from spatreg.cov._levels import FreeMatrix
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import AtLevel, OverLevels
 from spatreg.cov.sites import COORDS, Pairs, Sites
@@ -36,9 +40,18 @@ def standardized(gls: GLSFit) -> tuple[Structure, Vector, Trend]:
     unit, fitted = structure.reported_unit(theta), structure.covariance(theta)
     factors = structure.factors(theta, gls.sites)[0] / unit**0.5 if structure.scale else 1.0
     by = [k.column for k in structure.kernels if type(k) in (SameGroup, AtLevel)]
-    terms = field_terms(fitted, *by[:1]) if fitted else []
+    terms = field_terms(_pooled(fitted), *by[:1]) if fitted else []
     plain = Structure(terms, float(np.mean(gls.noise / factors**2)), gls.sites)
     return plain, np.zeros(0), Trend(np.zeros((trend.n, 0)), gls.solution.residuals / factors)
+
+
+def _pooled(covariance: Covariance) -> Covariance:
+    """Give every level of a fitted matrix the average variance: a variogram pairs within levels."""
+    products = [
+        [Identity(p.on, p.psill) if isinstance(p, FreeMatrix) else p for p in parts]
+        for parts in covariance.expand()
+    ]
+    return reduce(add, (reduce(mul, list[Covariance](parts)) for parts in products))
 
 
 class Variography:

@@ -1,15 +1,14 @@
 """Gaussian random fields."""
 
-from typing import Any
 
 import numpy as np
 
 from spatreg._types import Array, Columns, Crs, Seed, Table
 from spatreg.cov._families import CovarianceLike, as_covariance
-from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.columns import as_table, named_rows
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.data.schema import Schema
+from spatreg.data.term_columns import columns_read
 from spatreg.errors import InputError, check_count, check_number
 from spatreg.mixed.simulation import FieldSampler
 
@@ -59,13 +58,12 @@ def gaussian_field(
     check_number("nugget", nugget, 0, closed="[")
     check_count("n", 1 if n is None else n)
     terms, table = field_terms(as_covariance(covariance)), as_table(locations, "locations")
-    keys: set[Any] = {kernel.key for term in terms for kernel in term.kernels}
     if coords is None and not hasattr(locations, "columns"):
         coords = list(table.columns)
-    needs = ColumnSpec(COORDS in keys, {key: key[1] for key in keys if key != COORDS})
-    schema = Schema(table, "1", coords, crs, needs, "gaussian_field")
+    schema = Schema(table, "1", coords, crs, columns_read(terms), "gaussian_field")
     for name, rows in schema.incomplete(table).items():
         raise InputError(f"{name} is missing in {named_rows(table.index, rows)}. Drop those rows.")
+    schema.learn_levels(table)
     sites = schema.sites(table)
     structure = Structure(terms, nugget, sites)
     if structure.size:

@@ -233,7 +233,8 @@ class KNN(Totals):
                 "above 1 and weighting='uniform'. Change those, or use se='geo'.",
                 arguments=["se=", "weighting=", "k"],
             )
-        if columns_of(error_terms(as_covariance(self.covariance)), self.nugget).numbers:
+        needs = columns_of(error_terms(as_covariance(self.covariance)), self.nugget)
+        if needs.numbers or needs.groups:
             raise InputError("The covariance of KNN reads the coordinates only. Leave on out.")
         return ColumnSpec(located=self.se != "loo", for_distance=True, several_responses=True)
 

@@ -15,8 +15,8 @@ from spatreg.cov.starts import units_of
 from spatreg.cov.structure import Structure, Term
 from spatreg.data.columns import named_rows
 from spatreg.data.schema import ModelFrame
+from spatreg.data.term_columns import owner
 from spatreg.errors import InputError, counted, listing, warn
-from spatreg.estimators.linear.terms import owner
 
 
 def check_level_terms(terms: Sequence[Term], sites: Sites, plain_nugget: bool) -> None:
@@ -35,6 +35,8 @@ def check_level_terms(terms: Sequence[Term], sites: Sites, plain_nugget: bool) -
         for k, kernel in enumerate(term.kernels):
             if isinstance(kernel, Estimated):
                 _check_matrix(term, k, kernel.on_rows(sites), sites)
+            if isinstance(kernel, Given) and term.variance is None:
+                _check_variances(term, kernel, sites)
         if term.effects and term.variance is None:
             _check_replication(term, sites, plain_nugget)
 
@@ -73,6 +75,15 @@ def _check_matrix(term: Term, k: int, kernel: Estimated, sites: Sites) -> None:
         )
     elif not kernel.diagonal:
         _check_links(term, kernel, sites)
+
+
+def _check_variances(term: Term, kernel: Given, sites: Sites) -> None:
+    variances = kernel.values if kernel.diagonal else kernel.values.diagonal()
+    if not variances[kernel.codes(sites)].any():
+        raise InputError(
+            f"The matrix of {owner(term, kernel)} is zero for every level of these rows, so there "
+            "is no variance to estimate. Check how it was computed."
+        )
 
 
 def _check_links(term: Term, kernel: Estimated, sites: Sites) -> None:

@@ -1,17 +1,15 @@
 """From a model's covariance arguments to its terms, and to the columns that those read."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from spatreg._types import Columns
 from spatreg.cov import Covariance
-from spatreg.cov._base import Family
-from spatreg.cov.kernels import SameGroup
-from spatreg.cov.margins import Listed, OverLevels
 from spatreg.cov.random import RIDGE, RandomColumns, RandomFactor
-from spatreg.cov.sites import COORDS
 from spatreg.cov.structure import Term, field_terms, named_terms, slope_term
-from spatreg.data.schema import ColumnSpec, ListedLevels, Schema
+from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.data.term_blocks import FormulaTerms, Grouped
+from spatreg.data.term_columns import columns_read
 from spatreg.errors import InputError, check_number, listing
 
 #: Random factors by their columns, or covariances by the names of their terms.
@@ -71,25 +69,12 @@ def columns_of(terms: Sequence[Term], nugget: float | None, ridge: Columns = ())
     """Check the nugget, and return the columns that the terms read."""
     if nugget is not None:
         check_number("nugget", nugget, 0, closed="[")
-    kernels = [kernel for term in terms for kernel in term.kernels]
-    numbers = {k.key: as_names(k.on) for k in kernels if isinstance(k, Family) and k.on is not None}
-    numbers |= {RIDGE: as_names(ridge)} if as_names(ridge) else {}
-    groups = {k.key: k.column for k in kernels if isinstance(k, SameGroup | OverLevels)}
-    listed = {
-        k.key: ListedLevels(k.levels, owner(term, k))
-        for term in terms
-        for k in term.kernels
-        if isinstance(k, Listed)
-    }
-    by = next((k.key for k in kernels if type(k) is SameGroup), None)
-    located = any(k.key == COORDS for k in kernels)
-    return ColumnSpec(located, numbers, groups, by=by, listed=listed)
-
-
-def owner(term: Term, kernel: OverLevels) -> str:
-    """Name a covariance over levels and its term, for a message."""
-    written = f"{type(kernel.source).__name__}(on={kernel.column!r})"
-    return written if term.label is None else f"{written} in the random term {term.label!r}"
+    needs = columns_read(terms)
+    return (
+        replace(needs, numbers={**needs.numbers, RIDGE: as_names(ridge)})
+        if as_names(ridge)
+        else needs
+    )
 
 
 def formula_terms(written: FormulaTerms) -> list[Term]:
