@@ -6,12 +6,15 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
-from typing import NoReturn, Self
+from typing import TYPE_CHECKING, Self
 
 from spatreg._types import Columns
 from spatreg.cov.kernels import Kernel
 from spatreg.cov.sites import COORDS
 from spatreg.errors import InputError, check_number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Covariance(ABC):
@@ -178,11 +181,15 @@ class Product(_Compound):
         spatial = (part for part in self.parts if isinstance(part, Family))
         return next(spatial, self.parts[0]).practical_range
 
-    def __getattr__(self, name: str) -> NoReturn:
-        advice = " Each of its parts has its own, as in .parts[0]." * (
-            name in ("matrix", "loadings")
-        )
-        raise AttributeError(f"A product of covariances has no attribute {name!r}.{advice}")
+    @property
+    def matrix(self) -> "pd.DataFrame":
+        """The matrix of the first part, if that is over levels; see `parts` for the others."""
+        return self.parts[0].matrix  # type: ignore[attr-defined]
+
+    @property
+    def loadings(self) -> "pd.DataFrame":
+        """The loadings of the first part, if that is factor-analytic."""
+        return self.parts[0].loadings  # type: ignore[attr-defined]
 
     def expand(self) -> list[tuple[Single, ...]]:
         """Return the parts as one term."""

@@ -216,7 +216,7 @@ def test_a_new_site_is_an_average_one():
 )
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_search_finds_the_highest_mode(term, rank, specific, count, seed):
-    """In a balanced trial, REML needs only the covariances of cell means and the error's squares."""
+    """In a balanced trial, REML needs only the cell means and the squares within cells."""
     table = trial(seed, gaps=False)
     plots = table.y.to_numpy().reshape(len(TESTED), 5, REPS)
     among, within = np.cov(plots.mean(axis=2).T), REPS * plots.var(axis=2).sum()
@@ -248,8 +248,8 @@ def test_the_search_finds_the_highest_mode(term, rank, specific, count, seed):
 
 def test_loadings_are_principal_axes_and_a_specific_variance_reaches_zero():
     term = fit(FactorAnalytic("site", 2) * Identity("gen"), trial()).random_covariances_["u"]
-    loadings, specific = term.parts[0].loadings, term.parts[0].specific
-    assert_allclose(loadings @ loadings.T + np.diag(specific), term.parts[0].matrix)
+    loadings, specific = term.loadings, term.parts[0].specific
+    assert_allclose(loadings @ loadings.T + np.diag(specific), term.matrix)
     (first, cross), (_, second) = (loadings.T @ loadings).to_numpy()
     assert first > second and abs(cross) < 1e-12 and (loadings.sum() > 0).all()
     assert specific.min() == 0
@@ -473,14 +473,20 @@ def test_simulated_effects_have_the_given_covariance():
 
 
 def test_vecchia_cokriging_with_all_neighbours_is_exact():
-    table, both = metals().query("site < 20"), Unstructured("metal") * Exponential(range=300)
+    names = ["cadmium", "zinc"]
+    matrix = pd.DataFrame([[1.5, 0.7], [0.7, 0.5]], names, names)
+    table, both = (
+        metals().query("site < 20"),
+        Unstructured("metal", matrix=matrix) * Exponential(1, 300),
+    )
+    given = {"coords": ("x", "y"), "covariance": both, "nugget": 0.05, "neighbors": 40}
     exact, vecchia = (
-        sr.SLM("value ~ metal", coords=("x", "y"), covariance=both, solver=solver, neighbors=40)
+        sr.SLM("value ~ metal", solver=solver, **given)
         .fit(table)
         .predict(metals()[150:160], return_std=True)
         for solver in ("exact", "vecchia")
     )
-    assert_allclose(vecchia, exact, atol=1e-5)
+    assert_allclose(vecchia, exact, atol=1e-8)
 
 
 @pytest.mark.parametrize("weights", [None, "one"])
