@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
-BENCHMARKS := $(filter-out %/harness.py %/satellite.py,$(sort $(wildcard benchmarks/*.py)))
+BENCHMARKS := $(filter-out %/harness.py %/satellite.py %/lme4.py,$(sort $(wildcard benchmarks/*.py)))
 
 .PHONY: demo test test-lowest lint docs bench
 
@@ -31,10 +31,12 @@ lint: $(VENV)/has-dev
 docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
 
-# `make bench SATELLITE=heaton.csv.gz` adds the satellite data, which are not bundled.
+# `make bench SATELLITE=heaton.csv.gz` adds the satellite data, which are not bundled, and
+# `TRIALS=folder` adds two series of trials beside lme4.
 bench: $(VENV)/has-bench
 	@set -e; for script in $(BENCHMARKS); do $(BIN)/python $$script; done
 	@$(if $(SATELLITE),$(BIN)/python benchmarks/satellite.py $(SATELLITE))
+	@$(if $(TRIALS),$(BIN)/python benchmarks/lme4.py $(TRIALS))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -55,53 +55,52 @@ def related(genotypes, replicates, seed=0):
     return data, pd.DataFrame(markers @ markers.T, names, names)
 
 
-def timed(model, data):
+def timed(model, data, follow=False):
+    """Return the time of a fit, and perhaps a line on those of what follows it."""
     time = seconds(lambda: model.fit(data), 1)
     assert model.converged_
-    return time
+    calls = {
+        "summary": model.summary,
+        "effects": lambda: model.random_effects([*model.random_variances_][-1]),
+        "2,000 intervals": lambda: model.predict_interval(data.sample(2000, random_state=0)),
+        "outliers": model.outliers,
+    }
+    after = [f"{name} {seconds(call, 1):.1f} s" for name, call in calls.items() if follow]
+    return time, "; ".join([f"{time:.1f} s", *after])
 
 
-def fields(sites):
-    return timed(sr.GLS("y ~ site + (1|gen) + (1|gen:site)", **FIELDS), series(sites))
+def fields(sites, follow=False):
+    return timed(sr.SLM("y ~ site + (1|gen) + (1|gen:site)", **FIELDS), series(sites), follow)
 
 
 def factor_analytic(field):
     random = {"gxe": FactorAnalytic("site", rank=2) * Identity("gen")}
     errors = FIELDS if field else {"covariance": None}
-    model = sr.GLS("y ~ site + (1|site:rep)", random=random, **errors)
-    return timed(model, series(20, rank=2, field=field))
+    model = sr.SLM("y ~ site + (1|site:rep)", random=random, **errors)
+    return timed(model, series(20, rank=2, field=field), not field)
 
 
 def kinship(replicates):
     data, matrix = related(2000, replicates)
-    model = sr.GLS("y ~ 1 + (1|block)", covariance=None, random={"gen": Known(matrix, "gen")})
+    model = sr.SLM("y ~ 1 + (1|block)", covariance=None, random={"gen": Known(matrix, "gen")})
     return timed(model, data)
 
 
-#: What each part measures, and the targets for its time and its memory.
-PARTS = {
-    "sites": [
-        (
-            f"{k} sites of 1,000 plots, each with a field",
-            fields,
-            k,
-            *[(None, None), (200, 2)][k == 20],
-        )
-        for k in (5, 10, 20, 50)
-    ],
-    "levels": [
-        ("Two factors for 20 sites and 500 genotypes", factor_analytic, False, None, None),
-        ("The same with a field for each site", factor_analytic, True, None, None),
-        ("Kinship of 2,000 genotypes, on 2,000 plots", kinship, 1, None, None),
-        ("The same on 6,000 plots", kinship, 3, None, None),
-    ],
-}
+def measure(what, work, *arguments, most_time=None, most_memory=None):
+    (time, detail), peak = in_fresh_process(work, *arguments)
+    report(what, time / UNIT, "factorisations", most_time, detail=detail)
+    report("Its peak memory", peak, "GB", most_memory)
+
 
 if __name__ == "__main__":
-    unit = cholesky_seconds(4000)
-    print(f"A Cholesky factorisation of order 4,000 takes {unit:.2f} s.")
-    for part in sys.argv[1:] or PARTS:
-        for what, work, argument, most_time, most_memory in PARTS[part]:
-            time, peak = in_fresh_process(work, argument)
-            report(what, time / unit, "factorisations", most_time, detail=f"{time:.1f} s")
-            report("Its peak memory", peak, "GB", most_memory)
+    UNIT, parts = cholesky_seconds(4000), sys.argv[1:] or ["sites", "levels"]
+    print(f"A Cholesky factorisation of order 4,000 takes {UNIT:.2f} s.")
+    if "sites" in parts:
+        measure("20 sites of 1,000 plots", fields, 20, True, most_time=200, most_memory=2)
+        for count in (5, 50, 10):
+            measure(f"{count} sites", fields, count)
+    if "levels" in parts:
+        measure("Two factors for 20 sites and 500 genotypes", factor_analytic, False)
+        measure("The same with a field for each site", factor_analytic, True)
+        measure("Kinship of 2,000 genotypes, on 2,000 plots", kinship, 1)
+        measure("The same on 6,000 plots", kinship, 3)

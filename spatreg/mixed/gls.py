@@ -209,7 +209,7 @@ class GLSFit(Lazy):
         if not self.estimated:
             return np.full(len(variance), np.inf)
         relative = gradient / np.where(variance > 0, variance, np.inf)
-        spread = np.einsum("am,ab,bm->m", relative, self.theta_covariance, relative)
+        spread = np.einsum("am,am->m", relative, matmul(self.theta_covariance, relative))
         return self.bounded(2 / np.maximum(spread, 1e-300))
 
     def bounded(self, df: Vector) -> Vector:

@@ -114,6 +114,7 @@ def test_a_large_fit_gives_the_same_effects_and_nearly_the_same_limits(model, mo
     limits = model.predict_interval(DATA[:9])
     monkeypatch.setattr("spatreg.mixed.gls.LARGE_FIT", 0)
     monkeypatch.setattr("spatreg.solvers.woodbury._MOST_GRADIENT_CELLS", 0)
+    monkeypatch.setattr("spatreg.estimators.linear.fit._MOST_DERIVATIVES", 50)
     large = sr.SLM(FORMULA, **SEPARATE).fit(DATA)
     for name, table in zip(("gen:site", "gen"), exact, strict=True):
         assert_allclose(large.random_effects(name)[["estimate", "se"]], table[["estimate", "se"]])

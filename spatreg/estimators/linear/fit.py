@@ -44,6 +44,7 @@ from spatreg.solvers.trend import Trend
 #: Up to this many rows, a fold in closed form fits its own correction of a back-transform. Beyond,
 #: the correction's few numbers are held fixed, as those of the covariance are.
 _CORRECTED_BY_FOLD = 1000
+_MOST_DERIVATIVES = 1 << 24
 
 
 @dataclass(eq=False)
@@ -159,10 +160,7 @@ class LinearFit(Fit):
             options, se=options.se or self.transform is not None, df=options.df and gls.estimated
         )
         with blas_threads(max(gls.trend.n, len(frame) // 25)):
-            if options.trend or not self.kriges:
-                blup = predict_trend(gls, x, frame.sites, needed, same_field=not options.trend)
-            else:
-                blup = self.predictor.predict(x, frame.sites, needed)
+            blup = self._blup(x, frame.sites, needed)
             df = gls.df(blup.variance, blup.gradient) if needed.df else None
         usual = self._predictive(blup, options, df)
         if self.transform is None:
@@ -170,6 +168,17 @@ class LinearFit(Fit):
         if not options.noise:
             usual = replace(usual, noise=gls.structure.noise_variances(gls.theta, frame.sites)[0])
         return self._corrected(usual, options)
+
+    def _blup(self, x: Matrix, sites: Sites, options: PredictOptions) -> Blup:
+        """Predict in halves while the derivatives, for each parameter and column, are too many."""
+        cells = options.df * len(x) * self.gls.structure.size * self.trend.p
+        if cells > _MOST_DERIVATIVES and (middle := len(x) // 2):
+            halves = slice(middle), slice(middle, None)
+            parts = (self._blup(x[rows], sites.take(rows), options) for rows in halves)
+            return Blup._make(map(np.hstack, zip(*parts, strict=True)))
+        if options.trend or not self.kriges:
+            return predict_trend(self.gls, x, sites, options, same_field=not options.trend)
+        return self.predictor.predict(x, sites, options)
 
     def _predictive(
         self, blup: Blup, options: PredictOptions, df: Vector | None = None
