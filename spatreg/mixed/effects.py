@@ -14,6 +14,9 @@ from spatreg.mixed.predicted import error_growth
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import as_dense
 
+#: The most effects times rows times parameters for which limits allow for the error in θ.
+_MOST_DERIVATIVES = 5e7
+
 
 def predict_effects(gls: GLSFit, term: int) -> Blup:
     """Predict the effects u of a random term, whose covariance with the data is GZ′."""
@@ -35,17 +38,23 @@ def predict_effects(gls: GLSFit, term: int) -> Blup:
     return Blup._make(np.hstack(field) for field in zip(*parts, strict=True))
 
 
+def is_costly(gls: GLSFit, targets: Sites) -> bool:
+    """Tell whether the derivatives of these predictions in θ, which limits use, cost too much."""
+    return gls.large or len(targets) * gls.trend.n * gls.structure.size > _MOST_DERIVATIVES
+
+
 def predict_terms(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Blup:
     """Predict the sum of some terms at rows that need only the blocks which those read.
 
-    With c their covariances with the data, that is c′Py, with the error variance t − c′Pc. A
-    large fit leaves that to its solver, which never forms c.
+    With c their covariances with the data, that is c′Py, with the error variance t − c′Pc. If that
+    `is_costly`, it is left to the solver, which never forms c.
     """
-    if gls.large and set(terms) <= set(gls.structure.random):
+    costly = is_costly(gls, targets)
+    if costly and set(terms) <= set(gls.structure.random):
         no_trend = np.broadcast_to(0.0, (len(targets), len(gls.trend.to_basis)))
         return blup_at(gls, no_trend, targets, PredictOptions(True, noise=False, terms=terms))[0]
     (part, places), parts = gls.structure.part(terms), []
-    theta, options = gls.theta[places], PredictOptions(se=True, df=not gls.large)
+    theta, options = gls.theta[places], PredictOptions(se=True, df=not costly)
     for block in row_blocks(len(targets), gls.trend.n * (1 + options.df * len(places)), 1 << 23):
         own = targets.take(block)
         cross, slopes = part.evaluate(theta, Pairs(own, gls.sites), options.df)

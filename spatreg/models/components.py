@@ -13,7 +13,13 @@ from spatreg.cov import Covariance
 from spatreg.cov.random import RIDGE, RandomColumns
 from spatreg.data.columns import find_columns
 from spatreg.errors import InputError, check_choice, check_level, suggestion
-from spatreg.mixed.effects import heritability, predict_effects, predict_terms, terms_growth
+from spatreg.mixed.effects import (
+    heritability,
+    is_costly,
+    predict_effects,
+    predict_terms,
+    terms_growth,
+)
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.inference import TESTS
 from spatreg.mixed.kriging import Blup
@@ -121,7 +127,8 @@ class Components(Effects):
                 return self._effects_table(blup, index, level)
             tables = []
             for index, sites, own in targets_of(gls, schema, terms):
-                growth = terms_growth(gls, own, sites) if has_growth(gls) else None
+                grows = has_growth(gls) and not is_costly(gls, sites)
+                growth = terms_growth(gls, own, sites) if grows else None
                 blup = predict_terms(gls, own, sites)
                 tables.append(self._effects_table(blup, index, level, growth))
         return pd.concat(tables)

@@ -183,6 +183,13 @@ def test_predictions_and_totals_at_untested_genotypes(name):
     assert_allclose(total, [mean.sum(), errors.sum() ** 0.5], rtol=1e-7)
 
 
+@pytest.mark.parametrize("name", TERMS)
+def test_many_effects_come_from_the_solver_and_are_the_same(name, monkeypatch):
+    usual = fitted(name).random_effects()[["estimate", "se"]]
+    monkeypatch.setattr("spatreg.mixed.effects._MOST_DERIVATIVES", 0)
+    assert_allclose(fitted(name).random_effects()[["estimate", "se"]], usual, atol=1e-8)
+
+
 def test_a_new_site_is_an_average_one():
     table = trial()
     model = fit(TERMS["unstructured"], table, "y ~ 1")
