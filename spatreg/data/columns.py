@@ -275,8 +275,10 @@ def crossed(
 def _spelt_levels(values: pd.Series, known: list[Hashable]) -> tuple[Indices, list[str]]:
     """Return the position of each row's level, or -1 for a gap, and the levels as text."""
     levels = levels_of(values)
-    twins = level_codes(pd.Series(levels, dtype=object, name=values.name), known) if known else []
-    same = [known[t] if t >= 0 else own for own, t in zip(levels, twins, strict=False)] or levels
+    same = levels
+    if known:
+        twins = level_codes(pd.Series(levels, dtype=object, name=values.name), known)
+        same = [known[t] if t >= 0 else own for own, t in zip(levels, twins, strict=True)]
     spelt = [f"{level:.15g}" if isinstance(level, float) else str(level) for level in same]
     place, texts = pd.factorize(np.array(spelt, dtype=object))
     return np.append(place, -1)[level_codes(values, levels)], texts.tolist()

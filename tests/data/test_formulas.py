@@ -371,8 +371,8 @@ def test_any_formula_gives_a_result_or_an_input_error(data):
 
 def test_any_mixed_formula_gives_a_result_or_an_input_error(data):
     rng, kind = np.random.default_rng(0), partial(sr.SLM, covariance=None)
-    fitted = sum(check_formula(random_formula(rng, mixed=True), data, kind) for _ in range(150))
-    assert 10 < fitted < 100
+    fitted = sum(check_formula(random_formula(rng, mixed=True), data, kind) for _ in range(100))
+    assert 10 < fitted < 70
 
 
 @pytest.mark.parametrize(

@@ -164,7 +164,9 @@ class GLS(Components):
     @property
     def smooth_edf_(self) -> pd.Series:
         """The effective degrees of freedom of each smooth, of which a straight line has 1."""
-        return pd.Series(cast(LinearFit, self._effects).smooth_edf, dtype=float)
+        if not (edf := cast(LinearFit, self._effects).smooth_edf):
+            raise AttributeError("smooth_edf_ exists only for a formula with a smooth, as s(x).")
+        return pd.Series(edf, dtype=float)
 
     @property
     def _unequal(self) -> Unequal:
