@@ -27,6 +27,8 @@ Examples:
       --report report.html
   spatreg compare trial.xlsx --formula "yield ~ variety" --coords x,y \\
       --models ols,slm,gam --cv random,block --format csv
+  spatreg compare plots.csv --formula "present ~ cover" --coords x,y \\
+      --models slm,glmm --family binomial
 """
 
 
@@ -114,9 +116,10 @@ def _model_names(given: Mapping[str, Any]) -> list[str]:
         click.get_current_context().get_parameter_source("models") is not ParameterSource.DEFAULT
     )
     kinds = set() if named else kinds_in(given["formula"])
+    added = ["glmm"] * (not named and any(given[name] for name in ("family", "link", "trials")))
     if kinds - {"offset"}:
-        return ["gls", "slm"]
-    return [name for name in given["models"] if not (kinds and name == "knn")]
+        return ["gls", "slm", *added]
+    return [name for name in given["models"] if not (kinds and name == "knn")] + added
 
 
 def _held_out(

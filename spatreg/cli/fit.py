@@ -16,6 +16,8 @@ Examples:
   spatreg fit soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y
   spatreg fit trial.xlsx --formula "yield ~ variety" --coords x,y \\
       --covariance "ar1(col) * ar1(row)" --random block --means variety
+  spatreg fit plots.csv --formula "seedlings ~ cover + offset(log(area))" \\
+      --coords x,y --model glmm --family poisson
 """
 
 
@@ -63,7 +65,7 @@ def fit(**given: Any) -> None:
         raise InputError("Name the factor whose levels are compared, as in --means variety.")
     [(name, model)] = build_models([given["model"]], given).items()
     if given["means"] and not hasattr(model, "means"):
-        raise InputError(f"The model {name} has no adjusted means. Use slm, gls or ols.")
+        raise InputError(f"The model {name} has no adjusted means. Use slm, gls, glmm or ols.")
     account = FitReport(name, model.fit(inputs.read_data(given).table), given)
     if given["save"]:
         sr.save(model, given["save"])

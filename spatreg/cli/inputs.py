@@ -27,7 +27,7 @@ from spatreg.variance import ByLevel
 
 _NAMING = (
     *("coords", "text", "random", "by", "smooth", "location", "means", "domain", "weights"),
-    *("precision", "error_variance", "strata"),
+    *("precision", "error_variance", "strata", "trials"),
 )
 #: The columns that these name are labels, as are those in C() or after a bar in a formula.
 _GROUPING = ("random", "by", "location", "means", "domain", "strata", "cv")

@@ -86,12 +86,15 @@ def inventory(**given: Any) -> None:
         raise InputError("--strata is for the design-based estimate. Leave --no-survey out.")
     source = inputs.read_zones(given["stands"], given)
     polygons, by = stands.checked(source.table, given), given["domain"]
-    work = stands.Inventory(_fitted(raster, given), raster, given)
+    model = _fitted(raster, given)
+    work = stands.Inventory(model, *lidar.with_constants(raster, given))
 
     totals = work.of_model(stands.merged(polygons, []).set_axis(["all"]))
     if by:
         totals = pd.concat([work.of_model(stands.merged(polygons, [by])), totals])
-    if given["survey"]:
+    if given["survey"] and work.unequal_plots:
+        tell("There is no design-based estimate, as the plots differ in their offset or trials")
+    elif given["survey"]:
         totals = pd.concat([totals, work.of_design(polygons, totals.iloc[:, 0])], axis=1)
         tell("The columns survey_* hold only if the plots were placed at random or on a grid")
     totals = outputs.labelled(totals.set_axis(totals.index.astype(str).rename(by)), "stands")

@@ -40,11 +40,22 @@ def rasters_of(files: dict[str, str]) -> Rasters | None:
     return {(path.stem if name == files[name] else name): path for name, path in paths.items()}
 
 
-def read_plots(raster: Rasters, given: Given) -> pd.DataFrame:
-    """Read FILE, and take from the rasters the bands that the model needs and FILE lacks."""
+def with_constants(raster: Rasters, given: Given) -> tuple[Rasters, Given]:
+    """Add those of --constant to the bands, which then carry their names themselves."""
+    if not given["constants"]:
+        return raster, given
+    return _bands(raster, given) | given["constants"], {**given, "bands": []}
+
+
+def _bands(raster: Rasters, given: Given) -> dict[str, tuple[str, int]]:
     with ExitStack() as exits:
         found = Bands(raster, given["bands"] or None, exits).found
-        bands = {band.name: (band.dataset.name, band.number) for band in found}
+        return {band.name: (band.dataset.name, band.number) for band in found}
+
+
+def read_plots(raster: Rasters, given: Given) -> pd.DataFrame:
+    """Read FILE, and take from the rasters the bands that the model needs and FILE lacks."""
+    bands = _bands(raster, given)
     plots = inputs.read_data({**given, "text": [n for n in given["text"] if n not in bands]}).table
     wanted = inputs.names(given, plots.reindex(columns=plots.columns.union(list(bands))))
     plots = inputs.respelt(plots, [name for name in bands if name in wanted])

@@ -23,11 +23,13 @@ class Kind(NamedTuple):
 
 _FIELD = ("covariance", "nugget")
 _UNEQUAL = ("precision", "error_variance", "variance")
-_MIXED = (*_FIELD, "random", "by", "method", "solver", "neighbors", *_UNEQUAL)
+_TERMS = (*_FIELD, "random", "by", "method", "solver", "neighbors")
+_MIXED = (*_TERMS, *_UNEQUAL)
 MODELS = {
     "ols": Kind("OLS", ("precision",)),
     "gls": Kind("GLS", _MIXED),
     "slm": Kind("SLM", (*_MIXED, "response_transform")),
+    "glmm": Kind("GLMM", ("family", "link", "trials", *_TERMS)),
     "kriging": Kind("Kriging", (*_FIELD, "neighbors")),
     "knn": Kind("KNN", ("k", "distance", "se")),
     "forest": Kind("Learner"),
@@ -70,7 +72,7 @@ def build_models(names: list[str], given: Given) -> dict[str, Any]:
             flag = _FLAGS.get(option, option)
             raise InputError(f"--{flag} is for {takers}, and has no effect on {', '.join(kinds)}.")
     readers: dict[str, Callable[[str], Any]] = {"covariance": parse_covariance, "k": _value}
-    readers["variance"] = parse_variance
+    readers |= {"variance": parse_variance, "nugget": _nugget}
     settings |= {name: read(settings[name]) for name, read in readers.items() if name in settings}
     return {name: _built(kind, settings, given) for name, kind in kinds.items()}
 
@@ -121,7 +123,7 @@ def parse_variance(text: str) -> "Power | ByLevel":
 def check_totals(model: object, name: str) -> None:
     """Refuse a model that cannot sum its predictions."""
     if not hasattr(model, "predict_total"):
-        raise InputError(f"The model {name} gives no totals. Use slm, kriging, knn, gam or ols.")
+        raise InputError(f"The model {name} gives no totals. Use slm, glmm, kriging, knn, gam or ols.")
 
 
 def transformed(responses: list[str]) -> list[str]:
@@ -169,6 +171,15 @@ def _arguments(text: str) -> dict[str, Any]:
         else:
             arguments[key] = _value(value)
     return arguments
+
+
+def _nugget(word: str) -> float | None:
+    if word.lower() in ("auto", "estimate"):
+        return None
+    try:
+        return float(word)
+    except ValueError:
+        raise InputError(f"--nugget takes a variance, or auto, and not {word!r}.") from None
 
 
 def _value(word: str) -> Any:

@@ -38,6 +38,19 @@ def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ..
     return [part.strip() for value in values for part in value.split(",") if part.strip()]
 
 
+def _constants(
+    ctx: click.Context, parameter: click.Parameter, words: tuple[str, ...]
+) -> dict[str, float]:
+    pairs = [word.rpartition("=") for word in words]
+    if not all(name.strip() for name, _, _ in pairs):
+        raise click.BadParameter("Write a name and a number, as in area=1.")
+    return {name.strip(): click.FLOAT.convert(value, parameter, ctx) for name, _, value in pairs}
+
+
+def _word(ctx: click.Context, parameter: click.Parameter, word: str | None) -> str | None:
+    return word and "_".join(word.lower().replace("-", " ").split())
+
+
 def _seed(ctx: click.Context, parameter: click.Parameter, seed: int) -> int:
     return click.IntRange(0, 2**32 - 1).convert(seed, parameter, ctx)
 
@@ -145,6 +158,14 @@ def totals(unit: str) -> Decorator:
 rasters = _all(
     option("--bands", metavar="NAMES", **LIST, help="The predictors in the bands, in order."),
     option(
+        "--constant",
+        "constants",
+        metavar="NAME=NUMBER",
+        multiple=True,
+        callback=_constants,
+        help="A predictor that is the same wherever you predict, such as area=1 for an offset.",
+    ),
+    option(
         "--radius",
         "plot_radius",
         type=float,
@@ -165,7 +186,25 @@ def model_settings(*by: str, weights: bool = False) -> Decorator:
             help="exponential, spherical, gaussian, matern, cubic, cauchy, wave, auto or none. "
             'Also "ar1(col) * ar1(row)", "matern(smoothness=1.5)" or "exponential(anisotropic)".',
         ),
-        _model("--nugget", type=float, metavar="VARIANCE", help="Hold the nugget fixed."),
+        _model(
+            "--nugget",
+            metavar="VARIANCE|auto",
+            help="Hold the nugget fixed, or estimate it.  [default: auto; for glmm, 0]",
+        ),
+        _model(
+            "--family",
+            metavar="NAME",
+            callback=_word,
+            help="glmm: poisson, negative_binomial, binomial, gamma, beta or tweedie.  [default: "
+            "poisson]",
+        ),
+        _model(
+            "--link",
+            metavar="NAME",
+            callback=_word,
+            help="glmm: such as probit or cloglog.  [default: log; for shares, logit]",
+        ),
+        _model("--trials", metavar="COLUMN", help="glmm: the totals of a binomial's successes."),
         _model("--random", metavar="COLUMNS", **LIST, help="Factors with random effects."),
         _model(*by, "by", metavar="COLUMN", help="An independent field for each of its levels."),
         _model(
@@ -189,7 +228,7 @@ def model_settings(*by: str, weights: bool = False) -> Decorator:
             help='Unequal variances: "power(COLUMN)", "power(fitted)", "power(COLUMN, 0.5)" or '
             '"level(COLUMN)".',
         ),
-        _model("--method", type=click.Choice(["reml", "ml", "bayes"]), help="[default: reml]"),
+        _model("--method", type=click.Choice(["reml", "ml", "bayes"]), help="[default: reml; for glmm, ml]"),
         _model("--solver", type=click.Choice(["auto", "exact", "vecchia"]), help="[default: auto]"),
         _model("--neighbors", type=int, metavar="N", help="For Vecchia, or for local kriging."),
         _model("--k", "-k", metavar="N|auto", help="knn: the number of donors.  [default: 5]"),

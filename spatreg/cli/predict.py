@@ -118,14 +118,18 @@ def predict(**given: Any) -> None:
         model, data = _model(given, stats), inputs.read_data(given).table
     places = _places(sources, data, given, to_raster) if raster is None else None
     schema = (model if loaded else model.fit(data))._schema
-    grid = places.table if places else cast("Rasters", raster)
-    if loaded and places:
-        grid = saved.located(places.table, model, given)
+    grid: pd.DataFrame | Rasters
+    if places:
+        grid = places.table.assign(**given["constants"])
+        grid = saved.located(grid, model, given) if loaded else grid
+    else:
+        grid, named = lidar.with_constants(cast("Rasters", raster), given)
+        given |= named
     totals = _sums(model, grid, stats, given) if stats else None
     if to_raster:
         running = {"n_jobs": given["jobs"], "progress": outputs.wants_progress(given)}
         how = {"bands": given["bands"] or None, "kind": given["kind"], **running}
-        sr.predict_raster(model, raster, out, given["level"], **how)
+        sr.predict_raster(model, grid, out, given["level"], **how)
         tell(f"Wrote the bands prediction, se, lower and upper to {out}")
         shown = pd.DataFrame({"file": [out]})
     elif out or not stats:

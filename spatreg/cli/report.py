@@ -18,7 +18,7 @@ from spatreg.models.summary import Summary
 
 _FITTED = ["covariance", "nugget", "random_variances", "loglik", "aic", "converged", "rho", "edf"]
 _FITTED += ["waic"]
-_FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse"]
+_FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse", "link", "dispersion", "power"]
 #: Past these, Moran's I takes near neighbours only, and the F tests are left out.
 _MANY_ROWS, _MANY_TERMS = 10_000, 50
 
@@ -110,6 +110,8 @@ class FitReport:
                 title += (
                     ".\nThe raw ones hold the fitted field; the whitened ones test the covariance"
                 )
+            if any(row["residuals"] == "quantile" for row in rows):
+                title += ".\nThe quantile ones test the model, and should have an rmse near 1"
         self.tables["diagnostics"] = f"{title}.{''.join(notes.values())}", pd.DataFrame(rows)
 
     def _add_means(
@@ -117,6 +119,7 @@ class FitReport:
     ) -> None:
         what = " and ".join(factors)
         limits = f"with {100 * self._level:g}% limits"
+        scale = ""
         factor = factors[0] if len(factors) == 1 else factors
         if isinstance(model, Components) and factors[0] in model.random_variances_:
             means = model.random_effects(factors[0], self._level)
@@ -124,6 +127,9 @@ class FitReport:
         else:
             means = model.means(factor, level=self._level, **self._test)
             title = f"Adjusted means of {what}"
+            if (link := getattr(model, "link_", None)) is not None:
+                means = model.means(factor, level=self._level, scale="response", **self._test)
+                scale = f" on the {link} scale"
         ranked = means.sort_values("estimate", ascending=False, kind="stable")
         self.tables["means"] = f"{title}, {limits}", labelled(ranked, "level")
         if contrasts or control is not None:
@@ -131,7 +137,7 @@ class FitReport:
             control = control and levels.get(control, control)
             adjust = "tukey" if control is None else "holm"
             table = model.contrasts(factor, control, adjust, level=self._level, **self._test)
-            title = f"Differences, {limits}, adjusted after {adjust.title()}"
+            title = f"Differences{scale}, {limits}, adjusted after {adjust.title()}"
             self.tables["contrasts"] = title, labelled(table, "contrast")
 
 
@@ -151,6 +157,8 @@ def _kinds(name: str, few: bool) -> list[str]:
     """Return the kinds of residuals that differ for a model, and that are quick to get."""
     if name == "knn":
         return ["loo"]
+    if name == "glmm":
+        return ["raw", "quantile", *["loo"] * few]
     whitened = ["whitened"] * (name != "ols")
     return ["raw", *whitened, *["loo"] * few, "out_of_fold"]
 

@@ -70,9 +70,20 @@ class Inventory:
             yield Cells(Stack(self._raster, self._bands, schema, exits), schema)
 
     @property
+    def unequal_plots(self) -> bool:
+        """Whether the plots' counts come from different areas or numbers of trials."""
+        model = self._model
+        return isinstance(model, sr.GLMM) and bool(model.trials or model._schema.terms.offset)
+
+    @property
     def _plot_area(self) -> float | None:
-        """That of --plot-area, or else of the circle of --radius."""
+        """That of --plot-area, or else of the circle of --radius.
+
+        A count with an offset is predicted for one unit of area, which then is its plot.
+        """
         given, locator = self._given, self._model._schema.locator
+        if given["plot_area"] is None and self.unequal_plots and self._model._schema.terms.offset:
+            return 1.0
         if given["plot_area"] is not None or not given["plot_radius"]:
             return given["plot_area"]
         crs, metres = locator.space.crs if locator else None, self._metres

@@ -8,7 +8,7 @@ import pandas as pd
 from spatreg._types import Indices, Vector
 from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.noise import noise_multiple, rmse_difference_se, spatial_blocks
-from spatreg.evaluation.validation import SCORES, CrossValidation, brief
+from spatreg.evaluation.validation import PRESENCE_SCORES, SCORES, CrossValidation, brief
 
 SHOWN = ["rmse", "rmse_diff", "rmse_diff_se", "mae", "bias", "r2", "coverage", "width", "crps"]
 
@@ -41,9 +41,17 @@ class Ranking:
             best = self.results[self.best]
             se = rmse_difference_se(result.residuals, best.residuals, folds.weights, blocks)
             rows.append([*result.scores, result.scores["rmse"] - best.scores["rmse"], se])
-        columns = [*SCORES, "rmse_diff", "rmse_diff_se"]
+        names = self.results[self.best].scores.index if self.results else SCORES
+        columns = [*names, "rmse_diff", "rmse_diff_se"]
         index = pd.Index([*self.results, *failures], name="model", tupleize_cols=False)
         self.table = pd.DataFrame(rows + [[np.nan] * len(columns)] * len(failures), index, columns)
+
+    @property
+    def shown(self) -> list[str]:
+        """The columns to print. Intervals say little about a 0 or a 1, so they make room."""
+        added = [name for name in PRESENCE_SCORES if name in self.table]
+        hidden = ("mae", "coverage", "width", "crps") if "brier" in added else ()
+        return [*(name for name in SHOWN if name not in hidden), *added, "moran_i"]
 
     @property
     def within_noise(self) -> list[Hashable]:
@@ -75,7 +83,7 @@ class Ranking:
 
     def text(self, level: float) -> str:
         """Lay the ranking out for a terminal."""
-        table = self.table[[*SHOWN, "moran_i"]].rename_axis(None)
+        table = self.table[self.shown].rename_axis(None)
         return "\n".join(
             [
                 self.folds.describe(),

@@ -31,6 +31,9 @@ _HEADINGS = {
     "coverage": "Coverage",
     "width": "Width",
     "crps": "CRPS",
+    "brier": "Brier",
+    "log_loss": "Log loss",
+    "auc": "AUC",
     "moran_i": "Moran's I",
 }
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "formulaic", "matplotlib")
@@ -70,18 +73,17 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
     standing |= dict.fromkeys(ranking.within_noise, "within noise")
     rows = [
         [name, standing.get(name, "failed"), *("–" if np.isnan(s) else brief(s) for s in scores)]
-        for name, scores in ranking.table[list(_HEADINGS)].iterrows()
+        for name, scores in ranking.table[ranking.shown].iterrows()
     ]
     yield tag("p", ranking.verdict(), class_="verdict")
     yield tag("p", f"{ranking.folds.describe()}. {ranking.fitting()}.")
-    yield table(rows, ["Model", "Standing", *_HEADINGS.values()], "numbers")
+    yield table(rows, ["Model", "Standing", *(_HEADINGS[s] for s in ranking.shown)], "numbers")
     yield tag(
         "p",
         f"All scores are of held-out rows. A difference under {ranking.multiple:.2g} standard "
         "errors, which come from leaving out spatial blocks, is within noise; that multiple allows "
-        "for the number of models and of blocks. Bias is predicted minus observed. Coverage "
-        f"and width are those of {100 * level:g}% intervals. CRPS scores the whole predictive "
-        "distribution; less is better.",
+        "for the number of models and of blocks. Bias is predicted minus observed. "
+        + _meanings(ranking.shown, level),
         class_="aside",
     )
     for name, reason in ranking.failures.items():
@@ -92,10 +94,27 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
     draw = partial(plots.comparison, list(names), rmse, se, multiple=ranking.multiple)
     height = max(3.9, 0.25 * len(names))
     figures = [figure(draw, "A bar that crosses the line is within noise of the best.", height)]
-    if curves := ranking.calibration():
+    if "coverage" in ranking.shown and (curves := ranking.calibration()):
         caption = "Interval calibration: below the diagonal, intervals are too narrow."
         figures.append(figure(partial(plots.calibration, LEVELS, curves), caption))
     yield tag("div", *figures, class_="row")
+
+
+def _meanings(shown: list[str], level: float) -> str:
+    if "brier" in shown:
+        return (
+            "Brier's score is the mean squared error of the predicted chances, and the log loss "
+            "punishes a confident mistake harder; less is better. AUC is the chance that a "
+            "presence has a higher prediction than an absence; 0.5 is guessing."
+        )
+    of_counts = (
+        " The log loss is minus the logarithm of the chance that a model gave to the observed "
+        "count; less is better. Limits that are whole numbers cover more than their level."
+    )
+    return (
+        f"Coverage and width are those of {100 * level:g}% intervals. CRPS scores the whole "
+        f"predictive distribution; less is better.{of_counts * ('log_loss' in shown)}"
+    )
 
 
 def _folds(folds: CVFolds) -> Iterator[Markup]:
@@ -132,7 +151,8 @@ def _predictions(ranking: Ranking) -> Iterator[Markup]:
         yield tag("p", f"The response itself has {_moran(results[ranking.best], 'observed')}.")
     reach = max((np.abs(result.residuals).max() for result in results.values()), default=0) or 1.0
     for name, result in results.items():
-        figures = [figure(result.plot, "Observed against predicted.")]
+        grouped = ", in ten groups of rows with like predictions" * result.of_presence
+        figures = [figure(result.plot, f"Observed against predicted{grouped}.")]
         if folds.locator is not None:
             xy, caption = folds.located("A map")[1], _moran(result, "residuals")
             for where, rows in _fields(result):

@@ -20,7 +20,7 @@ from spatreg.evaluation.inputs import CVData, PerRow, SpatialContext
 from spatreg.evaluation.predict import hold_out
 from spatreg.evaluation.ranking import Ranking
 from spatreg.evaluation.report import Arguments
-from spatreg.evaluation.validation import CrossValidation
+from spatreg.evaluation.validation import CrossValidation, score_names
 from spatreg.parallel import WarningLog
 from spatreg.solvers.factor import PredictOptions
 from spatreg.splits.resolve import Scheme
@@ -140,6 +140,9 @@ def compare(
 ) -> Comparison:
     """Rank models by their error on the same folds and the same rows.
 
+    A response of 0 and 1 also gets the scores ``brier``, ``log_loss`` and ``auc``. If a `GLMM` of
+    counts is among the models, all get ``log_loss``.
+
     A model that fails in any fold is reported and not ranked. If all fail, the first error is
     raised.
 
@@ -193,8 +196,9 @@ def compare(
                 finished[name] = held
                 lost |= np.isnan(held.prediction)
         scored, results = log.run(partial(folds.scored, inputs, weighting, lost)), {}
+        names = score_names(inputs.observed, finished.values())
         for name, held in finished.items():
-            parts = name, scored, held, level, log.messages, inputs.models[name]
+            parts = name, scored, held, level, log.messages, inputs.models[name], names
             results[name] = log.run(partial(CrossValidation, *parts))
         rankings[scheme] = log.run(partial(Ranking, scored, results, failures))
     if len(errors) == len(named) * len(schemes):

@@ -1,6 +1,6 @@
 """The cross-validated predictions of one model, and their scores."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,20 +16,28 @@ from spatreg.diagnostics.spread import growth_notes
 from spatreg.errors import InputError, check_choice, check_level, counted
 from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.inputs import CVModel
+from spatreg.evaluation.losses import crps_of, is_of_counts, log_loss_of
 from spatreg.evaluation.predict import OutOfFold
-from spatreg.metrics._intervals import crps_losses, quantile_losses
 from spatreg.models.predictive import Predictive
 from spatreg.plots.levels import residual_maps
 
 SCORES = ("rmse", "mae", "bias", "r2", "nrmse", "srb", "coverage", "width", "crps", "moran_i")
+PRESENCE_SCORES = ("brier", "log_loss", "auc")
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
-_QUANTILES = 100
 #: Moran's I costs a pass over all pairs, so the score takes at most so many locations.
 MOST_SITES = 20_000
 _SHARED = Withheld(
     "the residuals of a fold share the error of one fit, which looks like a pattern. For a test, "
     "use moran() of the fitted model"
 )
+
+
+def score_names(observed: Vector, held: Iterable[OutOfFold]) -> tuple[str, ...]:
+    """Return the scores for a response, and for the predictions of all the models of it."""
+    if np.isin(observed, (0, 1)).all():
+        return SCORES + PRESENCE_SCORES
+    counts = any(is_of_counts(predictive) for each in held for predictive in each.predictives)
+    return SCORES + ("log_loss",) * counts
 
 
 class CrossValidation:
@@ -42,7 +50,8 @@ class CrossValidation:
         sorted by ``row``, which is its position in the data.
     scores : Series
         ``rmse, mae, bias, r2, nrmse, srb, coverage, width, crps, moran_i``, pooled over all
-        predictions. Those that need an se or locations are NaN without them.
+        predictions. Those that need an se or locations are NaN without them. A response of 0 and 1
+        adds ``brier, log_loss, auc``, and a model of counts adds ``log_loss``.
     weights : ndarray
         The weight of each prediction in the scores. They sum to one.
     refit : bool
@@ -50,6 +59,8 @@ class CrossValidation:
     dropped, unseen : ndarray
         The positions of incomplete rows, and of rows with a level that their fold's training rows
         lacked.
+    of_presence : bool
+        Whether the response is 0 or 1.
     notes : tuple of str
         What the CV scheme decided.
     warnings : list of str
@@ -73,7 +84,9 @@ class CrossValidation:
         level: float,
         warnings: list[str],
         model: CVModel,
+        names: tuple[str, ...] = SCORES,
     ) -> None:
+        self._names, self.of_presence = names, "brier" in names
         self._model, self._fields = model, model.fields()
         self.name, self.level, self.warnings = name, level, warnings
         self.setting, self._held = setting, held
@@ -188,6 +201,7 @@ class CrossValidation:
         ----------
         kind : {"predictions", "calibration", "residuals"}
             Observed against predicted, achieved against nominal coverage, or a map of residuals.
+            For a response of 0 and 1, the first shows ten groups of rows with like predictions.
         ax : matplotlib Axes, optional
             For the map of a model with `by`, one for each level.
 
@@ -201,8 +215,11 @@ class CrossValidation:
             achieved = self.calibration()
             return plots.calibration(achieved.index, achieved.to_numpy(), ax=ax)
         if kind == "predictions":
+            pairs = pd.DataFrame({"observed": setting.observed, "predicted": self._prediction})
+            if self.of_presence:
+                pairs = pairs.groupby(np.ceil(10 * pairs.predicted.rank(pct=True))).mean()
             label = setting.response
-            return plots.observed_predicted(setting.observed, self._prediction, label=label, ax=ax)
+            return plots.observed_predicted(pairs.observed, pairs.predicted, label=label, ax=ax)
         locator, xy = setting.located("A map of residuals")
         label = "observed − predicted"
         if (fields := self.fields) is not None:
@@ -231,14 +248,21 @@ class CrossValidation:
 
     @cached_property
     def _crps(self) -> Vector:
+        return self._losses(crps_of)
+
+    @cached_property
+    def _log_losses(self) -> Vector:
+        return self._losses(log_loss_of)
+
+    def _losses(self, loss: Callable[[Predictive, Vector], Vector]) -> Vector:
         ends = np.cumsum([len(predictive.location) for predictive in self._held.predictives])
         observed = np.full(ends[-1], np.nan)
         observed[self.setting.order] = self.setting.observed
         parts = iter(np.split(observed, ends))
-        return self._read(lambda predictive: _crps_of(predictive, next(parts)))
+        return self._read(lambda predictive: loss(predictive, next(parts)))
 
     def _score(self, records: Indices) -> dict[str, float]:
-        scores = dict.fromkeys(SCORES, np.nan)
+        scores = dict.fromkeys(self._names, np.nan)
         y, w = self.setting.observed[records], self.weights[records]
         if not w.any():
             return scores
@@ -249,6 +273,13 @@ class CrossValidation:
             scores["coverage"] = metrics.coverage(y, lower, upper, w)
             scores["width"] = metrics.width(lower, upper, w)
             scores["crps"] = float(np.average(self._crps[records], weights=w))
+        if self.of_presence:
+            chances = np.clip(self._prediction[records], 0, 1)
+            scores["brier"] = metrics.brier(y, chances, w)
+            scores["log_loss"] = metrics.log_loss(y, chances, w)
+            scores["auc"] = metrics.auc(y, self._prediction[records], w)
+        elif "log_loss" in scores:
+            scores["log_loss"] = float(np.average(self._log_losses[records], weights=w))
         scores["moran_i"] = self._moran_score(self.residuals, records)
         return scores
 
@@ -280,15 +311,3 @@ class CrossValidation:
 def brief(number: float) -> str:
     """Write a score with three significant digits, and in full from 1,000 to a million."""
     return f"{number:.0f}" if 99.95 <= abs(number) < 1e6 or number == 0 else f"{number:#.3g}"
-
-
-def _crps_of(predictive: Predictive, observed: Vector) -> Vector:
-    """Use the closed form for a normal or t distribution, and otherwise average over quantiles."""
-    heavy = predictive.df is not None and (predictive.df <= 1).any()
-    plain = type(predictive) is Predictive and predictive.transform is None
-    if plain and predictive.errors is None and not heavy:
-        return crps_losses(observed - predictive.location, predictive.se, predictive.df)
-    total = np.zeros(len(observed))
-    for share in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:
-        total += quantile_losses(observed, predictive.quantile(share), share)
-    return total / _QUANTILES

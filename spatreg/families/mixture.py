@@ -128,17 +128,34 @@ class Mixture:
         result = np.empty(len(y))
         for rows in self._blocks():
             part, own = self.take(rows), y[rows]
-            if part.sd.any():
-                centre = self.family.natural(part._typical_mean(own))
-                z, masses = part._nodes(centre + part._width(centre) * [[-4.0], [0.0], [4.0]])
-            else:
-                z, masses = np.zeros((1, len(own))), np.ones((1, len(own)))
+            z, masses = part._nodes_near(own)
             used = masses > 0
             at, n = (np.broadcast_to(v, z.shape)[used] for v in (own, part.n))
             mu = self.inverse_link((part.location + part.sd * z)[used])
             masses[used] *= self.family.cdf(at, mu, n)
             result[rows] = masses.sum(axis=0)
         return result
+
+    def chance(self, y: Vector) -> Vector:
+        """Return the chance that Y rounds to the whole number y."""
+        if not self.family.discrete:
+            below = self.cdf(np.maximum(y - 0.5, 0.5)) * (y > 0)
+            return self.cdf(y + 0.5) - below
+        result = np.empty(len(y))
+        for rows in self._blocks():
+            part, own = self.take(rows), y[rows]
+            z, masses = part._nodes_near(own)
+            xi = np.clip(self.link.natural(part.location + part.sd * z), -300, 300)
+            logs = self.family.kernel(own, xi, part.n) + self.family.constant(own, part.n)
+            result[rows] = (masses * np.exp(logs)).sum(axis=0)
+        return result
+
+    def _nodes_near(self, y: Vector) -> tuple[Matrix, Matrix]:
+        """Return nodes and masses that resolve the means for which y is likely."""
+        if not self.sd.any():
+            return np.zeros((1, len(y))), np.ones((1, len(y)))
+        centre = self.family.natural(self._typical_mean(y))
+        return self._nodes(centre + self._width(centre) * [[-4.0], [0.0], [4.0]])
 
     def _typical_mean(self, y: Vector) -> Vector:
         """Return a mean for which y is about the median."""

@@ -22,19 +22,23 @@ from spatreg.metrics._points import (
     share_correct,
     srb,
 )
+from spatreg.metrics._presence import auc, brier, log_loss
 from spatreg.metrics._selection import sensitivity, spatial_share, true_discovery_proportion
 
 #: The names that the forestry and field-trial literature gives to the same scores.
 rmspe, pcc, centred_r2, tdp = rmse, share_correct, centered_r2, true_discovery_proportion
 
 __all__ = [
+    "auc",
     "bias",
+    "brier",
     "centered_r2",
     "centred_r2",
     "coverage",
     "crps",
     "interval_score",
     "kendall_tau",
+    "log_loss",
     "mae",
     "nrmse",
     "pcc",
