@@ -1,7 +1,7 @@
 """The public GLMM."""
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
@@ -24,6 +24,7 @@ from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.linear.terms import as_names, columns_of, error_terms, model_terms
 from spatreg.families import FAMILIES
 from spatreg.families.observations import Observations
+from spatreg.mixed.inference import KENWARD_ROGER
 from spatreg.models.components import Components
 from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
@@ -249,10 +250,75 @@ class GLMM(Components, Totals):
                 arguments=["scale", "support", "plot_area"],
             )
         if scale == "link":
-            model._fitted = _OnLinkScale(self._glmm.frame, self._glmm)
+            model._fitted = _View(self._glmm.frame, self._glmm.predict_link)
+        if areas and self.trials is not None:
+            model._fitted = replace(self._glmm, counts_successes=False)
         return Totals.predict_interval(
             model, X, level, kind, quantile, progress, support=support, plot_area=plot_area
         )
+
+    def _fit_for_sizes(self, weights: Columns | ArrayLike) -> Fit | None:
+        """Sum shares where the weights are the trials, which would otherwise count twice."""
+        if not (isinstance(weights, str) and weights == self.trials):
+            return None
+        frame = self._glmm.frame
+        shares = replace(frame, y=frame.y / trials_of(frame))
+        return replace(self._glmm, frame=shares, counts_successes=False)
+
+    def score(
+        self, X: Table, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return R² on the complete rows; with `trials`, that of the numbers of successes.
+
+        Parameters
+        ----------
+        X : DataFrame, GeoDataFrame or array
+        y, sample_weight : array-like, optional
+
+        Returns
+        -------
+        float
+        """
+        model = copy.copy(self)
+        model._fitted = _View(self._glmm.frame, self._glmm.predict_held_out)
+        return Totals.score(model, X, y, sample_weight)
+
+    def means(
+        self,
+        factor: Columns,
+        test: str = KENWARD_ROGER,
+        level: float = 0.95,
+        *,
+        by: Columns = None,
+        letters: bool = False,
+        adjust: str | None = "tukey",
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """Estimate the mean of each level, adjusted for the other terms, with an offset of 0.
+
+        Parameters
+        ----------
+        factor, test, level, by, letters, adjust
+            As for `SLM`.
+        scale : {"link", "response"}
+            ``"response"`` takes the means and their limits through the inverse link, which gives
+            those of a typical place or block, whose own effect is 0.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, se, df, lower, upper`` by level.
+        """
+        check_choice("scale", scale, ("link", "response"))
+        table = super().means(factor, test, level, by=by, letters=letters, adjust=adjust)
+        if scale == "link":
+            return table
+        observations, eta = self._glmm.posterior.observations, table["estimate"].to_numpy()
+        family, link = observations.family, observations.link
+        with np.errstate(invalid="ignore"):
+            lower, upper = np.sort(observations.mean(table[["lower", "upper"]].to_numpy())).T
+            se = table["se"] * np.abs(family.mean_slope(link.natural(eta)) * link.slope(eta))
+            return table.assign(estimate=observations.mean(eta), se=se, lower=lower, upper=upper)
 
     def residuals(self, kind: str = "raw", *, random_state: Seed = 0) -> pd.Series:
         """Return the residuals.
@@ -320,11 +386,11 @@ class GLMM(Components, Totals):
 
 
 @dataclass(eq=False)
-class _OnLinkScale(Fit):
-    """A fit that predicts the linear predictor in place of the response."""
+class _View(Fit):
+    """A fit that predicts on another scale, for the calls that all models share."""
 
     frame: ModelFrame
-    fit: GLMMFit
+    read: Callable[[ModelFrame, PredictOptions], Predictive]
 
     def predict(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
-        return self.fit.predict_link(frame, options)
+        return self.read(frame, options)

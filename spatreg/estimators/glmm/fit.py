@@ -56,6 +56,8 @@ class GLMMFit(Fit):
     splines : sequence of Spline
     doubts : sequence of str
         What the fit warned of.
+    counts_successes : bool
+        Whether a total sums a binomial's successes, rather than its shares.
     """
 
     frame: ModelFrame
@@ -63,6 +65,7 @@ class GLMMFit(Fit):
     estimates: State
     splines: Sequence[Spline] = ()
     doubts: Sequence[str] = ()
+    counts_successes: bool = True
 
     residual_kinds = ("raw", "quantile", "pearson", "loo")
     untestable = ""
@@ -177,6 +180,10 @@ class GLMMFit(Fit):
         result = replace(result, location=result.unit * expected)
         return result.with_se() if options.se else result
 
+    def predict_held_out(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
+        """Predict in the units of the training response."""
+        return self.predict(frame, replace(options, measured=True))
+
     def predict_link(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
         """Predict the linear predictor by its mode."""
         latent = self.latent(frame, options, whole=True)
@@ -190,8 +197,8 @@ class GLMMFit(Fit):
         return Predictive(latent.mode, np.sqrt(variance), df)
 
     def total(self, frame: ModelFrame, sums: Sums) -> Array:
-        """Return the sums of new observations, which for the binomial are successes."""
-        options = PredictOptions(measured=True)
+        """Return the sums of new observations, with limits that trust the model."""
+        options = PredictOptions(measured=self.counts_successes)
         latent = self.latent(frame, options)
         each, link = self._predictive(frame, latent, options), self.posterior.observations.link
         sd = np.sqrt(latent.variance) * (np.sign(link.slope(latent.mean)) if link.bounded else 1)

@@ -59,7 +59,7 @@ def total(
         [size * replace(matched, sd=matched.sd * stretch(linear.df, s)).quantile(s) for s in shares]
     )
     if each.family.has_zeros and sums.noise is None:
-        limits = _as_counted(limits, shares, mixture, sums.matrix, estimate**2 < 30 * noise)
+        limits = _as_counted(limits, shares, mixture, sums.matrix.multiply(each.unit / each.trials).tocsr(), estimate**2 < 30 * noise)
     return np.column_stack([estimate, np.sqrt(surface + noise), *(limits * (estimate > 0))])
 
 
@@ -129,6 +129,6 @@ def _as_counted(
     low, high = (
         each.reduceat(matrix.data, matrix.indptr[:-1]) for each in (np.minimum, np.maximum)
     )
-    even = (low == high) & (low > 0)
+    even = np.isclose(low, high, rtol=1e-12, atol=0) & (low > 0)
     limits[:, even] = np.round(limits[:, even] / low[even]) * low[even]
     return limits
