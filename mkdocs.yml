@@ -33,6 +33,7 @@ nav:
       - areas.md
       - survey.md
       - field-trials.md
+      - counts.md
       - selection.md
       - validation.md
       - large-data.md
@@ -54,6 +55,7 @@ nav:
       - benchmarks.md
       - studies/forestry.md
       - studies/field-trials.md
+      - studies/counts.md
       - studies/selection.md
       - studies/validation.md
       - studies/p-values.md

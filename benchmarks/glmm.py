@@ -31,7 +31,9 @@ def main():
         times = [seconds(lambda d=data, m=model: m.fit(d)) for data in surveys]
         detail = f"{np.median(times):.2f} s; three surveys, at most {max(times) / unit:.0f}"
         most = 100 if family == "poisson" else None
-        report(f"GLMM, {family}, n = {N:,}", np.median(times) / unit, "Cholesky", most, None, detail)
+        report(
+            f"GLMM, {family}, n = {N:,}", np.median(times) / unit, "Cholesky", most, None, detail
+        )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from spatreg.errors import InputError, check_count, warn
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.sar.fit import SARFit
 from spatreg.estimators.selection import (
-    LikelihoodFit,
+    GaussianFit,
     fixed_effects,
     is_same_response,
     likelihood_fit,
@@ -85,7 +85,7 @@ def likelihood_ratio(
     """
     check_count("simulations", _SIMULATIONS if simulations is None else simulations, 19)
     models = {"null": null, "alternative": alternative}
-    fits = {name: likelihood_fit(name, model) for name, model in models.items()}
+    fits = {name: _gaussian_fit(name, model) for name, model in models.items()}
     table = likelihoods(fits).sort_values("parameters")
     if not (df := int(np.diff(table["parameters"])[0])):
         raise InputError(
@@ -105,11 +105,20 @@ def likelihood_ratio(
     return LikelihoodRatio(statistic, df, p)
 
 
+def _gaussian_fit(name: str, model: Model) -> GaussianFit:
+    if not isinstance(fit := likelihood_fit(name, model), GaussianFit):
+        raise InputError(
+            f"The {name} is a GLMM, for which this test is not available. Test its terms with "
+            "anova(), or compare the fits with aic_table."
+        )
+    return fit
+
+
 class _Pair(NamedTuple):
     """Two nested fits. `rows` finds the larger one's rows in the smaller, if that is known."""
 
-    small: LikelihoodFit
-    large: LikelihoodFit
+    small: GaussianFit
+    large: GaussianFit
     rows: Indices | None
     kind: Nesting
     df: int
@@ -164,12 +173,12 @@ def _withheld(reason: str) -> float:
     return np.nan
 
 
-def _with_terms(fit: LikelihoodFit) -> GLSFit | None:
+def _with_terms(fit: GaussianFit) -> GLSFit | None:
     """Return the solution of a fit that has a field or random terms."""
     return fit.gls if isinstance(fit, LinearFit) and fit.gls.structure.terms else None
 
 
-def _is_small(fit: LikelihoodFit, added: int) -> bool:
+def _is_small(fit: GaussianFit, added: int) -> bool:
     """Tell whether the chi-squared test of some fixed effects rejects too often in these rows."""
     trend, gls = fixed_effects(fit), _with_terms(fit)
     critical = np.expm1(chdtri(added, 0.05) / trend.n) * trend.dof / added
@@ -182,7 +191,7 @@ def _is_small(fit: LikelihoodFit, added: int) -> bool:
     )
 
 
-def _shared_rows(small: LikelihoodFit, large: LikelihoodFit) -> Indices | None:
+def _shared_rows(small: GaussianFit, large: GaussianFit) -> Indices | None:
     """Return where each row of the larger model stands in the smaller, if that can be told."""
     (first, a), (second, b) = ((fit.frame.index, response_of(fit)) for fit in (small, large))
     by_label = [first.get_indexer(second)] if first.is_unique else []
@@ -193,12 +202,12 @@ def _shared_rows(small: LikelihoodFit, large: LikelihoodFit) -> Indices | None:
     return None
 
 
-def _offset_gap(small: LikelihoodFit, large: LikelihoodFit, rows: Indices) -> Vector:
+def _offset_gap(small: GaussianFit, large: GaussianFit, rows: Indices) -> Vector:
     """Return by how much the smaller model's offset exceeds the larger's."""
     return fixed_effects(large).y - fixed_effects(small).y[rows]
 
 
-def _checked_nesting(small: LikelihoodFit, large: LikelihoodFit, rows: Indices | None) -> Nesting:
+def _checked_nesting(small: GaussianFit, large: GaussianFit, rows: Indices | None) -> Nesting:
     """Return how the smaller model's errors lie within the larger's, or refuse the pair."""
     inner, outer = fixed_effects(small).basis, fixed_effects(large).basis
     if rows is not None:

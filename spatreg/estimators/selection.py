@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Vector
 from spatreg.data.schema import ModelFrame
 from spatreg.errors import InputError, listing
+from spatreg.estimators.glmm.fit import GLMMFit
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.ols import OLSFit
 from spatreg.estimators.sar.fit import SARFit
@@ -40,6 +41,11 @@ class LikelihoodFit(Protocol):
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
+
+
+@runtime_checkable
+class GaussianFit(LikelihoodFit, Protocol):
+    """A fit whose likelihood ratios can be simulated."""
 
     def loglik_of(self, y: Vector, reml: bool) -> float:
         """Return the log-likelihood of this model, fitted anew to another response."""
@@ -104,6 +110,13 @@ def is_same_response(first: Vector, second: Vector) -> bool:
     return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.abs(first).max()))
 
 
+def _atoms(fit: LikelihoodFit) -> tuple[bool, bool]:
+    """Tell whether a fit gives whole numbers a probability, and whether it gives zeros one."""
+    if not isinstance(fit, GLMMFit):
+        return False, False
+    return fit.family.discrete, fit.family.has_zeros and bool((fit.frame.y == 0).any())
+
+
 def likelihoods(fits: Mapping[Name, LikelihoodFit]) -> pd.DataFrame:
     """Return each fit's count of parameters and its log-likelihood, if they can be compared."""
     if not fits:
@@ -117,6 +130,11 @@ def likelihoods(fits: Mapping[Name, LikelihoodFit]) -> pd.DataFrame:
             "all with method='ml'."
         )
     for name, fit in others:
+        if _atoms(lead) != _atoms(fit):
+            raise InputError(
+                f"One of {first!r} and {name!r} gives a probability to values for which the other "
+                "has a density, so their likelihoods cannot be compared. Use sr.compare."
+            )
         a, b = fixed_effects(lead), fixed_effects(fit)
         ours, theirs = np.sort(response_of(lead)), np.sort(response_of(fit))
         if a.n != b.n or not is_same_response(ours, theirs):

@@ -15,7 +15,7 @@ from spatreg.data.rasters import Raster, names_rasters
 from spatreg.errors import InputError, check_choice, check_count, check_level, warn
 from spatreg.models.base import Model, optional
 from spatreg.models.blocks import check_support, larger_than_plots
-from spatreg.models.fit import DrawsFit
+from spatreg.models.fit import DrawsFit, Fit
 from spatreg.models.limits import one_warning
 from spatreg.models.offsets import values_with_offset
 from spatreg.models.population import Request, of_raster, of_table
@@ -99,7 +99,8 @@ class Totals(Model):
             self._check_areas()
         schema, block = self._schema, support == "block"
         request = Request(stat, weights, by, include_sample, plot_area)
-        summing = Summing(schema, self._fitted, False, level, random_state, limits)
+        fit = self._summed_fit(weights)
+        summing = Summing(schema, fit, False, level, random_state, limits)
         if names_rasters(X):
             if block:
                 raise InputError(
@@ -124,7 +125,7 @@ class Totals(Model):
             work = partial(of_table, summing, table, request, block)
         with one_warning():
             result = work()
-        as_plots = weights is not None and plot_area is None and not block
+        as_plots = weights is not None and plot_area is None and not block and fit is self._fitted
         if as_plots and not has_polygons(schema.training) and not self._why_no_areas():
             warn(
                 "Each row counts as one plot, whatever its weight, so the se is too large if rows "
@@ -173,6 +174,10 @@ class Totals(Model):
             drawn = fit.sample(frame, n, kind == "observation", rng)
             draws[frame.positions] = values_with_offset(self._schema, frame, drawn)
         return draws
+
+    def _summed_fit(self, weights: Columns | ArrayLike) -> Fit:
+        """Return the fit whose predictions these weights multiply."""
+        return self._fitted
 
     def _why_no_areas(self) -> str:
         return ""

@@ -16,7 +16,6 @@ from spatreg.solvers.choice import choose_solver
 from spatreg.solvers.dense import Dense, DenseCovariance, Panels, _panel_traces
 from spatreg.solvers.linalg import Lazy, cholesky, matmul, solve_lower
 from spatreg.solvers.solver import Solver
-from spatreg.solvers.woodbury import Woodbury
 
 
 class Inverse(Protocol):
@@ -48,7 +47,7 @@ class Reweighted(Lazy):
     """
 
     def __init__(self, structure: Structure, sites: Sites, name: str, neighbors: int) -> None:
-        self.structure, self.sites, self._choice = structure, sites, (name, neighbors)
+        self.structure, self.sites = structure, sites
         self._first = choose_solver(structure, sites, name, neighbors)
         self._first.check_size()
         self.name = self._first.name
@@ -69,10 +68,7 @@ class Reweighted(Lazy):
 
     def solver(self, errors: Vector) -> Solver:
         """Return the Gaussian solver for these error variances."""
-        sites = Sites({**self.sites.blocks, KNOWN: errors[:, None]})
-        if self.name == "vecchia":
-            return _with_sites(self._first, sites)
-        return choose_solver(self.structure, sites, *self._choice)
+        return self._first.with_sites(Sites({**self.sites.blocks, KNOWN: errors[:, None]}))
 
     def at(self, theta: Vector, gradient: bool) -> Callable[[Vector], Inverse]:
         """Return what factorises Σ at θ, given the error variances."""
@@ -124,19 +120,6 @@ class _DenseInverse:
 
     def quadratic_forms(self, v: Matrix) -> Matrix:
         return np.einsum("ank,nk->ak", self.dsigma_dot(v), v)
-
-
-def _with_sites(solver: Solver, sites: Sites) -> Solver:
-    """Change the error variances of Vecchia's solver, but neither its order nor its neighbours."""
-    from spatreg.solvers.vecchia.solver import Vecchia
-
-    if isinstance(solver, Vecchia):
-        return solver.with_sites(sites)
-    solver = copy.copy(solver)
-    solver.sites = sites
-    if isinstance(solver, Woodbury):
-        solver.base = _with_sites(solver.base, sites)
-    return solver
 
 
 def told_apart(sites: Sites, keys: Matrix) -> Sites:

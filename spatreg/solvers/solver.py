@@ -83,6 +83,12 @@ class Solver(ABC):
         """Return a solver whose approximation is good near θ, and does not move with θ."""
         return self
 
+    def with_sites(self, sites: Sites) -> Self:
+        """Return the solver of rows that differ only in their noise, with all that it has kept."""
+        solver = object.__new__(type(self))
+        vars(solver).update(vars(self), sites=sites)
+        return solver
+
     def likelihood(self, trend: Trend, reml: bool, near: Vector) -> Likelihood:
         """Return the likelihood. An approximate one is made to be good at the θ `near`."""
         solver = self.near(near)

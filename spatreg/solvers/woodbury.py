@@ -346,6 +346,12 @@ class Woodbury(Solver):
         solver.base = self.base.near(theta[self.places])
         return solver
 
+    def with_sites(self, sites: Sites) -> Self:
+        """Change the noise of the solver below."""
+        solver = super().with_sites(sites)
+        solver.base = self.base.with_sites(sites)
+        return solver
+
     def factor(self, theta: Vector) -> WoodburyFactor:
         """Factorise R and M."""
         return WoodburyFactor(self, theta)

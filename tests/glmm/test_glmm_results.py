@@ -16,7 +16,9 @@ NEW = PLOTS[:40].assign(x=lambda d: 0.3 * d.x, y=lambda d: 0.3 * d.y)
 MODELS = {
     "poisson": sr.GLMM("seedlings ~ cover + offset(log(area))", coords=XY),
     "nugget": sr.GLMM("beetles ~ cover", coords=XY, nugget=None),
-    "binomial": sr.GLMM("alive ~ cover + (1|stand)", family="binomial", trials="planted", coords=XY),
+    "binomial": sr.GLMM(
+        "alive ~ cover + (1|stand)", family="binomial", trials="planted", coords=XY
+    ),
 }
 
 
@@ -60,9 +62,10 @@ def test_scores_count_successes():
     model = fitted("binomial")
     expected = model.predict(PLOTS) * PLOTS.planted
     assert model.score(PLOTS) == pytest.approx(sr.metrics.r2(PLOTS.alive, expected))
-    plain = sr.GLMM("alive ~ cover + (1|stand)", family="binomial", trials="planted", coords=XY)
-    plain.set_params(covariance=None, nugget=0.3)
-    assert sr.compare({"glmm": plain, "ols": sr.OLS("alive ~ cover")}, PLOTS, cv=3).best == "glmm"
+    plain = sr.GLMM("alive ~ cover", family="binomial", trials="planted", covariance=None)
+    with pytest.warns(sr.FitWarning, match="overdispersed"):
+        ranking = sr.compare({"glm": plain, "ols": sr.OLS("alive ~ cover")}, PLOTS[:40], cv=3)
+    assert ranking.best == "glm"
 
 
 def test_an_offset_scales_the_prediction():
@@ -119,8 +122,18 @@ def changed(name, value):
         ("cones ~ 1", {"family": "tweedie"}, PLOTS.assign(cones=0), "zero in every row"),
         ("cones ~ 1", {"family": "binomial"}, PLOTS.assign(cones=1), "success in every trial"),
         ("alive ~ 1", {"family": "binomial"}, PLOTS, "column of totals as trials="),
-        ("alive ~ 1", {"family": "binomial", "trials": "planted"}, changed("alive", 99), "more suc"),
-        ("alive ~ 1", {"family": "binomial", "trials": "planted"}, changed("planted", 0), "least 1"),
+        (
+            "alive ~ 1",
+            {"family": "binomial", "trials": "planted"},
+            changed("alive", 99),
+            "more suc",
+        ),
+        (
+            "alive ~ 1",
+            {"family": "binomial", "trials": "planted"},
+            changed("planted", 0),
+            "least 1",
+        ),
         ("share ~ 1", {"family": "gamma"}, changed("share", 0), "zero in row 0.*tweedie"),
         ("share ~ 1", {"family": "gamma"}, PLOTS.assign(share=2), "constant"),
         ("share ~ 1", {"family": "beta"}, changed("share", 1), "exactly 0 or 1"),
@@ -148,7 +161,7 @@ def test_a_level_of_zeros_gets_half_an_event():
 def test_a_predictor_that_separates_leaves_finite_estimates(gap):
     plots = PLOTS.assign(a=np.r_[-np.linspace(gap, 2, 60), np.linspace(gap, 2, 60)])
     with pytest.warns(sr.FitWarning, match="separation"):
-        model = sr.GLMM("I(a > 0) ~ a", family="binomial", coords=XY).fit(plots.assign(b=0))
+        model = sr.GLMM("z ~ a", family="binomial", coords=XY).fit(plots.assign(z=plots.a > 0))
     assert ((model.predict(plots) > 0.5) == (plots.a > 0)).all()
     assert (model.summary().coefficients.se < 1e3).all()
 
@@ -166,3 +179,13 @@ def test_overdispersed_counts_are_named(terms):
     model = sr.GLMM(f"beetles ~ cover {terms * (not field)}", coords=XY)
     with pytest.warns(sr.FitWarning, match="overdispersed.*negative_binomial"):
         model.set_params(covariance="exponential" if field else None).fit(PLOTS)
+
+
+def test_families_are_ranked_by_aic_only_where_likelihoods_compare():
+    counts = sr.GLMM("beetles ~ cover", family="negative_binomial", covariance=None).fit(PLOTS)
+    table = sr.aic_table({"plain": counts, "field": fitted("nugget")})
+    assert table.aic.to_dict() == pytest.approx({"field": fitted("nugget").aic_, "plain": 745.7346})
+    with pytest.raises(sr.InputError, match="density"):
+        sr.aic_table([counts, sr.OLS("beetles ~ cover").fit(PLOTS)])
+    with pytest.raises(sr.InputError, match="GLMM.*aic_table"):
+        sr.likelihood_ratio(counts, fitted("nugget"))

@@ -97,7 +97,8 @@ def test_every_exact_solver_gives_the_dense_fit(formula, options, monkeypatch):
     parameters, found = posterior.parameters + 0.05, fast.predict_interval(new, kind="mean")
     own = posterior.model.at(parameters, posterior.start)
     monkeypatch.setattr(choice, "FEW_ROWS", 1000)
-    slow = sr.GLMM(formula, coords=XY, **options)._learn(data, None, fit_of(fast).state())
+    with warnings.catch_warnings(action="ignore", category=sr.FitWarning):
+        slow = sr.GLMM(formula, coords=XY, **options)._learn(data, None, fit_of(fast).state())
     other = replace(posterior.model, solver=fit_of(slow).posterior.model.solver)
     dense = other.at(parameters, posterior.start)
     assert_allclose([own.loglik, *own.gradient], [dense.loglik, *dense.gradient], atol=1e-4)

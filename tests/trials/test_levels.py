@@ -156,7 +156,11 @@ def test_each_variable_may_have_its_own_unit():
 @pytest.mark.parametrize("name", TERMS)
 def test_likelihood_and_effects_follow_from_the_reported_matrices(name):
     model, table = fitted(name), trial()
-    dense, term, found = Dense.of(model, table), model.random_covariances_["u"], model.random_effects()
+    dense, term, found = (
+        Dense.of(model, table),
+        model.random_covariances_["u"],
+        model.random_effects(),
+    )
     assert model.converged_ and model.loglik_ == pytest.approx(dense.loglik, abs=1e-7)
     cells = found.index.to_frame()
     assert set(cells.gen) == set(GENOTYPES if "Known" in repr(term) else TESTED)
@@ -172,7 +176,9 @@ def test_predictions_and_totals_at_untested_genotypes(name):
     term = model.random_covariances_["u"]
     prior = between(term, new, new) + model.nugget_ * np.eye(len(new))
     mean, errors = Dense.of(model, table).blup(by_site(new), between(term, new, table), prior)
-    assert_allclose(model.predict(new, return_std=True), [mean, errors.diagonal() ** 0.5], atol=1e-7)
+    assert_allclose(
+        model.predict(new, return_std=True), [mean, errors.diagonal() ** 0.5], atol=1e-7
+    )
     total = model.predict_total(new).to_numpy()[0, :2]
     assert_allclose(total, [mean.sum(), errors.sum() ** 0.5], rtol=1e-7)
 
@@ -220,13 +226,17 @@ def test_the_search_finds_the_highest_mode(term, rank, specific, count, seed):
         v = g + nugget / REPS * np.eye(5)
         inverse = np.linalg.inv(v)
         value = df * (np.linalg.slogdet(v)[1] + (inverse * among).sum())
-        return value + error_df * np.log(nugget) + within / nugget, inverse - inverse @ among @ inverse
+        return value + error_df * np.log(
+            nugget
+        ) + within / nugget, inverse - inverse @ among @ inverse
 
     def objective(p):
         loadings, sd, nugget = p[:-6].reshape(5, rank), p[-6:-1] * specific, np.exp(p[-1])
         value, slope = deviance(loadings @ loadings.T + np.diag(sd**2), nugget)
         last = df * slope.trace() * nugget / REPS + error_df - within / nugget
-        return value, np.r_[2 * df * (slope @ loadings).ravel(), 2 * df * slope.diagonal() * sd, last]
+        return value, np.r_[
+            2 * df * (slope @ loadings).ravel(), 2 * df * slope.diagonal() * sd, last
+        ]
 
     starts = np.random.default_rng(0).normal(0, 0.5, (6, 5 * rank + 6))
     least = min(minimize(objective, start, jac=True, method="L-BFGS-B").fun for start in starts)
@@ -250,7 +260,9 @@ def test_slopes_follow_from_their_matrix(terms):
     table = trial()
     table["y"] += table.x * table.gen.map(dict(zip(GENOTYPES, MARKERS[:, 0], strict=True)))
     model = sr.GLS(f"y ~ site + {terms}", covariance=None).fit(table)
-    g = model.random_covariances_["gen"].reindex(index=["Intercept", "x"], columns=["Intercept", "x"])
+    g = model.random_covariances_["gen"].reindex(
+        index=["Intercept", "x"], columns=["Intercept", "x"]
+    )
     if model.random_variances_:
         g = g.fillna(0) + np.diag([model.random_variances_["gen"], 0])
     assert (g.iloc[0, 1] != 0) == (terms == "(x|gen)")
@@ -336,7 +348,9 @@ def test_a_fitted_term_is_held_fixed_and_is_saved(name, tmp_path):
         sr.save(each, tmp_path / "model")
         loaded = sr.load(tmp_path / "model")
         assert loaded.random == each.random
-        assert_allclose(loaded.random_effects().estimate, model.random_effects().estimate, atol=1e-9)
+        assert_allclose(
+            loaded.random_effects().estimate, model.random_effects().estimate, atol=1e-9
+        )
 
 
 def test_a_term_is_the_same_as_covariance_or_in_random():
@@ -416,7 +430,11 @@ def test_sites_that_share_no_genotype_are_named(name):
     [
         (TERMS["factors"], "site == 'A'", "'u' needs at least two levels"),
         (FactorAnalytic("site", 5) * Identity("gen"), "rep < 9", "rank=5 for 5 levels"),
-        (Identity("site") * Identity("gen"), "rep == 0", "'u' has an independent level for each row"),
+        (
+            Identity("site") * Identity("gen"),
+            "rep == 0",
+            "'u' has an independent level for each row",
+        ),
         (Diagonal("gen") * Identity("gen"), "rep < 9", "on the same factor"),
         ("gen", "rep < 9", "maps a name.*to a covariance"),
     ],

@@ -1,13 +1,14 @@
 """The public GLMM."""
 
 import copy
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -257,10 +258,17 @@ class GLMM(Components, Totals):
             model, X, level, kind, quantile, progress, support=support, plot_area=plot_area
         )
 
-    def _fit_for_sizes(self, weights: Columns | ArrayLike) -> Fit | None:
+    def _summed_fit(self, weights: Columns | ArrayLike) -> Fit:
         """Sum shares where the weights are the trials, which would otherwise count twice."""
-        if not (isinstance(weights, str) and weights == self.trials):
-            return None
+        name, offset = getattr(weights, "name", weights), self._schema.terms.offset
+        if isinstance(name, str) and offset and re.search(rf"\b{re.escape(name)}\b", offset):
+            warn(
+                f"Each prediction already holds {offset}, so weights={name!r} counts it twice. "
+                "Leave weights out.",
+                arguments=["weights"],
+            )
+        if not (isinstance(name, str) and name == self.trials):
+            return self._fitted
         frame = self._glmm.frame
         shares = replace(frame, y=frame.y / trials_of(frame))
         return replace(self._glmm, frame=shares, counts_successes=False)

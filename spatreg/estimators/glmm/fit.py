@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spatreg._types import Array, Indices, Matrix, Seed, Vector
+from spatreg.cov.reported import term_facts
 from spatreg.cov.sites import Sites
 from spatreg.data.columns import named_rows
 from spatreg.data.precision import TRIALS
@@ -113,6 +114,11 @@ class GLMMFit(Fit):
     def trend(self) -> Trend:
         """The least-squares fit of the formula's columns."""
         return self.posterior.model.trend
+
+    @property
+    def reml(self) -> bool:
+        """Whether the likelihood is that of REML."""
+        return self.posterior.model.reml
 
     @property
     def loglik(self) -> float:
@@ -250,9 +256,9 @@ class GLMMFit(Fit):
         facts["Covariance"] = str(structure.covariance(gls.theta) or "none")
         if structure.noise.nugget != 0:
             facts["Nugget"] = f"{gls.nugget:.5g}"
-        for term in structure.random:
-            variance = structure.variance_of(gls.theta, term)
-            facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
+        for t in (t for t, term in enumerate(structure.terms) if term.label not in self.smooth_edf):
+            facts |= term_facts(structure, gls.theta, t)
+        facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in self.smooth_edf.items()}
         facts["Solver"] = gls.solver.name
         whole = isinstance(self.inference(test), Wald)
         facts["Standard errors"] = (

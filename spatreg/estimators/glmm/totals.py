@@ -59,7 +59,14 @@ def total(
         [size * replace(matched, sd=matched.sd * stretch(linear.df, s)).quantile(s) for s in shares]
     )
     if each.family.has_zeros and sums.noise is None:
-        limits = _as_counted(limits, shares, mixture, sums.matrix.multiply(each.unit / each.trials).tocsr(), estimate**2 < 30 * noise)
+        events = matrix.multiply(1 / each.trials).tocsr()
+        limits = _as_counted(
+            limits,
+            shares,
+            mixture,
+            events,
+            estimate**2 < 30 * noise,
+        )
     return np.column_stack([estimate, np.sqrt(surface + noise), *(limits * (estimate > 0))])
 
 

@@ -30,6 +30,7 @@ def parameter_root(found: Evaluation, gls: GLSFit) -> Matrix | None:
         return None
     least, _, most = psi_range(model)
     inside = np.r_[model.structure.interior(theta), (psi > 1.001 * least) & (psi < 0.999 * most)]
+    inside[: len(theta)][model.structure.anchors(theta)] = False
     used, k = np.flatnonzero(inside), int(inside.sum())
     try:
         hessian = _hessian(found, np.r_[used, len(inside) + np.arange(len(b))])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -94,6 +94,12 @@ class Blocks(Solver, Lazy):
         """Refuse blocks that cannot be held in memory."""
         largest = int(self._sizes.max())
         check_memory(largest, 3 * float(self._sizes @ self._sizes) / largest**2 + 8)
+
+    def with_sites(self, sites: Sites) -> Self:
+        """Share the stacks, which do not read the noise."""
+        solver = super().with_sites(sites)
+        vars(solver).update(stacks=self.stacks, plans=self.plans)
+        return solver
 
     def factor(self, theta: Vector) -> "BlockFactor":
         """Factorise each block."""

@@ -59,8 +59,7 @@ class Vecchia(Solver):
 
     def with_sites(self, sites: Sites) -> Self:
         """Keep the order and the neighbours for rows that differ only in their noise."""
-        solver = copy.copy(self)
-        solver.sites = sites
+        solver = super().with_sites(sites)
         solver._distinct = sites.only(self.structure.keys).take(self._grouping.first)
         return solver
 
