@@ -183,6 +183,13 @@ def test_predictions_and_totals_at_untested_genotypes(name):
     assert_allclose(total, [mean.sum(), errors.sum() ** 0.5], rtol=1e-7)
 
 
+@pytest.mark.parametrize("name", TERMS)
+def test_many_effects_come_from_the_solver_and_are_the_same(name, monkeypatch):
+    usual = fitted(name).random_effects()[["estimate", "se"]]
+    monkeypatch.setattr("spatreg.mixed.effects._MOST_DERIVATIVES", 0)
+    assert_allclose(fitted(name).random_effects()[["estimate", "se"]], usual, atol=1e-8)
+
+
 def test_a_new_site_is_an_average_one():
     table = trial()
     model = fit(TERMS["unstructured"], table, "y ~ 1")
@@ -216,7 +223,7 @@ def test_a_new_site_is_an_average_one():
 )
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_search_finds_the_highest_mode(term, rank, specific, count, seed):
-    """In a balanced trial, REML needs only the covariances of cell means and the error's squares."""
+    """In a balanced trial, REML needs only the cell means and the squares within cells."""
     table = trial(seed, gaps=False)
     plots = table.y.to_numpy().reshape(len(TESTED), 5, REPS)
     among, within = np.cov(plots.mean(axis=2).T), REPS * plots.var(axis=2).sum()
@@ -248,8 +255,8 @@ def test_the_search_finds_the_highest_mode(term, rank, specific, count, seed):
 
 def test_loadings_are_principal_axes_and_a_specific_variance_reaches_zero():
     term = fit(FactorAnalytic("site", 2) * Identity("gen"), trial()).random_covariances_["u"]
-    loadings, specific = term.parts[0].loadings, term.parts[0].specific
-    assert_allclose(loadings @ loadings.T + np.diag(specific), term.parts[0].matrix)
+    loadings, specific = term.loadings, term.parts[0].specific
+    assert_allclose(loadings @ loadings.T + np.diag(specific), term.matrix)
     (first, cross), (_, second) = (loadings.T @ loadings).to_numpy()
     assert first > second and abs(cross) < 1e-12 and (loadings.sum() > 0).all()
     assert specific.min() == 0
@@ -455,3 +462,45 @@ def test_terms_that_cannot_be_fitted(term, rows, message):
 def test_terms_that_are_in_doubt(term, rows, message):
     with pytest.warns(sr.FitWarning, match=message):
         fit(term, trial().query(rows), "y ~ 1")
+
+
+def test_a_matrix_of_zeros_is_refused():
+    with pytest.raises(sr.InputError, match="'u' is zero for every level"):
+        fit(Known(0 * KINSHIP, "gen"), trial())
+
+
+# Beside other parts of the library
+
+
+def test_simulated_effects_have_the_given_covariance():
+    term, cells = fitted("factors by kinship").random_covariances_["u"], trial()[:8]
+    expected = between(term, cells, cells)
+    draws = sr.simulate.gaussian_field(cells, term, n=20_000)
+    assert_allclose(np.cov(draws), expected, atol=0.05 * expected.max())
+
+
+def test_vecchia_cokriging_with_all_neighbours_is_exact():
+    names = ["cadmium", "zinc"]
+    matrix = pd.DataFrame([[1.5, 0.7], [0.7, 0.5]], names, names)
+    table, both = (
+        metals().query("site < 20"),
+        Unstructured("metal", matrix=matrix) * Exponential(1, 300),
+    )
+    given = {"coords": ("x", "y"), "covariance": both, "nugget": 0.05, "neighbors": 40}
+    exact, vecchia = (
+        sr.SLM("value ~ metal", solver=solver, **given)
+        .fit(table)
+        .predict(metals()[150:160], return_std=True)
+        for solver in ("exact", "vecchia")
+    )
+    assert_allclose(vecchia, exact, atol=1e-8)
+
+
+@pytest.mark.parametrize("weights", [None, "one"])
+def test_the_variogram_of_cokriging_is_that_of_an_average_variable(weights):
+    both = Unstructured("metal") * Exponential(range=300)
+    model = sr.SLM("value ~ metal", coords=("x", "y"), covariance=both, weights=weights)
+    model.fit(metals().query("site < 60").assign(one=1.0))
+    distance, gamma = max((line.get_data() for line in model.plot_variogram().lines), key=np.size)
+    sill = np.diag(model.covariance_.parts[0].matrix).mean()
+    assert_allclose(gamma, model.nugget_ + sill * (1 - np.exp(-distance / 300)))
