@@ -1,4 +1,4 @@
-"""Do the GLMM's 90% limits hold 90% of the truth, and are its totals unbiased?
+"""How often the 90% limits of a GLMM hold the truth, and the bias of its totals.
 
 Each run simulates a field at 100 sampled and 200 other random places on the unit square. The
 linear predictor is an intercept, 0.5 times a normal covariate, and an exponential field with the

@@ -57,7 +57,7 @@ class Reweighted(Lazy):
         """What builds K once for each θ, if the solver is the dense one."""
         if not isinstance(self._first, Dense):
             return None
-        exact = Sites({**self.sites.blocks, KNOWN: np.zeros((len(self.sites), 1))})
+        exact = _with_errors(self.sites, np.zeros(len(self.sites)))
         return DenseCovariance(self.structure, exact)
 
     def near(self, theta: Vector) -> "Reweighted":
@@ -68,7 +68,7 @@ class Reweighted(Lazy):
 
     def solver(self, errors: Vector) -> Solver:
         """Return the Gaussian solver for these error variances."""
-        return self._first.with_sites(Sites({**self.sites.blocks, KNOWN: errors[:, None]}))
+        return self._first.with_sites(_with_errors(self.sites, errors))
 
     def at(self, theta: Vector, gradient: bool) -> Callable[[Vector], Inverse]:
         """Return what factorises Σ at θ, given the error variances."""
@@ -125,4 +125,8 @@ class _DenseInverse:
 def told_apart(sites: Sites, keys: Matrix) -> Sites:
     """Add a block `KNOWN` that differs among the rows at one site, in the order of `keys`."""
     order = np.lexsort(np.column_stack([sites.stacked(), keys]).T[::-1])
-    return Sites({**sites.blocks, KNOWN: 1 + np.argsort(order)[:, None] / len(order)})
+    return _with_errors(sites, 1 + np.argsort(order) / len(order))
+
+
+def _with_errors(sites: Sites, errors: Vector) -> Sites:
+    return Sites({**sites.blocks, KNOWN: errors[:, None]}, sites.levels)

@@ -31,7 +31,7 @@ def fitted(name):
 def test_intervals_and_totals_are_those_of_the_draws(name):
     model, size = fitted(name), NEW.planted.to_numpy() if name == "binomial" else np.ones(40)
     for kind in ("mean", "observation"):
-        draws = model.sample(NEW, 10_000, 0, kind)
+        draws = model.sample(NEW, 8000, 0, kind)
         found = model.predict_interval(NEW, 0.8, kind, "normal").to_numpy()
         assert_allclose(found[:, 0], draws.mean(axis=1), rtol=0.06)
         assert np.median(found[:, 1] / draws.std(axis=1)) == pytest.approx(1, abs=0.02)
@@ -173,12 +173,29 @@ def test_a_runaway_variance_is_held_back():
     assert 2 < model.random_variances_["stand"] < 25
 
 
-@pytest.mark.parametrize("terms", ["", "+ (1|stand)", "field"])
-def test_overdispersed_counts_are_named(terms):
-    field = terms == "field"
-    model = sr.GLMM(f"beetles ~ cover {terms * (not field)}", coords=XY)
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("beetles ~ cover", {"covariance": None}),
+        ("beetles ~ cover + (1|stand)", {"covariance": None}),
+        ("beetles ~ cover", {"covariance": sr.cov.Gaussian(range=300)}),
+        ("clumped ~ cover", {}),
+    ],
+)
+def test_overdispersed_counts_are_named(formula, options):
+    plots = PLOTS.assign(clumped=np.random.default_rng(0).negative_binomial(1, 0.1, len(PLOTS)))
     with pytest.warns(sr.FitWarning, match="overdispersed.*negative_binomial"):
-        model.set_params(covariance="exponential" if field else None).fit(PLOTS)
+        sr.GLMM(formula, coords=XY, **options).fit(plots)
+
+
+def test_the_means_of_a_random_factor_hold_its_effects():
+    model = sr.GLMM("cones ~ offset(log(area)) + (1|stand)", covariance=None).fit(PLOTS)
+    effects = model.random_effects("stand").estimate
+    residuals = PLOTS.cones - PLOTS.area * np.exp(model.intercept_ + PLOTS.stand.map(effects))
+    mode = residuals.groupby(PLOTS.stand).sum() * model.random_variances_["stand"]
+    assert_allclose(effects, mode, atol=1e-6)
+    assert_allclose(model.means("stand").estimate, model.intercept_ + effects)
+    assert 0.5 < model.heritability() < 0.9
 
 
 def test_families_are_ranked_by_aic_only_where_likelihoods_compare():

@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from spatreg._types import Vector
+from spatreg.cov.noise import KNOWN
+from spatreg.cov.sites import Pairs
 from spatreg.data.columns import named_rows
 from spatreg.errors import InputError, warn
 from spatreg.families import Binomial, Family
@@ -71,23 +73,37 @@ def _separation(posterior: Posterior, name: str, index: pd.Index) -> str:
 
 def _overdispersion(posterior: Posterior, name: str) -> str:
     """Test for variation from row to row that a family without a spread cannot have."""
-    observations, found = posterior.observations, posterior.evaluation
+    observations = posterior.observations
     family, binomial = observations.family, isinstance(observations.family, Binomial)
     free_nugget = posterior.model.structure.noise.nugget != 0
     if family.psi or free_nugget or (binomial and (observations.trials == 1).all()):
         return ""
-    if posterior.model.plain:
-        dof = posterior.model.trend.dof
-        pearson = float((found.mode.a**2 / posterior.weights).sum())
-        excess, p = pearson / max(dof, 1) - 1, chdtrc(max(dof, 1), pearson)
+    if posterior.model.plain or _field_is_noise(posterior):
+        origin, dof = posterior.model.origin, max(posterior.model.trend.dof, 1)
+        weights = np.maximum(observations.information(origin), 1e-10)
+        pearson = float((observations.slopes(origin)[0] ** 2 / weights).sum())
+        excess, p = pearson / dof - 1, chdtrc(dof, pearson)
+        harm = "the field has shrunk to noise that stands in for that"
     else:
-        score, information = found.nugget_test()
+        score, information = posterior.evaluation.nugget_test()
         excess = score / information * float(posterior.weights.mean())
-        p = chdtrc(1, max(score, 0) ** 2 / information) / 2
+        p, harm = chdtrc(1, max(score, 0) ** 2 / information) / 2, ""
     if excess < _EXCESS or p > _EXCESS_P:
         return ""
+    if posterior.model.plain or not harm:
+        harm = "intervals are too narrow and p-values too small"
     cure = "Use" if binomial else "Use family='negative_binomial', or"
     return (
         f"{name} is overdispersed: it varies more from row to row than family={family.name!r} "
-        f"allows, so intervals are too narrow and p-values too small. {cure} nugget=None."
+        f"allows, so {harm}. {cure} nugget=None."
     )
+
+
+def _field_is_noise(posterior: Posterior) -> bool:
+    """Tell whether the latent value of a typical row is all but independent of every other's."""
+    structure, sites = posterior.model.structure, posterior.model.solver.sites
+    if structure.random or len(sites) < 3:
+        return False
+    some = sites.take(np.argsort(sites.blocks[KNOWN][:, 0])[:: 1 + len(sites) // 50])
+    other, own = np.partition(structure.evaluate(posterior.theta, Pairs(some, sites))[0], -2).T[-2:]
+    return bool(np.median(other - 0.1 * own) < 0)

@@ -44,7 +44,8 @@ def fit_glmm(
     """Estimate the parameters, unless `state` holds them. Return the fit, and its state."""
     blocks = {k.key: frame.sites.blocks[k.key] for term in terms for k in term.kernels}
     keys = np.column_stack([frame.y, observations.trials, offset_of(frame), frame.x])
-    rows = replace(frame, sites=told_apart(Sites(blocks or {KNOWN: keys[:, :0]}), keys))
+    sites = Sites(blocks or {KNOWN: keys[:, :0]}, frame.sites.levels)
+    rows = replace(frame, sites=told_apart(sites, keys))
     plain = replace(plain_model(observations, trend, offset_of(frame)), reml=reml)
     residuals = observations.slopes(plain.origin)[0] / (observations.information(plain.origin) + 1)
     terms = started(terms, rows.sites, residuals, state.get("guesses", {}))

@@ -97,7 +97,8 @@ class GLMMFit(Fit):
             if (key := term.kernels[0].key) in typical:
                 effects = structure.variance_of(gls.theta, t) * (gls.p_y @ blocks[key])
                 blocks[key], fitted = blocks[key] - typical[key], fitted + typical[key] @ effects
-        return WorkingFit(choose_solver(structure, Sites(blocks)), gls.theta, gls.trend, fitted)
+        solver = choose_solver(structure, Sites(blocks, gls.sites.levels))
+        return WorkingFit(solver, gls.theta, gls.trend, fitted)
 
     @cached_property
     def smooth_edf(self) -> dict[str, float]:

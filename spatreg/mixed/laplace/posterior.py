@@ -178,7 +178,7 @@ class Posterior(Lazy):
     def targets(self, sites: Sites) -> Sites:
         """Return the blocks of new rows that the covariance reads. They have no working error."""
         blocks = {k: b for k, b in sites.blocks.items() if k in self.gls.sites.blocks or k == SPAN}
-        return Sites({**blocks, KNOWN: np.zeros((len(sites), 1))})
+        return Sites({**blocks, KNOWN: np.zeros((len(sites), 1))}, sites.levels)
 
     def predict(self, x: Matrix, sites: Sites, df: bool = False, whole: bool = False) -> Latent:
         """Predict new rows.
