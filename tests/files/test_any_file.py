@@ -14,8 +14,10 @@ from pandas.testing import assert_frame_equal
 import spatreg as sr
 from spatreg.data.files import write_table
 
-# Drawn labels may differ by a mere space, which the reader rightly points out.
-pytestmark = pytest.mark.filterwarnings("ignore:.*count as two levels:spatreg.FitWarning")
+# The reader rightly points out labels that differ by a mere space, and numbers such as 9999.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(count as two levels|looks like a code):spatreg.FitWarning"
+)
 
 WORDS = st.text("abXYüé ,;|\"'=1.", max_size=6).map(lambda middle: f"v{middle}w")
 FLOATS = st.floats(-1e12, 1e12).map(lambda value: float(f"{value:.12g}"))
