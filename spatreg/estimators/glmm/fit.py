@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spatreg._types import Array, Indices, Matrix, Seed, Vector
+from spatreg.cov.reported import term_facts
 from spatreg.cov.sites import Sites
 from spatreg.data.columns import named_rows
 from spatreg.data.precision import TRIALS
@@ -56,6 +57,8 @@ class GLMMFit(Fit):
     splines : sequence of Spline
     doubts : sequence of str
         What the fit warned of.
+    counts_successes : bool
+        Whether a total sums a binomial's successes, rather than its shares.
     """
 
     frame: ModelFrame
@@ -63,6 +66,7 @@ class GLMMFit(Fit):
     estimates: State
     splines: Sequence[Spline] = ()
     doubts: Sequence[str] = ()
+    counts_successes: bool = True
 
     residual_kinds = ("raw", "quantile", "pearson", "loo")
     untestable = ""
@@ -93,7 +97,8 @@ class GLMMFit(Fit):
             if (key := term.kernels[0].key) in typical:
                 effects = structure.variance_of(gls.theta, t) * (gls.p_y @ blocks[key])
                 blocks[key], fitted = blocks[key] - typical[key], fitted + typical[key] @ effects
-        return WorkingFit(choose_solver(structure, Sites(blocks)), gls.theta, gls.trend, fitted)
+        solver = choose_solver(structure, Sites(blocks, gls.sites.levels))
+        return WorkingFit(solver, gls.theta, gls.trend, fitted)
 
     @cached_property
     def smooth_edf(self) -> dict[str, float]:
@@ -110,6 +115,11 @@ class GLMMFit(Fit):
     def trend(self) -> Trend:
         """The least-squares fit of the formula's columns."""
         return self.posterior.model.trend
+
+    @property
+    def reml(self) -> bool:
+        """Whether the likelihood is that of REML."""
+        return self.posterior.model.reml
 
     @property
     def loglik(self) -> float:
@@ -177,6 +187,10 @@ class GLMMFit(Fit):
         result = replace(result, location=result.unit * expected)
         return result.with_se() if options.se else result
 
+    def predict_held_out(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
+        """Predict in the units of the training response."""
+        return self.predict(frame, replace(options, measured=True))
+
     def predict_link(self, frame: ModelFrame, options: PredictOptions) -> Predictive:
         """Predict the linear predictor by its mode."""
         latent = self.latent(frame, options, whole=True)
@@ -190,8 +204,8 @@ class GLMMFit(Fit):
         return Predictive(latent.mode, np.sqrt(variance), df)
 
     def total(self, frame: ModelFrame, sums: Sums) -> Array:
-        """Return the sums of new observations, which for the binomial are successes."""
-        options = PredictOptions(measured=True)
+        """Return the sums of new observations, with limits that trust the model."""
+        options = PredictOptions(measured=self.counts_successes)
         latent = self.latent(frame, options)
         each, link = self._predictive(frame, latent, options), self.posterior.observations.link
         sd = np.sqrt(latent.variance) * (np.sign(link.slope(latent.mean)) if link.bounded else 1)
@@ -243,9 +257,9 @@ class GLMMFit(Fit):
         facts["Covariance"] = str(structure.covariance(gls.theta) or "none")
         if structure.noise.nugget != 0:
             facts["Nugget"] = f"{gls.nugget:.5g}"
-        for term in structure.random:
-            variance = structure.variance_of(gls.theta, term)
-            facts[f"Variance of {structure.terms[term].label}"] = f"{variance:.5g}"
+        for t in (t for t, term in enumerate(structure.terms) if term.label not in self.smooth_edf):
+            facts |= term_facts(structure, gls.theta, t)
+        facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in self.smooth_edf.items()}
         facts["Solver"] = gls.solver.name
         whole = isinstance(self.inference(test), Wald)
         facts["Standard errors"] = (
