@@ -123,7 +123,9 @@ def parse_variance(text: str) -> "Power | ByLevel":
 def check_totals(model: object, name: str) -> None:
     """Refuse a model that cannot sum its predictions."""
     if not hasattr(model, "predict_total"):
-        raise InputError(f"The model {name} gives no totals. Use slm, glmm, kriging, knn, gam or ols.")
+        raise InputError(
+            f"The model {name} gives no totals. Use slm, glmm, kriging, knn, gam or ols."
+        )
 
 
 def transformed(responses: list[str]) -> list[str]:

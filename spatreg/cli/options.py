@@ -228,7 +228,11 @@ def model_settings(*by: str, weights: bool = False) -> Decorator:
             help='Unequal variances: "power(COLUMN)", "power(fitted)", "power(COLUMN, 0.5)" or '
             '"level(COLUMN)".',
         ),
-        _model("--method", type=click.Choice(["reml", "ml", "bayes"]), help="[default: reml; for glmm, ml]"),
+        _model(
+            "--method",
+            type=click.Choice(["reml", "ml", "bayes"]),
+            help="[default: reml; for glmm, ml]",
+        ),
         _model("--solver", type=click.Choice(["auto", "exact", "vecchia"]), help="[default: auto]"),
         _model("--neighbors", type=int, metavar="N", help="For Vecchia, or for local kriging."),
         _model("--k", "-k", metavar="N|auto", help="knn: the number of donors.  [default: 5]"),

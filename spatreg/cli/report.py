@@ -101,7 +101,7 @@ class FitReport:
             with suppress(InputError):
                 test = model.moran(kind, weights="inverse_distance" if few else 8)
                 rows[-1] |= {"moran_i": test.statistic, "z": test.z, "p": test.p}
-                if test.note:
+                if test.note and self._name != "glmm":
                     notes[test.note] = f"\nNo p-value: {test.note}."
         title = "Residuals"
         if any("moran_i" in row for row in rows):

@@ -165,7 +165,9 @@ def test_predict_takes_polygons_as_blocks(run, forest):
 def test_counts_with_an_offset_sum_to_those_of_the_cells(run, forest):
     cells, plots, _ = forest
     f, area = "trees ~ height + offset(log(area))", 0.01 * plots.n
-    plots = plots.assign(area=area, trees=np.random.default_rng(0).poisson(20 * plots.height * area))
+    plots = plots.assign(
+        area=area, trees=np.random.default_rng(0).poisson(20 * plots.height * area)
+    )
     plots.drop(columns="height").to_csv("plots.csv", index=False)
     line = f"plots.csv -f '{f}' --coords x,y -m glmm --at lidar.tif --constant area=1"
     table = run.csv(f"inventory {line} --stands stands.gpkg")
