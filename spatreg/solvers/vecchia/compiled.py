@@ -16,8 +16,9 @@ from spatreg._types import Array, Indices, Mask
 _Loop = TypeVar("_Loop", bound=Callable[..., object])
 
 
-def _compiled(function: _Loop) -> _Loop:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+def _compiled(function: _Loop, reorder: bool = False) -> _Loop:
+    fast = {"contract", "reassoc"} if reorder else {"contract"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fast}
     try:
         return cast(_Loop, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No folder is writable, so there can be no cache.
