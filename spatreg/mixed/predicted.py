@@ -89,7 +89,8 @@ class Predictions:
         """
         mean, errors, df = self._deviations
         variance = errors[first, first] + errors[second, second] - 2 * errors[first, second]
-        df = 2 / np.maximum(1 / df[first] + 1 / df[second], 1e-300)
+        with np.errstate(divide="ignore"):
+            df = 2 / (1 / df[first] + 1 / df[second])
         return Estimates(mean[first] - mean[second], np.sqrt(np.maximum(variance, 0)), df)
 
     def reliability(self) -> float:

@@ -12,7 +12,7 @@ from spatreg._types import Axes, Columns, Vector
 from spatreg.cov import Covariance
 from spatreg.cov.random import RIDGE, RandomColumns
 from spatreg.data.columns import find_columns
-from spatreg.errors import InputError, check_choice, check_level, suggestion
+from spatreg.errors import InputError, check_choice, check_level, listing, suggestion
 from spatreg.mixed.effects import heritability, predict_effects, predict_terms, terms_growth
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.inference import TESTS
@@ -283,6 +283,8 @@ class Components(Effects):
             factor = (
                 COVARIANCE if factor in [self._schema.groups[k.key] for k in kernels] else factor
             )
+        if factor is None:
+            raise InputError(f"The model has several random terms. Name one of {listing(terms)}.")
         if factor not in terms:
             raise InputError(f"{factor!r} is not a random factor. {suggestion(factor, terms)}")
         return factor, terms[factor][0]

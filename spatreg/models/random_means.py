@@ -92,6 +92,8 @@ class RandomMeans:
 
     def heritability(self, name: Hashable, by: list[Hashable]) -> pd.Series:
         """Return the reliability of differences among the levels with data, within `by`."""
+        if set(self.subject(name)) <= set(by):
+            raise InputError(f"Within by={by!r}, {name!r} has one level. Name another factor in by.")
         factors = list(dict.fromkeys([*by, *self.subject(name)]))
         cells = self._schema.training[factors].drop_duplicates(ignore_index=True)
         alone = None if name in self.factors else terms_by_name(self._gls, self._schema)[name]
