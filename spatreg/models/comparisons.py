@@ -96,7 +96,8 @@ class Comparisons:
     def means(self, level: float) -> pd.DataFrame:
         """Return ``estimate, se, df, lower, upper``."""
         check_level(level)
-        (value, se, df), half = self._means.limits(level)
+        parts = [family.means.limits(level) for family in self.families()]
+        value, se, df, half = np.hstack([[*found, half] for found, half in parts])
         columns = {"estimate": value, "se": se, "df": df, "lower": value - half}
         table = pd.DataFrame(columns | {"upper": value + half}, self._index)
         table.loc[~_known(self._trend.estimable(self._means.rows), self._index, "mean")] = np.nan
