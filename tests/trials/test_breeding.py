@@ -175,7 +175,7 @@ def test_a_nested_random_factor_has_only_its_own_levels(series):
         series.query("site + rep != 'C2'")
     )
     assert model.means("rep", by="site").index.tolist()[-2:] == [("B", "2"), ("C", "1")]
-    assert model.means("site:rep").equals(model.means("rep", by="site"))
+    pd.testing.assert_frame_equal(model.means("site:rep"), model.means("rep", by="site"))
     with pytest.raises(sr.InputError, match="only together with 'site'"):
         model.means("rep")
     with pytest.raises(sr.InputError, match="estimates no correlations"):
@@ -229,4 +229,4 @@ def test_a_large_fit_interpolates_the_df_of_its_means(gappy, monkeypatch):
         (model.means("gen", by="site"), model.contrasts("gen")), exact, strict=True
     ):
         assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]])
-        assert_allclose(ours["df"], theirs["df"], 0.05)
+        assert_allclose(*(stats.t.ppf(0.975, each["df"]) for each in (ours, theirs)), 0.02)
