@@ -34,7 +34,7 @@ class Separable(NamedTuple):
     def diagonal(self) -> Vector:
         """Return the diagonal."""
         parts = (np.ones(b) if isinstance(b, int) else b for b in self.blocks)
-        return self.scale * _kron((p if p.ndim == 1 else p.diagonal() for p in parts))
+        return self.scale * _kron(p if p.ndim == 1 else p.diagonal() for p in parts)
 
     def dense(self) -> Matrix:
         """Return the whole matrix."""
