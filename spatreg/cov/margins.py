@@ -238,10 +238,12 @@ class Specific(_Part):
         return np.diag(specific), dict(zip(self._names, map(np.diag, slopes), strict=True))
 
 
-def factor_margin(kernels: Sequence[Kernel]) -> int | None:
-    """Return the place of the first estimated factor-analytic matrix among some kernels."""
-    found = (isinstance(k, Estimated) and isinstance(k.pattern, Factors) for k in kernels)
-    return next((place for place, is_one in enumerate(found) if is_one), None)
+def factor_margin(kernels: Sequence[Kernel]) -> tuple[int, Estimated] | None:
+    """Return the first estimated factor-analytic matrix among some kernels, after its place."""
+    for place, kernel in enumerate(kernels):
+        if isinstance(kernel, Estimated) and isinstance(kernel.pattern, Factors):
+            return place, kernel
+    return None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

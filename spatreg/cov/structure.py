@@ -453,7 +453,8 @@ class Structure:
 
     def noise_variances(self, theta: Vector, sites: Sites) -> tuple[Array, Gradient]:
         """Return the diagonal of N, and its derivatives."""
-        shares, nugget, derivatives = self.noise.shares(sites), self.nugget(theta), Gradient()
+        shares, derivatives = self.noise.shares(sites), Gradient()
+        nugget: Array | float = self.nugget(theta)
         if self._nuggets:
             marks = self.noise.marks(sites)
             nugget = np.tensordot(theta[self._nuggets], marks, 1)

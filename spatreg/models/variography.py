@@ -35,7 +35,7 @@ def standardized(gls: GLSFit) -> tuple[Structure, Vector, Trend]:
         return structure, theta, trend
     unit, fitted = structure.reported_unit(theta), structure.covariance(theta)
     factors = structure.factors(theta, gls.sites)[0] / unit**0.5 if structure.scale else 1.0
-    by = [k.column for k in structure.kernels if type(k) in (SameGroup, AtLevel)]
+    by = [k.column for k in structure.kernels if type(k) is SameGroup or isinstance(k, AtLevel)]
     terms = field_terms(fitted, *by[:1]) if fitted else []
     plain = Structure(terms, float(np.mean(gls.noise / factors**2)), gls.sites)
     return plain, np.zeros(0), Trend(np.zeros((trend.n, 0)), gls.solution.residuals / factors)

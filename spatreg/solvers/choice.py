@@ -84,9 +84,8 @@ def _block_plans(
     """Yield a plan for each partition, also with the specific variances of large terms in it."""
     split = structure
     for term, own in crossed.items():
-        kernels = structure.terms[term].kernels
-        if own.rank > MOST_UNSPLIT and (k := factor_margin(kernels)) is not None:
-            split = split.with_kernel(term, k, Specific.of(kernels[k]))
+        if own.rank > MOST_UNSPLIT and (found := factor_margin(structure.terms[term].kernels)):
+            split = split.with_kernel(term, found[0], Specific.of(found[1]))
     for inner in dict.fromkeys([structure, split]):
         for block, nested in partitions(inner, sites):
             sizes = np.bincount(block).astype(float)

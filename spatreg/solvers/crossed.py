@@ -7,7 +7,7 @@ the design ZV, which is never formed.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,7 +92,7 @@ class Effects:
     def __init__(self, crossed: CrossedTerms, theta: Vector) -> None:
         self.theta, self.z = theta, crossed.design(theta)
         self._spectra = [term.spectra(theta) for term in crossed.terms]
-        values = [reduce(np.kron, (s.values for s in term)) for term in self._spectra]
+        values = [_eigenvalues(term) for term in self._spectra]
         self.g = np.concatenate([np.zeros(0), *values])
         self._plain = _slices(math.prod(s.order for s in term) for term in self._spectra)
         self._turned = _slices(map(len, values))
@@ -161,6 +161,14 @@ class Effects:
                 result[index] += form(sums, separable.dot(sums))
 
 
+def _eigenvalues(spectra: Sequence[Spectrum]) -> Vector:
+    """Return those of a Kronecker product."""
+    values: Vector = np.ones(1)
+    for spectrum in spectra:
+        values = np.outer(values, spectrum.values).ravel()
+    return values
+
+
 def _slices(sizes: Iterable[int]) -> list[slice]:
     ends = np.cumsum([0, *sizes]).tolist()
     return list(map(slice, ends, ends[1:]))
@@ -170,9 +178,7 @@ def _among(
     slope: Array, before: Sequence[Spectrum], after: Sequence[Spectrum]
 ) -> Array | sparse.coo_array:
     """Return the Kronecker product of a factor's derivative with the others' eigenvalues."""
-    left, right = (
-        reduce(np.kron, (s.values for s in side), np.ones(1)) for side in (before, after)
-    )
+    left, right = _eigenvalues(before), _eigenvalues(after)
     if slope.ndim == 1:
         return np.kron(np.kron(left, slope), right)
     if len(left) == len(right) == 1:

@@ -55,7 +55,7 @@ class CrossedTerm:
         self._sites, self._used = sites, None
         self.z = effects.design(sites, self._size)
         if self._margins and all(map(is_diagonal, self._margins)):
-            self._used = np.unique(self.z.indices)
+            self._used = np.unique(self.z.nonzero()[1])
             self.z = self.z[:, self._used]
         dense = {k: m for k, m in enumerate(self._margins) if not is_diagonal(m)}
         self._seen = {
@@ -124,13 +124,13 @@ class SharedFactors(CrossedTerm):
 
     def __init__(self, structure: Structure, term: int, sites: Sites) -> None:
         super().__init__(structure, term, sites)
-        margin = factor_margin(structure.terms[term].kernels)
-        assert margin is not None
-        self._k, self._margin = margin, self._margins[margin]
+        found = factor_margin(structure.terms[term].kernels)
+        assert found is not None
+        self._k, self._margin = found[0], Shared.of(found[1])
         self._count = self._margin.pattern.factors
         self.width = self.width // self._margin.order * self._count
         self.rank = self.rank // self._margin.order * self._count
-        self._shared = structure.with_kernel(term, margin, Shared.of(self._margin))
+        self._shared = structure.with_kernel(term, self._k, self._margin)
 
     def _parts(self, theta: Vector) -> tuple[Matrix, Array]:
         """Return Λ and its derivatives. No loading is quite zero, so that Z keeps its pattern."""
@@ -143,7 +143,7 @@ class SharedFactors(CrossedTerm):
         designs[self._k] = sparse.csr_array(designs[self._k] @ loadings)
         return reduce(by_rows, designs)
 
-    def design(self, sites: Sites, theta: Vector) -> Design:
+    def design(self, sites: Sites, theta: Vector) -> sparse.csr_array:
         """Return the design of the scores."""
         return self._loaded(sites, self._parts(theta)[0])
 

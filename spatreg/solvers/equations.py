@@ -113,9 +113,8 @@ class Equations:
         traces[places], products[places] = self.weighted.contracted(h, v)
         for slope in effects.slopes:
             traces[slope.index] += slope.trace(self.s)
-        spread = self.weighted.spread(h) if effects.moving else None
         for term, own in effects.moving:
-            for index, trace in term.traces(effects.theta, spread[:, own]).items():
+            for index, trace in term.traces(effects.theta, self.weighted.spread(h)[:, own]).items():
                 traces[index] += trace
         effects.add_products(v[:, None], products[..., None])
         return traces, products
@@ -132,7 +131,7 @@ def equations_likelihood(
     crossed = crossed or CrossedTerms([], base.sites)
     places = list(range(base.structure.size)) if places is None else places
     x, excess = trend.sparse_basis()
-    dof, designs = trend.dof if reml else trend.n, []
+    dof, designs = trend.dof if reml else trend.n, list[Design]()
 
     def likelihood(theta: Vector, gradient: bool) -> LikelihoodTerms:
         factor, effects = base.factor(theta[places]), Effects(crossed, theta)

@@ -90,7 +90,7 @@ class Trend:
 
 
 def _marks(x: Matrix) -> Mask:
-    """Tell which columns are those of factors, with mostly 0 and else ±1, if the design is large."""
+    """Tell which columns of a large design are those of factors, with mostly 0 and else ±1."""
     if x.shape[1] < _FEW_COLUMNS or x.size < _FEW_CELLS:
         return np.zeros(x.shape[1], dtype=bool)
     counts = (x != 0).sum(axis=0)
@@ -98,8 +98,9 @@ def _marks(x: Matrix) -> Mask:
 
 
 def _sparse(x: Matrix) -> csr_array:
-    order = "F" if x.flags.f_contiguous else "C"
-    cells = np.unravel_index(np.flatnonzero((x != 0).ravel(order)), x.shape, order)
+    if x.flags.f_contiguous and not x.flags.c_contiguous:
+        return csr_array(_sparse(x.T).T)
+    cells = np.unravel_index(np.flatnonzero(x != 0), x.shape)
     return csr_array((x[cells], cells), x.shape)
 
 

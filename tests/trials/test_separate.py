@@ -132,6 +132,8 @@ def test_two_plots_at_one_position_are_named(separate):
 
 
 def test_sites_that_cannot_carry_a_field_are_named():
+    with pytest.raises(sr.InputError, match="same in every row of 'S1'"):
+        sr.GLS("y ~ site", **SEPARATE).fit(DATA.assign(y=DATA["y"].where(DATA["site"] != "S1", 0)))
     with pytest.warns(sr.FitWarning, match="too few rows for that at 'S2'"):
         sr.GLS("y ~ site", **SEPARATE).fit(series([(6, 6), (6, 6), (3, 3)]))
     with pytest.warns(sr.FitWarning, match="At 'S1' of 'site', all rows have the same 'col'"):

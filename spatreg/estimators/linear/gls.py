@@ -193,7 +193,7 @@ class GLS(Components):
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)
         needs = self._unequal.columns(columns_of(terms, self.nugget, self.ridge))
         if self.separate:
-            by = SameGroup(*as_names(self.by))
+            by = SameGroup(as_names(self.by)[0])
             needs = replace(needs, groups={**needs.groups, by.key: by.column}, by=by.key)
         return replace(needs, random_terms=True, offset="identity")
 

@@ -75,6 +75,13 @@ def separate_structure(
     """Return the structure in which each level of `by` has its own field and nugget."""
     sites, key = rows.sites, SameGroup(by).key
     levels, codes = tuple(sites.levels[key]), sites.blocks[key][:, 0].astype(np.intp)
+    spans = [np.ptp(y) if len(y := rows.y[codes == c]) > 1 else 1 for c in range(len(levels))]
+    if constant := [level for level, span in zip(levels, spans, strict=True) if span == 0]:
+        raise InputError(
+            f"The response is the same in every row of {listing(constant)} of {by!r}, so with "
+            "separate=True there is no variance to estimate. Leave those rows out.",
+            arguments=["separate="],
+        )
     own = separated(terms, by, levels)
     structure = Structure(own, replace(noise, by=key, levels=levels), sites, scale)
     count = sum(slot.level == 0 for slot in structure.slots)

@@ -39,7 +39,7 @@ class BlockKriger(SimpleKriger):
     @cached_property
     def _blocks(self) -> tuple[list[tuple[int, int]], Indices]:
         """The stack of each block with its place there, and the block of each row."""
-        places, numbers = [], np.empty(self.factor.n, np.intp)
+        places, numbers = list[tuple[int, int]](), np.empty(self.factor.n, np.intp)
         for s, stack in enumerate(self.factor.stacks):
             numbers[stack.rows] = len(places) + np.arange(len(stack.rows))[:, None]
             places += [(s, member) for member in range(len(stack.rows))]

@@ -21,7 +21,7 @@ from spatreg.cov.structure import Gradient, Structure, TermValues
 #: A kernel with up to this many distinct values is looked up in a table.
 _MOST_TABLED = 256
 #: A place a in θ, tr(PΣₐ) and Σₐv.
-Contracted = tuple[int, float, Array]
+Contracted = tuple[int, float | np.floating, Array]
 
 
 class Varying(NamedTuple):
@@ -135,7 +135,8 @@ class _Sparse:
     def contract(self, at: TermAt, p: Array, v: Array) -> Iterator[Contracted]:
         own, right = p.reshape(-1)[self._cells], v.ravel()[self._column]
         for index, slope in self._slopes(at):
-            yield index, own @ slope, np.bincount(self._row, slope * right, v.size)
+            product = np.asarray(np.bincount(self._row, slope * right, v.size), float)
+            yield index, float(own @ slope), product
 
 
 class _Dense:
