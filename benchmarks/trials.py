@@ -1,10 +1,12 @@
 """Simulated series of trials: a field for each site, factor-analytic and kinship models."""
 
 import sys
+import time
 
 import numpy as np
 import pandas as pd
-from harness import cholesky_seconds, in_fresh_process, report, seconds
+from harness import cholesky_seconds, in_fresh_process, report
+from threadpoolctl import threadpool_limits
 
 import spatreg as sr
 from spatreg.cov import AR1, FactorAnalytic, Identity, Known
@@ -55,9 +57,15 @@ def related(genotypes, replicates, seed=0):
     return data, pd.DataFrame(markers @ markers.T, names, names)
 
 
-def timed(model, data, follow=False):
-    """Return the time of a fit, and perhaps a line on those of what follows it."""
-    time = seconds(lambda: model.fit(data), 1)
+def spent(work, clock):
+    start = clock()
+    work()
+    return clock() - start
+
+
+def timed(model, data, clock, follow=False):
+    """Return the time of a fit, and a line with it and perhaps those of what follows it."""
+    fit = spent(lambda: model.fit(data), clock)
     assert model.converged_
     calls = {
         "summary": model.summary,
@@ -65,42 +73,52 @@ def timed(model, data, follow=False):
         "2,000 intervals": lambda: model.predict_interval(data.sample(2000, random_state=0)),
         "outliers": model.outliers,
     }
-    after = [f"{name} {seconds(call, 1):.1f} s" for name, call in calls.items() if follow]
-    return time, "; ".join([f"{time:.1f} s", *after])
+    after = [f"{name} {spent(call, clock):.1f} s" for name, call in calls.items() if follow]
+    return fit, "; ".join([f"{fit:.1f} s", *after])
 
 
 def fields(sites, follow=False):
-    return timed(sr.SLM("y ~ site + (1|gen) + (1|gen:site)", **FIELDS), series(sites), follow)
+    model = sr.SLM("y ~ site + (1|gen) + (1|gen:site)", **FIELDS)
+    return timed(model, series(sites), time.perf_counter, follow)
 
 
 def factor_analytic(field):
     random = {"gxe": FactorAnalytic("site", rank=2) * Identity("gen")}
     errors = FIELDS if field else {"covariance": None}
     model = sr.SLM("y ~ site + (1|site:rep)", random=random, **errors)
-    return timed(model, series(20, rank=2, field=field), not field)
+    with threadpool_limits(1):
+        return timed(model, series(20, rank=2, field=field), time.process_time, not field)
 
 
 def kinship(replicates):
     data, matrix = related(2000, replicates)
     model = sr.SLM("y ~ 1 + (1|block)", covariance=None, random={"gen": Known(matrix, "gen")})
-    return timed(model, data)
+    with threadpool_limits(1):
+        return timed(model, data, time.process_time)
 
 
-def measure(what, work, *arguments, most_time=None, most_memory=None):
-    (time, detail), peak = in_fresh_process(work, *arguments)
-    report(what, time / UNIT, "factorisations", most_time, detail=detail)
-    report("Its peak memory", peak, "GB", most_memory)
+def by_site():
+    unit = cholesky_seconds(4000)
+    print(f"A Cholesky factorisation of order 4,000 takes {unit:.2f} s.")
+    for count in (5, 10, 20, 50):
+        (fit, detail), peak = in_fresh_process(fields, count, count == 20)
+        most_time, most_memory = (200, 2) if count == 20 else (None, None)
+        report(f"{count} sites of 1,000 plots", fit / unit, "Choleskys", most_time, detail=detail)
+        report("Its peak memory", peak, "GB", most_memory)
+
+
+def by_level():
+    for what, work, argument in [
+        ("Two factors for 20 sites and 500 genotypes", factor_analytic, False),
+        ("Kinship of 2,000 genotypes, on 2,000 plots", kinship, 1),
+        ("Kinship of 2,000 genotypes, on 6,000 plots", kinship, 3),
+        ("Two factors, and a field for each site", factor_analytic, True),
+    ]:
+        (fit, detail), peak = in_fresh_process(work, argument)
+        report(what, fit, "s of process time on one thread", detail=detail)
+        report("Its peak memory", peak, "GB")
 
 
 if __name__ == "__main__":
-    UNIT, parts = cholesky_seconds(4000), sys.argv[1:] or ["sites", "levels"]
-    print(f"A Cholesky factorisation of order 4,000 takes {UNIT:.2f} s.")
-    if "sites" in parts:
-        measure("20 sites of 1,000 plots", fields, 20, True, most_time=200, most_memory=2)
-        for count in (5, 50, 10):
-            measure(f"{count} sites", fields, count)
-    if "levels" in parts:
-        measure("Two factors for 20 sites and 500 genotypes", factor_analytic, False)
-        measure("The same with a field for each site", factor_analytic, True)
-        measure("Kinship of 2,000 genotypes, on 2,000 plots", kinship, 1)
-        measure("The same on 6,000 plots", kinship, 3)
+    for part in sys.argv[1:] or ["sites", "levels"]:
+        {"sites": by_site, "levels": by_level}[part]()
