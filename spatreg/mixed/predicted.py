@@ -13,7 +13,7 @@ from spatreg._types import Indices, Matrix, Vector
 from spatreg.cov.crossed import Separable
 from spatreg.cov.structure import Gradient
 from spatreg.distances import row_blocks
-from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.gls import LARGE_FIT, GLSFit
 from spatreg.mixed.inference import Estimates
 from spatreg.solvers.linalg import as_dense, matmul, squared_norms
 
@@ -75,7 +75,7 @@ class Predictions:
 
     def limits(self, level: float) -> tuple[Estimates, Vector]:
         """Return the predictions, and the `half_width` of their limits."""
-        found, grows = [], has_growth(self.gls) and not self.plain
+        found, grows = [], has_growth(self.gls) and not (self.plain or self._costly)
         for block in self._solved(centred=False):
             growth = block.growth() if grows else block.variance[:0]
             found.append((block.mean, block.variance, self._df(block), growth))
@@ -123,11 +123,17 @@ class Predictions:
         errors = (prior + prior.T) / 2 - matmul(white.T, white) + matmul(gap.T, gap)
         return mean, errors, self._completed(df, variance, centred=True)
 
+    @property
+    def _costly(self) -> bool:
+        """Whether the fit is large, or would be with these targets for its coefficients."""
+        gls = self.gls
+        return gls.large or gls.trend.n * gls.structure.size * len(self.rows) > LARGE_FIT
+
     def _df(self, block: "_Solved") -> Vector:
         """Return the degrees of freedom; NaN if they are left to `_completed`."""
         if self.plain or not self.gls.estimated:
             return np.full(len(block.mean), float(self.gls.trend.dof) if self.plain else np.inf)
-        if self.gls.large:
+        if self._costly:
             return np.full(len(block.mean), np.nan)
         return self.gls.df(block.variance, block.gradient())
 
@@ -148,7 +154,7 @@ class Predictions:
         gls, rows = self.gls, self.rows - centred * self.rows.mean(axis=0)
         members = np.arange(len(rows)) if members is None else members
         centres = [centred * part.weights.mean(axis=0)[:, None] for part in self.parts]
-        depth = gls.trend.n * (1 if gls.large else max(gls.structure.size, 1))
+        depth = gls.trend.n * (1 if self._costly else max(gls.structure.size, 1))
         for block in row_blocks(len(members), max(depth, *map(len, centres)), 1 << 22):
             own, each = members[block], zip(self.parts, centres, strict=True)
             columns = [as_dense(part.weights[own]).T - centre for part, centre in each]
