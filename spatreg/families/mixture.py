@@ -220,19 +220,15 @@ class Mixture:
     def _tabulated(self, share: float) -> Vector:
         """Interpolate `_root` in the location and the sd, for rows of one size."""
         points = np.column_stack([self.location, self.sd])
-        ends = np.quantile(points, [0.001, 0.999], axis=0) + np.array([[-1e-9], [1e-9]]) * [1, 0]
-        ends[1, 1] += 1e-9
-        axes = [np.linspace(*ends[:, axis], _TABLE[axis]) for axis in (0, 1)]
+        ends = np.quantile(points, [0.001, 0.999], axis=0) + np.array([[0.0], [1e-9]])
+        axes = [np.linspace(low, high, size) for low, high, size in zip(*ends, _TABLE, strict=True)]
         location, sd = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
         table = replace(self, location=location, sd=sd, n=np.full(len(sd), self.n[0]))._root(share)
-        if self.family.has_zeros and not self.family.discrete:  # Its logarithm has no bound.
-            x = np.log(
-                RegularGridInterpolator(axes, np.exp(table).reshape(_TABLE), bounds_error=False)(
-                    points
-                )
-            )
-        else:
-            x = RegularGridInterpolator(axes, table.reshape(_TABLE), bounds_error=False)(points)
+        # An amount that can be zero has no bound on its logarithm, so it is interpolated itself.
+        amount = self.family.has_zeros and not self.family.discrete
+        values = (np.exp(table) if amount else table).reshape(_TABLE)
+        x = RegularGridInterpolator(axes, values, bounds_error=False)(points)
+        x = np.log(x) if amount else x
         x[np.isnan(x)] = self.take(np.isnan(x))._root(share)
         return x
 

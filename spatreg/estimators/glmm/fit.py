@@ -307,8 +307,8 @@ class GLMMFit(Fit):
     def _quantile_residuals(self, random_state: Seed = 0) -> QuantileResiduals:
         """Deal the draws in an order that neither the table's nor the levels' names change."""
         frame, trend = self.frame, self.posterior.model.origin
-        trend = np.round(trend / (np.abs(trend).max() or 1.0), 5)
-        order = np.lexsort([*frame.x.T, *frame.sites.stacked().T[::-1], trend, frame.y])
+        rounded = np.round(trend / (np.abs(trend).max() or 1.0), 5)
+        order = np.lexsort([*frame.x.T, *frame.sites.stacked().T[::-1], rounded, frame.y])
         return quantile_residuals(self.posterior, order, np.random.default_rng(random_state))
 
     def null(self, kind: str, order: Indices) -> Null:
