@@ -28,6 +28,7 @@ OTHERS = {
     "basis": [None, "eigen"],
     "basis_size": [5],
     "by": ["site", None],
+    "separate": [True, False],
     "center_folds": [True],
     "clustering": ["kmeans", "ward"],
     "coords": [("x", "a"), ("a", "m1")],
