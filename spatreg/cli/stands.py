@@ -12,10 +12,11 @@ from spatreg.cli._types import Given
 from spatreg.cli.console import tell
 from spatreg.cli.lidar import Rasters
 from spatreg.cli.wording import with_options
+from spatreg.data.bands import CACHE_BYTES
 from spatreg.data.cells import Cells
 from spatreg.data.columns import named_rows
 from spatreg.data.polygons import polygons_in
-from spatreg.data.rasters import CACHE_BYTES, Stack
+from spatreg.data.rasters import Stack
 from spatreg.errors import InputError, counted, require, suggestion, warn
 from spatreg.models.population import points_of
 from spatreg.models.totals import Totals

@@ -3,32 +3,24 @@
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from spatreg._types import Array, Mask, Vector
+from spatreg.data.bands import Band, Bands, Rasters, is_raster
 from spatreg.data.locations import reprojected, warn_of_far_raster
-from spatreg.data.nodata import missing_codes
 from spatreg.data.schema import Schema
 from spatreg.distances import parse_crs, row_blocks
-from spatreg.errors import InputError, listing, require, suggestion, warn
+from spatreg.errors import InputError, listing, suggestion
 
 _WINDOW_CELLS = 1 << 18
-#: GDAL's own default is a twentieth of the machine's memory.
-CACHE_BYTES = 1 << 27
 
-#: A raster, open or as the path of its file.
 if TYPE_CHECKING:
     from pyproj import CRS
     from rasterio.io import DatasetReader, DatasetWriter
     from rasterio.windows import Window
-
-    Raster: TypeAlias = DatasetReader | str | os.PathLike[str]
-else:
-    Raster = object
 
 
 class Stack:
@@ -36,19 +28,22 @@ class Stack:
 
     def __init__(
         self,
-        source: Raster | Sequence[Raster] | Mapping[Hashable, object],
+        source: Rasters,
         bands: Sequence[str] | None,
         schema: Schema,
         exits: ExitStack,
         more: Sequence[Hashable] = (),
     ) -> None:
-        self._schema, self._exits = schema, exits
-        self.datasets: list[DatasetReader] = []
-        self._constants: dict[Hashable, object] = {}
+        opened = Bands(source, bands, exits)
+        self._schema, self.datasets, self._constants = schema, opened.datasets, opened.constants
         self._doubted: set[Hashable] = set()
-        offered = (
-            self._named(source) if isinstance(source, Mapping) else self._listed(source, bands)
-        )
+        offered, read = {b.name: b for b in opened.found}, {*map(str, [*schema.variables, *more])}
+        wanted = [band.name for band in opened.found if band.name in read]
+        if len(set(wanted)) < len(wanted):
+            raise InputError(
+                f"Two bands share a name: {listing(wanted)}. Name them with bands=.",
+                arguments=["bands="],
+            )
         if not self.datasets:
             raise InputError("source holds no raster. Give at least one, for the grid of the map.")
         self.grid = self.datasets[0]
@@ -64,7 +59,7 @@ class Stack:
             if schema.reads_location():
                 warn_of_far_raster(spread, self._crs, locator)
         coords = (schema.locator and schema.locator.columns) or ()
-        self._bands = {}
+        self._bands: dict[Hashable, Band] = {}
         for name in schema.variables:
             if str(name) in offered and name not in coords[:2]:
                 self._bands[name] = offered[str(name)]
@@ -81,61 +76,6 @@ class Stack:
                 raise InputError(f"The raster has no band {name!r}. {suggestion(name, offered)}")
             self._bands[name] = offered[str(name)]
 
-    def _open(self, source: Raster) -> "DatasetReader":
-        rasterio = require("rasterio", "raster")
-        if not is_raster(source):
-            try:
-                source = self._exits.enter_context(rasterio.open(os.fspath(source)))
-            except (rasterio.errors.RasterioIOError, TypeError) as error:
-                raise InputError(f"{source!r} cannot be read as a raster: {error}") from error
-        self.datasets.append(source)
-        return source
-
-    def _listed(
-        self, source: Raster | Sequence[Raster], names: Sequence[str] | None
-    ) -> "dict[str, tuple[DatasetReader, int]]":
-        """Name bands as given, or by their description, or a lone one by its file."""
-        datasets = [
-            self._open(s) for s in (source if isinstance(source, list | tuple) else [source])
-        ]
-        found = [(dataset, band) for dataset in datasets for band in dataset.indexes]
-        if names is None:
-            names = [
-                dataset.descriptions[band - 1]
-                or (Path(dataset.name).stem if dataset.count == 1 else f"band {i + 1}")
-                for i, (dataset, band) in enumerate(found)
-            ]
-        names = [names] if isinstance(names, str) else [str(name) for name in names]
-        if len(names) != len(found):
-            raise InputError(
-                f"bands has {len(names)} names, and the source has {len(found)} bands."
-            )
-        wanted = [name for name in names if name in map(str, self._schema.variables)]
-        if len(set(wanted)) < len(wanted):
-            raise InputError(
-                f"Two bands share a name: {listing(wanted)}. Name them with bands=.",
-                arguments=["bands="],
-            )
-        return dict(zip(names, found, strict=True))
-
-    def _named(self, source: Mapping[Hashable, object]) -> "dict[str, tuple[DatasetReader, int]]":
-        offered = {}
-        for name, entry in source.items():
-            file, band = entry if isinstance(entry, tuple) else (entry, None)
-            if not (isinstance(file, str | os.PathLike) or is_raster(file)):
-                self._constants[name] = entry
-                continue
-            dataset = self._open(file)
-            if band is None and dataset.count > 1 and name in dataset.descriptions:
-                band = dataset.descriptions.index(name) + 1
-            if band not in dataset.indexes and (band, dataset.count) != (None, 1):
-                raise InputError(
-                    f"{dataset.name!r} has {dataset.count} bands. Say which one holds {name!r}, as "
-                    "in (file, 1)."
-                )
-            offered[str(name)] = (dataset, band or 1)
-        return offered
-
     def windows(self) -> "Iterator[Window]":
         """Yield strips of whole rows."""
         for rows in row_blocks(self.grid.height, self.grid.width, _WINDOW_CELLS):
@@ -143,8 +83,8 @@ class Stack:
 
     def read(self, window: "Window", wanted: Mask | None = None) -> tuple[Mask, pd.DataFrame]:
         """Return which of the wanted cells are valid in all bands, and those cells as a table."""
-        bands = self._bands or {None: (self.grid, 1)}
-        values = {name: _read(dataset, band, window) for name, (dataset, band) in bands.items()}
+        bands = self._bands or {None: Band("", self.grid, 1)}
+        values = {name: band.read(window) for name, band in bands.items()}
         valid = np.isfinite(sum(values.values()))
         if wanted is not None:
             valid &= wanted
@@ -153,7 +93,8 @@ class Stack:
         columns += window[1][0]
         index = pd.Index(rows * self.grid.width + columns, name="cell")
         for name in (name for name in self._bands if name not in self._doubted):
-            self._warn_of_codes(name, values[name][valid])
+            if self._bands[name].warn_of_codes(values[name][valid]):
+                self._doubted.add(name)
         cells = {name: self._coded(name, values[name][valid]) for name in self._bands}
         table = pd.DataFrame(cells | self._constants, index)
         if (locator := self._schema.locator) is None:
@@ -166,15 +107,6 @@ class Stack:
 
         points = geopandas.points_from_xy(*xy.T)
         return valid, geopandas.GeoDataFrame(table, geometry=points, crs=locator.space.crs)
-
-    def _warn_of_codes(self, name: Hashable, values: Array) -> None:
-        if codes := missing_codes(values, str(name)):
-            self._doubted.add(name)
-            warn(
-                f"The band {name!r} has {codes[0]}, which was read as a number but looks like a "
-                "code for a missing value. If it is one, make it the raster's nodata, as with rio "
-                f"edit-info --nodata {codes[0]}."
-            )
 
     def _coded(self, name: Hashable, values: Array) -> Vector | pd.Categorical:
         """Turn the codes in a band into a factor's levels, such as 2 into "2"."""
@@ -196,7 +128,7 @@ class Stack:
 
     def profile(self, count: int) -> dict[str, object]:
         """Return how to create a GeoTIFF of `count` bands on this grid, with its nodata."""
-        grid = next(iter(self._bands.values()), (self.grid,))[0]
+        grid = next((band.dataset for band in self._bands.values()), self.grid)
         nodata = np.nan if grid.nodata is None else grid.nodata
         with np.errstate(over="ignore"):
             narrow = (
@@ -220,17 +152,6 @@ def write_window(output: "DatasetWriter", window: "Window", valid: Mask, values:
     output.write(image, window=window)
 
 
-def _read(dataset: "DatasetReader", band: int, window: "Window") -> Array:
-    try:
-        stored = dataset.read(band, window=window, masked=True).astype(float).filled(np.nan)
-    except OSError as error:
-        raise InputError(
-            f"Rows {window[0][0]} to {window[0][1] - 1} of {dataset.name!r} cannot be read. The "
-            "file may be cut short; copy it again."
-        ) from error
-    return stored * dataset.scales[band - 1] + dataset.offsets[band - 1]
-
-
 def _check_aligned(first: "DatasetReader", other: "DatasetReader") -> None:
     corners = np.array([[0, first.width, 0], [0, 0, first.height]])
     drift = np.abs(cell_points(first, *corners) - cell_points(other, *corners)).max()
@@ -245,11 +166,6 @@ def _check_aligned(first: "DatasetReader", other: "DatasetReader") -> None:
                 f"{first.name!r} and {other.name!r} do not align: they differ in {what}, {pair[0]} "
                 f"against {pair[1]}. Warp them onto one grid first, as with rio warp --like."
             )
-
-
-def is_raster(source: object) -> "TypeGuard[DatasetReader]":
-    """Tell whether this is an open rasterio dataset."""
-    return hasattr(type(source), "read_masks")
 
 
 def names_rasters(source: object) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array, Indices, Matrix, Table
+from spatreg.data.bands import Raster, is_raster
 from spatreg.data.columns import as_table, find_columns, named_rows
 from spatreg.data.locations import Locator, geometry_of, reprojected
-from spatreg.data.rasters import Raster, cell_points, crs_of, is_raster
+from spatreg.data.rasters import cell_points, crs_of
 from spatreg.errors import InputError, check_count, listing, require, warn
 
 TARGET_SIZE = 5000

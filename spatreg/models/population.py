@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from spatreg._types import Array, Indices, Mask, Matrix, Vector
+from spatreg.data.bands import CACHE_BYTES, Raster
 from spatreg.data.cells import Cells, Region
 from spatreg.data.columns import aligned, column, fetching_once, level_codes, levels_of, named_rows
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.polygons import overlapping, relative_areas
-from spatreg.data.rasters import CACHE_BYTES, Raster, Stack
+from spatreg.data.rasters import Stack
 from spatreg.data.sampled import can_locate, sampled_rows
 from spatreg.data.schema import ModelFrame, Schema
 from spatreg.data.zones import Zones, is_zones

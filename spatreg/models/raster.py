@@ -12,8 +12,9 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array
+from spatreg.data.bands import CACHE_BYTES
 from spatreg.data.output import whole_file
-from spatreg.data.rasters import CACHE_BYTES, Stack, write_window
+from spatreg.data.rasters import Stack, write_window
 from spatreg.errors import InputError, check_level, require
 from spatreg.models.base import Model, in_parts, schema_of
 from spatreg.parallel import WarningLog, map_folds, with_progress

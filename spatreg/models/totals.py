@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array, Columns, Seed, Table
+from spatreg.data.bands import Raster
 from spatreg.data.polygons import has_polygons
-from spatreg.data.rasters import Raster, names_rasters
+from spatreg.data.rasters import names_rasters
 from spatreg.errors import InputError, check_choice, check_count, check_level, warn
 from spatreg.models.base import Model, optional
 from spatreg.models.blocks import check_support, larger_than_plots

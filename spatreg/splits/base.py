@@ -13,9 +13,9 @@ from sklearn.base import BaseEstimator
 from sklearn.model_selection import BaseCrossValidator
 
 from spatreg._types import Array, Axes, Columns, Crs, Indices, Seed, Table
+from spatreg.data.bands import is_raster
 from spatreg.data.columns import as_table, column_names, computed
 from spatreg.data.locations import locate
-from spatreg.data.rasters import is_raster
 from spatreg.errors import InputError, check_count, counted, warn
 
 Pair = tuple[Indices, Indices]
