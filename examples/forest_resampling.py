@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from forest_simulation import LEVEL, XY, study_parser
 from joblib import Parallel, delayed
+from sklearn.cluster import KMeans
 
 import spatreg as sr
 
@@ -72,6 +73,34 @@ def run(census, formula, n, seed, transforms):
     return [(name, *total.to_numpy()[0, [0, 2, 3]], truth) for name, total in found.items()]
 
 
+def zones_run(census, formula, n, seed, zones):
+    """Return the estimate, limits and truth of each zone's unsampled units, for each zoning."""
+    warnings.simplefilter("ignore", sr.FitWarning)
+    y, plots = formula.split()[0], census.sample(n, random_state=seed)
+    rest, found = census.drop(plots.index), []
+    model = sr.SLM(formula, coords=XY).fit(plots)
+    for size, zone in zones.loc[rest.index].items():
+        totals = model.predict_total(rest, by=zone, level=LEVEL)
+        found.append(totals.assign(truth=rest[y].groupby(zone).sum(), size=size))
+    return pd.concat(found)
+
+
+def zones_study(name, census, formula, n, seeds, jobs):
+    """Print the coverage for single units, and for compact zones of about 5 and 25 units."""
+    zones = pd.DataFrame({1: np.arange(len(census))}, census.index)
+    for size in (5, 25):
+        clusters = KMeans(len(census) // size, n_init=1, random_state=0)
+        zones[size] = clusters.fit_predict(census[list(XY)])
+    runs = pd.concat(
+        Parallel(jobs)(delayed(zones_run)(census, formula, n, s, zones) for s in seeds)
+    )
+    runs = runs.assign(high=runs.truth > runs.upper, held=runs.eval("lower <= truth <= upper"))
+    for size, part in runs.groupby("size"):
+        richest = part[part.truth >= part.truth.quantile(0.9)]
+        shares = part.held.mean(), part.high.mean(), richest.held.mean()
+        print(f"| {name} | {size} | {' | '.join(f'{share:.2f}' for share in shares)} |", flush=True)
+
+
 def scores(runs):
     errors, scale = runs.estimate - runs.truth, 100 / runs.truth.mean()
     low, high = (runs.truth < runs.lower).mean(), (runs.truth > runs.upper).mean()
@@ -86,14 +115,20 @@ def main():
     parser = study_parser(__doc__, runs=500)
     parser.add_argument("--data", type=Path, help="the folder of the other censuses")
     parser.add_argument("--transforms", action="store_true", help="compare transformed responses")
+    parser.add_argument("--zones", action="store_true", help="score stands and small zones")
     parser.add_argument("--only", default="", help="a part of the names of the populations to run")
     options = parser.parse_args()
     seeds = range(options.seed, options.seed + options.runs)
+    chosen = [case for case in cases(options.data) if options.only in case[0]]
+    if options.zones:
+        print("| population | units in a zone | coverage | truth above | richest tenth |")
+        print("|---" * 5 + "|")
+        for case in (case for case in chosen if not isinstance(case[1], str)):
+            zones_study(*case, seeds, options.jobs)
+        return
     print("| population | method | bias | error | coverage | truth above | width |")
     print("|---" * 7 + "|")
-    for name, *case in cases(options.data):
-        if options.only not in name:
-            continue
+    for name, *case in chosen:
         runs = Parallel(options.jobs)(delayed(run)(*case, s, options.transforms) for s in seeds)
         columns = ["method", "estimate", "lower", "upper", "truth"]
         table = pd.DataFrame([row for rows in runs for row in rows], columns=columns)

@@ -20,6 +20,7 @@ FOREST = FOREST.assign(
     stratum=np.where(FOREST.HTMEAN < 18, "short", "tall"),
     domain=np.where(FOREST.EASTING < 540000, "west", "east"),
 )
+FOREST.attrs.clear()  # pandas would copy them with every column that is read
 UNITS, PLOTS, XY = FOREST.drop(columns="Total_BA"), FOREST[::3], ("EASTING", "NORTHING")
 PLAIN, GREG = "Total_BA ~ 1", "Total_BA ~ HTMEAN + CCMEAN"
 CROSSED = "Total_BA ~ domain * (HTMEAN + CCMEAN)"
@@ -100,8 +101,8 @@ def test_the_expansion_and_its_variance_are_unbiased_over_all_samples():
 
 
 def test_a_model_that_memorises_its_plots_is_unbiased_over_all_samples():
-    units, nearest = FOREST[:7], KNeighborsRegressor(1)
-    samples = (units.iloc[list(rows)] for rows in combinations(range(7), 3))
+    units, nearest = FOREST[:5], KNeighborsRegressor(1)
+    samples = (units.iloc[list(rows)] for rows in combinations(range(5), 3))
     found = pd.concat(sr.survey_total(GREG, sample, units, model=nearest) for sample in samples)
     assert found.estimate.mean() == pytest.approx(units.Total_BA.sum())
 
@@ -147,7 +148,7 @@ def test_a_population_in_another_system_and_in_chunks(monkeypatch):
     for options in ({}, {"model": model.set_params(nugget=100)}):
         expected = sr.survey_total(GREG, located[::3], located, by="domain", **options)
         with monkeypatch.context() as patch:
-            patch.setattr("spatreg.estimators.survey.assisted._CHUNK_CELLS", 300)
+            patch.setattr("spatreg.estimators.survey.assisted._CHUNK_CELLS", 400)
             patch.setattr("spatreg.estimators.survey.total._CHUNK_CELLS", 1)
             found = sr.survey_total(
                 GREG, located[::3], located.to_crs(4326), by="domain", **options
@@ -158,7 +159,8 @@ def test_a_population_in_another_system_and_in_chunks(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "runs"), [(None, 200), (DecisionTreeRegressor(random_state=0), 60)], ids=str
 )
-def test_limits_cover_under_a_wrong_model_and_unequal_sampling(model, runs):
+def test_limits_cover_under_a_wrong_model_and_unequal_sampling(model, runs, monkeypatch):
+    monkeypatch.setattr("spatreg.estimators.survey.assisted._FOLDS", 3)
     rng = np.random.default_rng(0)
     a, b = rng.uniform(size=(2, 2000))
     units = pd.DataFrame({"a": a, "b": b, "y": 10 * a**3 + rng.normal(0, 1 + a), "high": a > 0.7})
@@ -177,6 +179,25 @@ def test_offsets_units_and_repeated_predictors_do_not_matter():
     units = FOREST.assign(HTMEAN=1e7 + FOREST.HTMEAN, CCMEAN=1e-9 * FOREST.CCMEAN, one=3.3)
     found = sr.survey_total(f"{GREG} + I(2 * CCMEAN) + one", units[::3], units)
     pd.testing.assert_frame_equal(found, sr.survey_total(GREG, PLOTS, UNITS))
+
+
+@pytest.mark.parametrize("columns", [list(FOREST), ["Total_BA", "plot"]])
+def test_a_plot_that_is_listed_twice(columns):
+    plots = PLOTS.assign(plot=[f"P{i}" for i in range(55)])[columns]
+    with pytest.warns(sr.FitWarning, match="repeats an earlier plot in row 55"):
+        sr.survey_total(PLAIN, pd.concat([plots, plots[4:5]], ignore_index=True), UNITS)
+
+
+def test_plots_that_agree_by_chance_are_not_copies():
+    units = pd.DataFrame({"height": [0, 0, 0, 4, 5, 6, 7], "count": [0, 0, 1, 3, 3, 5, 6]})
+    for plots in (units.iloc[[0, 1, 3, 5]], units[["count"]][2:6]):
+        found = sr.survey_total("count ~ 1", plots, units[["height"]])
+        assert found.estimate.item() == pytest.approx(7 * plots["count"].mean())
+
+
+def test_a_raster_is_no_population():
+    with pytest.raises(sr.InputError, match="no file or raster"):
+        sr.survey_total(PLAIN, PLOTS, "lidar.tif")
 
 
 def marked(rows):

@@ -50,16 +50,20 @@ def polygons_in(geometry: "GeoSeries", crs: "CRS | None", subject: str) -> "GeoS
             f"{subject} must hold polygons, but has a point or a line in "
             f"{named_rows(geometry.index, other)}. Drop those rows, or buffer them."
         )
+    given = shapes
     if crs is not None and geometry.crs is not None and crs != geometry.crs:
         shapes = geopandas.GeoSeries(shapes, crs=geometry.crs).to_crs(crs).to_numpy().copy()
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
         raise InputError(f"{subject} has corners with no place on the data's map. Check its crs.")
-    if (broken := ~shapely.is_valid(shapes)).any():
+    broken = ~shapely.is_valid(shapes)
+    # Edges that only touch may cross once they are reprojected, which is no fault of the file.
+    if (faulty := broken & ~shapely.is_valid(np.where(broken, given, None))).any():
         warn(
-            f"{subject} has an invalid polygon in {named_rows(geometry.index, broken)} "
-            f"({shapely.is_valid_reason(shapes[broken][0])}), which was repaired. Check it."
+            f"{subject} has an invalid polygon in {named_rows(geometry.index, faulty)} "
+            f"({shapely.is_valid_reason(given[faulty][0])}), which was repaired. Check it."
         )
-        shapes[broken] = [_repaired(shape) for shape in shapes[broken]]
+    for row in np.flatnonzero(broken):
+        shapes[row] = _repaired(shapes[row])
     return geopandas.GeoSeries(shapes, geometry.index, crs=crs or geometry.crs)
 
 

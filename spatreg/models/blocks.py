@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array, Indices, Vector
-from spatreg.data.columns import number_block
+from spatreg.data.columns import named_rows, number_block
 from spatreg.data.locations import geometry_of
 from spatreg.data.nodes import node_spacing, nodes_of
 from spatreg.data.polygons import (
@@ -20,8 +20,8 @@ from spatreg.data.polygons import (
 )
 from spatreg.data.schema import Schema
 from spatreg.distances import EARTH_RADIUS_KM
-from spatreg.errors import InputError, check_choice, check_number, listing
-from spatreg.models.summing import BATCH, Summing, Units, noise_of, recentred
+from spatreg.errors import InputError, check_choice, check_number, listing, warn
+from spatreg.models.summing import BATCH, Summing, Units, noise_of, recentred, warn_of_unit
 from spatreg.parallel import each_kind_once, with_progress
 
 if TYPE_CHECKING:
@@ -199,7 +199,13 @@ def area_means(
     noise = np.zeros(len(table))
     if plot_area is not None:
         noise = noisy * noise_of(areas_of(schema, table, polygons), plot_area)
+        warn_of_unit(noise, polygons=True)
     usable = np.ones(len(table), dtype=bool) if polygons is None else relative_areas(polygons) > 0
+    if not usable.all():
+        warn(
+            f"The polygon has no area in {named_rows(table.index, ~usable)}, so the prediction "
+            "there is NaN. Mend those, or drop the rows."
+        )
     for gaps in schema.incomplete(table).values():
         usable &= ~gaps
     rows = np.flatnonzero(usable)

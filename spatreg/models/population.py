@@ -16,14 +16,14 @@ from spatreg.data.bands import CACHE_BYTES, Raster
 from spatreg.data.cells import Cells, Region
 from spatreg.data.columns import aligned, column, fetching_once, level_codes, levels_of, named_rows
 from spatreg.data.locations import Locator, geometry_of
-from spatreg.data.polygons import overlapping, relative_areas
+from spatreg.data.polygons import has_polygons, overlapping, relative_areas
 from spatreg.data.rasters import Stack
 from spatreg.data.sampled import can_locate, sampled_rows
 from spatreg.data.schema import ModelFrame, Schema
 from spatreg.data.zones import Zones, is_zones
 from spatreg.errors import InputError, check_number, counted, require, suggestion, warn
 from spatreg.models.blocks import Blocks, areas_of, block_sums, polygons_of
-from spatreg.models.summing import Summing, as_weights, noise_of
+from spatreg.models.summing import Summing, as_weights, noise_of, warn_of_unit
 from spatreg.models.zonal import Weighing, raster_sums
 
 if TYPE_CHECKING:
@@ -79,6 +79,8 @@ def of_table(summing: Summing, table: pd.DataFrame, request: Request, block: boo
         raise InputError("X has no rows, so there is nothing to sum.")
     polygons = _blocks(schema, table) if block and len(table) else None
     factor, weight, noise = _weights(schema, tables, request, polygons)
+    if noise is not None:
+        warn_of_unit(noise, polygons is not None)
     plain = request.by is None and bool((weight == 1).all())
 
     rows: Indices
@@ -109,7 +111,8 @@ def of_table(summing: Summing, table: pd.DataFrame, request: Request, block: boo
     if request.include_sample and len(table):
         kept = ~_listed_twice(summing, table, frame)[rows]
         rows, domain, share = rows[kept], domain[kept], share[kept]
-        shapes = None if shapes is None else shapes[kept]
+        if shapes is not None:
+            _warn_of_plots_within(schema, shapes := shapes[kept])
 
     summing, each = replace(summing, plain=plain), weight[rows] * share
     if shapes is None:
@@ -150,6 +153,7 @@ def of_raster(
             plot_area /= cells.cell_area() if request.weights is None else factor or 1.0
         if band is None:
             cells.warn_of_unequal_cells()
+            warn_of_unit(np.array([plot_area or 1.0]), polygons=False)
         zones, regions, index = None, [cells.whole], pd.Index([request.stat])
         rows: Indices = np.arange(plots)
         domain: Indices = np.zeros(plots, np.intp)
@@ -275,6 +279,22 @@ def _listed_twice(summing: Summing, table: pd.DataFrame, frame: ModelFrame) -> M
             arguments=["include_sample"],
         )
     return twice
+
+
+def _warn_of_plots_within(schema: Schema, shapes: np.ndarray) -> None:
+    import shapely
+
+    plots, locator = schema.training, schema.locator
+    if locator is None or locator.bounds.shape[1] < 2 or has_polygons(plots):
+        return
+    points = shapely.points(locator.coordinates(plots)[:, :2])
+    within = np.isin(np.arange(len(plots)), shapely.STRtree(shapes).query(points, "within")[0])
+    if within.any():
+        warn(
+            f"The plots in {named_rows(plots.index, within)} lie within the polygons, whose means "
+            "cover their ground already, so include_sample counts them twice. Leave it out.",
+            arguments=["include_sample"],
+        )
 
 
 def _warn_of_overlap(index: pd.Index, shapes: np.ndarray, domain: Indices) -> None:

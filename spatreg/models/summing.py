@@ -13,7 +13,7 @@ from spatreg.data.columns import as_numbers, named_rows
 from spatreg.data.locations import geometry_of
 from spatreg.data.schema import ModelFrame, Schema
 from spatreg.distances import row_blocks
-from spatreg.errors import InputError
+from spatreg.errors import InputError, warn
 from spatreg.models.fit import Fit, Sums, TotalsFit
 from spatreg.solvers.factor import PredictOptions
 
@@ -112,6 +112,20 @@ def recentred(values: Array, estimate: Array) -> Array:
 def noise_of(area: Vector, plot_area: float) -> Vector:
     """Return the share of one plot's noise variance that the mean over each area has."""
     return np.divide(plot_area, area, out=np.zeros(len(area)), where=area > 0)
+
+
+def warn_of_unit(noise: Vector, polygons: bool) -> None:
+    """Warn if a plot would hold so many rows that `plot_area` is likely in another unit.
+
+    A plot may hold hundreds of a fine raster's cells, but hardly ten stands.
+    """
+    if noise.any() and (times := np.median(noise[noise > 0])) > (10 if polygons else 2500):
+        warn(
+            f"plot_area is {times:,.0f} times the area of a typical row, which makes the se large. "
+            "Check that it is in the unit of the weights, or without them in that of the crs "
+            "squared.",
+            arguments=["plot_area"],
+        )
 
 
 def as_weights(values: pd.Series) -> Vector:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array, Columns, Seed, Table
+from spatreg.cov.noise import WEIGHTS
 from spatreg.data.bands import Raster
 from spatreg.data.polygons import has_polygons
 from spatreg.data.rasters import names_rasters
@@ -124,7 +125,15 @@ class Totals(Model):
             work = partial(of_table, summing, table, request, block)
         with one_warning():
             result = work()
-        as_plots = weights is not None and plot_area is None and not block
+        # A row's precision weight averages its noise already.
+        averaged = isinstance(weights, str) and weights == schema.precision.get(WEIGHTS)
+        if averaged and plot_area is not None:
+            warn(
+                f"The model takes {weights!r} as precision weights, which allow for a row's size. "
+                "With plot_area its noise is averaged twice, so the se is too small. Leave it out.",
+                arguments=["plot_area"],
+            )
+        as_plots = weights is not None and plot_area is None and not (block or averaged)
         if as_plots and not has_polygons(schema.training) and not self._why_no_areas():
             warn(
                 "Each row counts as one plot, whatever its weight, so the se is too large if rows "

@@ -177,7 +177,7 @@ def test_a_block_is_the_mean_of_the_map_whatever_else_is_asked(soil, stands, tra
     ids=lambda model: type(model).__name__,
 )
 def test_every_model_of_totals_averages_over_a_block(soil, stands, estimator):
-    model, fine = estimator.fit(soil), filled(stands.geometry["b"], 40)
+    model, fine = estimator.fit(soil[::2]), filled(stands.geometry["b"], 40)
     found = model.predict_interval(frame(stands.geometry["b"]), support="block", plot_area=400)
     exact = model.predict_total(fine, "mean", 100, plot_area=400, limits="model")
     assert_allclose(found, exact, atol=0.02 * exact.se.iloc[0])
@@ -262,7 +262,9 @@ def test_another_crs_and_degrees(soil, model, stands):
 def test_empty_invalid_and_overlapping_polygons(model):
     square = shapely.box(179200, 330200, 179600, 330600)
     gaps = frame(square, shapely.Polygon(), None)
-    assert model.predict_interval(gaps, support="block").se.isna().tolist() == [False, True, True]
+    with pytest.warns(sr.FitWarning, match="no area in rows 1, 2"):
+        found = model.predict_interval(gaps, support="block")
+    assert found.se.isna().tolist() == [False, True, True]
     with pytest.raises(sr.InputError, match="rows 1, 2"):
         model.predict_total(gaps)
     bow = shapely.Polygon(np.array(square.exterior.coords)[[0, 2, 1, 3]])
@@ -271,6 +273,26 @@ def test_empty_invalid_and_overlapping_polygons(model):
     assert_allclose(found, model.predict_interval(frame(shapely.make_valid(bow)), support="block"))
     with pytest.warns(sr.FitWarning, match="rows 0, 1 overlap"):
         model.predict_total(frame(square, square.buffer(-50)))
+
+
+def test_a_polygon_that_only_reprojection_breaks_is_mended_in_silence(model):
+    west, south, east, north = 5.73, 50.96, 5.75, 50.97
+    ends = (south, -0.002), (north, 0.002)
+    tips = [shapely.Polygon([(5.74, y), (west, y + d), (east, y + d)]) for y, d in ends]
+    shape = shapely.MultiPolygon([shapely.box(west, south, east, north), *tips])
+    stand = gpd.GeoDataFrame({"dist": [0.2]}, geometry=[shape], crs=4326)
+    assert stand.is_valid.all() and not stand.to_crs(28992).is_valid.all()
+    assert model.predict_interval(stand, support="block").notna().all(axis=None)
+
+
+def test_plots_within_blocks_do_not_count_twice_in_silence(model, stands):
+    with pytest.warns(sr.FitWarning, match="lie within the polygons"):
+        model.predict_total(stands, "mean", include_sample=True, limits="model")
+
+
+def test_a_plot_area_in_another_unit_is_doubted(model, stands):
+    with pytest.warns(sr.FitWarning, match="plot_area is 100 times"):
+        model.predict_total(stands[:2], weights=4, plot_area=400, limits="model")
 
 
 def test_polygons_among_points_are_not_centroids_in_silence(model, stands):

@@ -44,3 +44,31 @@ def test_a_census_has_no_error(census):
     with pytest.warns(sr.FitWarning, match="training rows"):
         found = model.predict_total(census, **WHOLE)
     assert_allclose(found.iloc[0], census.Total_BA.sum() * np.array([1, 0, 1, 1]))
+
+
+@pytest.mark.parametrize("argument", ["weights", "error_variance"])
+def test_a_sampled_unit_is_known_without_its_precision(census, argument):
+    plots = census[::3].assign(n=1 + np.arange(55) % 4)
+    model = sr.SLM(FORMULA, coords=XY, **{argument: "n"}).fit(plots)
+    with pytest.warns(sr.FitWarning, match="lists 55 training rows"):
+        found = model.predict_total(census, **WHOLE)
+    assert_allclose(found, model.predict_total(census.drop(plots.index), **WHOLE))
+
+
+@pytest.mark.parametrize("estimator", [sr.SLM, sr.OLS])
+def test_a_sampled_unit_with_rounded_or_other_predictors(census, estimator):
+    model = estimator(FORMULA, coords=XY).fit(census[::3])
+    rounded = census.round({"HTMEAN": 2, "CCMEAN": 1})
+    with pytest.warns(sr.FitWarning, match="lists 55 training rows"):
+        found = model.predict_total(rounded, **WHOLE)
+    assert_allclose(found, model.predict_total(rounded.drop(census.index[::3]), **WHOLE))
+    with pytest.warns(sr.FitWarning, match="other predictors, in rows 0, 3"):
+        model.predict_total(census.assign(HTMEAN=census.HTMEAN + 1), **WHOLE)
+
+
+def test_a_precision_weight_is_not_averaged_twice_in_silence(census):
+    stands = census.assign(ha=1 + np.arange(165) % 4)
+    model = sr.OLS(FORMULA, weights="ha").fit(stands[::3])
+    model.predict_total(stands[1::3], weights="ha", limits="model")
+    with pytest.warns(sr.FitWarning, match="averaged twice"):
+        model.predict_total(stands[1::3], weights="ha", plot_area=1, limits="model")

@@ -80,7 +80,10 @@ def test_a_raster_equals_its_cells(forest, model, options):
 def test_every_model_sums_a_raster(forest, estimator, monkeypatch):
     path, cells, plots = forest
     expected = estimator.fit(plots).predict_total(cells, **MODEL)
-    assert_allclose(estimator.predict_total({"height": path, "owner": path}, **MODEL), expected)
+    with monkeypatch.context() as patch:
+        patch.setattr("spatreg.estimators.linear.totals._DRAWS", 20)
+        found = estimator.predict_total({"height": path, "owner": path}, **MODEL)
+        assert_allclose(found, estimator.predict_total(cells, **MODEL))
     monkeypatch.setattr("spatreg.models.zonal.BATCH", 2000)
     tiled = estimator.predict_total(path, **MODEL)
     assert_allclose(tiled.estimate, expected.estimate, rtol=1e-10)

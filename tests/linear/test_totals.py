@@ -17,7 +17,11 @@ from spatreg.variance import ByLevel, Power
 
 FIXED = {"coords": XY, "covariance": Exponential(1.0, 0.3), "nugget": 0.2}
 THETA = (1.0, 0.3, 0.2)
-pytestmark = pytest.mark.filterwarnings("ignore:Each row counts as one plot")
+
+
+def as_plots():
+    """Expect the warning for weights that come without plot_area."""
+    return pytest.warns(sr.FitWarning, match="Each row counts as one plot")
 
 
 def lattice(side):
@@ -39,7 +43,10 @@ def units():
 @pytest.mark.parametrize("include_sample", [False, True])
 def test_weighted_domains_equal_the_dense_formula(stat, include_sample, data, units):
     model = sr.SLM("z ~ a", coords=XY).fit(data)
-    table = model.predict_total(units, stat, "area", "g", include_sample, level=0.9, limits="model")
+    with as_plots():
+        table = model.predict_total(
+            units, stat, "area", "g", include_sample, level=0.9, limits="model"
+        )
     dense = Dense.of(model, data)
     assert table.index.tolist() == list("pqrs")
     for name, row in table.iterrows():
@@ -68,11 +75,13 @@ def test_independent_errors_give_the_variance_of_simple_random_sampling(data, un
 def test_sums_over_lags_and_over_neighbours_equal_sums_over_pairs(covariance, data, monkeypatch):
     model = sr.SLM("z ~ a", coords=XY, covariance=covariance).fit(data)
     cells = lattice(40).sample(frac=0.9, random_state=0).assign(area=lambda table: 1 + table.y)
-    by_lags = model.predict_total(cells, weights="area")
+    by_lags = model.predict_total(cells, weights="area", plot_area=1)
     monkeypatch.setattr("spatreg.mixed.totals._LATTICE_FROM", np.inf)
-    assert_allclose(by_lags, model.predict_total(cells, weights="area"), rtol=1e-9)
+    assert_allclose(by_lags, model.predict_total(cells, weights="area", plot_area=1), rtol=1e-9)
     monkeypatch.setattr(Solver, "pair_budget", 0)
-    assert_allclose(by_lags["se"], model.predict_total(cells, weights="area")["se"], rtol=0.01)
+    assert_allclose(
+        by_lags["se"], model.predict_total(cells, weights="area", plot_area=1)["se"], rtol=0.01
+    )
 
 
 def test_no_matrix_of_targets_by_targets_is_held(data):
@@ -195,14 +204,16 @@ def test_sums_over_lags_allow_for_unequal_variances(variance, data, monkeypatch)
 
 def test_weights_are_aligned_by_index(data, units):
     model = sr.OLS("z ~ a").fit(data)
-    expected = model.predict_total(units, weights="area")
-    assert_allclose(model.predict_total(units, weights=units.area[::-1]), expected)
-    assert_allclose(model.predict_total(units, weights=units.area.to_numpy()), expected)
+    expected = model.predict_total(units, weights="area", plot_area=1)
+    assert_allclose(model.predict_total(units, weights=units.area[::-1], plot_area=1), expected)
+    assert_allclose(
+        model.predict_total(units, weights=units.area.to_numpy(), plot_area=1), expected
+    )
 
 
 def test_several_domain_columns_and_one_area(data, units):
     model, units = sr.OLS("z ~ a").fit(data), units.assign(east=units.x > 0.5)
-    table = model.predict_total(units, weights=0.5, by=["g", "east"])
+    table = model.predict_total(units, weights=0.5, plot_area=0.5, by=["g", "east"])
     assert_allclose(
         2 * table.loc[("q", True)], model.predict_total(units.query("g == 'q' and east")).iloc[0]
     )

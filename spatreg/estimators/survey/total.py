@@ -12,6 +12,8 @@ from spatreg._types import Columns, Matrix, Seed, Table, Vector
 from spatreg.data.columns import as_table, named_rows
 from spatreg.data.design import INTERCEPT
 from spatreg.data.formula import Formula
+from spatreg.data.rasters import names_rasters
+from spatreg.data.sampled import repeated_plots
 from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_level, listing, suggestion, warn
@@ -85,6 +87,11 @@ def survey_total(
     """
     check_choice("stat", stat, ("total", "mean"))
     check_level(level)
+    if names_rasters(population):
+        raise InputError(
+            "population must be a table with a row for each unit, and no file or raster. Read it "
+            "first, or use spatreg inventory, which takes a raster."
+        )
     sample, population = as_table(sample, "sample"), as_table(population, "population")
     if not 0 < len(sample) <= len(population):
         raise InputError(
@@ -95,6 +102,7 @@ def survey_total(
     model, schema = _assistant(formula, model, sample)
     frame = schema.learn(sample, y, "drop")
     sample, population = sample.iloc[frame.positions], _complete(schema, population)
+    _warn_of_repeats(sample, population, frame.y)
     survey = Survey(
         Partition.of(strata, sample, population, "strata"),
         Partition.of(by, sample, population, "by"),
@@ -185,6 +193,14 @@ def _complete(schema: Schema, population: pd.DataFrame) -> pd.DataFrame:
     if schema.reads_location():
         schema.warn_if_far(table)
     return table
+
+
+def _warn_of_repeats(sample: pd.DataFrame, population: pd.DataFrame, y: Vector) -> None:
+    if (again := repeated_plots(sample, population, y)).any():
+        warn(
+            f"The sample repeats an earlier plot in {named_rows(sample.index, again)}, so that "
+            "plot counts twice. Drop the copies, as with .drop_duplicates()."
+        )
 
 
 def _predictor_sums(survey: Survey, schema: Schema, population: pd.DataFrame) -> Matrix:
