@@ -16,6 +16,11 @@ from spatreg.solvers.choice import choose_solver
 from spatreg.solvers.dense import Dense, DenseCovariance, Panels, _panel_traces
 from spatreg.solvers.linalg import Lazy, cholesky, matmul, solve_lower
 from spatreg.solvers.solver import Solver
+from spatreg.solvers.woodbury import Woodbury
+
+#: A fit takes dozens of factorisations, so "auto" leaves the dense solver above so many rows, if
+#: the model has nothing but a rough field.
+MOST_DENSE_ROWS = 2000
 
 
 class Inverse(Protocol):
@@ -48,7 +53,7 @@ class Reweighted(Lazy):
 
     def __init__(self, structure: Structure, sites: Sites, name: str, neighbors: int) -> None:
         self.structure, self.sites = structure, sites
-        self._first = choose_solver(structure, sites, name, neighbors)
+        self._first = _chosen(structure, sites, name, neighbors)
         self._first.check_size()
         self.name = self._first.name
 
@@ -77,6 +82,23 @@ class Reweighted(Lazy):
             noise = self.structure.noise_variances(theta, self.sites)[1]
             return partial(_DenseInverse, sigma, panels, noise, len(theta))
         return lambda errors: self.solver(errors).factor(theta)
+
+
+def _chosen(structure: Structure, sites: Sites, name: str, neighbors: int) -> Solver:
+    """Choose as for a Gaussian model, but let Vecchia's method approximate the field alone."""
+    solver = choose_solver(structure, sites, name, neighbors)
+    costly = name == "auto" and isinstance(solver, Dense) and len(sites) > MOST_DENSE_ROWS
+    if solver.name != "vecchia" and not costly:
+        return solver
+    from spatreg.solvers.vecchia.latent import LatentVecchia, is_rough
+    from spatreg.solvers.vecchia.solver import Vecchia
+
+    rough_field = not structure.random and all(map(is_rough, structure.kernels))
+    if isinstance(solver, Vecchia) or (costly and rough_field):
+        return LatentVecchia(structure, sites, neighbors)
+    if isinstance(solver, Woodbury) and isinstance(solver.base, Vecchia):
+        solver.base = LatentVecchia(solver.base.structure, sites, neighbors)
+    return solver
 
 
 class _DenseInverse:

@@ -28,7 +28,10 @@ _MOST_TIED = 128
 
 
 class VecchiaFactor(Factor):
-    """W = D^(-1/2)·(I − B), for distinct sites that each hold the mean of `counts` rows."""
+    """W = D^(-1/2)·(I − B), for distinct sites that each hold the mean of `counts` rows.
+
+    With `gradient`, the derivatives come from the same pass over the rows as B and D.
+    """
 
     def __init__(
         self,
@@ -38,22 +41,25 @@ class VecchiaFactor(Factor):
         graph: Graph,
         jitter: float = JITTER,
         counts: Indices | None = None,
+        gradient: bool = False,
     ) -> None:
         super().__init__(structure, theta, sites)
         self.graph, self.neighbors, self._jitter = graph, graph.parents.shape[1], jitter
         self.shares = np.ones(self.n) if counts is None else 1 / counts
-        weights, variances, _ = self._regress(gradient=False)
-        self._weights, self._variances = weights[0], variances.T
+        weights, variances, fisher = self._regress(slice(None if gradient else 1))
+        self._weights, self._variances = weights[0], variances[:1].T
+        if gradient:
+            self._gradient = weights[1:], variances[1:], fisher
         if not (self._variances > 0).all():
             raise np.linalg.LinAlgError("The covariance is not positive definite.")
         self.log_det = float(np.log(self._variances).sum())
         prior = structure.variances(theta, sites.take(slice(1)), noise=True)[0][0]
         self.jittered = bool(self._variances.min() < 100 * jitter * prior)
 
-    def _regress(self, gradient: bool) -> tuple[Array, Array, Array]:
-        """Return the weights and variances, or else their derivatives and the information."""
-        layers = slice(1, None) if gradient else slice(1)
-        count = self.structure.size if gradient else 1
+    def _regress(self, layers: slice) -> tuple[Array, Array, Array]:
+        """Return some layers of a `Regression`'s weights and variances, and the information."""
+        count = len(range(1 + self.structure.size)[layers])
+        gradient = layers.stop is None
         weights, variances = np.empty((count, self.n, self.neighbors)), np.empty((count, self.n))
 
         def work(rows: Indices) -> tuple[Matrix]:
@@ -76,7 +82,7 @@ class VecchiaFactor(Factor):
 
     @cached_property
     def _gradient(self) -> tuple[Array, Array, Array]:
-        return self._regress(gradient=True)
+        return self._regress(slice(1, None))
 
     @cached_property
     def _columns(self) -> Indices:
@@ -282,7 +288,7 @@ class NeighborKriger(SimpleKriger):
             def work(batch: Indices) -> None:
                 rows, near = targets[batch], found[batch].T.copy()
                 data = factor.structure, factor.theta, factor.sites, factor.shares
-                keep(rows, near, regress(*data, near, sites.take(rows), gradient))
+                keep(rows, near, regress(*data, near, sites.take(rows), gradient, factor._jitter))
 
             summed_over_batches(work, np.arange(len(targets)), found.shape[1])
 
