@@ -26,6 +26,8 @@ MOST_EXACT_ROWS = 5000
 FEW_ROWS = 150
 #: Independent fields stay exact while their squared numbers of rows sum to no more than this.
 MOST_BLOCK_CELLS = 1e8
+#: More random effects than this cost Vecchia's solver more than exact blocks do.
+MOST_VECCHIA_EFFECTS = 2000
 #: A factor-analytic term with more effects than this may be split into its two parts.
 MOST_UNSPLIT = 800
 #: What a pass over a cell, a row, a call for a block and one for a stack cost, in multiplications.
@@ -92,7 +94,7 @@ def _block_plans(
             halved = [t for t in nested if inner.terms[t] is not structure.terms[t]]
             outer = [own for term, own in crossed.items() if term not in nested]
             outer += [SharedFactors(structure, term, sites) for term in halved]
-            held = sizes.max() <= MOST_EXACT_ROWS and sizes @ sizes <= MOST_BLOCK_CELLS
+            held = _stays_exact(structure, sizes, sum(own.rank for own in crossed.values()))
             regular = structure.fields or (
                 _has_noise(structure, sites) and _leaves_rows(sites, outer)
             )
@@ -101,6 +103,13 @@ def _block_plans(
                 cost = _blocks_cost(base.structure, sizes, outer) + _equations_cost(outer)
                 solver = partial(Woodbury, structure, sites, base, nested, outer)
                 yield _Plan(cost, solver if outer else partial(Blocks, structure, sites, block))
+
+
+def _stays_exact(structure: Structure, sizes: Vector, effects: int) -> bool:
+    """Tell whether fields of these sizes cost no more than one dense matrix, or Vecchia more."""
+    small = (sizes**3).sum() <= MOST_EXACT_ROWS**3 and sizes @ sizes <= MOST_BLOCK_CELLS
+    awkward = bool(structure.noise.levels) or effects > MOST_VECCHIA_EFFECTS
+    return bool(small or (awkward and sizes.max() <= MOST_EXACT_ROWS))
 
 
 # The costs of one evaluation, in multiplications of dense algebra.

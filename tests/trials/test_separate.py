@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import spatreg as sr
 from spatreg.cov import AR1
 from spatreg.solvers.blocks.factor import Blocks
+from spatreg.solvers.factor import PredictOptions
 
 FIELD = AR1("col") * AR1("row")
 SEPARATE = {"covariance": FIELD, "by": "site", "separate": True}
@@ -107,6 +108,17 @@ def test_it_is_reported_by_site_saved_and_cross_validated(model, tmp_path):
     assert_allclose(sr.load(tmp_path / "model.zip").predict(DATA), model.predict(DATA))
     held = sr.cross_validate(model, DATA, cv="loo", refit=False).predictions["prediction"]
     assert_allclose(DATA["y"] - held.to_numpy(), model.residuals("loo"), atol=1e-8)
+
+
+def test_a_site_that_is_left_out_is_predicted_as_by_the_dense_solver(model, monkeypatch):
+    train, test = (np.flatnonzero((DATA["site"] == "S0") == held) for held in (False, True))
+    found = []
+    for few in (0, 1000):
+        monkeypatch.setattr("spatreg.solvers.choice.FEW_ROWS", few)
+        monkeypatch.setattr("spatreg.solvers.choice._STACK", 0)
+        part = model._fitted.solved_anew(train, test, PredictOptions(se=True))
+        found.append([part.location, part.scale])
+    assert_allclose(*found)
 
 
 def test_a_large_fit_gives_the_same_effects_and_nearly_the_same_limits(model, monkeypatch):
