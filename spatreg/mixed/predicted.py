@@ -13,9 +13,12 @@ from spatreg._types import Indices, Matrix, Vector
 from spatreg.cov.crossed import Separable
 from spatreg.cov.structure import Gradient
 from spatreg.distances import row_blocks
-from spatreg.mixed.gls import GLSFit
+from spatreg.mixed.gls import LARGE_FIT, GLSFit
 from spatreg.mixed.inference import Estimates
 from spatreg.solvers.linalg import as_dense, matmul, squared_norms
+
+#: In a large fit, this many targets of a family have degrees of freedom of their own.
+_SAMPLED = 5
 
 
 class Combination(NamedTuple):
@@ -72,14 +75,14 @@ class Predictions:
 
     def limits(self, level: float) -> tuple[Estimates, Vector]:
         """Return the predictions, and the `half_width` of their limits."""
-        found = []
+        found, grows = [], has_growth(self.gls) and not (self.plain or self._costly)
         for block in self._solved(centred=False):
-            df = self._df(block)
-            growth = block.growth() if has_growth(self.gls) and not self.plain else None
-            half = half_width(block.variance, df, growth, level)
-            found.append((block.mean, np.sqrt(block.variance), df, half))
-        mean, se, df, half = map(np.concatenate, zip(*found, strict=True))
-        return Estimates(mean, se, df), half
+            growth = block.growth() if grows else block.variance[:0]
+            found.append((block.mean, block.variance, self._df(block), growth))
+        mean, variance, df, growth = map(np.concatenate, zip(*found, strict=True))
+        df = self._completed(df, variance, centred=False)
+        half = half_width(variance, df, growth if grows else None, level)
+        return Estimates(mean, np.sqrt(variance), df), half
 
     def differences(self, first: Indices, second: Indices) -> Estimates:
         """Predict the targets `first` less the targets `second`.
@@ -89,7 +92,8 @@ class Predictions:
         """
         mean, errors, df = self._deviations
         variance = errors[first, first] + errors[second, second] - 2 * errors[first, second]
-        df = 2 / np.maximum(1 / df[first] + 1 / df[second], 1e-300)
+        with np.errstate(divide="ignore"):
+            df = 2 / (1 / df[first] + 1 / df[second])
         return Estimates(mean[first] - mean[second], np.sqrt(np.maximum(variance, 0)), df)
 
     def reliability(self) -> float:
@@ -113,24 +117,48 @@ class Predictions:
         found = []
         for block in self._solved(centred=True):
             prior = sum(p.weights @ own for p, own in zip(self.parts, block.spread, strict=True))
-            found.append((block.mean, self._df(block), prior, block.white, block.gap.T))
-        mean, df, prior, white, gap = map(np.hstack, zip(*found, strict=True))
-        return mean, (prior + prior.T) / 2 - matmul(white.T, white) + matmul(gap.T, gap), df
+            own = block.mean, block.variance, self._df(block)
+            found.append((*own, prior, block.white, block.gap.T))
+        mean, variance, df, prior, white, gap = map(np.hstack, zip(*found, strict=True))
+        errors = (prior + prior.T) / 2 - matmul(white.T, white) + matmul(gap.T, gap)
+        return mean, errors, self._completed(df, variance, centred=True)
+
+    @property
+    def _costly(self) -> bool:
+        """Whether the fit is large, or would be with these targets for its coefficients."""
+        gls = self.gls
+        return gls.large or gls.trend.n * gls.structure.size * len(self.rows) > LARGE_FIT
 
     def _df(self, block: "_Solved") -> Vector:
+        """Return the degrees of freedom; NaN if they are left to `_completed`."""
         if self.plain or not self.gls.estimated:
             return np.full(len(block.mean), float(self.gls.trend.dof) if self.plain else np.inf)
+        if self._costly:
+            return np.full(len(block.mean), np.nan)
         return self.gls.df(block.variance, block.gradient())
 
-    def _solved(self, centred: bool) -> Iterator["_Solved"]:
+    def _completed(self, df: Vector, variance: Vector, centred: bool) -> Vector:
+        """Interpolate a large fit's df among a few targets, from the most precise to the least.
+
+        Each target's own would cost as much as a gradient of the likelihood.
+        """
+        if not np.isnan(df).any():
+            return df
+        ranks = np.unique(np.linspace(0, len(df) - 1, _SAMPLED).round().astype(np.intp))
+        few = np.argsort(variance, kind="stable")[ranks]
+        known = [self.gls.df(b.variance, b.gradient()) for b in self._solved(centred, few)]
+        return 1 / np.interp(variance, variance[few], 1 / np.concatenate(known))
+
+    def _solved(self, centred: bool, members: Indices | None = None) -> Iterator["_Solved"]:
         """Yield blocks of the targets, or of their deviations from the average target."""
         gls, rows = self.gls, self.rows - centred * self.rows.mean(axis=0)
+        members = np.arange(len(rows)) if members is None else members
         centres = [centred * part.weights.mean(axis=0)[:, None] for part in self.parts]
-        depth = gls.trend.n * (1 if gls.large else max(gls.structure.size, 1))
-        for block in row_blocks(len(rows), max(depth, *map(len, centres)), 1 << 22):
-            each = zip(self.parts, centres, strict=True)
-            columns = [as_dense(part.weights[block]).T - centre for part, centre in each]
-            yield _Solved(gls, rows[block], self.parts, columns)
+        depth = gls.trend.n * (1 if self._costly else max(gls.structure.size, 1))
+        for block in row_blocks(len(members), max(depth, *map(len, centres)), 1 << 22):
+            own, each = members[block], zip(self.parts, centres, strict=True)
+            columns = [as_dense(part.weights[own]).T - centre for part, centre in each]
+            yield _Solved(gls, rows[own], self.parts, columns)
 
 
 class _Solved:
