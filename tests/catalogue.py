@@ -224,6 +224,7 @@ ESTIMATORS = {
     "SLM Bayes": _model(sr.SLM, method="bayes"),
     "GLMM": _model(sr.GLMM, family="gamma"),
     "GLMM Poisson": _model(sr.GLMM, "count ~ a + g", method="reml", random=lambda f: f["block"]),
+    "GLMM Bayes": _model(sr.GLMM, "count ~ a + (1| block )", covariance=None, method="bayes"),
     "GLMM plain": _model(sr.GLMM, "present ~ a + g", family="binomial", covariance=None),
     "Kriging": _model(sr.Kriging),
     "Kriging simple": _model(

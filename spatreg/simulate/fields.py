@@ -1,6 +1,5 @@
 """Gaussian random fields."""
 
-
 import numpy as np
 
 from spatreg._types import Array, Columns, Crs, Seed, Table

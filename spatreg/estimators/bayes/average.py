@@ -1,9 +1,9 @@
 """What the Bayesian fits of every family share: an average over the fits at a few θ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.special import logsumexp, ndtri
@@ -15,17 +15,20 @@ from spatreg.errors import check_choice, once
 from spatreg.estimators.bayes.marginals import Marginals
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.mixed.bayes.mixture import NormalMixture, PosteriorInference
+from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.inference import TESTS
 from spatreg.models.fit import State, SummaryRows
+from spatreg.solvers.dense import Dense
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.trend import Trend
 
 #: Factorisations are kept from call to call while they have no more cells than this in all.
 _KEPT_CELLS = 5e7
 _T = TypeVar("_T")
+_Node = TypeVar("_Node", bound=LinearFit)
 
 
-class Average(ABC):
+class Average(ABC, Generic[_Node]):
     """The part of a fit that averages over θ. What needs one θ uses the posterior medians.
 
     Attributes
@@ -34,14 +37,14 @@ class Average(ABC):
         As from `condensed`.
     marginals : Marginals
     prior : str
-    warnings : list of str
+    doubts : sequence of str
     """
 
     frame: ModelFrame
     integrated: State
     marginals: Marginals
     prior: str
-    warnings: list[str]
+    doubts: Sequence[str]
 
     @property
     @abstractmethod
@@ -49,7 +52,7 @@ class Average(ABC):
         """The least-squares fit of the formula's columns."""
 
     @abstractmethod
-    def _node(self, number: int) -> LinearFit:
+    def _node(self, number: int) -> _Node:
         """Return the linear fit at one θ, whose predictions are the posterior's given that θ."""
 
     @abstractmethod
@@ -61,6 +64,11 @@ class Average(ABC):
     def _cells(self) -> int:
         """About the size of one factorisation."""
 
+    @staticmethod
+    def _cells_of(gls: GLSFit) -> int:
+        n, p = gls.trend.n, gls.trend.p
+        return n * (n if isinstance(gls.solver, Dense) else min(n, 200 + 3 * p))
+
     @property
     def weights(self) -> Vector:
         """The posterior weight of each θ."""
@@ -71,10 +79,10 @@ class Average(ABC):
         return self.integrated
 
     @cached_property
-    def _kept(self) -> dict[int, LinearFit]:
+    def _kept(self) -> dict[int, _Node]:
         return {}
 
-    def nodes(self) -> Iterator[LinearFit]:
+    def nodes(self) -> Iterator[_Node]:
         """Yield the fit at each θ."""
         for number in range(len(self.weights)):
             node = self._kept.get(number) or self._node(number)
@@ -82,13 +90,13 @@ class Average(ABC):
                 self._kept[number] = node
             yield node
 
-    def each(self, call: Callable[[LinearFit], _T]) -> list[_T]:
+    def each(self, call: Callable[[_Node], _T]) -> list[_T]:
         """Ask the fit at each θ. A warning that several of them give is given once."""
         with blas_threads(len(self.frame)), once():
             return [call(node) for node in self.nodes()]
 
     def _drawn(
-        self, draw: Callable[[LinearFit, int], Matrix], count: int, rng: np.random.Generator
+        self, draw: Callable[[_Node, int], Matrix], count: int, rng: np.random.Generator
     ) -> Matrix:
         """Return draws as columns, each from a θ that is drawn from the posterior."""
         counts = rng.multinomial(count, self.weights)
@@ -155,4 +163,4 @@ class Average(ABC):
             "Estimates are posterior means, se their standard deviations, and the limits credible "
             "ones.\np is twice the posterior probability of the other sign."
         )
-        return SummaryRows(facts, [*self.warnings, reading, *notes])
+        return SummaryRows(facts, [*self.doubts, reading, *notes])

@@ -37,16 +37,16 @@ class Posteriors(Components):
     """
 
     @property
-    def _average(self) -> Average | None:
+    def _average(self) -> Average[LinearFit] | None:
         check_is_fitted(self)
         return self._fitted if isinstance(self._fitted, Average) else None
 
-    def _bayesian(self, what: str, error: type[Exception] = AttributeError) -> Average:
+    def _bayesian(self, what: str, error: type[Exception] = AttributeError) -> Average[LinearFit]:
         if self._average is None:
             raise error(f"{what} exists only for a model that was fitted with method='bayes'.")
         return self._average
 
-    def _at_each(self, fit: Average, call: Callable[[Components], _T]) -> list[_T]:
+    def _at_each(self, fit: Average[LinearFit], call: Callable[[Components], _T]) -> list[_T]:
         """Make a call of this model as if each θ of the posterior were known."""
 
         def at(node: LinearFit) -> _T:

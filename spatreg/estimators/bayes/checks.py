@@ -10,7 +10,7 @@ from spatreg.priors import PC
 
 MOST_PARAMETERS = 8
 #: The integration factorises the covariance some hundreds of times.
-MOST_ROWS, MOST_LATENT_ROWS = 20_000, 5000
+MOST_ROWS, MOST_LATENT_ROWS = 20_000, 3000
 _ARGUMENTS = ["method=", "prior="]
 #: The prior and the data disagree if the prior gives the posterior median less of a tail than this.
 _CONFLICT = 1e-3

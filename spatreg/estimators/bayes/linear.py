@@ -27,7 +27,6 @@ from spatreg.models.predictive import Predictive
 from spatreg.models.transforms import TRANSFORMS, Log
 from spatreg.priors import PC
 from spatreg.solvers.choice import choose_solver
-from spatreg.solvers.dense import Dense
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.solver import Solver
 from spatreg.solvers.trend import Trend
@@ -104,13 +103,13 @@ class Node(LinearFit):
 
 
 @dataclass(eq=False)
-class BayesFit(Average, LinearFit):
+class BayesFit(Average[Node], LinearFit):
     """A linear fit that is averaged over θ. Its own `gls` is at the posterior medians."""
 
     integrated: State = field(kw_only=True)
     marginals: Marginals = field(kw_only=True)
     prior: str = field(kw_only=True)
-    warnings: list[str] = field(kw_only=True)
+    doubts: Sequence[str] = field(kw_only=True)
 
     loglik = aic = np.nan
     correction = None
@@ -122,8 +121,7 @@ class BayesFit(Average, LinearFit):
 
     @property
     def _cells(self) -> int:
-        n = self.trend.n
-        return n * (n if isinstance(self.gls.solver, Dense) else min(n, 200 + 3 * self.trend.p))
+        return self._cells_of(self.gls)
 
     def _node(self, number: int) -> Node:
         gls = GLSFit(self.gls.solver, self.integrated["nodes"][number], self.trend, False)
@@ -242,7 +240,7 @@ def fit_bayes(
         integrated=state,
         marginals=marginals,
         prior=described(scaled),
-        warnings=check_posterior(marginals, state["converged"]),
+        doubts=check_posterior(marginals, state["converged"]),
     )
 
 

@@ -28,17 +28,18 @@ def condensed(
     from_scores: Callable[[Matrix], Matrix],
     read: Callable[[Matrix], Matrix],
     rows: int,
+    most: int = 36,
 ) -> State:
     """Return all that a fit keeps of a posterior, and that a saved model holds.
 
     `from_scores` is the prior, and `read` turns rows of parameters into the reported ones. The more
-    rows there are, the narrower is the posterior, and the fewer fits need stand for it.
+    rows there are, the narrower is the posterior, and the fewer than `most` fits stand for it.
     """
     values, weights = sample.parameters.copy(), sample.weights
     for index in structure.named("angle"):  # Angles are counted from the usual one, both ways.
         usual = np.angle(weights @ np.exp(2j * values[:, index])) / 2 % np.pi
         values[:, index] = usual + (values[:, index] - usual + np.pi / 2) % np.pi - np.pi / 2
-    nodes, shares = quadrature(sample, 36 if rows <= 700 else 21 if rows <= 1500 else 10)
+    nodes, shares = quadrature(sample, min(most, 36 if rows <= 700 else 21 if rows <= 1500 else 10))
     shown, size = read(values), values.shape[1]
     before, mean = read(from_scores(normal_points(4096, size + 1)[:, :size])), weights @ shown
     return {

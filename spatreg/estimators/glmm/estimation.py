@@ -1,7 +1,7 @@
 """From rows and terms to a fitted GLMM."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,8 +40,12 @@ def fit_glmm(
     reml: bool,
     solver: str,
     neighbors: int,
+    estimates: Callable[[Laplace, Laplace], State] | None = None,
 ) -> tuple[Posterior, State]:
-    """Estimate the parameters, unless `state` holds them. Return the fit, and its state."""
+    """Estimate the parameters, unless `state` holds them. Return the fit, and its state.
+
+    `estimates` replaces the search. It gets the model, and the same without its latent terms.
+    """
     blocks = {k.key: frame.sites.blocks[k.key] for term in terms for k in term.kernels}
     keys = np.column_stack([frame.y, observations.trials, offset_of(frame), frame.x])
     rows = replace(frame, sites=told_apart(Sites(blocks or {KNOWN: keys[:, :0]}), keys))
@@ -52,7 +56,7 @@ def fit_glmm(
     check_rows_suffice(trend, structure.count + len(observations.family.psi))
     check_identified(structure, rows, trend)
     model = replace(plain, solver=Reweighted(structure, rows.sites, solver, neighbors))
-    state = state or _estimates(model, plain)
+    state = state or (estimates or _estimates)(model, plain)
     b = np.zeros(0)
     if not model.joint:
         moved = frame.x @ state["coef"] + model.offset - model.origin

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -17,6 +18,9 @@ from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.data.precision import TRIALS
 from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
+from spatreg.estimators.bayes.calls import Posteriors
+from spatreg.estimators.bayes.checks import check_prior, refusal
+from spatreg.estimators.bayes.glmm import BayesGLMMFit, integrated_latent
 from spatreg.estimators.glmm.checks import check_fit, check_response
 from spatreg.estimators.glmm.estimation import fit_glmm
 from spatreg.estimators.glmm.fit import GLMMFit, trials_of
@@ -24,10 +28,10 @@ from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.linear.terms import as_names, columns_of, error_terms, model_terms
 from spatreg.families import FAMILIES
 from spatreg.families.observations import Observations
-from spatreg.models.components import Components
 from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
 from spatreg.models.totals import Totals
+from spatreg.priors import PC
 from spatreg.solvers.choice import SOLVERS
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import blas_threads
@@ -36,7 +40,7 @@ if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
 
 
-class GLMM(Components, Totals):
+class GLMM(Posteriors, Totals):
     """The generalised linear mixed model, for counts, proportions and skewed amounts.
 
     The trend, a spatial field and any random terms add up on the scale of a link, and the response
@@ -59,9 +63,9 @@ class GLMM(Components, Totals):
         With None and no random term, this is the plain generalised linear model.
     nugget : float or None, default 0
         The variance of an independent effect of each row, on the link scale. None is estimated.
-    method : {"ml", "reml"}
-        ``"reml"`` integrates the coefficients out too.
-    coords, crs, missing, random, by, solver, neighbors : optional
+    method : {"ml", "reml", "bayes"}
+        ``"reml"`` integrates the coefficients out too, and ``"bayes"`` all parameters.
+    coords, crs, missing, random, by, solver, neighbors, prior : optional
         As for `SLM`.
 
     Attributes
@@ -73,6 +77,7 @@ class GLMM(Components, Totals):
         Tweedie's p.
     link_ : str
     covariance_, nugget_, random_variances_, params_, loglik_, aic_, converged_, solver_
+    posterior_, waic_
         As for `SLM`, on the link scale.
 
     Examples
@@ -107,6 +112,7 @@ class GLMM(Components, Totals):
         by: Columns = None,
         solver: str = "auto",
         neighbors: int = 30,
+        prior: PC | None = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -122,6 +128,7 @@ class GLMM(Components, Totals):
         self.by = by
         self.solver = solver
         self.neighbors = neighbors
+        self.prior = prior
 
     @property
     def _covariance(self) -> Covariance | None:
@@ -141,7 +148,8 @@ class GLMM(Components, Totals):
         check_choice("family", self.family, FAMILIES)
         if self.link is not None:
             check_choice("link", self.link, FAMILIES[self.family].links)
-        check_choice("method", self.method, ("ml", "reml"))
+        check_choice("method", self.method, ("ml", "reml", "bayes"))
+        check_prior(self.prior, self.method)
         check_choice("solver", self.solver, SOLVERS)
         check_count("neighbors", self.neighbors)
         if self.trials is not None and self.family != "binomial":
@@ -172,6 +180,11 @@ class GLMM(Components, Totals):
                 f"link={kind.links[0]!r}, or covariance=None with no random term and no nugget.",
                 arguments=["link=", "covariance="],
             )
+        bayes = self.method == "bayes"
+        if bayes and observations.link.bounded:
+            raise refusal(
+                f"link={link!r}, which can give an impossible mean", "Use the default link"
+            )
         with blas_threads(len(frame)):
             trend = checked_trend(frame.x, y, schema.design.names, spare=0)
             try:
@@ -182,9 +195,10 @@ class GLMM(Components, Totals):
                     terms,
                     self.nugget,
                     state,
-                    reml=self.method == "reml",
+                    reml=self.method != "ml",
                     solver=self.solver,
                     neighbors=self.neighbors,
+                    estimates=partial(integrated_latent, self.prior) if bayes else None,
                 )
                 fit = GLMMFit(frame, posterior, state, schema.terms.splines)
                 self.loglik_, self.aic_ = fit.loglik, fit.aic
@@ -199,6 +213,9 @@ class GLMM(Components, Totals):
                 ) from error
             self.converged_ = state["converged"] and posterior.evaluation.mode.converged
             fit.doubts = check_fit(posterior, state, schema.responses[0], frame.index)
+            if bayes:
+                fit = BayesGLMMFit.of(fit, self.prior, schema)
+                self.loglik_, self.aic_, self.converged_ = fit.loglik, fit.aic, state["integrated"]
         self.covariance_ = posterior.model.structure.covariance(posterior.theta)
         self.nugget_, self.solver_, self.link_ = posterior.nugget, posterior.model.solver.name, link
         reported = fit.family.reported()
