@@ -16,7 +16,6 @@ from spatreg.solvers.choice import choose_solver
 from spatreg.solvers.dense import Dense, DenseCovariance, Panels, _panel_traces
 from spatreg.solvers.linalg import Lazy, cholesky, matmul, solve_lower
 from spatreg.solvers.solver import Solver
-from spatreg.solvers.woodbury import Woodbury
 
 
 class Inverse(Protocol):
@@ -48,7 +47,7 @@ class Reweighted(Lazy):
     """
 
     def __init__(self, structure: Structure, sites: Sites, name: str, neighbors: int) -> None:
-        self.structure, self.sites, self._choice = structure, sites, (name, neighbors)
+        self.structure, self.sites = structure, sites
         self._first = choose_solver(structure, sites, name, neighbors)
         self._first.check_size()
         self.name = self._first.name
@@ -58,7 +57,7 @@ class Reweighted(Lazy):
         """What builds K once for each θ, if the solver is the dense one."""
         if not isinstance(self._first, Dense):
             return None
-        exact = Sites({**self.sites.blocks, KNOWN: np.zeros((len(self.sites), 1))})
+        exact = _with_errors(self.sites, np.zeros(len(self.sites)))
         return DenseCovariance(self.structure, exact)
 
     def near(self, theta: Vector) -> "Reweighted":
@@ -69,10 +68,7 @@ class Reweighted(Lazy):
 
     def solver(self, errors: Vector) -> Solver:
         """Return the Gaussian solver for these error variances."""
-        sites = Sites({**self.sites.blocks, KNOWN: errors[:, None]})
-        if self.name == "vecchia":
-            return _with_sites(self._first, sites)
-        return choose_solver(self.structure, sites, *self._choice)
+        return self._first.with_sites(_with_errors(self.sites, errors))
 
     def at(self, theta: Vector, gradient: bool) -> Callable[[Vector], Inverse]:
         """Return what factorises Σ at θ, given the error variances."""
@@ -126,20 +122,11 @@ class _DenseInverse:
         return np.einsum("ank,nk->ak", self.dsigma_dot(v), v)
 
 
-def _with_sites(solver: Solver, sites: Sites) -> Solver:
-    """Change the error variances of Vecchia's solver, but neither its order nor its neighbours."""
-    from spatreg.solvers.vecchia.solver import Vecchia
-
-    if isinstance(solver, Vecchia):
-        return solver.with_sites(sites)
-    solver = copy.copy(solver)
-    solver.sites = sites
-    if isinstance(solver, Woodbury):
-        solver.base = _with_sites(solver.base, sites)
-    return solver
-
-
 def told_apart(sites: Sites, keys: Matrix) -> Sites:
     """Add a block `KNOWN` that differs among the rows at one site, in the order of `keys`."""
     order = np.lexsort(np.column_stack([sites.stacked(), keys]).T[::-1])
-    return Sites({**sites.blocks, KNOWN: 1 + np.argsort(order)[:, None] / len(order)})
+    return _with_errors(sites, 1 + np.argsort(order) / len(order))
+
+
+def _with_errors(sites: Sites, errors: Vector) -> Sites:
+    return Sites({**sites.blocks, KNOWN: errors[:, None]}, sites.levels)

@@ -210,7 +210,7 @@ class GLS(Posteriors):
         if self.method == "bayes":
             check_arguments(self.covariance, self.separate, self._unequal.follows_trend)
         if self.separate:
-            by = SameGroup(*as_names(self.by))
+            by = SameGroup(as_names(self.by)[0])
             needs = replace(needs, groups={**needs.groups, by.key: by.column}, by=by.key)
         return replace(needs, random_terms=True, offset="identity")
 
