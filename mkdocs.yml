@@ -34,6 +34,7 @@ nav:
       - survey.md
       - field-trials.md
       - counts.md
+      - bayes.md
       - selection.md
       - validation.md
       - large-data.md
@@ -56,6 +57,7 @@ nav:
       - studies/forestry.md
       - studies/field-trials.md
       - studies/counts.md
+      - studies/bayes.md
       - studies/selection.md
       - studies/validation.md
       - studies/p-values.md

@@ -46,10 +46,10 @@ def honesty(trial, folds, rng):
     return scores | {"new field": sr.metrics.centered_r2(new["z"], predicted)}
 
 
-def one_run(seed, run, only=None):
+def one_run(seed, run, only=None, kinds=PATTERNS):
     """Return the scores for every pair of patterns. The pairs share their plots and effects."""
     results, folds, rng = [], None, np.random.default_rng([seed, run, 1])
-    for outcome, regressors in itertools.product(PATTERNS, PATTERNS):
+    for outcome, regressors in itertools.product(PATTERNS, kinds):
         trial = sr.simulate.field_trial(
             100, 50, outcome=outcome, regressors=regressors, effect_sd=1, random_state=[seed, run]
         )
@@ -90,9 +90,10 @@ def report(runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=METHODS, help="some of the methods")
+    parser.add_argument("--regressors", nargs="+", choices=PATTERNS, default=PATTERNS)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    work = (delayed(one_run)(args.seed, run, args.only) for run in range(args.runs))
+    work = (delayed(one_run)(args.seed, run, args.only, args.regressors) for run in range(args.runs))
     report(Parallel(args.jobs)(work))

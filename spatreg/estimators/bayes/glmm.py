@@ -45,6 +45,7 @@ class BayesGLMMFit(Average[LatentNode], GLMMFit):
     prior: str = field(kw_only=True)
 
     loglik = aic = np.nan
+    reml = None  # type: ignore[assignment]
 
     @classmethod
     def of(cls, fit: GLMMFit, prior: PC | None, schema: Schema) -> "BayesGLMMFit":
@@ -82,7 +83,7 @@ class BayesGLMMFit(Average[LatentNode], GLMMFit):
         trend = Trend(centre.x, working.trend.y + posterior.skew)
         shifted = GLSFit(working.solver, working.theta, trend, False)
         shifted.factor = working.factor
-        fit = GLMMFit(self.frame, posterior, {}, self.splines)
+        fit = GLMMFit(self.frame, posterior, {}, self.splines, (), self.counts_successes)
         return LatentNode(self.frame, shifted, True, None, splines=self.splines, fit=fit)
 
     def predict(self, frame: ModelFrame, options: PredictOptions) -> BlendPredictive:
