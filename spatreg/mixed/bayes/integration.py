@@ -33,6 +33,7 @@ _DOUBTFUL = 0.5
 _STEEP = 20.0
 #: No score is tried beyond this, where the prior's density is e^(−800).
 _FARTHEST = 40.0
+_WIDE = 2.2
 
 
 class Cloud(NamedTuple):
@@ -74,9 +75,18 @@ class _Frame(NamedTuple):
         return solve_lower(self.root, (scores - self.centre).T).T
 
     def points(self, normal: Matrix) -> tuple[Matrix, Vector]:
-        """Return scores with longer tails than the normal's, and the log of their density."""
-        white = np.sinh(normal / 2) * 2 * (1 + 0.4 / normal.shape[1])
-        density = -(normal**2 / 2 + np.log(np.cosh(normal / 2))).sum(axis=1)
+        """Return scores with longer tails than the normal's, and the log of their density.
+
+        Every fourth block of points is spread much wider, for a shoulder or a second mode.
+        """
+        size, wide = normal.shape[1], np.arange(len(normal)) // 256 % 4 == 3
+        core = 2 + 0.4 / size
+        white = np.sinh(normal / 2) * core * np.where(wide, _WIDE, 1.0)[:, None]
+        parts = []
+        for share, width in ((0.75, core), (0.25, _WIDE * core)):
+            each = 2 * np.arcsinh(white / width) ** 2 + np.log(width**2 + white**2) / 2
+            parts.append(np.log(share) - each.sum(axis=1))
+        density = np.logaddexp(*parts)
         return np.clip(self.centre + white @ self.root.T, -_FARTHEST, _FARTHEST), density
 
     def moved(self, scores: Matrix, log_weights: Vector) -> tuple["_Frame", bool]:
@@ -112,15 +122,22 @@ class _Interpolant:
         system = np.block([[columns, trend], [trend.T, np.zeros((trend.shape[1],) * 2)]])
         self._coef = np.linalg.solve(system, np.pad(values, ((0, trend.shape[1]), (0, 0))))
 
-    def __call__(self, scores: Matrix) -> tuple[Matrix, Vector]:
-        """Return the values, and each point's distance from the nearest tried one."""
+    def __call__(self, scores: Matrix, wary: bool = False) -> tuple[Matrix, Vector]:
+        """Return the values, and each point's distance from the nearest tried one.
+
+        If `wary`, no peak rises where the nearest tried point is low.
+        """
         white, (spline, trend) = self._frame.white(scores), np.split(self._coef, [len(self.white)])
         values, gaps = _quadratic(white) @ trend, np.empty(len(white))
+        nearest = np.empty(len(white), dtype=np.intp)
         for start in range(0, len(white), 256):
             rows = slice(start, start + 256)
             distances = cdist(white[rows], self.white)
             values[rows] += (distances * distances * distances) @ spline
-            gaps[rows] = distances.min(axis=1)
+            nearest[rows] = distances.argmin(axis=1)
+            gaps[rows] = distances[np.arange(len(distances)), nearest[rows]]
+        if wary:
+            values[:, 0] = np.maximum(values[:, 0], np.minimum(self._falls[nearest] / 2, 20) - 3)
         falls = self._steep * np.sinh(np.clip(values[:, 0] / self._steep, -30, 30))
         values[:, 0] = self._top - np.maximum(falls, -self._slack)
         return values, gaps
@@ -175,7 +192,7 @@ def integrate(target: Target, size: int, rows: int) -> Cloud:
         if settled and (errors[-1] < tolerance or len(tried) > 150 * size):
             break
     scores, density = frame.points(normal[:, :size])
-    final = _Interpolant(frame, tried, _filled(values))(scores)[0]
+    final = _Interpolant(frame, tried, _filled(values))(scores, wary=True)[0]
     weights, converged = softmax(final[:, 0] - density), settled and errors[-1] < _DOUBTFUL
     return Cloud(scores, weights, final[:, 1:], normal[:, -1], bool(converged))
 
