@@ -12,10 +12,11 @@ from spatreg.cli._types import Given
 from spatreg.cli.console import tell
 from spatreg.cli.lidar import Rasters
 from spatreg.cli.wording import with_options
+from spatreg.data.bands import CACHE_BYTES
 from spatreg.data.cells import Cells
 from spatreg.data.columns import named_rows
 from spatreg.data.polygons import polygons_in
-from spatreg.data.rasters import CACHE_BYTES, Stack
+from spatreg.data.rasters import Stack
 from spatreg.errors import InputError, counted, require, suggestion, warn
 from spatreg.models.population import points_of
 from spatreg.models.totals import Totals
@@ -70,9 +71,20 @@ class Inventory:
             yield Cells(Stack(self._raster, self._bands, schema, exits), schema)
 
     @property
+    def unequal_plots(self) -> bool:
+        """Whether the plots' counts come from different areas or numbers of trials."""
+        model = self._model
+        return isinstance(model, sr.GLMM) and bool(model.trials or model._schema.terms.offset)
+
+    @property
     def _plot_area(self) -> float | None:
-        """That of --plot-area, or else of the circle of --radius."""
+        """That of --plot-area, or else of the circle of --radius.
+
+        A count with an offset is predicted for one unit of area, which then is its plot.
+        """
         given, locator = self._given, self._model._schema.locator
+        if given["plot_area"] is None and self.unequal_plots and self._model._schema.terms.offset:
+            return 1.0
         if given["plot_area"] is not None or not given["plot_radius"]:
             return given["plot_area"]
         crs, metres = locator.space.crs if locator else None, self._metres

@@ -128,17 +128,34 @@ class Mixture:
         result = np.empty(len(y))
         for rows in self._blocks():
             part, own = self.take(rows), y[rows]
-            if part.sd.any():
-                centre = self.family.natural(part._typical_mean(own))
-                z, masses = part._nodes(centre + part._width(centre) * [[-4.0], [0.0], [4.0]])
-            else:
-                z, masses = np.zeros((1, len(own))), np.ones((1, len(own)))
+            z, masses = part._nodes_near(own)
             used = masses > 0
             at, n = (np.broadcast_to(v, z.shape)[used] for v in (own, part.n))
             mu = self.inverse_link((part.location + part.sd * z)[used])
             masses[used] *= self.family.cdf(at, mu, n)
             result[rows] = masses.sum(axis=0)
         return result
+
+    def chance(self, y: Vector) -> Vector:
+        """Return the chance that Y rounds to the whole number y."""
+        if not self.family.discrete:
+            below = self.cdf(np.maximum(y - 0.5, 0.5)) * (y > 0)
+            return self.cdf(y + 0.5) - below
+        result = np.empty(len(y))
+        for rows in self._blocks():
+            part, own = self.take(rows), y[rows]
+            z, masses = part._nodes_near(own)
+            xi = np.clip(self.link.natural(part.location + part.sd * z), -300, 300)
+            logs = self.family.kernel(own, xi, part.n) + self.family.constant(own, part.n)
+            result[rows] = (masses * np.exp(logs)).sum(axis=0)
+        return result
+
+    def _nodes_near(self, y: Vector) -> tuple[Matrix, Matrix]:
+        """Return nodes and masses that resolve the means for which y is likely."""
+        if not self.sd.any():
+            return np.zeros((1, len(y))), np.ones((1, len(y)))
+        centre = self.family.natural(self._typical_mean(y))
+        return self._nodes(centre + self._width(centre) * [[-4.0], [0.0], [4.0]])
 
     def _typical_mean(self, y: Vector) -> Vector:
         """Return a mean for which y is about the median."""
@@ -220,19 +237,15 @@ class Mixture:
     def _tabulated(self, share: float) -> Vector:
         """Interpolate `_root` in the location and the sd, for rows of one size."""
         points = np.column_stack([self.location, self.sd])
-        ends = np.quantile(points, [0.001, 0.999], axis=0) + np.array([[-1e-9], [1e-9]]) * [1, 0]
-        ends[1, 1] += 1e-9
-        axes = [np.linspace(*ends[:, axis], _TABLE[axis]) for axis in (0, 1)]
+        ends = np.quantile(points, [0.001, 0.999], axis=0) + np.array([[0.0], [1e-9]])
+        axes = [np.linspace(low, high, size) for low, high, size in zip(*ends, _TABLE, strict=True)]
         location, sd = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
         table = replace(self, location=location, sd=sd, n=np.full(len(sd), self.n[0]))._root(share)
-        if self.family.has_zeros and not self.family.discrete:  # Its logarithm has no bound.
-            x = np.log(
-                RegularGridInterpolator(axes, np.exp(table).reshape(_TABLE), bounds_error=False)(
-                    points
-                )
-            )
-        else:
-            x = RegularGridInterpolator(axes, table.reshape(_TABLE), bounds_error=False)(points)
+        # An amount that can be zero has no bound on its logarithm, so it is interpolated itself.
+        amount = self.family.has_zeros and not self.family.discrete
+        values = (np.exp(table) if amount else table).reshape(_TABLE)
+        x = RegularGridInterpolator(axes, values, bounds_error=False)(points)
+        x = np.log(x) if amount else x
         x[np.isnan(x)] = self.take(np.isnan(x))._root(share)
         return x
 
