@@ -141,6 +141,10 @@ class Mixture:
         if not self.family.discrete:
             below = self.cdf(np.maximum(y - 0.5, 0.5)) * (y > 0)
             return self.cdf(y + 0.5) - below
+        return self.density(y)
+
+    def density(self, y: Vector) -> Vector:
+        """Return the density at y, which for a count or an exact zero is its chance."""
         result = np.empty(len(y))
         for rows in self._blocks():
             part, own = self.take(rows), y[rows]

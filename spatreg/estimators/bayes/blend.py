@@ -33,6 +33,10 @@ class Blend(Mixture):
         """Return P(Y ≤ y)."""
         return self.weights @ [part.cdf(y) for part in self.parts]
 
+    def density(self, y: Vector) -> Vector:
+        """Return the density at y."""
+        return self.weights @ [part.density(y) for part in self.parts]
+
     def _tabulated(self, share: float) -> Vector:
         """Read each part from its own tables, and take it as normal near that quantile."""
         if self.family.has_zeros and not self.family.discrete:

@@ -118,18 +118,13 @@ class BayesGLMMFit(Average[LatentNode], GLMMFit):
         return self._drawn(lambda node, own: node.fit.sample(frame, own, noise, rng), count, rng)
 
     def _log_densities(self) -> Matrix:
-        """Take each density from the rise of the distribution function across the value."""
-        y, family = self.frame.y, self.family
-        step = 1e-3 * y * (1 - y * family.is_share)
-        below, above = (y - 1, y) if family.discrete else (y - step / 2, y + step / 2)
-        width = 1.0 if family.discrete else np.where(y > 0, step, 1.0)
+        y = self.posterior.observations.y
 
         def at(node: LatentNode) -> Array:
             others, logs = held_out(node.fit.posterior), np.full(len(y), np.nan)
             known = ~np.isnan(others.location)
-            low, high = (others.take(known).cdf(np.maximum(v[known], 0)) for v in (below, above))
-            logs[known] = np.log(np.maximum(high - low * (y[known] > 0), 1e-15))
-            return logs - np.log(width)
+            logs[known] = np.log(np.maximum(others.take(known).density(y[known]), 1e-300))
+            return logs
 
         return np.column_stack(self.each(at))
 

@@ -39,7 +39,8 @@ def condensed(
     for index in structure.named("angle"):  # Angles are counted from the usual one, both ways.
         usual = np.angle(weights @ np.exp(2j * values[:, index])) / 2 % np.pi
         values[:, index] = usual + (values[:, index] - usual + np.pi / 2) % np.pi - np.pi / 2
-    nodes, shares = quadrature(sample, min(most, 36 if rows <= 700 else 21 if rows <= 1500 else 10))
+    most = min(most, 36 if rows <= 700 else 21 if rows <= 1500 else 10)
+    nodes, shares = quadrature(sample, most, _far_variances(structure, values, weights))
     shown, size = read(values), values.shape[1]
     before, mean = read(from_scores(normal_points(4096, size + 1)[:, :size])), weights @ shown
     return {
@@ -52,6 +53,23 @@ def condensed(
         "sd": np.sqrt(weights @ (shown - mean) ** 2),
         "converged": sample.converged,
     }
+
+
+def _far_variances(structure: Structure, thetas: Matrix, weights: Vector) -> list[Vector]:
+    """Return each term's variance, and the part of it that has a long reach.
+
+    A field that is large and nearly constant is unlikely, yet adds much to the intercept's doubt.
+    """
+    found = []
+    for term in range(len(structure.terms)):
+        if (index := structure.variance_index(term)) is None:
+            continue
+        found.append(thetas[:, index])
+        reach = structure.named("range") + structure.named("rho")
+        if own := [i for i in reach if structure.slots[i].term == term]:
+            centred = thetas[:, own].sum(axis=1) - (weights @ thetas[:, own]).sum()
+            found.append(thetas[:, index] * ndtr(centred / np.sqrt(weights @ centred**2) - 1))
+    return found
 
 
 def _quantiles(values: Matrix, weights: Vector) -> Matrix:

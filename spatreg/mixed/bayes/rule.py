@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,11 +39,12 @@ class Sample(NamedTuple):
         return cls(np.zeros((1, 0)), np.ones(1), np.zeros((1, 0)))
 
 
-def quadrature(sample: Sample, most: int) -> tuple[Indices, Vector]:
+def quadrature(sample: Sample, most: int, also: Sequence[Vector] = ()) -> tuple[Indices, Vector]:
     """Return about `most` points or fewer, with positive weights that keep the sample's moments.
 
     Non-negative least squares leaves no more points than there are moments. An average of a smooth
-    function, such as a prediction, is then as good as its best polynomial of that degree.
+    function, such as a prediction, is then as good as its best polynomial of that degree. The means of
+    the positive values `also`, whose tails are too long for a polynomial, are kept too.
 
     References
     ----------
@@ -67,6 +69,9 @@ def quadrature(sample: Sample, most: int) -> tuple[Indices, Vector]:
     for row, power in enumerate(powers):
         values = basis[np.arange(size), power].prod(axis=0) / (1 + power.sum()) ** 2
         moments[row], columns[row] = values @ weights, values[candidates]
+    for values in also:
+        moments = np.r_[moments, 0.1]
+        columns = np.vstack([columns, 0.1 * values[candidates] / (values @ weights)])
     # The solver takes the longest columns first, so these lengths make it prefer likely points.
     lengths = np.exp(-(white[:, candidates] ** 2).sum(axis=0) / 4) / np.linalg.norm(columns, axis=0)
     found = nnls(columns * lengths, moments, maxiter=100 * _CANDIDATES)[0] * lengths
