@@ -87,7 +87,7 @@ class _Field(Lazy):
             if found is None or found._jitter < share:
                 self._last.clear()
                 parts = self.structure, raised, self.sites, self.graph
-                found = VecchiaFactor(*parts, share, gradient=self.structure.size > 0)
+                found = VecchiaFactor(*parts, share, gradient=True)
                 self._last[theta.tobytes()] = found
             yield found
             share = max(4 * found._jitter, _MATERN)

@@ -36,7 +36,8 @@ class Regression(NamedTuple):
 
     def fisher(self) -> Array:
         """Return the information that these rows hold on θ."""
-        white = (self.white / np.sqrt(self.variances[0])).reshape(len(self.white), -1)
+        white = self.white / np.sqrt(self.variances[0])
+        white = white.reshape(len(white), self.weights[0].size)
         relative = self.variances[1:] / self.variances[0]
         return white @ white.T + 0.5 * (relative @ relative.T)
 
