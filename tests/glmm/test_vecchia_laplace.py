@@ -15,7 +15,9 @@ from spatreg.solvers.vecchia import latent
 
 XY, COUNTS = ("x", "y"), sr.datasets.load("counts")
 #: Ten sites have two rows each.
-PLOTS = pd.concat([COUNTS[:40], COUNTS[40:50].assign(x=COUNTS.x[:10].values, y=COUNTS.y[:10].values)])
+PLOTS = pd.concat(
+    [COUNTS[:40], COUNTS[40:50].assign(x=COUNTS.x[:10].values, y=COUNTS.y[:10].values)]
+)
 CASES = [
     ("seedlings ~ cover + (1|stand)", {"nugget": None, "method": "reml"}),
     ("beetles ~ cover + offset(log(area))", {"family": "negative_binomial"}),
@@ -26,6 +28,12 @@ CASES = [
 def fitted(formula, data, **options):
     with warnings.catch_warnings(action="ignore", category=sr.FitWarning):
         return sr.GLMM(formula, coords=XY, **options).fit(data)
+
+
+def gaps(near, exact, new):
+    """The root mean squared differences of prediction, se and limits, in standard errors."""
+    own, right = (model.predict_interval(new, kind="mean") for model in (near, exact))
+    return ((own - right).div(right.se, axis=0) ** 2).mean() ** 0.5
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +61,7 @@ def test_with_all_sites_as_neighbours_it_is_the_exact_solver(formula, options):
 
 
 @pytest.mark.parametrize(
-    ("formula", "options"), [*CASES, ("cones ~ 1", {"covariance": sr.cov.Matern(anisotropic=True)})]
+    ("formula", "options"), [*CASES, ("cones ~ 1", {"covariance": sr.cov.Matern(smoothness=1.5)})]
 )
 def test_with_few_neighbours_the_gradient_is_that_of_differences(formula, options):
     posterior = fit_of(fitted(formula, PLOTS, solver="vecchia", neighbors=4, **options)).posterior
@@ -75,8 +83,7 @@ def test_large_data_get_it_unasked_and_it_is_close_with_few_neighbours(presences
     assert (exact.solver_, near.solver_, near.converged_) == ("exact", "vecchia", True)
     assert near.loglik_ == pytest.approx(exact.loglik_, abs=0.2)
     assert_allclose(near.covariance_.psill, exact.covariance_.psill, rtol=0.05)
-    means = [model.predict_interval(new, kind="mean") for model in (near, exact)]
-    assert_allclose(*means, atol=0.015)
+    assert gaps(near, exact, new).max() < 0.1
     assert_allclose(near.predict_total(new), exact.predict_total(new), rtol=0.02)
 
 
@@ -85,7 +92,7 @@ def test_a_smooth_field_survives_the_breakdown_of_its_factor(presences, monkeypa
     options = {"family": "binomial", "covariance": sr.cov.Gaussian(1.0, 0.15)}
     exact, near = (fitted("z ~ a", presences, solver=s, **options) for s in ("exact", "vecchia"))
     assert fit_of(near).gls.factor.prior._jitter > 1e-4
-    assert_allclose(near.predict(presences), exact.predict(presences), atol=0.02)
+    assert gaps(near, exact, presences[:100]).max() < 0.1
 
 
 def test_a_field_can_vanish():

@@ -103,7 +103,10 @@ class LatentVecchia(Solver):
         field, self.places = structure.part(structure.fields)
         read = sites.only(field.keys)
         grouping = same_sites(*read.blocks.values())
-        self._site, self._search = grouping.site, Vecchia(field, read.take(grouping.first), neighbors)
+        self._site, self._search = (
+            grouping.site,
+            Vecchia(field, read.take(grouping.first), neighbors),
+        )
         self._field: _Field | None = None
         self.together = Vecchia(structure, sites, neighbors)
 

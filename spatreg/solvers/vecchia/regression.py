@@ -98,6 +98,10 @@ def regress(
     weights[0], variances[0] = compiled.backward(packed, packed[-size - 1 : -1]), packed[-1]
     for a in range(count):
         diagonal = noise_gradient[a] * shares if a in noise_gradient else shares[:0]
+        if jitter > JITTER and a in derivatives:
+            own = jitter * derivatives[a][np.arange(1, size + 2).cumsum() - 1]
+            own[-1] *= noisy
+            diagonal = diagonal + own if len(diagonal) else own
         results = compiled.differentiate(
             packed, weights[0], derivatives.get(a, packed[:0]), diagonal
         )
