@@ -96,8 +96,11 @@ class Comparisons:
     def means(self, level: float) -> pd.DataFrame:
         """Return ``estimate, se, df, lower, upper``."""
         check_level(level)
-        (value, se, df), half = self._means.limits(level)
-        below, above = np.broadcast_to(half, (2, len(value)))
+        parts = []
+        for family in self.families():
+            found, half = family.means.limits(level)
+            parts.append([*found, *np.broadcast_to(half, (2, len(family.levels)))])
+        value, se, df, below, above = np.hstack(parts)
         columns = {"estimate": value, "se": se, "df": df, "lower": value - below}
         table = pd.DataFrame(columns | {"upper": value + above}, self._index)
         table.loc[~_known(self._trend.estimable(self._means.rows), self._index, "mean")] = np.nan

@@ -10,6 +10,7 @@ from scipy import stats
 
 import spatreg as sr
 from spatreg.cov import AR1, Diagonal, Identity, Known, Unstructured
+from spatreg.mixed import gls
 
 SITES, GENS = [*"ABC"], [f"G{i:02}" for i in range(14)]
 
@@ -174,7 +175,7 @@ def test_a_nested_random_factor_has_only_its_own_levels(series):
         series.query("site + rep != 'C2'")
     )
     assert model.means("rep", by="site").index.tolist()[-2:] == [("B", "2"), ("C", "1")]
-    assert model.means("site:rep").equals(model.means("rep", by="site"))
+    pd.testing.assert_frame_equal(model.means("site:rep"), model.means("rep", by="site"))
     with pytest.raises(sr.InputError, match="only together with 'site'"):
         model.means("rep")
     with pytest.raises(sr.InputError, match="estimates no correlations"):
@@ -218,3 +219,14 @@ def test_each_site_has_its_own_parameters_and_its_own_map():
     drawn = model.plot_sites()[1].collections[0].get_array().compressed()
     assert_allclose(np.sort(drawn), np.sort(field), atol=1e-6)
     assert model.plot_field().shape == (2, 3)
+
+
+def test_a_large_fit_interpolates_the_df_of_its_means(gappy, monkeypatch):
+    model = sr.GLS("y ~ site + (1|gen) + (1|gen:site)", covariance=None).fit(gappy)
+    exact = model.means("gen", by="site"), model.contrasts("gen")
+    monkeypatch.setattr(gls, "LARGE_FIT", 0)
+    for ours, theirs in zip(
+        (model.means("gen", by="site"), model.contrasts("gen")), exact, strict=True
+    ):
+        assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]])
+        assert_allclose(*(stats.t.ppf(0.975, each["df"]) for each in (ours, theirs)), 0.02)
