@@ -168,7 +168,7 @@ def lognormal_run(n, rng):
         model = sr.SLM("z ~ a + b + c", coords=XY, response_transform="log").fit(plots)
         fitted = {"covariance": model.covariance_, "nugget": model.nugget_}
         on_logs = sr.SLM("log(z) ~ a + b + c", coords=XY, **fitted).fit(plots)
-    total = model.predict_total(rest, level=LEVEL, random_state=rng).iloc[0]
+        total = model.predict_total(rest, level=LEVEL, random_state=rng).iloc[0]
     centre, se = on_logs.predict(rest, return_std=True)
     estimates = {
         'response_transform="log"': total.estimate,

@@ -1,5 +1,6 @@
 """The exception, the warning, and the checks that word their messages."""
 
+import contextlib
 import difflib
 import importlib
 import math
@@ -80,7 +81,8 @@ def arguments_of(message: object) -> tuple[str, ...]:
 def warn(message: str, *, arguments: Iterable[str] = ()) -> None:
     """Issue a `FitWarning` that points at the caller's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    inner = _PACKAGE, contextlib.__file__
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(FitWarning(message, arguments=arguments), stacklevel=level)
 

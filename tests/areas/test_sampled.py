@@ -72,3 +72,10 @@ def test_a_precision_weight_is_not_averaged_twice_in_silence(census):
     model.predict_total(stands[1::3], weights="ha", limits="model")
     with pytest.warns(sr.FitWarning, match="averaged twice"):
         model.predict_total(stands[1::3], weights="ha", plot_area=1, limits="model")
+
+
+def test_the_warning_of_a_large_held_out_variance_points_at_the_caller(census):
+    model = sr.SLM(FORMULA, coords=XY, covariance=sr.cov.Exponential(1, 500), nugget=1)
+    with pytest.warns(sr.FitWarning, match="held-out variance") as caught:
+        model.fit(census[::3]).predict_total(census[1::3])
+    assert caught[-1].filename == __file__
