@@ -34,7 +34,7 @@ TOLERANCE = 1e-3
 #: These take the response for an amount, whose zero has a meaning.
 AMOUNTS = ("SLM log", "SLM sqrt", "KNN GNN", "GLMM")
 #: These count, so their response has no unit.
-COUNTS = ("GLMM Poisson", "GLMM plain", "GLMM Bayes")
+COUNTS = ("GLMM Poisson", "GLMM Vecchia", "GLMM plain", "GLMM Bayes")
 
 
 def change(name, layout, form):
