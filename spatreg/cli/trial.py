@@ -76,7 +76,7 @@ def trial(**given: Any) -> None:
     if given["out_by_site"] and not (design.site or design.treatment):
         raise InputError("--out-by-site needs several sites, or a --treatment.")
     tell(design.describe())
-    results = TrialResults(design, design.model().fit(design.table), given["level"])
+    results = TrialResults(design, design.fit(), given["level"])
     means, text, content = results.table(), results.text(), results.content()
     if given["save"]:
         sr.save(results.model, given["save"])

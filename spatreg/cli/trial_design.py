@@ -1,8 +1,10 @@
 """The design of a trial, from the columns of its file, and the model that follows from it."""
 
 import re
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import cast
 
 import pandas as pd
 
@@ -15,7 +17,10 @@ from spatreg.cov import AR1, Covariance, Diagonal, FactorAnalytic, Identity, Kno
 from spatreg.data.columns import crossed
 from spatreg.data.files.options import Options
 from spatreg.data.files.reader import read_numbered
-from spatreg.errors import InputError, counted, listing, suggestion
+from spatreg.errors import InputError, counted, listing, suggestion, warn
+from spatreg.estimators.linear.checks import level_notes
+from spatreg.estimators.linear.fit import LinearFit
+from spatreg.models.base import fit_of
 
 #: The names by which a column is found, in small letters and without punctuation.
 _USUAL = {
@@ -76,6 +81,22 @@ class Trial:
         random, separate = self._genetic() or (), bool(by) and self.field == "separate"
         return sr.SLM(self._formula(), covariance=field, random=random, by=by, separate=separate)
 
+    def fit(self) -> sr.SLM:
+        """Fit the model, and warn in the command's own terms of what it cannot tell."""
+        with warnings.catch_warnings():
+            lone = self.gxe and not self.measured.duplicated([self.genotype, self.site]).any()
+            if lone and (self.kinship is None or self.gxe == "diagonal"):
+                warnings.filterwarnings("ignore", "The random term 'gxe' has a level for each row")
+                warn(
+                    "No genotype has two plots at one site, so what is particular to it there "
+                    "cannot be told from a plot's error. The CV and the means at each site are in "
+                    "doubt, and with correlations all the means. Leave out --gxe."
+                )
+            model = self.model().fit(self.table)
+        for note in level_notes(cast(LinearFit, fit_of(model)).gls):
+            warn(f"{note} A field that the sites share, or none, may serve better: see --field.")
+        return model
+
     def _formula(self) -> str:
         """Take sites and treatments as fixed, and what varies within a site as random."""
         gen, site, treatment, rep = self.genotype, self.site, self.treatment, self.rep
@@ -111,7 +132,9 @@ class Trial:
 
 def read_trial(given: Given) -> Trial:
     """Read FILE, and settle the part of each column."""
-    parts = _parts(inputs.read_data(given).table, given)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It is read again, with its labels as text.
+        parts = _parts(inputs.read_data(given).table, given)
     labels = [name for part in _FACTORS for name in _split(parts[part], part)]
     table = inputs.read_data({**given, "text": labels}).table
     if len(sites := _split(parts["site"], "site")) > 1:
@@ -121,6 +144,7 @@ def read_trial(given: Given) -> Trial:
     blup = bool(given["blup"] or given["gxe"] or given["kinship"])
     options = blup, given["gxe"], given["field"] or "separate", given["control"], kinship
     trial = Trial(table, *parts.values(), *options)  # type: ignore[call-arg,arg-type]
+    _fill_absent_blocks(trial)
     _settle(trial, given)
     return trial
 
@@ -152,6 +176,19 @@ def _environments(table: pd.DataFrame, places: list[str], taken: list[str]) -> l
     years = (name for name in table.columns if _plain(name) == "year" and name not in taken)
     year = [name for name in years if table[name].nunique() > 1][:1]
     return [":".join([place, *year]) for place in places] or year
+
+
+def _fill_absent_blocks(trial: Trial) -> None:
+    """Keep a site that names no replicates, or no blocks, by taking it to have one."""
+    for part in ("rep", "block"):
+        if not (trial.site and (name := getattr(trial, part))):
+            continue
+        labels, sites = trial.table[name], trial.table[trial.site]
+        lacking = sites.notna() & ~sites.isin(sites[labels.notna()])
+        if lacking.any():
+            trial.table[name] = labels.astype(object).mask(lacking, "none")
+            where = listing(sites[lacking].unique())
+            tell(f"{name!r} is empty at {where}, so it has one level there.")
 
 
 def _settle(trial: Trial, given: Given) -> None:

@@ -69,8 +69,8 @@ def semidefinite(values: Matrix, who: str) -> Matrix:
     if -least > _INDEFINITE * most:
         raise InputError(
             f"The matrix of {who} is indefinite, so it is no covariance: {span}, and none may be "
-            "negative (it must be positive semidefinite). Give similarities and not distances, and "
-            "fill in missing markers before you compute it."
+            "negative (it must be positive semidefinite). Give similarities and not distances, "
+            "fill in missing markers before you compute it, and do not round it."
         )
     if -least > _ROUNDING * most:
         warn(

@@ -177,6 +177,11 @@ class FormulaTerms:
         return [*(term.text for term in self.grouped), *(term.text for term in self.splines)]
 
     @property
+    def offset_variables(self) -> list[Hashable]:
+        """The columns that the offset reads."""
+        return self._offsets.variables if self.offset else []
+
+    @property
     def levels(self) -> dict[Hashable, list[Hashable]]:
         """The levels of the factors among the slopes."""
         slopes = (term.slopes for term in self.grouped if term.slopes)

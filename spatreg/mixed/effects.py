@@ -69,13 +69,18 @@ def predict_terms(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Blup:
 def terms_growth(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Vector:
     """Return what the error in θ adds to the variances of `predict_terms`."""
     (part, places), basis, parts = gls.structure.part(terms), gls.solution.white, []
+    # A slope is in another unit than the rows' effects, which the start of θ allows for.
+    start = np.where(part.is_variance, 1.0, part.first_guess())
+    own, rows = (part.variances(start, each, noise=False)[0] for each in (targets, gls.sites))
+    size = own / (rows.mean() or 1.0)
     for block in row_blocks(len(targets), gls.trend.n * len(gls.theta), 1 << 22):
         cross, slopes = part.evaluate(
             gls.theta[places], Pairs(gls.sites, targets.take(block)), True
         )
         white = gls.factor.whiten(cross)
         weights = gls.factor.adjoint(white - basis @ (basis.T @ white))
-        parts.append(error_growth(gls, weights, {places[i]: each for i, each in slopes.items()}))
+        placed = {places[i]: each for i, each in slopes.items()}
+        parts.append(error_growth(gls, weights, placed, size[block]))
     return np.concatenate(parts)
 
 

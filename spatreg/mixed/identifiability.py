@@ -15,7 +15,7 @@ from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.solvers.linalg import matmul
 
-_TOLERANCE = 1e-9
+_TOLERANCE, _ROUNDING = 1e-9, 1e-14
 
 
 class Unidentified(NamedTuple):
@@ -47,13 +47,19 @@ def unidentified(structure: Structure, sites: Sites, basis: Matrix) -> Unidentif
         term, effects = structure.terms[t], structure.terms[t].effects
         assert effects is not None
         z = effects.design(sites, size := effects.size(sites))
-        if not (slopes := structure.effect_covariance(theta, t, size)[1].values()):
+        g, derivatives = structure.effect_covariance(theta, t, size)
+        if not (slopes := derivatives.values()):
             continue
-        sums = z.T @ probes
-        if np.linalg.norm(sums) <= _TOLERANCE * np.linalg.norm(z.T @ raw):
+        sums, whole = z.T @ probes, z.T @ raw
+        forms = np.array([(sums.T @ slope.dot(sums)).ravel() for slope in slopes])
+        # The trend may hold all of Z, or all that a given matrix lets vary.
+        if np.linalg.norm(sums) <= _TOLERANCE * np.linalg.norm(whole) or (
+            len(forms) == 1
+            and np.linalg.norm(forms) <= _ROUNDING * np.linalg.norm(whole.T @ g.dot(whole))
+        ):
             found.absorbed.append(t)
             continue
-        spans[t] = _span(np.array([(sums.T @ slope.dot(sums)).ravel() for slope in slopes]))
+        spans[t] = _span(forms)
         if len(spans[t]) < len(slopes) - sum(kernel.redundant for kernel in term.kernels):
             found.partial.append(t)
     if structure.nugget_index is not None and structure.scale is None:

@@ -208,12 +208,18 @@ def has_growth(gls: GLSFit) -> bool:
     return gls.estimated and not gls.large
 
 
-def error_growth(gls: GLSFit, weights: Matrix, slopes: Gradient) -> Vector:
+def error_growth(
+    gls: GLSFit, weights: Matrix, slopes: Gradient, size: Vector | float = 1.0
+) -> Vector:
     """Return the variance that the error in θ adds to predictions λ′y.
 
     With cₐ the derivatives of the targets' covariances with the data, dₐ = cₐ − Σₐλ and the
     inverse information A, that is Σₐᵦ Aₐᵦ dₐ′Pdᵦ. A variance that ends at zero counts in A, for
     it is as uncertain as any. `weights` and each of `slopes` have the shape (n, m).
+
+    The expansion has no bound where the data hardly tell θ, as for a field that mimics the nugget.
+    But a prediction cannot stray further than the residuals do, so twice the growth is held to
+    their variance, times the `size` of each target's variance beside that of a row's.
 
     References
     ----------
@@ -225,7 +231,7 @@ def error_growth(gls: GLSFit, weights: Matrix, slopes: Gradient) -> Vector:
     whitened = map(gls.factor.whiten, shifts)
     left = np.array([white - matmul(basis, matmul(basis.T, white)) for white in whitened])
     mixed = np.tensordot(gls.boundless_covariance, left, 1)
-    return np.maximum(np.einsum("anm,anm->m", left, mixed), 0)
+    return np.clip(np.einsum("anm,anm->m", left, mixed), 0, size * gls.trend.variance / 2)
 
 
 def half_width(variance: Vector, df: Vector, growth: Vector | None, level: float) -> Vector:

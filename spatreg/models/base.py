@@ -151,7 +151,8 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         ndarray, or a pair of them
         """
-        predictive = self._predict_table(self._checked(X), PredictOptions(se=return_std))
+        X = self._checked(X, noise=return_std)
+        predictive = self._predict_table(X, PredictOptions(se=return_std))
         return (predictive.prediction, predictive.se) if return_std else predictive.prediction
 
     def predict_interval(
@@ -203,7 +204,7 @@ class Model(RegressorMixin, BaseEstimator):
             meta = self.predict_interval(X._meta, *arguments)
             areas = support, plot_area
             return X.map_partitions(_predict_partition, model, arguments, areas, meta=meta)
-        X = self._checked(X)
+        X = self._checked(X, noise=kind == "observation")
         table = self._schema.table(X)
         if support is None and blocks.larger_than_plots(self._schema, table):
             mean = "" if self._why_no_areas() else "Use support='block' for its mean, or else "
@@ -393,10 +394,11 @@ class Model(RegressorMixin, BaseEstimator):
         for name in [n for n in vars(self) if n.endswith("_") and not n.startswith("_")]:
             delattr(self, name)
 
-    def _checked(self, X: Table, trend: bool = False) -> Table:
+    def _checked(self, X: Table, trend: bool = False, noise: bool = True) -> Table:
         """Return a user's table in memory, having warned if it lies far from the data.
 
-        The folds of a cross-validation, and the parts of a larger table, skip this check.
+        The folds of a cross-validation, and the parts of a larger table, skip this check. A model
+        may need fewer columns for the `trend` alone, or for a result without `noise`.
         """
         check_is_fitted(self)
         (X,) = computed(X)

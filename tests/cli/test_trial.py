@@ -87,3 +87,18 @@ def test_rows_that_are_numbered_within_a_replicate_give_no_field(run, series):
 )
 def test_mistakes_are_named_before_the_fit(run, line, message):
     assert message in run.error(f"trial {line}")
+
+
+def test_a_site_without_replicates_keeps_its_plots(run, series):
+    checked = series["gen"].astype(str).replace("12", "CHECK")
+    gappy = series.assign(gen=checked, rep=series["rep"].where(series["site"] != "north"))
+    gappy.to_csv("gappy.csv", index=False)
+    result = run("trial gappy.csv -y y --field none")
+    assert "108 plots of 12 genotypes at 3 sites" in result.stdout
+    assert "'rep' is empty at 'north'" in result.stderr and "Warning" not in result.stderr
+
+
+def test_advice_on_a_table_of_means_names_an_option_of_this_command(run, series):
+    series.groupby(["site", "gen"])["y"].mean().to_csv("cells.csv")
+    said = run("trial cells.csv -y y --gxe diagonal").stderr
+    assert "Leave out --gxe" in said and "--nugget" not in said

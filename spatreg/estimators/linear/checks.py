@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from spatreg._types import Array, Matrix, Vector
+from spatreg.cov import AR1
 from spatreg.cov._distance_family import RANGE_BOUNDS
 from spatreg.cov.kernels import Kernel
 from spatreg.cov.noise import Noise
@@ -24,6 +25,8 @@ from spatreg.solvers.trend import Trend
 _RUNAWAY = 10.0
 #: A random field with no sill seldom has more than this share of its variance in a plane.
 _GRADIENT = 0.8
+#: An AR1 field whose correlations are all beyond this hardly varies about its level.
+_LEVEL = 0.95
 
 
 def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) -> Trend:
@@ -157,7 +160,25 @@ def covariance_notes(gls: GLSFit) -> list[str]:
         "sill here.\nPredictions and contrasts hold; the psill, the range and the intercept are "
         "poorly known."
     )
-    return [note] * bool(_without_sill(gls))
+    return [note] * bool(_without_sill(gls)) + level_notes(gls)
+
+
+def level_notes(gls: GLSFit) -> list[str]:
+    """Return a note if the correlations of an AR1 field ran so near 1 that its level is unknown."""
+    structure, theta = gls.structure, gls.theta
+    for t in structure.fields:
+        term, (variance, shapes) = structure.terms[t], structure.unpack(theta)[t]
+        estimated = [
+            shape["rho"]
+            for kernel, shape in zip(term.kernels, shapes, strict=True)
+            if isinstance(kernel, AR1) and kernel.rho is None
+        ]
+        if min(estimated, default=0) > _LEVEL and variance > _RUNAWAY * gls.trend.variance:
+            return [
+                "The correlations of a field ran toward 1, so its level is poorly known and the "
+                "limits of means are wide.\nPredictions and the differences within a field hold."
+            ]
+    return []
 
 
 def _without_sill(gls: GLSFit) -> list[Hashable]:

@@ -7,8 +7,9 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from spatreg._types import Columns, Crs, Vector
+from spatreg._types import Columns, Crs, Table, Vector
 from spatreg.cov import Covariance, Exponential, Gaussian, Matern, Spherical
 from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.cov.kernels import SameGroup
@@ -34,7 +35,14 @@ from spatreg.estimators.linear.separate import (
     separate_structure,
 )
 from spatreg.estimators.linear.term_checks import check_identified
-from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
+from spatreg.estimators.linear.terms import (
+    Random,
+    as_names,
+    columns_of,
+    error_terms,
+    model_terms,
+    with_idle_columns,
+)
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
 from spatreg.models.fit import State
 from spatreg.models.totals import Totals
@@ -213,6 +221,12 @@ class GLS(Posteriors):
             by = SameGroup(as_names(self.by)[0])
             needs = replace(needs, groups={**needs.groups, by.key: by.column}, by=by.key)
         return replace(needs, random_terms=True, offset="identity")
+
+    def _checked(self, X: Table, trend: bool = False, noise: bool = True) -> Table:
+        check_is_fitted(self)
+        if trend or not (noise or "kriging" in self._offers):
+            X = with_idle_columns(self._schema, X)
+        return super()._checked(X, trend)
 
     def _fit(self, frame: ModelFrame, state: State) -> LinearFit:
         fit = self._estimate(frame, frame.y, state)

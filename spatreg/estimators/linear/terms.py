@@ -3,7 +3,10 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from spatreg._types import Columns
+import numpy as np
+import pandas as pd
+
+from spatreg._types import Columns, Table
 from spatreg.cov import Covariance
 from spatreg.cov.random import RIDGE, RandomColumns, RandomFactor
 from spatreg.cov.structure import Term, field_terms, named_terms, slope_term
@@ -11,6 +14,7 @@ from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.data.term_blocks import FormulaTerms, Grouped
 from spatreg.data.term_columns import columns_read
 from spatreg.errors import InputError, check_number, listing
+from spatreg.estimators.linear.factor_checks import warn_of_factors
 
 #: Random factors by their columns, or covariances by the names of their terms.
 Random = Columns | Mapping[Hashable, Covariance]
@@ -110,4 +114,25 @@ def model_terms(
                 "cannot be told apart. Name it once, or give it another name in the dict.",
                 arguments=["in random"],
             )
+    warn_of_factors(schema, [*written, *given])
     return [*written, *given]
+
+
+def with_idle_columns(schema: Schema, data: Table) -> Table:
+    """Add the columns that only the errors read, if they are absent, for a prediction of the trend.
+
+    Any value serves, so they get that of the first training row.
+    """
+    if not (schema.named and isinstance(data, pd.DataFrame)):
+        return data
+    read = {
+        *schema.design.variables,
+        *schema.numbers.get(RIDGE, ()),
+        *schema.terms.offset_variables,
+    }
+    absent = [name for name in schema.variables if name not in read and name not in data.columns]
+    if absent:
+        data = data.copy()
+    for name in absent:
+        data[name] = schema.training[name].array.take(np.zeros(len(data), dtype=np.intp))
+    return data
