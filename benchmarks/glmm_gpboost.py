@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from harness import FORMULA, XY, cholesky_seconds, in_fresh_process, report, seconds
+from harness import FORMULA, XY, in_fresh_process, report, seconds
 from scipy.special import expit
 
 import spatreg as sr
@@ -25,14 +25,14 @@ def survey(n, family, seed=0):
     )
     eta = 0.5 * data.a - 0.25 * data.b + 0.1 * data.c + field
     z = rng.poisson(np.exp(1 + eta)) if family == "poisson" else rng.binomial(1, expit(eta))
-    return data.assign(z=z.astype(float))
+    return data.assign(z=z.astype(float), eta=eta)
 
 
 def design(data):
     return np.c_[np.ones(len(data)), data[list("abc")]]
 
 
-def gpboost_fit(data, likelihood, params=None, **options):
+def gpboost_fit(data, likelihood, **options):
     import gpboost
 
     model = gpboost.GPModel(
@@ -41,7 +41,7 @@ def gpboost_fit(data, likelihood, params=None, **options):
         likelihood=likelihood,
         **options,
     )
-    return model.fit(data.z.to_numpy(), design(data), params=params)
+    return model.fit(data.z.to_numpy(), design(data))
 
 
 def counts(n):
@@ -50,9 +50,8 @@ def counts(n):
     ours, fitted = seconds(lambda: model.fit(data)), []
     theirs = seconds(lambda: fitted.append(gpboost_fit(data, "poisson")), 1)
     logliks = f"{model.loglik_:.3f} and {-fitted[0].get_current_neg_log_likelihood():.3f}"
-    report(f"Poisson fit, n = {n:,}", ours / cholesky_seconds(n), "Cholesky factorisations", 100)
     detail = f"{ours:.2f} s and {theirs:.1f} s; log-likelihoods {logliks}"
-    report("Its speed beside GPBoost", theirs / ours, "×", at_least=4, detail=detail)
+    report(f"Poisson fit, n = {n:,}, beside GPBoost", theirs / ours, "×", at_least=4, detail=detail)
 
 
 def our_presences(train, test):
@@ -74,6 +73,7 @@ def their_presences(train, test, neighbors):
 
 
 def presences(n, neighbors):
+    """The expected log loss takes the true chances in place of the zeros and ones."""
     data = survey(n + HELD_OUT, "binomial")
     train, test = data[:n], data[n:]
     (ours, chances, field), peak = in_fresh_process(our_presences, train, test)
@@ -82,9 +82,10 @@ def presences(n, neighbors):
     (theirs, rival, field), peak = in_fresh_process(their_presences, train, test, neighbors)
     detail = f"{theirs:.1f} s and {peak:.2f} GB with {neighbors} neighbours; {field}"
     report("Its speed beside GPBoost", theirs / ours, "×", at_least=2, detail=detail)
-    losses = [sr.metrics.log_loss(test.z, p) for p in (chances, rival)]
-    detail = f"{losses[0]:.5f} and {losses[1]:.5f} on {HELD_OUT:,} rows"
-    report("Its held-out log loss less GPBoost's", losses[0] - losses[1], "", 0, detail=detail)
+    for what, y in {"held-out": test.z, "expected held-out": expit(test.eta)}.items():
+        own, other = (-(y * np.log(p) + (1 - y) * np.log1p(-p)) for p in (chances, rival))
+        detail = f"± {(own - other).sem():.2g}; {own.mean():.5f} and {other.mean():.5f}"
+        report(f"Its {what} log loss less GPBoost's", (own - other).mean(), "", 0, detail=detail)
 
 
 if __name__ == "__main__":

@@ -25,11 +25,12 @@ from scipy.sparse import csr_array
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov._families import AR1, Exponential, Matern, Spherical
 from spatreg.cov.kernels import Kernel, Margin
+from spatreg.cov.random import Design
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.distances import same_sites
 from spatreg.solvers.factor import Factor, PredictOptions, SimpleKriger, SimpleKriging
-from spatreg.solvers.linalg import Lazy, threaded
+from spatreg.solvers.linalg import Lazy, as_dense, threaded
 from spatreg.solvers.solver import Solver
 from spatreg.solvers.vecchia import compiled, posterior
 from spatreg.solvers.vecchia.factor import NeighborKriger, VecchiaFactor
@@ -44,7 +45,8 @@ _ROUGH, _MATERN, _SMOOTH = 1e-8, 3e-4, 5e-3
 _BROKEN = 0.05
 #: A variance of zero is raised to this many of its units, so that the weights are defined.
 _LEAST_VARIANCE = 1e-12
-_TOLERANCE = 1e-10
+#: Conjugate gradients stop at these relative errors.
+_TOLERANCE, _DESIGN_TOLERANCE = 1e-10, 1e-6
 #: A prediction's variance does not follow weights below this.
 _LEAST_WEIGHT = 1e-4
 
@@ -147,21 +149,22 @@ class LatentFactor(Factor):
                 break
         else:
             raise np.linalg.LinAlgError("The incomplete factor has broken down.")
+        self._design: tuple[Design, Matrix] | None = None
         self._left = self._d / (1 + self._d * self._delta)
         self.log_det = float(np.log(noise).sum() + np.log1p(self._d * self._delta).sum())
 
-    def _covariance_dot(self, v: Matrix) -> Matrix:
+    def _covariance_dot(self, v: Matrix, tolerance: float = _TOLERANCE) -> Matrix:
         """Multiply by the covariance of the field given the data."""
         system = self._field.parents, self._b, self._d, self._w, self._c, self._left
         columns = np.ascontiguousarray(v.T)
-        solved = np.array(threaded(lambda own: posterior.solve(*system, own, _TOLERANCE), columns))
+        solved = np.array(threaded(lambda own: posterior.solve(*system, own, tolerance), columns))
         if np.isnan(solved).any():
             raise np.linalg.LinAlgError("The conjugate gradients did not converge.")
         return solved.reshape(columns.shape).T
 
-    def smoothed(self, v: Matrix) -> Matrix:
+    def smoothed(self, v: Matrix, tolerance: float = _TOLERANCE) -> Matrix:
         """Return û, the prediction of the field at the sites, for each column of data."""
-        return self._covariance_dot(self._field.members @ (self._precisions * v))
+        return self._covariance_dot(self._field.members @ (self._precisions * v), tolerance)
 
     def smoothed_adjoint(self, v: Matrix) -> Matrix:
         """Apply the transpose of `smoothed`."""
@@ -179,9 +182,26 @@ class LatentFactor(Factor):
 
     def whiten(self, v: Matrix) -> Matrix:
         """Return Wv."""
-        u = self.smoothed(v)
+        return self._stacked(v, self.smoothed(v))
+
+    def _stacked(self, v: Matrix, u: Matrix) -> Matrix:
         errors = np.sqrt(self._precisions) * (v - u[self._field.site])
         return np.vstack([errors, self.prior.whiten(u)])
+
+    def _smoothed_design(self, z: Design) -> Matrix:
+        """Smooth a design once. The products of its whitened columns get twice these digits."""
+        if self._design is None or self._design[0] is not z:
+            self._design = z, self.smoothed(as_dense(z), _DESIGN_TOLERANCE)
+        return self._design[1]
+
+    def whiten_design(self, z: Design) -> Design:
+        """Return WZ."""
+        return self._stacked(as_dense(z), self._smoothed_design(z))
+
+    def design_gradient(self, z: Design) -> Array:
+        """Return Z′Σ⁻¹ΣₐΣ⁻¹Z."""
+        errors = as_dense(z) - self._smoothed_design(z)[self._field.site]
+        return self.cross_forms(self._precisions * errors)
 
     def adjoint(self, z: Matrix) -> Matrix:
         """Return W′z."""
