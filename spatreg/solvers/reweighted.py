@@ -55,7 +55,7 @@ class Reweighted(Lazy):
         self.structure, self.sites = structure, sites
         self._first = _chosen(structure, sites, name, neighbors)
         self._first.check_size()
-        self.name = self._first.name
+        self.name, self.follows_theta = self._first.name, self._first.follows_theta
 
     @cached_property
     def _dense(self) -> DenseCovariance | None:

@@ -71,6 +71,8 @@ class Solver(ABC):
     effects = 0
     #: Whether the factor has the expected information.
     has_fisher = True
+    #: Whether `near` gives another approximation for each θ.
+    follows_theta = False
 
     def __init__(self, structure: Structure, sites: Sites) -> None:
         self.structure, self.sites = structure, sites

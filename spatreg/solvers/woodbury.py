@@ -333,6 +333,7 @@ class Woodbury(Solver):
         self.places = structure.part(self.nested, noise=True)[1]
         self.name, self.pair_budget = base.name, base.pair_budget
         self.largest_block, self.effects = base.largest_block, sum(term.rank for term in crossed)
+        self.follows_theta = base.follows_theta
         self.has_fisher = not self.crossed.moves
 
     def check_size(self) -> None:

@@ -100,3 +100,14 @@ def test_a_field_can_vanish():
     near, plain = fitted("z ~ 1", data, solver="vecchia"), fitted("z ~ 1", data, covariance=None)
     assert near.covariance_.psill == 0 and near.converged_
     assert near.loglik_ == pytest.approx(plain.loglik_)
+
+
+def test_the_neighbours_follow_the_estimated_metric_of_space_and_time(presences):
+    days = presences[:300].assign(day=np.arange(300) % 6)
+    field = sr.simulate.gaussian_field(days, sr.cov.Exponential(1.0, 0.1), coords=XY)
+    days["z"] = np.random.default_rng(0).poisson(np.exp(1 + field))
+    covariance = sr.cov.Exponential() * sr.cov.Exponential(on="day")
+    exact = fitted("z ~ 1", days, covariance=covariance)
+    near = fitted("z ~ 1", days, covariance=covariance, solver="vecchia", neighbors=15)
+    assert fitted("z ~ 1", days, covariance=near.covariance_).loglik_ > exact.loglik_ - 0.1
+    assert gaps(near, exact, days[:50].assign(x=0.5)).max() < 0.1

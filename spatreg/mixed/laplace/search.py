@@ -24,6 +24,8 @@ _RUNAWAY, _BINARY_RUNAWAY = 50.0, 25.0
 PRIOR_SD = 1.5
 #: Above this many rows, other modes are sought only if the field is weak or rough.
 _LARGE = 600
+#: Neighbours that depend on θ, as with anisotropy or time, are chosen anew so many times.
+_REFOCUSINGS = 2
 
 
 class Found(NamedTuple):
@@ -153,12 +155,25 @@ def estimate(model: Laplace, plain_loglik: float) -> Found:
 
     `plain_loglik` is that of the model without latent terms, beside which a field can be weak.
     """
-    model = replace(model, solver=model.solver.near(model.structure.first_guess()))
+    first = replace(model, solver=model.solver.near(model.structure.first_guess()))
     try:
-        return _search(LaplaceObjective(model), plain_loglik)
+        found = _search(LaplaceObjective(first), plain_loglik)
     except _RunawayError:
-        found = _search(LaplaceObjective(model, restrained=True), plain_loglik)
-        return found._replace(restrained=True)
+        found = _search(LaplaceObjective(first, restrained=True), plain_loglik)
+        found = found._replace(restrained=True)
+    with suppress(_RunawayError, np.linalg.LinAlgError):
+        for _ in range(_REFOCUSINGS * model.solver.follows_theta):
+            found = _refocused(model, found)
+    return found
+
+
+def _refocused(model: Laplace, found: Found) -> Found:
+    """Climb again, with Vecchia's neighbours chosen in the metric of the last estimates."""
+    solver = model.solver.near(model.split(found.parameters)[0])
+    objective = LaplaceObjective(replace(model, solver=solver), found.restrained)
+    objective.eta = found.eta
+    best = maximize(objective, objective.position(found.parameters))
+    return _found(objective, best)._replace(restrained=found.restrained)
 
 
 def _search(objective: LaplaceObjective, plain_loglik: float) -> Found:

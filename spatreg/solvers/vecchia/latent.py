@@ -110,6 +110,7 @@ class LatentVecchia(Solver):
             Vecchia(field, read.take(grouping.first), neighbors),
         )
         self._field: _Field | None = None
+        self.follows_theta = self._search.follows_theta
         self.together = Vecchia(structure, sites, neighbors)
 
     def field(self, theta: Vector) -> _Field:

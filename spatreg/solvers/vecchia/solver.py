@@ -40,14 +40,15 @@ class Vecchia(Solver):
         self._grouping = same_sites(*read.blocks.values())
         self._distinct = read.take(self._grouping.first)
         self._order = shuffled(self._distinct)
+        kernels = structure.kernels
+        self.follows_theta = len({k.key for k in kernels}) > 1 or any(map(_stretched, kernels))
 
     def graph(self, theta: Vector) -> Graph:
         """Return the neighbours in the metric of θ."""
         if self._graph is not None:
             return self._graph
         graph = self._search(theta)
-        kernels = self.structure.kernels
-        if len({kernel.key for kernel in kernels}) == 1 and not any(map(_stretched, kernels)):
+        if not self.follows_theta:
             self._graph = graph
         return graph
 
