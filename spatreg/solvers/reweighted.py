@@ -19,7 +19,7 @@ from spatreg.solvers.solver import Solver
 from spatreg.solvers.woodbury import Woodbury
 
 #: A fit takes dozens of factorisations, so "auto" leaves the dense solver above so many rows, if
-#: the model has nothing but a rough field.
+#: the model has nothing but one rough field.
 MOST_DENSE_ROWS = 2000
 
 
@@ -93,7 +93,8 @@ def _chosen(structure: Structure, sites: Sites, name: str, neighbors: int) -> So
     from spatreg.solvers.vecchia.latent import LatentVecchia, is_rough
     from spatreg.solvers.vecchia.solver import Vecchia
 
-    rough_field = not structure.random and all(map(is_rough, structure.kernels))
+    lone_field = len(structure.terms) == 1 and not structure.random
+    rough_field = lone_field and all(map(is_rough, structure.kernels))
     if isinstance(solver, Vecchia) or (costly and rough_field):
         return LatentVecchia(structure, sites, neighbors)
     if isinstance(solver, Woodbury) and isinstance(solver.base, Vecchia):
