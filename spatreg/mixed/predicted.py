@@ -57,6 +57,8 @@ class Predictions:
     parts : sequence of Combination
     plain : bool
         Whether to take θ as known, with n − p degrees of freedom.
+    among : int
+        The number of targets from which these were taken, whose cost counts too.
 
     References
     ----------
@@ -67,11 +69,12 @@ class Predictions:
     rows: Matrix
     parts: Sequence[Combination]
     plain: bool = False
+    among: int = 0
 
     def take(self, members: Indices) -> "Predictions":
         """Select targets."""
         parts = [part._replace(weights=part.weights[members]) for part in self.parts]
-        return replace(self, rows=self.rows[members], parts=parts)
+        return replace(self, rows=self.rows[members], parts=parts, among=self._count)
 
     def limits(self, level: float) -> tuple[Estimates, Vector]:
         """Return the predictions, and the `half_width` of their limits."""
@@ -127,7 +130,11 @@ class Predictions:
     def _costly(self) -> bool:
         """Whether the fit is large, or would be with these targets for its coefficients."""
         gls = self.gls
-        return gls.large or gls.trend.n * gls.structure.size * len(self.rows) > LARGE_FIT
+        return gls.large or gls.trend.n * gls.structure.size * self._count > LARGE_FIT
+
+    @property
+    def _count(self) -> int:
+        return max(self.among, len(self.rows))
 
     def _df(self, block: "_Solved") -> Vector:
         """Return the degrees of freedom; NaN if they are left to `_completed`."""

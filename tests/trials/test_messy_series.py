@@ -95,3 +95,10 @@ def test_a_summary_tells_of_a_field_whose_level_ran_away():
     for slope, told in [(1.0, True), (0.0, False)]:
         model.fit(pd.DataFrame({"row": row, "col": col, "y": slope * (row + col) + noise}))
         assert ("ran toward 1" in str(model.summary())) == told
+
+
+def test_sliced_means_count_the_cost_of_all_their_slices(series, monkeypatch):
+    model = sr.GLS("y ~ C(site) + (1|gen) + (1|gen:site)", covariance=None).fit(series)
+    monkeypatch.setattr("spatreg.mixed.predicted.LARGE_FIT", 48 * 3 * 10)
+    sliced, whole = model.means("gen", by="site"), model.means(["site", "gen"])
+    assert_allclose(sliced, whole, 1e-6)
