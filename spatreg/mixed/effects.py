@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatreg._types import Vector
+from spatreg._types import Indices, Matrix, Vector
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Pairs, Sites
+from spatreg.cov.structure import Gradient
 from spatreg.distances import row_blocks
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import Blup, blup_at, blup_from
-from spatreg.mixed.predicted import error_growth
+from spatreg.mixed.predicted import error_growth, interpolated_df
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import as_dense
 
@@ -68,20 +69,41 @@ def predict_terms(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Blup:
 
 def terms_growth(gls: GLSFit, terms: Sequence[int], targets: Sites) -> Vector:
     """Return what the error in θ adds to the variances of `predict_terms`."""
-    (part, places), basis, parts = gls.structure.part(terms), gls.solution.white, []
+    part, parts = gls.structure.part(terms)[0], []
     # A slope is in another unit than the rows' effects, which the start of θ allows for.
     start = np.where(part.is_variance, 1.0, part.first_guess())
     own, rows = (part.variances(start, each, noise=False)[0] for each in (targets, gls.sites))
     size = own / (rows.mean() or 1.0)
     for block in row_blocks(len(targets), gls.trend.n * len(gls.theta), 1 << 22):
-        cross, slopes = part.evaluate(
-            gls.theta[places], Pairs(gls.sites, targets.take(block)), True
-        )
-        white = gls.factor.whiten(cross)
-        weights = gls.factor.adjoint(white - basis @ (basis.T @ white))
-        placed = {places[i]: each for i, each in slopes.items()}
-        parts.append(error_growth(gls, weights, placed, size[block]))
+        parts.append(error_growth(gls, *_weights(gls, terms, targets.take(block)), size[block]))
     return np.concatenate(parts)
+
+
+def terms_df(gls: GLSFit, terms: Sequence[int], targets: Sites, variance: Vector) -> Vector:
+    """Return the degrees of freedom of `predict_terms`, where it `is_costly` and gives none.
+
+    The derivatives of a variance t − c′Pc are tₐ − 2·λ′cₐ + λ′Σₐλ, with λ = Pc.
+    """
+    part, places = gls.structure.part(terms)
+
+    def of(few: Indices) -> Vector:
+        weights, slopes = _weights(gls, terms, own := targets.take(few))
+        gradient = gls.factor.quadratic_forms(weights)
+        gradient[places] += part.variances(gls.theta[places], own, noise=False)[1]
+        for index, slope in slopes.items():
+            gradient[index] -= 2 * (weights * slope).sum(axis=0)
+        return gls.df(variance[few], gradient)
+
+    return interpolated_df(variance, of)
+
+
+def _weights(gls: GLSFit, terms: Sequence[int], targets: Sites) -> tuple[Matrix, Gradient]:
+    """Return λ = Pc, of shape (n, m), and the derivatives of c by position in θ."""
+    (part, places), basis = gls.structure.part(terms), gls.solution.white
+    cross, slopes = part.evaluate(gls.theta[places], Pairs(gls.sites, targets), True)
+    white = gls.factor.whiten(cross)
+    weights = gls.factor.adjoint(white - basis @ (basis.T @ white))
+    return weights, {places[i]: each for i, each in slopes.items()}
 
 
 def heritability(gls: GLSFit, term: int) -> float:

@@ -1,6 +1,6 @@
 """Best linear unbiased predictions of a trend plus combinations of random effects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -145,16 +145,13 @@ class Predictions:
         return self.gls.df(block.variance, block.gradient())
 
     def _completed(self, df: Vector, variance: Vector, centred: bool) -> Vector:
-        """Interpolate a large fit's df among a few targets, from the most precise to the least.
+        """Fill in the df of a large fit."""
 
-        Each target's own would cost as much as a gradient of the likelihood.
-        """
-        if not np.isnan(df).any():
-            return df
-        ranks = np.unique(np.linspace(0, len(df) - 1, _SAMPLED).round().astype(np.intp))
-        few = np.argsort(variance, kind="stable")[ranks]
-        known = [self.gls.df(b.variance, b.gradient()) for b in self._solved(centred, few)]
-        return 1 / np.interp(variance, variance[few], 1 / np.concatenate(known))
+        def of(few: Indices) -> Vector:
+            each = self._solved(centred, few)
+            return np.concatenate([self.gls.df(b.variance, b.gradient()) for b in each])
+
+        return interpolated_df(variance, of) if np.isnan(df).any() else df
 
     def _solved(self, centred: bool, members: Indices | None = None) -> Iterator["_Solved"]:
         """Yield blocks of the targets, or of their deviations from the average target."""
@@ -208,6 +205,16 @@ class _Solved:
             for index, derivative in part.derivatives.items()
         }
         return error_growth(self._gls, self._weights, slopes)
+
+
+def interpolated_df(variance: Vector, df_of: Callable[[Indices], Vector]) -> Vector:
+    """Interpolate df among those of a few targets, from the most precise to the least.
+
+    Each target's own would cost as much as a gradient of the likelihood.
+    """
+    ranks = np.unique(np.linspace(0, len(variance) - 1, _SAMPLED).round().astype(np.intp))
+    few = np.argsort(variance, kind="stable")[ranks]
+    return 1 / np.interp(variance, variance[few], 1 / df_of(few))
 
 
 def has_growth(gls: GLSFit) -> bool:

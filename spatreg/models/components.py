@@ -18,6 +18,7 @@ from spatreg.mixed.effects import (
     is_costly,
     predict_effects,
     predict_terms,
+    terms_df,
     terms_growth,
 )
 from spatreg.mixed.gls import GLSFit
@@ -130,15 +131,20 @@ class Components(Effects):
                 grows = has_growth(gls) and not is_costly(gls, sites)
                 growth = terms_growth(gls, own, sites) if grows else None
                 blup = predict_terms(gls, own, sites)
-                tables.append(self._effects_table(blup, index, level, growth))
+                sampled = gls.estimated and not len(blup.gradient)
+                df = terms_df(gls, own, sites, blup.variance) if sampled else None
+                tables.append(self._effects_table(blup, index, level, growth, df))
         return pd.concat(tables)
 
     def _effects_table(
-        self, blup: Blup, index: pd.Index, level: float, growth: Vector | None = None
+        self,
+        blup: Blup,
+        index: pd.Index,
+        level: float,
+        growth: Vector | None = None,
+        df: Vector | None = None,
     ) -> pd.DataFrame:
-        gls, df = self._gls, np.full(len(index), float(self._gls.trend.dof))
-        if len(blup.gradient) or not gls.estimated:
-            df = gls.df(blup.variance, blup.gradient)
+        df = self._gls.df(blup.variance, blup.gradient) if df is None else df
         mean, half = blup.mean, half_width(blup.variance, df, growth, level)
         columns = np.column_stack([mean, np.sqrt(blup.variance), mean - half, mean + half])
         return self._tabulate(columns, index, "estimate")

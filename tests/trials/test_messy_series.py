@@ -102,3 +102,11 @@ def test_sliced_means_count_the_cost_of_all_their_slices(series, monkeypatch):
     monkeypatch.setattr("spatreg.mixed.predicted.LARGE_FIT", 48 * 3 * 10)
     sliced, whole = model.means("gen", by="site"), model.means(["site", "gen"])
     assert_allclose(sliced, whole, 1e-6)
+
+
+def test_a_factor_of_few_levels_keeps_its_few_df_in_a_large_fit(series, monkeypatch):
+    model = sr.GLS("y ~ 1 + (1|site) + (x||gen)", covariance=None).fit(series)
+    small = model.random_effects("site")
+    monkeypatch.setattr("spatreg.mixed.gls.LARGE_FIT", 0)
+    assert (small["upper"] - small["estimate"] > 4 * small["se"]).all()
+    assert_allclose(model.fit(series).random_effects("site"), small, 0.03)
