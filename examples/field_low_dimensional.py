@@ -95,5 +95,7 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    work = (delayed(one_run)(args.seed, run, args.only, args.regressors) for run in range(args.runs))
+    work = (
+        delayed(one_run)(args.seed, run, args.only, args.regressors) for run in range(args.runs)
+    )
     report(Parallel(args.jobs)(work))

@@ -45,10 +45,12 @@ def log_loss_of(predictive: Predictive, counts: Vector) -> Vector:
     if (mixture := _mixture_of(predictive)) is not None:
         known = ~np.isnan(counts + mixture.location)
         chances[known] = mixture.take(known).chance(counts[known])
-    elif _is_student(predictive):
+    elif _is_student(predictive) or (predictive.errors is None and hasattr(predictive, "between")):
         ends = np.maximum([counts - 0.5, counts + 0.5], 0.5)
         if predictive.transform is not None:
             ends = TRANSFORMS[predictive.transform].forward(ends)
+        if hasattr(predictive, "between"):
+            return log_losses(predictive.between(np.where(counts > 0, ends[0], -np.inf), ends[1]))
         t = (ends - predictive.location) / np.maximum(predictive.scale, 1e-150)
         t[0, counts == 0] = -np.inf
         t = np.where(t[0] > 0, -t, t)  # The lower tail keeps its digits.

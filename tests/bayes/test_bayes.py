@@ -10,10 +10,13 @@ import spatreg as sr
 from spatreg.cov import AR1, Exponential
 from spatreg.estimators.bayes import linear
 from spatreg.estimators.bayes.blend import Blend
+from spatreg.evaluation.losses import log_loss_of
 from spatreg.families import Poisson
 from spatreg.families.mixture import Mixture
 from spatreg.mixed.bayes.integration import integrate
+from spatreg.models.base import predictive_of
 from spatreg.priors import PC
+from spatreg.solvers.factor import PredictOptions
 
 XY, FORMULA = ("x", "y"), "log(zinc) ~ sqrt(dist)"
 NEW = pd.DataFrame(
@@ -232,6 +235,16 @@ def test_loading_does_not_integrate_again(model, tmp_path, monkeypatch):
 def test_folds_in_closed_form_keep_the_posterior_of_the_covariance(soil, model):
     found = sr.cross_validate(model, soil, cv="loo", refit=False).scores["rmse"]
     assert found == pytest.approx(np.sqrt((model.residuals("loo") ** 2).mean()))
+
+
+def test_a_gaussian_fit_gives_each_count_a_chance():
+    plots = pd.DataFrame({"n": [3.0, 5, 4, 9, 0, 6, 2, 7]})
+    fit = sr.GLS("n ~ 1", covariance=None, method="bayes").fit(plots)
+    counts = np.arange(40.0)
+    found = predictive_of(fit, plots.iloc[[0] * 40], PredictOptions(se=True, df=True))
+    chances, upper = np.exp(-log_loss_of(found, counts)), found.quantile(0.9)[0]
+    assert chances.sum() == pytest.approx(1, abs=1e-4)
+    assert np.searchsorted(chances.cumsum(), 0.9) == round(upper)
 
 
 def test_a_prior_in_the_wrong_units_is_warned_of(soil):

@@ -155,7 +155,7 @@ class Average(ABC, Generic[_Node]):
         facts = facts | {"Method": f"Bayesian, averaged over {len(self.weights)} covariances"}
         facts["Prior"] = self.prior
         for name, row in self.marginals.table(0.95).iterrows():
-            facts[f"Median of {name}"] = "{median:.4g} (95%: {lower:.3g} to {upper:.3g})".format(
+            facts[f"Median of {name}"] = "{median:.4g} (95%: {lower:.4g} to {upper:.4g})".format(
                 **row
             )
         facts["WAIC"] = f"{self.waic:.2f}"

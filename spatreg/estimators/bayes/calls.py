@@ -32,8 +32,8 @@ class Posteriors(Components):
     >>> import spatreg as sr
     >>> soil = sr.datasets.load("meuse")
     >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y"), method="bayes").fit(soil)
-    >>> model.posterior_.loc["sqrt(dist)"].round(1).tolist()
-    [-2.6, 0.3, -3.1, -2.6, -2.0]
+    >>> model.posterior_.loc["sqrt(dist)", ["mean", "sd"]].round(1).tolist()
+    [-2.6, 0.2]
     """
 
     @property

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.structure import Structure
@@ -46,6 +47,13 @@ class MixturePredictive(Predictive):
     weights: tuple[float, ...]
     shifts: Matrix
     sds: Matrix
+
+    def between(self, low: Vector, high: Vector) -> Vector:
+        """Return the chance of lying between two values on the fitted scale."""
+        ends = np.array([low, high])[..., None] - self.location[:, None] - self.shifts
+        scores = ends / np.maximum(self.sds, 1e-150)
+        below = ndtr(np.where(scores[0] > 0, -scores, scores))  # The lower tail keeps its digits.
+        return np.abs(below[1] - below[0]) @ self.weights
 
     def quantile(self, share: float) -> Array:
         """Return the value, in the response's units, that has this share of chance below it."""

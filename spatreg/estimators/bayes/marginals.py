@@ -173,4 +173,4 @@ def described(prior: Prior) -> str:
         parts.append("P(rho > {:.3g}) = {:.3g}".format(*prior.rho))
     if structure.is_variance.any():
         parts.append("P(sd > {:.3g}) = {:.3g}".format(*prior.sd))
-    return ", ".join(dict.fromkeys(parts)) or "flat"
+    return ", ".join(dict.fromkeys(parts)) or "the default"
