@@ -1,7 +1,7 @@
 """Measure how often 90% intervals hold the truth with only 30 plots, by Bayes and by REML.
 
 Each run draws 30 sites in a unit square, a smooth covariate, an exponential field and noise, and 50
-new sites. The runs take six covariances in turn. None is drawn from the prior, which is the default.
+new sites. The runs take six covariances in turn. The prior is the default.
 """
 
 import argparse

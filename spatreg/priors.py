@@ -22,11 +22,11 @@ class PC:
     ----------
     range : (float, float), optional
         (r, p) means P(range < r) = p, with r in the units of the covariance's own ``range``. By
-        default there is a chance of 5% that the correlation dies away within a tenth of the
-        extent of the sites, or within extent / √n for n > 100 sites.
+        default there is a chance of 5% that the correlation dies away within 1/40 of the
+        extent of the sites, or within extent / √n for n > 1,600 sites.
     sd : (float, float), optional
         (s, p) means P(sd > s) = p, for the roots of the psill, of the nugget and of the variance
-        of each random term. By default p is 5%, and s is three times the standard deviation of
+        of each random term. By default p is 5%, and s is five times the standard deviation of
         the least-squares residuals, or 3 on the link scale of a `GLMM`.
     rho : (float, float), optional
         (u, p) means P(rho > u) = p, for the correlation of neighbours under `spatreg.cov.AR1`. The

@@ -51,6 +51,7 @@ def log_loss_of(predictive: Predictive, counts: Vector) -> Vector:
             ends = TRANSFORMS[predictive.transform].forward(ends)
         if hasattr(predictive, "between"):
             return log_losses(predictive.between(np.where(counts > 0, ends[0], -np.inf), ends[1]))
+        assert predictive.scale is not None
         t = (ends - predictive.location) / np.maximum(predictive.scale, 1e-150)
         t[0, counts == 0] = -np.inf
         t = np.where(t[0] > 0, -t, t)  # The lower tail keeps its digits.

@@ -74,7 +74,7 @@ class BlendPredictive(FamilyPredictive):
         """Average some predictions. `family` is the one at the posterior medians."""
         eta = NormalMixture.of(weights, [(p.latent, np.sqrt(p.latent_variance)) for p in parts])
         first, means = parts[0], np.column_stack([part.location for part in parts])
-        ses = None if first.scale is None else np.column_stack([part.scale for part in parts])
+        ses = None if first.scale is None else np.column_stack([part.se for part in parts])
         return cls(
             means @ weights,
             None if ses is None else NormalMixture(weights, means, ses).sd,

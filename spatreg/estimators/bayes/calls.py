@@ -105,6 +105,7 @@ class Posteriors(Components):
         return plots.prior_posterior(names, SCORES, prior, posterior, log=logs, ax=ax)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """List the parameters; those of a Bayesian fit by their posterior medians."""
         if (fit := self._average) is None:
             return super().variance_components(level)
         check_level(level)
@@ -112,6 +113,7 @@ class Posteriors(Components):
         return table[["estimate", "se", "lower", "upper"]]
 
     def random_effects(self, factor: Hashable = None, level: float = 0.95) -> pd.DataFrame:
+        """Predict the effects; those of a Bayesian fit by their posterior means."""
         if (fit := self._average) is None:
             return super().random_effects(factor, level)
         tables = self._at_each(fit, lambda model: model.random_effects(factor, level))
@@ -120,6 +122,7 @@ class Posteriors(Components):
         columns = np.column_stack([found.value, found.se, *found.limits(level)])
         return self._tabulate(columns, tables[0].index, "estimate")
 
+    # A user's help shows the whole account.
     variance_components.__doc__ = Components.variance_components.__doc__
     random_effects.__doc__ = Components.random_effects.__doc__
 

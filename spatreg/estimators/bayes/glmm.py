@@ -28,6 +28,9 @@ from spatreg.priors import PC
 from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.trend import Trend
 
+#: The standard deviation on the link scale that the default prior takes to be unlikely.
+_LARGE_SD = 3.0
+
 
 @dataclass(eq=False)
 class LatentNode(LinearFit):
@@ -142,7 +145,7 @@ class BayesGLMMFit(Average[LatentNode], GLMMFit):
 
 
 def _prior_of(model: Laplace, given: PC | None) -> Prior:
-    return Prior(model.structure, model.solver.sites, given or PC(), spread=1.0)
+    return Prior(model.structure, model.solver.sites, given or PC(), _LARGE_SD)
 
 
 def integrated_latent(given: PC | None, model: Laplace, plain: Laplace) -> State:

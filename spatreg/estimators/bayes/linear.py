@@ -32,6 +32,9 @@ from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.solver import Solver
 from spatreg.solvers.trend import Trend
 
+#: The default prior takes so many standard deviations of the residuals to be unlikely.
+_LARGE_SD = 5.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class MixturePredictive(Predictive):
@@ -77,7 +80,7 @@ def mixed(weights: Vector, parts: Sequence[Predictive], options: PredictOptions)
         usual = replace(usual, mean=np.column_stack([p.prediction for p in parts]) @ weights)
     if not options.se:
         return usual
-    fitted = NormalMixture(weights, means, np.column_stack([part.scale for part in parts]))
+    fitted = NormalMixture(weights, means, np.transpose(np.array([part.scale for part in parts])))
     usual = replace(usual, scale=fitted.sd)
     if transform is not None:
         own = NormalMixture.of(weights, [(part.prediction, part.se) for part in parts])
@@ -234,7 +237,8 @@ def fit_bayes(
             "variance to have a posterior. Check the response, or drop predictors."
         )
     chosen = choose_solver(structure, frame.sites, solver, neighbors)
-    scaled = Prior(structure, frame.sites, prior or PC(), trend.variance**0.5 if trend.dof else 1.0)
+    spread = trend.variance**0.5 if trend.dof else 1.0
+    scaled = Prior(structure, frame.sites, prior or PC(), _LARGE_SD * spread)
     state = state or _integrated(chosen, trend, scaled, progress)
     gls = GLSFit(chosen, state["centre"], trend, False)
     marginals = Marginals.of(state, gls, schema)

@@ -13,19 +13,19 @@ from scipy.optimize import brentq
 from scipy.special import exprel, log_ndtr, ndtr
 
 from spatreg._types import Array, Matrix, Vector
-from spatreg.cov import AR1
 from spatreg.cov._distance_family import RANGE_BOUNDS, DistanceFamily
+from spatreg.cov._families import AR1
 from spatreg.cov.margins import Slopes
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.cov.structure import Structure
 from spatreg.priors import PC
 
-#: By default a standard deviation exceeds so many of the data's with the chance `_UNLIKELY`.
-_LARGE_SD, _UNLIKELY = 3.0, 0.05
-#: By default the correlation dies away within this share of the extent with that chance too.
-#: More than a hundred sites can show a shorter range, and the share is then 1 / √sites.
-_SHORT_REACH = 0.1
+#: The chance that the default gives to a large standard deviation, and to a short range.
+_UNLIKELY = 0.05
+#: A range is short if the correlation dies away within this share of the extent, or 1 / √sites if
+#: that is less. A small sample cannot see such a field, so a larger share would call it noise.
+_SHORT_REACH = 1 / 40
 _RHO = (0.5, 0.75)
 #: The standard deviation of the normal priors on logarithms: of ratios, smoothness and the like.
 _LOG_SD = 0.6
@@ -47,16 +47,16 @@ class Prior:
     structure : Structure
     sites : Sites
     given : PC
-    spread : float
-        The standard deviation that the variances have to explain, which scales the default.
+    large_sd : float
+        The standard deviation that the default takes to be unlikely.
     """
 
-    def __init__(self, structure: Structure, sites: Sites, given: PC, spread: float) -> None:
+    def __init__(self, structure: Structure, sites: Sites, given: PC, large_sd: float) -> None:
         self._sites = sites
         self.structure, self.given, self.size = structure, given, structure.size
-        self._variances = np.flatnonzero(structure.is_variance)
-        self._shapes = np.flatnonzero(~structure.is_variance)
-        self.sd = given.sd or (_LARGE_SD * spread, _UNLIKELY)
+        self._variances = np.flatnonzero(structure.is_variance).tolist()
+        self._shapes = np.flatnonzero(~structure.is_variance).tolist()
+        self.sd = given.sd or (large_sd, _UNLIKELY)
         units = np.array([self._unit(index) for index in self._variances])
         self._mean_sd = self.sd[0] * np.sqrt(units) / -math.log(self.sd[1])
         self._maps = [self._map(index) for index in self._shapes]
@@ -96,7 +96,7 @@ class Prior:
 
     @property
     def rho(self) -> tuple[float, float]:
-        """u and P(rho > u)."""
+        """U and P(rho > u)."""
         return self.given.rho or _RHO
 
     def _theta(self, shapes: Matrix, deviations: Matrix) -> Matrix:

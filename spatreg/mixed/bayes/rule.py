@@ -43,8 +43,8 @@ def quadrature(sample: Sample, most: int, also: Sequence[Vector] = ()) -> tuple[
     """Return about `most` points or fewer, with positive weights that keep the sample's moments.
 
     Non-negative least squares leaves no more points than there are moments. An average of a smooth
-    function, such as a prediction, is then as good as its best polynomial of that degree. The means of
-    the positive values `also`, whose tails are too long for a polynomial, are kept too.
+    function, such as a prediction, is then as good as its best polynomial of that degree. The means
+    of the positive values `also`, whose tails are too long for a polynomial, are kept too.
 
     References
     ----------
