@@ -1,5 +1,6 @@
 """The exception, the warning, and the checks that word their messages."""
 
+import contextlib
 import difflib
 import importlib
 import math
@@ -97,7 +98,8 @@ def warn(message: str, *, arguments: Iterable[str] = ()) -> None:
             return
         said.add(message)
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    inner = _PACKAGE, contextlib.__file__
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(FitWarning(message, arguments=arguments), stacklevel=level)
 
