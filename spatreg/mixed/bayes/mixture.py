@@ -25,7 +25,7 @@ class NormalMixture:
     --------
     >>> both = NormalMixture(np.array([0.5, 0.5]), np.array([[-3.0, 3.0]]), np.full((1, 2), 4.0))
     >>> both.sd, both.quantile(0.975).round(2)
-    (array([5.]), array([9.59]))
+    (array([5.]), array([9.61]))
     """
 
     weights: Vector
