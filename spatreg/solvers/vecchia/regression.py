@@ -36,7 +36,8 @@ class Regression(NamedTuple):
 
     def fisher(self) -> Array:
         """Return the information that these rows hold on θ."""
-        white = (self.white / np.sqrt(self.variances[0])).reshape(len(self.white), -1)
+        white = self.white / np.sqrt(self.variances[0])
+        white = white.reshape(len(white), self.weights[0].size)
         relative = self.variances[1:] / self.variances[0]
         return white @ white.T + 0.5 * (relative @ relative.T)
 
@@ -97,6 +98,10 @@ def regress(
     weights[0], variances[0] = compiled.backward(packed, packed[-size - 1 : -1]), packed[-1]
     for a in range(count):
         diagonal = noise_gradient[a] * shares if a in noise_gradient else shares[:0]
+        if jitter > JITTER and a in derivatives:
+            own = jitter * derivatives[a][np.arange(1, size + 2).cumsum() - 1]
+            own[-1] *= noisy
+            diagonal = diagonal + own if len(diagonal) else own
         results = compiled.differentiate(
             packed, weights[0], derivatives.get(a, packed[:0]), diagonal
         )
