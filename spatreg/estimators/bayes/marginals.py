@@ -39,7 +39,7 @@ def condensed(
     for index in structure.named("angle"):  # Angles are counted from the usual one, both ways.
         usual = np.angle(weights @ np.exp(2j * values[:, index])) / 2 % np.pi
         values[:, index] = usual + (values[:, index] - usual + np.pi / 2) % np.pi - np.pi / 2
-    most = min(most, 36 if rows <= 700 else 21 if rows <= 1500 else 10)
+    most = min(most, 36 if rows <= 250 else 21 if rows <= 1500 else 10)
     nodes, shares = quadrature(sample, most, _far_variances(structure, values, weights))
     shown, size = read(values), values.shape[1]
     before, mean = read(from_scores(normal_points(4096, size + 1)[:, :size])), weights @ shown
