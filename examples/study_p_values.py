@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 from sklearn.linear_model import Ridge
 
 import spatreg as sr
@@ -111,6 +112,30 @@ def autoregression(rng):
         found |= effects(f"SAR, {kind}", model) | patterns(f"SAR, {kind}", model, ["whitened"])
     pair = (model("noise ~ a", coords=XY).fit(data) for model in (sr.OLS, sr.SAR))
     return found | {"SAR: likelihood ratio of rho": sr.likelihood_ratio(*pair, simulations=19).p}
+
+
+def generalised(name, data, formula="count ~ a + g", **settings):
+    model = sr.GLMM(formula, coords=XY, **settings).fit(data)
+    return effects(name, model) | patterns(name, model, ["quantile"])
+
+
+def counts(rng):
+    data = plots(rng)
+    data["count"] = rng.poisson(np.exp(1 + 0.7 * field(data[[*XY]], rng)))
+    return generalised("GLMM, Poisson field", data)
+
+
+def blocked_shares(rng):
+    data = plots(rng).assign(trials=10)
+    data["count"] = rng.binomial(10, expit(rng.normal(0, 0.7, 10)[data["block"]]))
+    settings = {"family": "binomial", "trials": "trials", "covariance": None, "random": "block"}
+    return generalised("GLMM, binomial blocks", data, **settings)
+
+
+def clumps(rng):
+    data = plots(rng).assign(count=rng.negative_binomial(2, 0.3, PLOTS))
+    settings = {"family": "negative_binomial", "covariance": None}
+    return generalised("GLMM, plain negative binomial", data, **settings)
 
 
 def nets(rng):
@@ -225,6 +250,7 @@ STUDIES = {
     study.__name__: study
     for study in (
         *(values, least_squares, gls, kriging, surfaces, additive, autoregression, nets, held_out),
+        *(counts, blocked_shares, clumps),
         *(
             withheld,
             ratios,
