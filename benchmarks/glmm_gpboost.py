@@ -73,7 +73,7 @@ def their_presences(train, test, neighbors):
 
 
 def presences(n, neighbors):
-    """The expected log loss takes the true chances in place of the zeros and ones."""
+    """Score the held-out zeros and ones, and also the true chances, which add less noise."""
     data = survey(n + HELD_OUT, "binomial")
     train, test = data[:n], data[n:]
     (ours, chances, field), peak = in_fresh_process(our_presences, train, test)

@@ -1,6 +1,8 @@
 """The options that subcommands share, and a help page that lists them in sections."""
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -42,9 +44,10 @@ def _constants(
     ctx: click.Context, parameter: click.Parameter, words: tuple[str, ...]
 ) -> dict[str, float]:
     pairs = [word.rpartition("=") for word in words]
-    if not all(name.strip() for name, _, _ in pairs):
-        raise click.BadParameter("Write a name and a number, as in area=1.")
-    return {name.strip(): click.FLOAT.convert(value, parameter, ctx) for name, _, value in pairs}
+    with suppress(ValueError):
+        if all(name.strip() and math.isfinite(float(value)) for name, _, value in pairs):
+            return {name.strip(): float(value) for name, _, value in pairs}
+    raise click.BadParameter("Write a name and a number, as in area=1.")
 
 
 def _word(ctx: click.Context, parameter: click.Parameter, word: str | None) -> str | None:

@@ -11,6 +11,7 @@ from spatreg.cli.outputs import labelled, laid_out
 from spatreg.cov import Covariance, Product, Sum
 from spatreg.data.output import whole_file
 from spatreg.errors import InputError
+from spatreg.estimators.glmm.estimator import GLMM
 from spatreg.models.base import Model, schema_of
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
@@ -125,11 +126,12 @@ class FitReport:
             means = model.random_effects(factors[0], self._level)
             title = f"Predicted effects of {what} (heritability {model.heritability(what):.2f})"
         else:
-            means = model.means(factor, level=self._level, **self._test)
             title = f"Adjusted means of {what}"
-            if (link := getattr(model, "link_", None)) is not None:
+            if isinstance(model, GLMM):
                 means = model.means(factor, level=self._level, scale="response", **self._test)
-                scale = f" on the {link} scale"
+                scale = f" on the {model.link_} scale"
+            else:
+                means = model.means(factor, level=self._level, **self._test)
         ranked = means.sort_values("estimate", ascending=False, kind="stable")
         self.tables["means"] = f"{title}, {limits}", labelled(ranked, "level")
         if contrasts or control is not None:

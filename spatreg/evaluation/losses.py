@@ -45,7 +45,7 @@ def log_loss_of(predictive: Predictive, counts: Vector) -> Vector:
     if (mixture := _mixture_of(predictive)) is not None:
         known = ~np.isnan(counts + mixture.location)
         chances[known] = mixture.take(known).chance(counts[known])
-    elif _is_student(predictive):
+    elif _is_student(predictive) and predictive.scale is not None:
         ends = np.maximum([counts - 0.5, counts + 0.5], 0.5)
         if predictive.transform is not None:
             ends = TRANSFORMS[predictive.transform].forward(ends)

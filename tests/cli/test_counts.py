@@ -42,6 +42,13 @@ def test_errors_name_the_options(run, plots):
     assert "--trials" in run.error(f"{line} -m glmm --family binomial")
     assert "'poisson'" in run.error(f"{line} -m glmm --family poison")
     assert "or auto" in run.error(f"{line} -m glmm --nugget some")
+    assert "area=1" in run.error(f"predict {FILE} -f 'cones ~ 1' --at plots.csv --constant area")
+
+
+def test_means_are_in_the_units_of_the_response(run, plots):
+    table = run.csv("fit plots.csv -f 'beetles ~ stand' -m glmm --covariance none --means stand")
+    expected = plots.groupby("stand").beetles.mean().sort_values(ascending=False)
+    assert_allclose(table.estimate, expected, 1e-4)
 
 
 @pytest.mark.parametrize("name", ["compare", "fit", "predict", "inventory"])

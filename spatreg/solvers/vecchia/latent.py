@@ -1,8 +1,9 @@
 """Vecchia's approximation of the field alone, for noise that is large or keeps changing.
 
-The ordinary solver approximates field and noise together. That is poor where the noise is far larger
-than the field, as for presences, and its field moves whenever the noise does. Here Σ = ZKZ′ + N, where
-K approximates the field at the distinct sites, and Z gives each row its site. With w = Z′N⁻¹1,
+The ordinary solver approximates field and noise together. That is poor where the noise is far
+larger than the field, as for presences, and its field moves whenever the noise does. Here
+Σ = ZKZ′ + N, where K approximates the field at the distinct sites, and Z gives each row its site.
+With w = Z′N⁻¹1,
 
     û = (K⁻¹ + diag(w))⁻¹Z′N⁻¹v,    Σ⁻¹v = N⁻¹(v − Zû),    ln|Σ| = ln|N| + ln|I + K·diag(w)|.
 
@@ -258,7 +259,7 @@ class LatentFactor(Factor):
         return self.together.decorrelate_adjoint(v)
 
     def kriger(self, known: Matrix) -> SimpleKriger:
-        """Return a kriger that goes from all rows to the sites, and from the nearest to a target."""
+        """Return a kriger from all rows to the sites, and from the nearest sites to a target."""
         return _LatentKriger(self, known)
 
 

@@ -1,9 +1,10 @@
 """The inner loops of a Vecchia field u that is seen through noise.
 
 The sites are numbered so that each comes after its parents, of which site i has min(i, m). Before
-the data, uᵢ is bᵢ′u(parents) plus an error of variance dᵢ, so K⁻¹ = (I − B)′D⁻¹(I − B). The data add
-a precision w to each site. An incomplete Cholesky factor brings K⁻¹ + diag(w) to the same form, with
-weights cᵢ on the same parents and variances gᵢdᵢ. It is exact if all earlier sites are parents.
+the data, uᵢ is bᵢ′u(parents) plus an error of variance dᵢ, so K⁻¹ = (I − B)′D⁻¹(I − B). The data
+add a precision w to each site. An incomplete Cholesky factor brings K⁻¹ + diag(w) to the same form,
+with weights cᵢ on the same parents and variances gᵢdᵢ. It is exact if all earlier sites are
+parents.
 
 References
 ----------
