@@ -1,7 +1,7 @@
 """Measure how often 90% intervals hold the truth with only 30 plots, by Bayes and by REML.
 
 Each run draws 30 sites in a unit square, a smooth covariate, an exponential field and noise, and 50
-new sites. The runs take six covariances in turn. None is drawn from the prior, which is the default.
+new sites. The runs take six covariances in turn. The prior is the default.
 """
 
 import argparse
@@ -84,7 +84,7 @@ def report(runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=600)
+    parser.add_argument("--runs", type=int, default=240)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
