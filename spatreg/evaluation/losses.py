@@ -46,7 +46,6 @@ def log_loss_of(predictive: Predictive, counts: Vector) -> Vector:
         known = ~np.isnan(counts + mixture.location)
         chances[known] = mixture.take(known).chance(counts[known])
     elif _is_student(predictive) or (predictive.errors is None and hasattr(predictive, "between")):
-        assert predictive.scale is not None
         ends = np.maximum([counts - 0.5, counts + 0.5], 0.5)
         if predictive.transform is not None:
             ends = TRANSFORMS[predictive.transform].forward(ends)
