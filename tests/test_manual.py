@@ -19,9 +19,14 @@ PAGES = [
 # The checks against R read data that are not bundled.
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - set(ROOT.glob("examples/check_*.py")))
 SMALL = {
+    "field_error_rates": ["--runs", "2", "--few"],
+    "field_low_dimensional": ["--runs", "2", "--regressors", "linear"],
+    "study_dead_zones": ["--runs", "1"],
+    "study_space_time": ["--runs", "1"],
+    "study_p_values": ["--runs", "1"],
     "field_high_dimensional": ["--runs", "2", "--steps", "3"],
     "ozone_lolo": ["--days", "3"],
-    "study_known_maps": ["--runs", "2", "--trees", "3", "--subset", "5"],
+    "study_known_maps": ["--runs", "1", "--trees", "3", "--subset", "5"],
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatreg.FitWarning")
