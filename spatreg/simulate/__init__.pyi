@@ -5,6 +5,7 @@ from .forest import sample_plots as sample_plots
 from .maps import known_map as known_map
 from .maps import sample_map as sample_map
 from .monitors import space_time as space_time
+from .practice import practice_files as practice_files
 from .trials import checkerboard_trial as checkerboard_trial
 from .trials import field_pattern as field_pattern
 from .trials import field_trial as field_trial
