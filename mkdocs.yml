@@ -9,6 +9,10 @@ extra_css: [style.css]
 validation:
   omitted_files: warn
   anchors: warn
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
 plugins:
   - search
   - mkdocstrings:
@@ -28,42 +32,69 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Guides:
+  - Tutorials:
+      - tutorials/totals.md
+      - tutorials/trial.md
+      - tutorials/counts.md
+  - How to:
+      - files.md
       - forestry.md
       - areas.md
       - survey.md
-      - field-trials.md
-      - counts.md
-      - bayes.md
-      - selection.md
-      - validation.md
-      - large-data.md
-      - command.md
-      - translation.md
-  - Topics:
-      - models.md
-      - formulas.md
-      - covariance.md
-      - random-terms.md
       - knn.md
+      - field-trials.md
+      - random-terms.md
+      - selection.md
+      - counts.md
+      - covariance.md
+      - bayes.md
       - surface-models.md
+      - validation.md
       - comparing.md
       - diagnostics.md
-      - files.md
+      - large-data.md
       - saving.md
-      - conventions.md
-  - Measured figures:
-      - benchmarks.md
-      - studies/forestry.md
-      - studies/field-trials.md
-      - studies/counts.md
-      - studies/bayes.md
-      - studies/selection.md
-      - studies/validation.md
-      - studies/p-values.md
-  - API:
+      - command.md
+      - warnings.md
+      - translation.md
+  - Concepts:
+      - concepts/models.md
+      - concepts/errors.md
+      - glossary.md
+  - Gallery:
+      - gallery.md
+  - Reference:
+      - models.md
+      - Each model:
+          - api/OLS.md
+          - api/GLS.md
+          - api/SLM.md
+          - api/GLMM.md
+          - api/Kriging.md
+          - api/KNN.md
+          - api/Learner.md
+          - api/GLSElasticNet.md
+          - api/BasisElasticNet.md
+          - api/GAM.md
+          - api/AdditiveModel.md
+          - api/EigenFilter.md
+          - api/SAR.md
+          - api/Calibrated.md
       - api/models.md
       - api/validation.md
       - api/tools.md
+      - formulas.md
+      - conventions.md
+      - benchmarks.md
+      - Studies:
+          - studies/forestry.md
+          - studies/field-trials.md
+          - studies/counts.md
+          - studies/bayes.md
+          - studies/selection.md
+          - studies/validation.md
+          - studies/p-values.md
+      - bibliography.md
+      - changelog.md
   - Contributing:
       - code-map.md

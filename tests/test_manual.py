@@ -2,15 +2,18 @@
 
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import spatreg as sr
+from spatreg.cli import main
 
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r"^```python\n(.*?)^```\n(\n```text\n)?", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(\n```text\n)?", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -20,6 +23,7 @@ PAGES = [
 EXAMPLES = sorted(set(ROOT.glob("examples/*.py")) - set(ROOT.glob("examples/check_*.py")))
 SMALL = {
     "field_high_dimensional": ["--runs", "2", "--steps", "3"],
+    "manual_pictures": ["--only", "parts", "variogram", "kriging", "held-out"],
     "ozone_lolo": ["--days", "3"],
     "study_known_maps": ["--runs", "2", "--trees", "3", "--subset", "5"],
 }
@@ -35,9 +39,32 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_code_blocks_run(page, capsys):
     names = {}
-    for code, shows_output in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(code, page.name, "exec"), names)
-        assert capsys.readouterr().out or not shows_output
+    for language, code, shows_output in BLOCK.findall(page.read_text("utf-8")):
+        if language == "sh":
+            for line in code.replace("\\\n", " ").splitlines():
+                run_command(*shlex.split(line, comments=True))
+        else:
+            exec(compile(code, page.name, "exec"), names)
+            assert capsys.readouterr().out or not shows_output
+
+
+def run_command(program, *arguments):
+    """Run our own command. A study or a target of make takes too long, and need only exist."""
+    if program == "spatreg":
+        result = CliRunner().invoke(main, arguments)
+        assert result.exit_code == 0, result.output
+    elif program == "make":
+        assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text("utf-8")
+    else:
+        assert program == "python"
+        assert (ROOT / arguments[0]).is_file()
+
+
+def test_practice_files_never_replace_a_file():
+    Path("cells.csv").write_text("mine")
+    sr.simulate.practice_files("seedlings", ".")
+    assert Path("cells.csv").read_text() == "mine"
+    assert "seedlings" in sr.read_table("seedlings.csv")
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)

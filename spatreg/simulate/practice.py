@@ -1,5 +1,7 @@
 """Made-up files for the tutorials, in the forms in which users keep their own."""
 
+import shutil
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,11 +10,11 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter
 
 from spatreg._types import Array
-from spatreg.errors import InputError, check_choice, require
+from spatreg.errors import check_choice, require
 
 
 def practice_files(topic: str, folder: str | Path = "practice") -> list[str]:
-    """Write the files of a tutorial into a folder. No file is ever replaced.
+    """Write the files of a tutorial into a folder. A file that is there already is kept.
 
     Parameters
     ----------
@@ -38,11 +40,12 @@ def practice_files(topic: str, folder: str | Path = "practice") -> list[str]:
     """
     check_choice("topic", topic, _TOPICS)
     write, names = _TOPICS[topic]
-    paths = [Path(folder, name) for name in names]
-    if taken := [path for path in paths if path.exists()]:
-        raise InputError(f"{taken[0]} exists already. Use it as it is, or give another folder.")
     Path(folder).mkdir(parents=True, exist_ok=True)
-    write(np.random.default_rng(0), *paths)
+    with tempfile.TemporaryDirectory() as drafts:
+        write(np.random.default_rng(0), *(Path(drafts, name) for name in names))
+        for name in names:
+            if not Path(folder, name).exists():
+                shutil.copy(Path(drafts, name), folder)
     return list(names)
 
 
