@@ -138,6 +138,14 @@ def clumps(rng):
     return generalised("GLMM, plain negative binomial", data, **settings)
 
 
+def skewed_trial(rng):
+    """Test 15 treatments in four blocks, where ML makes the spread far too small."""
+    data = plots(rng).assign(g=np.resize([*"ABCDEFGHIJKLMNO"], PLOTS), block=np.arange(PLOTS) // 15)
+    data["z"] = rng.gamma(3, np.exp(rng.normal(0, 0.4, 4)[data["block"]]))
+    model = sr.GLMM(F, family="gamma", covariance=None, random="block").fit(data)
+    return effects("GLMM, gamma trial", model)
+
+
 def nets(rng):
     data = plots(rng).eval("z = z + a").eval("noise = noise + a")
     data = data.join(pd.DataFrame(rng.normal(size=(PLOTS, 40))).add_prefix("m"))
@@ -250,7 +258,7 @@ STUDIES = {
     study.__name__: study
     for study in (
         *(values, least_squares, gls, kriging, surfaces, additive, autoregression, nets, held_out),
-        *(counts, blocked_shares, clumps),
+        *(counts, blocked_shares, clumps, skewed_trial),
         *(
             withheld,
             ratios,

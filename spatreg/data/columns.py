@@ -154,6 +154,13 @@ def as_numbers(values: pd.Series) -> Array:
 
 def as_response(values: pd.Series) -> Array:
     """Return a response as `as_numbers` does. Classes are refused, whatever their labels."""
+    labels = _plain(values).dropna().unique() if values.dtype.kind == "O" else ()
+    if len(labels) == 2 and all(isinstance(label, str) and label.isalpha() for label in labels):
+        raise InputError(
+            f"The response {values.name!r} is categorical, with the classes {listing(labels)}. To "
+            f"model the chance of one, write I({values.name} == {max(labels)!r}) as the response "
+            "of a binomial GLMM, or use a classifier."
+        )
     if isinstance(_plain(values).dtype, pd.CategoricalDtype):
         raise InputError(
             f"The response {values.name!r} is categorical, and these models predict numbers. If "

@@ -203,14 +203,22 @@ def names_in(text: str, columns: Collection[str]) -> list[str]:
     return list(filter(None, (t["ticked"] or t["quoted"] or t["name"] for t in used)))
 
 
+class NotFiniteError(InputError):
+    """An expression is undefined in the `rows`, which are named as in a message."""
+
+    rows: str
+
+
 def check_finite(values: Array, label: str, index: pd.Index) -> None:
     """Refuse the result of an expression that is undefined for some complete rows."""
     if (bad := ~np.isfinite(values)).any():
-        raise InputError(
-            f"{label} is not finite in {named_rows(index, bad)}, as with the log of zero or the "
-            "root of a negative number. Correct or drop those rows, or use another transform, "
-            "such as log1p."
+        error = NotFiniteError(
+            f"{label} is not finite in {(rows := named_rows(index, bad))}, as with the log of zero "
+            "or the root of a negative number. Correct or drop those rows, or use another "
+            "transform, such as log1p."
         )
+        error.rows = rows
+        raise error
 
 
 def _tokens(text: str, columns: Collection[str], any_case: bool = False) -> re.Pattern[str]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Array, Mask, Vector
+from spatreg.cov.noise import KNOWN
 from spatreg.data.bands import Band, Bands, Rasters, is_raster
 from spatreg.data.locations import reprojected, warn_of_far_raster
 from spatreg.data.schema import Schema
@@ -37,7 +38,10 @@ class Stack:
         opened = Bands(source, bands, exits)
         self._schema, self.datasets, self._constants = schema, opened.datasets, opened.constants
         self._doubted: set[Hashable] = set()
-        offered, read = {b.name: b for b in opened.found}, {*map(str, [*schema.variables, *more])}
+        offered = {band.name: band for band in opened.found}
+        optional = [name for key, name in schema.precision.items() if key != KNOWN]
+        more = [*more, *(name for name in optional if str(name) in offered)]
+        read = {*map(str, [*schema.variables, *more])}
         wanted = [band.name for band in opened.found if band.name in read]
         if len(set(wanted)) < len(wanted):
             raise InputError(

@@ -11,7 +11,7 @@ from spatreg._types import Array, Matrix, Vector
 from spatreg.data import limits
 from spatreg.data.columns import as_numbers, column
 from spatreg.data.design import INTERCEPT, Design
-from spatreg.data.formula import Formula
+from spatreg.data.formula import Formula, NotFiniteError
 from spatreg.data.formula_design import FormulaDesign
 from spatreg.data.special_terms import Bar, Smooth
 from spatreg.data.surfaces import WoodThinPlate
@@ -213,7 +213,14 @@ class FormulaTerms:
         """Return the offset of each complete row; None if the formula has none."""
         if not self.offset:
             return None
-        return (self._offsets.learn(table) if learn else self._offsets.matrix(table)).sum(axis=1)
+        try:
+            columns = self._offsets.learn(table) if learn else self._offsets.matrix(table)
+        except NotFiniteError as error:
+            raise InputError(
+                f"{self.offset} is not finite in {error.rows}, as when an exposure such as an area "
+                "is zero or negative. Nothing can be counted there, so correct or drop those rows."
+            ) from None
+        return columns.sum(axis=1)
 
     def typical_offset(self, table: pd.DataFrame) -> float:
         """Return the offset where adjusted means are taken, at the means of its columns."""

@@ -1,6 +1,7 @@
 """The likelihood-ratio test of two nested models."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc
@@ -9,10 +10,12 @@ from spatreg._types import Indices, Vector
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import Pairs
 from spatreg.errors import InputError, check_count, warn
+from spatreg.estimators.glmm import ratios
+from spatreg.estimators.glmm.fit import GLMMFit
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.sar.fit import SARFit
 from spatreg.estimators.selection import (
-    GaussianFit,
+    LikelihoodFit,
     fixed_effects,
     is_same_response,
     likelihood_fit,
@@ -57,7 +60,8 @@ def likelihood_ratio(
     added slope with its correlations, it is the mean of those with df and df − 1. That
     distribution is wrong for an added field or anisotropy, for several added variances, and for
     fixed effects or SAR's rho with few rows. There both models are refitted to data that are
-    drawn from the smaller.
+    drawn from the smaller. Two GLMMs need the same link and family, but the Poisson can be tested
+    against the negative binomial.
 
     Parameters
     ----------
@@ -85,7 +89,7 @@ def likelihood_ratio(
     """
     check_count("simulations", _SIMULATIONS if simulations is None else simulations, 19)
     models = {"null": null, "alternative": alternative}
-    fits = {name: _gaussian_fit(name, model) for name, model in models.items()}
+    fits = {name: likelihood_fit(name, model) for name, model in models.items()}
     table = likelihoods(fits).sort_values("parameters")
     if not (df := int(np.diff(table["parameters"])[0])):
         raise InputError(
@@ -105,20 +109,11 @@ def likelihood_ratio(
     return LikelihoodRatio(statistic, df, p)
 
 
-def _gaussian_fit(name: str, model: Model) -> GaussianFit:
-    if not isinstance(fit := likelihood_fit(name, model), GaussianFit):
-        raise InputError(
-            f"The {name} is a GLMM, for which this test is not available. Test its terms with "
-            "anova(), or compare the fits with aic_table."
-        )
-    return fit
-
-
 class _Pair(NamedTuple):
     """Two nested fits. `rows` finds the larger one's rows in the smaller, if that is known."""
 
-    small: GaussianFit
-    large: GaussianFit
+    small: LikelihoodFit
+    large: LikelihoodFit
     rows: Indices | None
     kind: Nesting
     df: int
@@ -134,6 +129,8 @@ def _without_draws(pair: _Pair, statistic: float, asked: bool) -> float | None:
     small, large, _, kind, df = pair
     if any(isinstance(fit, LinearFit) and fit.untestable for fit in (small, large)):
         return _withheld("the eigenvectors were chosen on these data. Use selection='random'")
+    if any(isinstance(fit, GLMMFit) and fit.estimates["restrained"] for fit in (small, large)):
+        return _withheld("a variance ran away, so that one fit is no maximum. Use sr.compare")
     if statistic <= 1e-8:
         return 1.0
     p = float(chdtrc(df, statistic))
@@ -173,14 +170,18 @@ def _withheld(reason: str) -> float:
     return np.nan
 
 
-def _with_terms(fit: GaussianFit) -> GLSFit | None:
+def _with_terms(fit: LikelihoodFit) -> GLSFit | None:
     """Return the solution of a fit that has a field or random terms."""
+    if isinstance(fit, GLMMFit):
+        return None if fit.posterior.model.plain else fit.gls
     return fit.gls if isinstance(fit, LinearFit) and fit.gls.structure.terms else None
 
 
-def _is_small(fit: GaussianFit, added: int) -> bool:
+def _is_small(fit: LikelihoodFit, added: int) -> bool:
     """Tell whether the chi-squared test of some fixed effects rejects too often in these rows."""
     trend, gls = fixed_effects(fit), _with_terms(fit)
+    if gls is None and isinstance(fit, GLMMFit) and not fit.family.psi:
+        return False  # No variance is estimated.
     critical = np.expm1(chdtri(added, 0.05) / trend.n) * trend.dof / added
     if fdtrc(added, trend.dof, critical) > 0.055:
         return True
@@ -191,7 +192,7 @@ def _is_small(fit: GaussianFit, added: int) -> bool:
     )
 
 
-def _shared_rows(small: GaussianFit, large: GaussianFit) -> Indices | None:
+def _shared_rows(small: LikelihoodFit, large: LikelihoodFit) -> Indices | None:
     """Return where each row of the larger model stands in the smaller, if that can be told."""
     (first, a), (second, b) = ((fit.frame.index, response_of(fit)) for fit in (small, large))
     by_label = [first.get_indexer(second)] if first.is_unique else []
@@ -202,12 +203,14 @@ def _shared_rows(small: GaussianFit, large: GaussianFit) -> Indices | None:
     return None
 
 
-def _offset_gap(small: GaussianFit, large: GaussianFit, rows: Indices) -> Vector:
+def _offset_gap(small: LikelihoodFit, large: LikelihoodFit, rows: Indices) -> Vector:
     """Return by how much the smaller model's offset exceeds the larger's."""
+    if isinstance(small, GLMMFit) and isinstance(large, GLMMFit):
+        return small.posterior.model.offset[rows] - large.posterior.model.offset
     return fixed_effects(large).y - fixed_effects(small).y[rows]
 
 
-def _checked_nesting(small: GaussianFit, large: GaussianFit, rows: Indices | None) -> Nesting:
+def _checked_nesting(small: LikelihoodFit, large: LikelihoodFit, rows: Indices | None) -> Nesting:
     """Return how the smaller model's errors lie within the larger's, or refuse the pair."""
     inner, outer = fixed_effects(small).basis, fixed_effects(large).basis
     if rows is not None:
@@ -217,7 +220,11 @@ def _checked_nesting(small: GaussianFit, large: GaussianFit, rows: Indices | Non
         if np.abs(inner - outer @ (outer.T @ inner)).max(initial=0) > 1e-6:
             raise InputError("The smaller formula is not part of the larger one. Use aic_table.")
     kind = Nesting.NONE
-    if isinstance(small, LinearFit) and isinstance(large, LinearFit):
+    if isinstance(small, GLMMFit) and isinstance(large, GLMMFit):
+        kind = ratios.nesting_of(small, large, rows)
+    elif isinstance(small, GLMMFit) or isinstance(large, GLMMFit):
+        raise InputError("A GLMM and a Gaussian model are not nested. Use aic_table or compare.")
+    elif isinstance(small, LinearFit) and isinstance(large, LinearFit):
         kind = nesting(small.gls, large.gls, rows)
     elif isinstance(small, LinearFit) and not small.gls.structure.terms:
         kind = Nesting.INSIDE
@@ -241,25 +248,33 @@ def _simulated(
 ) -> float:
     """Return the p-value of a parametric bootstrap that stops early (Besag and Clifford 1991)."""
     small, large, rows = pair.small, pair.large, pair.rows
-    if not isinstance(small, LinearFit):
+    if not isinstance(small, LinearFit | GLMMFit):
         raise InputError("simulations cannot draw from a SAR model. Leave them out.")
     if rows is None:
         return _withheld("the rows of the two fits cannot be paired. Fit both to one table")
-    gls, rng = small.gls, np.random.default_rng(random_state)
-    reml, n = bool(small.reml or large.reml), gls.trend.n
-    order = np.argsort(gls.trend.y, kind="stable")
-    enough, reached = (most + 1) // 20, 0
-    with blas_threads(n):
-        sites = gls.sites.take(order)
-        sigma = gls.structure.evaluate(gls.theta, Pairs(sites, sites))[0]
-        sigma[np.diag_indices(n)] += gls.noise[order] + 1e-10 * sigma.diagonal().mean()
-        root = np.linalg.cholesky(sigma)[np.argsort(order)]
+    rng, enough, reached = np.random.default_rng(random_state), (most + 1) // 20, 0
+    if isinstance(small, GLMMFit):
+        gains = ratios.simulated_gains(small, cast(GLMMFit, large), rows, rng)
+    else:
+        gains = _simulated_gains(small, large, rows, rng)
+    with blas_threads(len(rows)):
         for drawn in range(1, most + 1):
-            y = gls.trend.y - gls.solution.residuals + root @ rng.standard_normal(n)
-            gain = large.loglik_of(
-                y[rows] + _offset_gap(small, large, rows), reml
-            ) - small.loglik_of(y, reml)
-            reached += 2 * gain >= statistic
+            reached += 2 * next(gains) >= statistic
             if reached == enough:
                 return enough / drawn
     return (reached + 1) / (most + 1)
+
+
+def _simulated_gains(
+    small: LinearFit, large: LikelihoodFit, rows: Indices, rng: np.random.Generator
+) -> Iterator[float]:
+    """Yield the larger model's gain in log-likelihood, on data drawn from the smaller."""
+    gls, reml = small.gls, bool(small.reml or large.reml)
+    order, gap = np.argsort(gls.trend.y, kind="stable"), _offset_gap(small, large, rows)
+    sites = gls.sites.take(order)
+    sigma = gls.structure.evaluate(gls.theta, Pairs(sites, sites))[0]
+    sigma[np.diag_indices(len(order))] += gls.noise[order] + 1e-10 * sigma.diagonal().mean()
+    root = np.linalg.cholesky(sigma)[np.argsort(order)]
+    while True:
+        y = gls.trend.y - gls.solution.residuals + root @ rng.standard_normal(len(order))
+        yield large.loglik_of(y[rows] + gap, reml) - small.loglik_of(y, reml)

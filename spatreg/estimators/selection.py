@@ -42,11 +42,6 @@ class LikelihoodFit(Protocol):
     def aic(self) -> float:
         """Akaike's criterion."""
 
-
-@runtime_checkable
-class GaussianFit(LikelihoodFit, Protocol):
-    """A fit whose likelihood ratios can be simulated."""
-
     def loglik_of(self, y: Vector, reml: bool) -> float:
         """Return the log-likelihood of this model, fitted anew to another response."""
 

@@ -38,9 +38,10 @@ class Nesting(IntEnum):
     NONE = 4
 
 
-def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
+def nesting(small: GLSFit, large: GLSFit, rows: Indices | None, working: bool = False) -> Nesting:
     """Compare two fits. `rows` finds the larger one's rows in the smaller, if that is known.
 
+    The known error variances of `working` fits, those of a GLMM, are no part of the model.
     A pairing of their terms is as irregular as its worst pair, and the mildest pairing counts.
     The cases are those of Self and Liang (1987) and, for `Nesting.IRREGULAR`, of Davies (1977).
     """
@@ -73,7 +74,7 @@ def nesting(small: GLSFit, large: GLSFit, rows: Indices | None) -> Nesting:
         return max(_variance(a.variance, b.variance), min(matches, default=Nesting.NONE))
 
     nugget = _variance(small.structure.noise.nugget, large.structure.noise.nugget)
-    if not _same_unequal_variances(small, large, rows):
+    if not working and not _same_unequal_variances(small, large, rows):
         return Nesting.NONE
     ways = (max([nugget, *(term(a, b) for a, b in match)]) for match in _matches(inner, outer))
     return max(linear, min(ways, default=Nesting.NONE))

@@ -101,7 +101,7 @@ class Totals(Model):
             self._check_areas()
         schema, block = self._schema, support == "block"
         request = Request(stat, weights, by, include_sample, plot_area)
-        fit = self._summed_fit(weights)
+        fit = self._summed_fit(X, weights)
         summing = Summing(schema, fit, False, level, random_state, limits)
         if names_rasters(X):
             if block:
@@ -186,7 +186,7 @@ class Totals(Model):
             draws[frame.positions] = values_with_offset(self._schema, frame, drawn)
         return draws
 
-    def _summed_fit(self, weights: Columns | ArrayLike) -> Fit:
+    def _summed_fit(self, X: "Table | Raster", weights: Columns | ArrayLike) -> Fit:
         """Return the fit whose predictions these weights multiply."""
         return self._fitted
 

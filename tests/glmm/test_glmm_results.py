@@ -204,5 +204,3 @@ def test_families_are_ranked_by_aic_only_where_likelihoods_compare():
     assert table.aic.to_dict() == pytest.approx({"field": fitted("nugget").aic_, "plain": 745.7346})
     with pytest.raises(sr.InputError, match="density"):
         sr.aic_table([counts, sr.OLS("beetles ~ cover").fit(PLOTS)])
-    with pytest.raises(sr.InputError, match="GLMM.*aic_table"):
-        sr.likelihood_ratio(counts, fitted("nugget"))

@@ -1,5 +1,7 @@
 """What is refused before a GLMM is fitted, and what is warned of afterwards."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
@@ -22,6 +24,8 @@ _RUNAWAY = (
 )
 #: Overdispersion is warned of if it adds this share to the variance, and its p-value is this low.
 _EXCESS, _EXCESS_P = 0.25, 0.005
+#: An offset with this span makes one row's mean 1,000 times another's.
+_WIDE_OFFSET = np.log(1000)
 
 
 def check_response(kind: type[Family], y: Vector, n: Vector, name: str, index: pd.Index) -> None:
@@ -42,6 +46,17 @@ def check_response(kind: type[Family], y: Vector, n: Vector, name: str, index: p
         )
     if not kind.discrete and not np.ptp(y):
         raise InputError(f"{name} is constant, so it has no spread to estimate. Check the column.")
+
+
+def check_offset(offset: Vector | None, written: str, link: str) -> None:
+    """Warn of an offset that looks like an exposure whose logarithm was not taken."""
+    if offset is None or link not in ("log", "cloglog") or re.search("log|ln", written, re.I):
+        return
+    if offset.min() > 0 and np.ptp(offset) > _WIDE_OFFSET:
+        warn(
+            f"{written} runs from {offset.min():g} to {offset.max():g}, and is added on the log "
+            "scale. If it is an area or an effort, take its logarithm, as in offset(log(area))."
+        )
 
 
 def check_fit(posterior: Posterior, state: State, name: str, index: pd.Index) -> list[str]:

@@ -67,6 +67,17 @@ def fit_glmm(
     return Posterior(model, frame.x, np.r_[theta, state["psi"], b], state["eta"]), state
 
 
+def refitted_loglik(model: Laplace, y: Vector) -> float:
+    """Fit the same terms to another response. It raises `LinAlgError` where there is no fit."""
+    own = model.observations
+    observations = replace(own, y=y, family=own.family.of(y), nudge=np.zeros(len(y)))
+    plain = replace(plain_model(observations, model.trend, model.offset), reml=model.reml)
+    model, (found, loglik) = replace(plain, solver=model.solver), estimate_plain(plain)
+    if not model.plain:
+        found = estimate(model, loglik)
+    return model.at(found.parameters, found.eta, gradient=False).observed_loglik
+
+
 def _estimates(model: Laplace, plain: Laplace) -> State:
     found, loglik = estimate_plain(plain)
     if not model.plain:

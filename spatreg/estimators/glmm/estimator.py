@@ -22,7 +22,7 @@ from spatreg.errors import InputError, check_choice, check_count, warn
 from spatreg.estimators.bayes.calls import Posteriors
 from spatreg.estimators.bayes.checks import check_prior, refusal
 from spatreg.estimators.bayes.glmm import BayesGLMMFit, integrated_latent
-from spatreg.estimators.glmm.checks import check_fit, check_response
+from spatreg.estimators.glmm.checks import check_fit, check_offset, check_response
 from spatreg.estimators.glmm.estimation import fit_glmm
 from spatreg.estimators.glmm.fit import GLMMFit, trials_of
 from spatreg.estimators.linear.checks import checked_trend
@@ -39,6 +39,7 @@ from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import blas_threads
 
 if TYPE_CHECKING:
+    from spatreg.data.bands import Raster
     from spatreg.diagnostics.moran import Moran
 
 
@@ -160,6 +161,12 @@ class GLMM(Posteriors, Totals):
                 "unequal effort, add offset(log(effort)) to the formula.",
                 arguments=["trials=", "family="],
             )
+        if self.family == "binomial" and re.match(r"\s*cbind\(", str(self.formula)):
+            raise InputError(
+                "In place of cbind(successes, failures), give the successes as the response, and "
+                "name a column of their totals as trials=.",
+                arguments=["trials="],
+            )
         if self.covariance is None and as_names(self.by):
             warn(
                 f"by={self.by!r} gives each level a field of its own, but covariance=None leaves "
@@ -175,6 +182,7 @@ class GLMM(Posteriors, Totals):
         check_response(kind, frame.y, trials, schema.responses[0], frame.index)
         y, link = np.round(frame.y) if kind.discrete else frame.y, self.link or kind.links[0]
         observations = Observations(y, trials, kind.of(y), link, np.zeros(len(y)))
+        check_offset(frame.offset, schema.terms.offset, link)
         terms = model_terms(schema, self._covariance, self.random, self.by)
         if observations.link.bounded and (terms or self.nugget != 0):
             raise InputError(
@@ -275,9 +283,14 @@ class GLMM(Posteriors, Totals):
             model, X, level, kind, quantile, progress, support=support, plot_area=plot_area
         )
 
-    def _summed_fit(self, weights: Columns | ArrayLike) -> Fit:
+    def _summed_fit(self, X: "Table | Raster", weights: Columns | ArrayLike) -> Fit:
         """Sum shares where the weights are the trials, which would otherwise count twice."""
         name, offset = getattr(weights, "name", weights), self._schema.terms.offset
+        if isinstance(X, pd.DataFrame) and np.shape(cast(ArrayLike, weights)) == (len(X),):
+            own = [c for c in (self.trials, *re.findall(r"\w+", offset)) if c in X.columns]
+            name = next(
+                (c for c in own if (X[c] != 1).any() and np.array_equal(X[c], weights)), name
+            )
         if isinstance(name, str) and offset and re.search(rf"\b{re.escape(name)}\b", offset):
             warn(
                 f"Each prediction already holds {offset}, so weights={name!r} counts it twice. "

@@ -16,7 +16,7 @@ from spatreg.data.term_blocks import Spline
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.errors import InputError, check_choice, warn
 from spatreg.estimators.glmm import totals
-from spatreg.estimators.glmm.estimation import offset_of
+from spatreg.estimators.glmm.estimation import offset_of, refitted_loglik
 from spatreg.estimators.glmm.predictive import FamilyPredictive
 from spatreg.estimators.glmm.residuals import (
     QuantileResiduals,
@@ -28,10 +28,9 @@ from spatreg.estimators.linear.checks import check_estimable, covariance_notes
 from spatreg.estimators.linear.level_checks import check_new_levels
 from spatreg.estimators.linear.smooths import smooth_edf, smooth_notes
 from spatreg.families import Family
-from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.inference import KENWARD_ROGER, TESTS, Inference, Satterthwaite
-from spatreg.mixed.laplace.hessian import Wald
+from spatreg.mixed.inference import KENWARD_ROGER, TESTS, Inference
 from spatreg.mixed.laplace.posterior import Latent, Posterior, WorkingFit
+from spatreg.mixed.laplace.wald import Wald
 from spatreg.models.fit import Fit, State, SummaryRows, Sums
 from spatreg.models.predictive import Predictive
 from spatreg.solvers.choice import choose_solver
@@ -76,13 +75,13 @@ class GLMMFit(Fit):
         return self.estimates
 
     @property
-    def gls(self) -> GLSFit:
+    def gls(self) -> WorkingFit:
         """The Gaussian fit that has the same mode and curvature."""
         with blas_threads(len(self.frame)):
             return self.posterior.gls
 
     @cached_property
-    def centred(self) -> GLSFit:
+    def centred(self) -> WorkingFit:
         """The same fit, written so that its trend holds the smooths at their typical values."""
         gls, structure = self.gls, self.gls.structure
         typical = {spline.key: spline.typical for spline in self.splines if spline.typical.any()}
@@ -124,14 +123,17 @@ class GLMMFit(Fit):
     @property
     def loglik(self) -> float:
         """The log-likelihood of the data as they were observed."""
-        found, observations = self.posterior.evaluation, self.posterior.observations
-        return float(found.loglik - observations.nudge @ observations.link.natural(found.mode.eta))
+        return self.posterior.evaluation.observed_loglik
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, which counts the coefficients and all other parameters."""
         count = self.trend.p + self.posterior.model.structure.count + len(self.family.psi)
         return 2 * (count - self.loglik)
+
+    def loglik_of(self, y: Vector, reml: bool) -> float:
+        """Return the log-likelihood of this model, fitted anew to another response."""
+        return refitted_loglik(replace(self.posterior.model, reml=reml), y)
 
     # Prediction
 
@@ -244,10 +246,8 @@ class GLMMFit(Fit):
             return Inference(gls.solution.scaling, gls.solution.beta, gls.trend.dof)
         with blas_threads(self.trend.n):
             root = self.posterior.root if test == KENWARD_ROGER and gls is self.gls else None
-        if root is None:
-            return Satterthwaite(gls)
-        own = root[len(root) - self.trend.p :]
-        return Wald(gls, own @ own.T)
+        own = None if root is None else root[len(root) - self.trend.p :]
+        return Wald(self.posterior, gls, None if own is None else own @ own.T)
 
     def summary_rows(self, test: str) -> SummaryRows:
         """Describe the family, the covariance, the solver and the tests."""
@@ -261,7 +261,7 @@ class GLMMFit(Fit):
             facts |= term_facts(structure, gls.theta, t)
         facts |= {f"Effective df of {name}": f"{df:.2f}" for name, df in self.smooth_edf.items()}
         facts["Solver"] = gls.solver.name
-        whole = isinstance(self.inference(test), Wald)
+        whole = isinstance(tests := self.inference(test), Wald) and tests.covariance is not None
         facts["Standard errors"] = (
             "from Fisher's information"
             if model.plain
@@ -269,7 +269,8 @@ class GLMMFit(Fit):
             if whole
             else "with the covariance held fixed"
         )
-        df = "Satterthwaite's df" if gls.estimated else "the normal distribution"
+        known = "Student's t" if self.family.psi else "the normal distribution"
+        df = "Satterthwaite's df" if gls.estimated else known
         facts["Tests"] = f"Wald, with {'n − p df' if test == 'residual' else df}"
         method = ("REML" if model.reml else "ML") + ", Laplace" * (not model.plain)
         facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from spatreg._types import Array, Indices, Matrix
+from spatreg._types import Indices, Matrix
 from spatreg.mixed.gls import GLSFit
-from spatreg.mixed.inference import Form, Satterthwaite
 from spatreg.mixed.laplace.likelihood import Evaluation
 from spatreg.mixed.laplace.search import psi_range
 
@@ -70,21 +69,3 @@ def _inverse_root(information: Matrix) -> Matrix:
     values, vectors = np.linalg.eigh(information / unit / unit[:, None])
     kept = values > 2e-3
     return vectors[:, kept] / np.sqrt(values[kept]) / unit[:, None]
-
-
-class Wald(Satterthwaite):
-    """Tests with the `covariance` of the standard β, and the working model's degrees of freedom."""
-
-    def __init__(self, gls: GLSFit, covariance: Matrix) -> None:
-        super().__init__(gls)
-        self._covariance = covariance
-
-    def _variance(self, form: Form) -> tuple[Array, Array]:
-        return form(self._covariance), super()._variance(form)[1]
-
-    def span_test(self, span: Matrix) -> tuple[float, int, float]:
-        """Return F, its rank, and the approximate denominator degrees of freedom."""
-        f, q, df = super().span_test(span)
-        effects = self.beta @ span
-        wald = effects @ np.linalg.solve(span.T @ self._covariance @ span, effects)
-        return float(wald / q) if q else f, q, df

@@ -126,6 +126,12 @@ class Evaluation:
             self._g, self._b = solve_lower(root, g.T).T, solve_lower(root, b.T).T
             self.loglik -= np.log(root.diagonal()).sum() + np.log(raised[rows]).sum() / 2
 
+    @property
+    def observed_loglik(self) -> float:
+        """The log-likelihood without the events that were added against separation."""
+        observations = self.observations
+        return float(self.loglik - observations.nudge @ observations.link.natural(self.mode.eta))
+
     @cached_property
     def variances(self) -> Vector:
         """The diagonal of V."""

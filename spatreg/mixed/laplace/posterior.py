@@ -83,7 +83,7 @@ class WorkingFit(GLSFit):
         return free._replace(beta=beta, residuals=residuals, white_residuals=white[:, 1])
 
     @cached_property
-    def _shortfall(self) -> Vector:
+    def shortfall(self) -> Vector:
         """By how much θ falls short under ML: the scoring step from there toward REML."""
         if self._fitted is None:
             return np.zeros(len(self.theta))
@@ -100,7 +100,7 @@ class WorkingFit(GLSFit):
             return np.full(len(variance), np.inf)
         relative = gradient / np.where(variance > 0, variance, np.inf)
         spread = np.einsum("am,ab,bm->m", relative, self.boundless_covariance, relative)
-        return self.bounded(2 / (spread + np.maximum(self._shortfall @ relative, 1e-300)))
+        return self.bounded(2 / (spread + np.maximum(self.shortfall @ relative, 1e-300)))
 
 
 class Posterior(Lazy):
@@ -200,6 +200,8 @@ class Posterior(Lazy):
             slopes = np.hstack([sk.values_gradient[..., p].T, sk.values[:, p + 2 :], gap])
             variance = variance - squared_norms(gap) + squared_norms(matmul(slopes, root))
         freedom = gls.df(blup.variance, blup.gradient) if df and gls.estimated else None
+        if df and not gls.estimated and self.observations.family.psi:
+            freedom = np.full(len(x), float(max(gls.trend.dof, 1)))
         return Latent(blup.mean, mean, variance, variance * (not self.model.plain), freedom)
 
     def predict_trend(self, x: Matrix, sites: Sites) -> Latent:
