@@ -96,7 +96,7 @@ class Prior:
 
     @property
     def rho(self) -> tuple[float, float]:
-        """U and P(rho > u)."""
+        """u and P(rho > u)."""
         return self.given.rho or _RHO
 
     def _theta(self, shapes: Matrix, deviations: Matrix) -> Matrix:
