@@ -7,7 +7,7 @@ from spatreg.errors import arguments_of
 _SAME = (
     "bands by coords covariance crs decimal distance encoding footer header k layer level method "
     "missing neighbors nugget radius random se sep sheet smooth solver target text weighting "
-    "limits strata support variance weights family link trials"
+    "limits strata support variance weights family link trials control"
 )
 #: The command's words for those of the library. An argument that is not here stays as it is.
 _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
@@ -22,6 +22,7 @@ _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
     "n_splits": "--n-splits",
     "nugget=None": "--nugget auto",
     "response_transform": "--transform",
+    "separate=True": "--field separate",
     "size": "--block-size",
     "trust=True": "--trust",
     # What only Python has.
@@ -29,6 +30,7 @@ _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
     "GLSElasticNet": "the model gls-net",
     "GeoDataFrame": "file with geometry",
     "X": "the grid",
+    "in random": "in --random",
     "pass a dict from names to files": "give --at NAME=FILE",
     "set those cells to NaN": "empty those cells",
     "set them to NaN": "leave them empty",

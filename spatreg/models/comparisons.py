@@ -131,8 +131,7 @@ class Comparisons:
         if adjust == "dunnett":
             raise InputError(
                 "Letters stand for all pairs, and Dunnett's method compares with a control only. "
-                "Use adjust='tukey'.",
-                arguments=["adjust="],
+                "Use adjust='tukey'."
             )
         result: list[str] = []
         for family in self.families():

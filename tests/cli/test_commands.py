@@ -78,7 +78,8 @@ def test_every_model_fits(name, run):
     if name == "additive":
         pytest.importorskip("pygam")
     pd.read_csv("soil.csv")[::3].to_csv("soil.csv", index=False)
-    content = run.json(f"fit soil.csv -f 'log(zinc) ~ dist + elev' --coords x,y --model {name}")
+    model = f"--model {name}" + " --family gamma" * (name == "glmm")
+    content = run.json(f"fit soil.csv -f 'log(zinc) ~ dist + elev' --coords x,y {model}")
     assert (content["model"], content["rows"]) == (name, 52)
     assert 0 < content["diagnostics"][0]["rmse"] < 1
 

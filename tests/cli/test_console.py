@@ -36,7 +36,7 @@ def test_version_and_examples(run):
         ("fit soils.csv -f 'a ~ b'", "Did you mean 'soil.csv'"),
         ("fit soil.csv -f 'zinc ~ dsit' --coords x,y", "Did you mean 'dist'"),
         ("fit soil.csv -f 'zinc ~ dist'", "--coords x,y"),
-        ("fit trial.csv -f 'yield ~ variety + (1|block)' --coords x,y", "--random 'block'"),
+        ("fit trial.csv -f 'yield ~ variety + (1|block)' -m ols", "GLS"),
         ("fit trial.csv -f 'block ~ x' -m ols", "declare a factor with --factors"),
         ("fit trial.csv -f yield -m ols", "Error: Give a formula with a response"),
         (f"fit {SOIL} --model krigging", "Did you mean 'kriging'"),

@@ -2,6 +2,7 @@
 
     python make_files.py pickles    # with c20a204, and the lowest pandas and scikit-learn
     python make_files.py format-1   # with a release that writes format 1, and the same packages
+    python make_files.py format-1-mixed   # likewise, for the models that 0.1.0 did not have
 
 The files stand for what users hold, so they are never made again. A new case gets a new file.
 """
@@ -94,6 +95,31 @@ def cases(data, new):
     yield "SLM-geometry", sr.SLM(FORMULA), (data,), new
 
 
+def mixed_cases(data, new):
+    """Yield the same for unequal variances, random terms, counts and Bayesian fits."""
+    data, new = (t.assign(count=(3 * t.a * t.z).round(), size=1 + t.c) for t in (data, new))
+    kinship = pd.DataFrame(0.5 + 0.5 * np.eye(4))
+    plain, counts = {"covariance": None}, "count ~ a + offset(log(size))"
+    gxe = {"gxe": sr.cov.FactorAnalytic("g") * sr.cov.Identity("block")}
+    models = {
+        "OLS-weights": sr.OLS(FORMULA, weights="size"),
+        "SLM-power": sr.SLM(FORMULA, variance=sr.variance.Power("fitted"), **XY),
+        "SLM-levels": sr.SLM(FORMULA, variance=sr.variance.ByLevel("g"), weights="size", **XY),
+        "SLM-errors": sr.SLM(FORMULA, random="block", error_variance="c", nugget=0, **plain),
+        "SLM-slopes": sr.SLM("z ~ a + (a|block) + s(x, k=5)", **plain),
+        "SLM-factors": sr.SLM("z ~ a + g", random=gxe, **plain),
+        "SLM-kinship": sr.SLM("z ~ a", random={"kin": sr.cov.Known(kinship, "block")}, **XY),
+        "SLM-cokriging": sr.SLM(FORMULA, covariance=sr.cov.Unstructured("g") * Exponential(), **XY),
+        "SLM-separate": sr.SLM("z ~ a", by="g", separate=True, **XY),
+        "SLM-bayes": sr.SLM(FORMULA, method="bayes", **XY),
+        "GLMM": sr.GLMM(counts, **XY),
+        "GLMM-gamma": sr.GLMM("z ~ a + (1|block)", family="gamma", method="reml", **plain),
+        "GLMM-bayes": sr.GLMM(f"{counts} + (1|block)", method="bayes", **plain),
+    }
+    for name, model in models.items():
+        yield name, model, (data,), new
+
+
 def as_pickle(model, number):
     """Take the forms of pickle and joblib in turn."""
     if number % 4 < 2:
@@ -105,7 +131,8 @@ def as_pickle(model, number):
 def main(kind):
     expected = {}
     with zipfile.ZipFile(FOLDER / f"{kind}.zip", "x", zipfile.ZIP_DEFLATED) as archive:
-        for number, (name, model, given, new) in enumerate(cases(*survey())):
+        chosen = mixed_cases if kind == "format-1-mixed" else cases
+        for number, (name, model, given, new) in enumerate(chosen(*survey())):
             model.fit(*given)
             expected[name] = model.predict_interval(new, 0.8).to_numpy().tolist()
             if kind == "pickles":

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from catalogue import quietly
 from numpy.testing import assert_allclose
-from saving.make_files import FOLDER, cases, survey
+from saving.make_files import FOLDER, cases, mixed_cases, survey
 
 import spatreg as sr
 
 CASES = {name: (given, new) for name, _, given, new in cases(*survey())}
+MIXED = {name: (given, new) for name, _, given, new in mixed_cases(*survey())}
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
@@ -22,7 +23,7 @@ def kept(kind, name, folder):
 
 
 def intervals(model, name):
-    return quietly(model.predict_interval, CASES[name][1], 0.8).to_numpy()
+    return quietly(model.predict_interval, (CASES | MIXED)[name][1], 0.8).to_numpy()
 
 
 def tied(model, new):
@@ -34,9 +35,9 @@ def tied(model, new):
     return shared[:, -model.k_] == shared[:, -model.k_ - 1]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", CASES | MIXED)
 def test_format_1(name, tmp_path):
-    path, expected = kept("format-1", name, tmp_path)
+    path, expected = kept("format-1" if name in CASES else "format-1-mixed", name, tmp_path)
     assert_allclose(intervals(sr.load(path), name), expected, rtol=1e-8)
 
 
@@ -74,7 +75,7 @@ def test_plain_unpickling_says_what_to_do(tmp_path):
 
 def test_every_estimator_has_a_file():
     every = {n for n in sr.__all__ if n[0].isupper() and hasattr(getattr(sr, n), "predict")}
-    assert every <= set(CASES)
+    assert every <= set(CASES | MIXED)
 
 
 def test_a_pickle_undoes_its_transform_as_it_did(grid, tmp_path):

@@ -265,7 +265,7 @@ class GLMM(Posteriors, Totals):
             raise InputError(
                 "An area has no one value on the link scale. Leave out scale, or else support and "
                 "plot_area.",
-                arguments=["scale", "support", "plot_area"],
+                arguments=["support", "plot_area"],
             )
         if scale == "link":
             model._fitted = _View(self._glmm.frame, self._glmm.predict_link)
