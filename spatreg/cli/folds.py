@@ -65,8 +65,9 @@ def _usable(data: pd.DataFrame, given: Given) -> Indices:
     """Return the positions of the rows that have a location and all that the formula reads."""
     import numpy as np
 
+    from spatreg.data.frame import ColumnSpec
     from spatreg.data.locations import geometry_of
-    from spatreg.data.schema import ColumnSpec, Schema, complete_positions
+    from spatreg.data.schema import Schema, complete_positions
 
     coords, formula = tuple(given["coords"]) or None, given["formula"] or "~ 1"
     columns = ColumnSpec(

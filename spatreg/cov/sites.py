@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from spatreg._types import Array, Indices
 
-_Values = TypeVar("_Values", Array, Indices)
+Values = TypeVar("Values", Array, Indices)
 COORDS: Hashable = ()
 #: For targets that stand for a square of ground, and not for a point: the length of its side.
 SPAN: Hashable = ("span", None)
@@ -82,7 +82,7 @@ class Pairs:
         """Return the differences between values for the rows of `a` and for those of `b`."""
         return np.subtract(*self.both(first, second))
 
-    def both(self, first: _Values, second: _Values) -> tuple[_Values, _Values]:
+    def both(self, first: Values, second: Values) -> tuple[Values, Values]:
         """Spread values for the rows of `a`, and for those of `b`, over the pairs."""
         return first[..., :, None], second[..., None, :]
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from spatreg._types import Indices, Matrix, Vector
 from spatreg.cov.margins import Estimated
 from spatreg.cov.sites import Sites
-from spatreg.cov.structure import Term
+from spatreg.cov.terms import Term
 
 #: Each correlation is drawn toward the first number, as if by so many further pairs.
 _PRIOR, _PRIOR_PAIRS = 0.3, 4

@@ -8,8 +8,9 @@ from spatreg._types import Mask, Matrix, Vector
 from spatreg.cov.noise import KNOWN, WEIGHTS
 from spatreg.cov.scale import POWER
 from spatreg.data.columns import column, named_rows
+from spatreg.data.frame import ModelFrame
 from spatreg.data.locations import Locator, geometry_of
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.schema import Schema
 from spatreg.errors import warn
 
 #: Values agree to this share of their size, which a file in single precision keeps.

@@ -6,8 +6,8 @@ from spatreg.cov._base import Family
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import Listed, OverLevels
 from spatreg.cov.sites import COORDS
-from spatreg.cov.structure import Term
-from spatreg.data.schema import ColumnSpec, ListedLevels
+from spatreg.cov.terms import Term
+from spatreg.data.frame import ColumnSpec, ListedLevels
 
 
 def columns_read(terms: Sequence[Term]) -> ColumnSpec:

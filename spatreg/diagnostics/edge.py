@@ -11,7 +11,8 @@ from spatreg._types import Array, Columns, Indices, Matrix, Table
 from spatreg.cov import Exponential
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.sites import COORDS, Sites
-from spatreg.cov.structure import Structure, field_terms
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import field_terms
 from spatreg.data.columns import as_table, column, find_columns, number_block
 from spatreg.data.locations import Locator
 from spatreg.data.schema import complete_positions

@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 
 from spatreg._types import Array, Axes, Columns, Crs, Indices, Table
 from spatreg.cov.sites import COORDS
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.data.frame import ColumnSpec
+from spatreg.data.schema import Schema
 from spatreg.distances import Distance, Space, check_distance, row_blocks
 from spatreg.errors import InputError, check_count, check_number
 from spatreg.mixed.variogram import Axis, Bins, default_cutoff, empirical_variogram

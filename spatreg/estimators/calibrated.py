@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array, Columns, Crs, Table, Vector
 from spatreg.data.columns import computed
-from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
+from spatreg.data.frame import ColumnSpec, ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.data.targets import Target
 from spatreg.errors import InputError, check_level, counted, warn
 from spatreg.evaluation.adapter import SklearnAdapter, model_of

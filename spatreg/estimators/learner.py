@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 
 from spatreg._types import Columns, Crs, Indices, Matrix, Vector
 from spatreg.cov._families import CovarianceLike, as_covariance
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.targets import Target
 from spatreg.errors import InputError
 from spatreg.estimators.linear.estimation import fit_field

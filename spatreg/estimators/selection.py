@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, listing
 from spatreg.estimators.glmm.fit import GLMMFit
 from spatreg.estimators.linear.fit import LinearFit

@@ -14,8 +14,9 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from spatreg._types import Indices, Table
 from spatreg.cov.sites import COORDS, Sites
 from spatreg.data.columns import as_table, find_columns
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.locations import geometry_of
-from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
+from spatreg.data.schema import Schema
 from spatreg.errors import InputError
 from spatreg.models.base import Model
 from spatreg.models.fit import Fit, State

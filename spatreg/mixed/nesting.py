@@ -16,7 +16,7 @@ from spatreg.cov.kernels import Kernel, Margin, SameGroup, square
 from spatreg.cov.margins import AtLevel, Estimated, Listed
 from spatreg.cov.noise import Noise
 from spatreg.cov.patterns import Factors
-from spatreg.cov.structure import Term
+from spatreg.cov.terms import Term
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.spans import Inside, inside, is_linear
 

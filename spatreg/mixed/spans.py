@@ -16,7 +16,7 @@ from spatreg.cov.crossed import Crossed, Separable
 from spatreg.cov.margins import Patterned
 from spatreg.cov.patterns import Factors, Pattern, Variances
 from spatreg.cov.random import RandomFactor
-from spatreg.cov.structure import Term
+from spatreg.cov.terms import Term
 from spatreg.mixed.gls import GLSFit
 
 _TOLERANCE = 1e-8

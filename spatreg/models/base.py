@@ -18,8 +18,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Array, Axes, Columns, Crs, Table
 from spatreg.data.columns import aligned, computed, fetching_once
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.locations import Locator
-from spatreg.data.schema import ColumnSpec, ModelFrame, Schema, complete_positions
+from spatreg.data.schema import Schema, complete_positions
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_level, warn
 from spatreg.models import blocks, diagnosis

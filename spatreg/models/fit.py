@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spatreg._types import Array, Indices, Matrix, Seed, Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.mixed.inference import Inference
 from spatreg.models.predictive import Predictive

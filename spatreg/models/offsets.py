@@ -12,7 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spatreg._types import Array, Vector
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.frame import ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.models.predictive import Predictive
 
 

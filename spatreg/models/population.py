@@ -15,11 +15,12 @@ from spatreg._types import Array, Indices, Mask, Matrix, Vector
 from spatreg.data.bands import CACHE_BYTES, Raster
 from spatreg.data.cells import Cells, Region
 from spatreg.data.columns import aligned, column, fetching_once, level_codes, levels_of, named_rows
+from spatreg.data.frame import ModelFrame
 from spatreg.data.locations import Locator, geometry_of
 from spatreg.data.polygons import has_polygons, overlapping, relative_areas
 from spatreg.data.rasters import Stack
 from spatreg.data.sampled import can_locate, sampled_rows
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.schema import Schema
 from spatreg.data.zones import Zones, is_zones
 from spatreg.errors import InputError, check_number, counted, require, suggestion, warn
 from spatreg.models.blocks import Blocks, areas_of, block_sums, polygons_of

@@ -14,7 +14,7 @@ from spatreg.cov.margins import Listed, OverLevels, Slopes
 from spatreg.cov.random import RIDGE, RandomFactor
 from spatreg.cov.reported import matrix_of
 from spatreg.cov.sites import COORDS, Sites
-from spatreg.cov.structure import Term
+from spatreg.cov.terms import Term
 from spatreg.data.columns import level_codes
 from spatreg.data.design import INTERCEPT
 from spatreg.data.schema import Schema

@@ -10,8 +10,9 @@ from scipy.sparse import csr_array
 from spatreg._types import Array, Indices, Matrix, Seed, Vector
 from spatreg.cov.sites import SPAN, Sites
 from spatreg.data.columns import as_numbers, named_rows
+from spatreg.data.frame import ModelFrame
 from spatreg.data.locations import geometry_of
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.schema import Schema
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError, warn
 from spatreg.models.fit import Fit, Sums, TotalsFit

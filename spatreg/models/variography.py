@@ -12,7 +12,8 @@ from spatreg.cov._levels import FreeMatrix
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import AtLevel, OverLevels
 from spatreg.cov.sites import COORDS, Pairs, Sites
-from spatreg.cov.structure import Structure, field_terms
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import field_terms
 from spatreg.data.schema import Schema
 from spatreg.diagnostics.variogram import (
     Variogram,

@@ -4,7 +4,8 @@ import numpy as np
 
 from spatreg._types import Array, Columns, Crs, Seed, Table
 from spatreg.cov._families import CovarianceLike, as_covariance
-from spatreg.cov.structure import Structure, field_terms
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import field_terms
 from spatreg.data.columns import as_table, named_rows
 from spatreg.data.schema import Schema
 from spatreg.data.term_columns import columns_read

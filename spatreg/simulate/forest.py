@@ -8,7 +8,8 @@ import pandas as pd
 from spatreg._types import Array, Columns, Crs, Mask, Seed, Table
 from spatreg.cov import Spherical
 from spatreg.cov.sites import COORDS, Sites
-from spatreg.cov.structure import Structure, field_terms
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import field_terms
 from spatreg.data.columns import as_table
 from spatreg.data.locations import geometry_of, locate
 from spatreg.errors import InputError, check_choice, check_count, check_number, counted

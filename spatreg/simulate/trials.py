@@ -9,7 +9,8 @@ import pandas as pd
 from spatreg._types import Array, Columns, Seed, Table
 from spatreg.cov import Gaussian
 from spatreg.cov.sites import COORDS, Sites
-from spatreg.cov.structure import Structure, field_terms
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import field_terms
 from spatreg.data.locations import locate
 from spatreg.errors import InputError, check_choice, check_count, check_number
 from spatreg.solvers.dense import DenseCovariance

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import spatreg as sr
 from spatreg.data import limits
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.data.frame import ColumnSpec
+from spatreg.data.schema import Schema
 from spatreg.solvers.linalg import check_memory
 
 

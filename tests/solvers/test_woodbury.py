@@ -11,7 +11,8 @@ from spatreg.cov import AR1, Exponential
 from spatreg.cov.noise import Noise
 from spatreg.cov.random import RandomColumns, RandomFactor
 from spatreg.cov.sites import COORDS, Pairs, Sites
-from spatreg.cov.structure import Structure, Term, field_terms
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term, field_terms
 from spatreg.mixed.effects import heritability, predict_effects
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import GlobalKriging, predict_trend, ridge_terms

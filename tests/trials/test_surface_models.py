@@ -11,7 +11,8 @@ from support import XY, ZINC, survey
 import spatreg as sr
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Sites
-from spatreg.cov.structure import Structure, Term
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term
 from spatreg.data.surfaces import Eigenvectors, ThinPlate
 from spatreg.estimators.smooth.smoothing import spline_solver
 from spatreg.mixed.gls import GLSFit

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.diagnostics.nulls import Null, Withheld
 from spatreg.errors import check_choice, once
 from spatreg.estimators.bayes.marginals import Marginals

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from spatreg._types import Array, Matrix
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.frame import ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.errors import InputError
 from spatreg.estimators.bayes.average import Average
 from spatreg.estimators.bayes.blend import BlendPredictive

@@ -10,7 +10,8 @@ from scipy.special import ndtr
 
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.structure import Structure
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.frame import ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.errors import InputError
 from spatreg.estimators.bayes.average import Average
 from spatreg.estimators.bayes.checks import MOST_ROWS, check_posterior, check_size, refusal

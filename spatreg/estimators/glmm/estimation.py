@@ -10,8 +10,8 @@ from spatreg._types import Vector
 from spatreg.cov.noise import KNOWN, Noise
 from spatreg.cov.sites import Sites
 from spatreg.cov.starts import guesses, started
-from spatreg.cov.structure import Term
-from spatreg.data.schema import ModelFrame
+from spatreg.cov.terms import Term
+from spatreg.data.frame import ModelFrame
 from spatreg.estimators.linear.checks import check_rows_suffice, checked_structure
 from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.families.observations import Observations

@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Axes, Columns, Crs, Seed, Table
 from spatreg.cov import Covariance
 from spatreg.cov._families import CovarianceLike, as_covariance
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.precision import TRIALS
-from spatreg.data.schema import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
 from spatreg.estimators.bayes.calls import Posteriors
 from spatreg.estimators.bayes.checks import check_prior, refusal
@@ -286,10 +286,11 @@ class GLMM(Posteriors, Totals):
     def _summed_fit(self, X: "Table | Raster", weights: Columns | ArrayLike) -> Fit:
         """Sum shares where the weights are the trials, which would otherwise count twice."""
         name, offset = getattr(weights, "name", weights), self._schema.terms.offset
-        if isinstance(X, pd.DataFrame) and np.shape(cast(ArrayLike, weights)) == (len(X),):
+        values = cast(ArrayLike, weights)
+        if isinstance(X, pd.DataFrame) and np.shape(values) == (len(X),):
             own = [c for c in (self.trials, *re.findall(r"\w+", offset)) if c in X.columns]
             name = next(
-                (c for c in own if (X[c] != 1).any() and np.array_equal(X[c], weights)), name
+                (c for c in own if (X[c] != 1).any() and np.array_equal(X[c], values)), name
             )
         if isinstance(name, str) and offset and re.search(rf"\b{re.escape(name)}\b", offset):
             warn(

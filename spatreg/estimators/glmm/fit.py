@@ -10,8 +10,8 @@ from spatreg._types import Array, Indices, Matrix, Seed, Vector
 from spatreg.cov.reported import term_facts
 from spatreg.cov.sites import Sites
 from spatreg.data.columns import named_rows
+from spatreg.data.frame import ModelFrame
 from spatreg.data.precision import TRIALS
-from spatreg.data.schema import ModelFrame
 from spatreg.data.term_blocks import Spline
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.errors import InputError, check_choice, warn

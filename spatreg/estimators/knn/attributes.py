@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatreg._types import Indices, Mask, Matrix, Vector
 from spatreg.data.columns import as_numbers
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError
 from spatreg.estimators.knn.imputer import Imputer
 

@@ -5,7 +5,7 @@ import numpy as np
 from spatreg._types import Indices, Matrix
 from spatreg.data.columns import named_rows
 from spatreg.data.design import Design
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, counted, listing, warn
 from spatreg.estimators.knn.donors import LinearSearch, OrdinationSearch, Search
 from spatreg.estimators.knn.ordination import (

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from spatreg._types import Indices, Matrix, Vector
 from spatreg.cov._families import CovarianceLike
 from spatreg.cov.sites import COORDS
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.distances import Neighbors
 from spatreg.errors import InputError, warn
 from spatreg.estimators.knn.imputer import Imputer

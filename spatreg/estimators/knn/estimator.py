@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Columns, Crs, Seed, Table
 from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.data.columns import column, find_columns, named_rows
-from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
+from spatreg.data.frame import ColumnSpec, ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.errors import InputError, check_choice, check_count, counted, warn
 from spatreg.estimators.knn.attributes import imputed
 from spatreg.estimators.knn.distances import (

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, listing
 from spatreg.estimators.knn.errors import LeaveOneOutError
 from spatreg.estimators.knn.imputer import Imputer

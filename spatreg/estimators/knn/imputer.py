@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spatreg._types import Matrix, Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.distances import Neighbors, row_blocks, stacked_rows
 from spatreg.estimators.knn.donors import Search, donor_weights
 from spatreg.estimators.knn.variances import DonorWeights

@@ -12,9 +12,10 @@ from spatreg.cov.noise import Noise
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.scale import LevelScale, Scale
 from spatreg.cov.sites import COORDS
-from spatreg.cov.structure import Structure, Term
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, counted, listing, warn
 from spatreg.estimators.linear.level_checks import check_level_terms
 from spatreg.estimators.linear.term_checks import check_factor

@@ -7,7 +7,7 @@ import numpy as np
 from spatreg._types import Matrix, Vector
 from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.cov.structure import Structure
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.estimators.linear.checks import (
     check_estimates,
     checked_structure,

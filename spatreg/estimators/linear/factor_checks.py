@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import Listed
-from spatreg.cov.structure import Term
+from spatreg.cov.terms import Term
 from spatreg.data.columns import column
 from spatreg.data.design import Design
 from spatreg.data.schema import Schema

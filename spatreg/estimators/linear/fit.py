@@ -12,7 +12,7 @@ from spatreg.cov.random import RIDGE
 from spatreg.cov.reported import term_facts
 from spatreg.cov.sites import Sites
 from spatreg.cov.starts import guesses
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.data.term_blocks import Spline
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.diagnostics.spread import growth_notes

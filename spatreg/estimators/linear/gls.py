@@ -14,9 +14,9 @@ from spatreg.cov import Covariance, Exponential, Gaussian, Matern, Spherical
 from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.starts import started
-from spatreg.cov.structure import Term
+from spatreg.cov.terms import Term
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.errors import InputError, check_choice, check_count, warn
 from spatreg.estimators.bayes.calls import Posteriors
 from spatreg.estimators.bayes.checks import check_prior

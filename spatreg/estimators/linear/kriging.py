@@ -12,7 +12,7 @@ from spatreg.cov.kernels import Margin
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Structure
 from spatreg.data.design import INTERCEPT
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.diagnostics.nulls import Null, Withheld
 from spatreg.diagnostics.variogram import Variogram
 from spatreg.errors import InputError, check_count, check_number

@@ -12,9 +12,10 @@ from spatreg.cov.margins import Estimated, Given, OverLevels, SameLevel
 from spatreg.cov.patterns import Factors
 from spatreg.cov.sites import Sites
 from spatreg.cov.starts import units_of
-from spatreg.cov.structure import Structure, Term
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.data.term_columns import owner
 from spatreg.errors import InputError, counted, listing, warn
 

@@ -10,7 +10,7 @@ from spatreg._types import Columns, Crs, Indices, Vector
 from spatreg.cov.noise import WEIGHTS, Noise
 from spatreg.cov.structure import Structure
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.errors import check_choice, warn
 from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.linear.fit import LinearFit

@@ -11,9 +11,10 @@ from spatreg.cov._base import Family
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.noise import Noise
 from spatreg.cov.scale import Scale
-from spatreg.cov.structure import Structure, Term, separated
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term, separated
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, counted, listing, warn
 from spatreg.estimators.linear.terms import as_names
 from spatreg.mixed.gls import GLSFit

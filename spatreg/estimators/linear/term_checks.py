@@ -5,8 +5,9 @@ import numpy as np
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.margins import Slopes
 from spatreg.cov.random import RandomColumns, RandomEffects, RandomFactor
-from spatreg.cov.structure import Structure, Term
-from spatreg.data.schema import ModelFrame
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, listing, warn
 from spatreg.mixed.identifiability import unidentified
 from spatreg.solvers.trend import Trend

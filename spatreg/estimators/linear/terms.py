@@ -9,8 +9,9 @@ import pandas as pd
 from spatreg._types import Columns, Table
 from spatreg.cov import Covariance
 from spatreg.cov.random import RIDGE, RandomColumns, RandomFactor
-from spatreg.cov.structure import Term, field_terms, named_terms, slope_term
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.cov.terms import Term, field_terms, named_terms, slope_term
+from spatreg.data.frame import ColumnSpec
+from spatreg.data.schema import Schema
 from spatreg.data.term_blocks import FormulaTerms, Grouped
 from spatreg.data.term_columns import columns_read
 from spatreg.errors import InputError, check_number, listing

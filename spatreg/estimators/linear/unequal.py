@@ -12,7 +12,8 @@ from spatreg.cov.noise import KNOWN, WEIGHTS, Noise
 from spatreg.cov.scale import POWER, LevelScale, PowerScale, Scale
 from spatreg.cov.sites import Sites
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
+from spatreg.data.frame import ColumnSpec, ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.errors import InputError, listing, warn
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.mixed.gls import GLSFit

@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Axes, Columns, Indices, Mask, Matrix, Table
 from spatreg.data.design import INTERCEPT
-from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
+from spatreg.data.frame import ColumnSpec, ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.distances import distinct_sites
 from spatreg.errors import (
     FitWarning,

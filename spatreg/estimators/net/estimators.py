@@ -11,8 +11,9 @@ from spatreg.cov._distance_family import RANGE_BOUNDS
 from spatreg.cov._families import CovarianceLike, as_covariance
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import COORDS
-from spatreg.cov.structure import Structure, Term
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.surfaces import Eigenvectors, ThinPlate
 from spatreg.distances import Space
 from spatreg.errors import check_choice, check_count, warn

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatreg._types import Indices, Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, LeastSquares, Null
 from spatreg.errors import InputError
 from spatreg.estimators.linear.checks import check_estimable

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatreg._types import Mask, Matrix, Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, counted
 from spatreg.estimators.net.alternation import Alternation
 from spatreg.estimators.net.features import Scaled

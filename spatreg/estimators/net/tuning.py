@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from spatreg._types import Indices, Matrix, Vector
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.errors import InputError, warn
 from spatreg.estimators.net.problem import Net, NetOptions
 from spatreg.parallel import map_folds

@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 
 from spatreg._types import Matrix
 from spatreg.cov.sites import COORDS
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.frame import ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.diagnostics.graphs import (
     Graph,
     band_graph,

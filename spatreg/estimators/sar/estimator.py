@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from spatreg._types import Columns, Crs, Table
 from spatreg.cov.sites import COORDS
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
+from spatreg.data.frame import ColumnSpec, ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.diagnostics.graphs import Graph, isolated
 from spatreg.errors import InputError, check_choice, warn
 from spatreg.estimators.linear.checks import checked_trend

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from spatreg._types import Indices, Matrix, Vector
 from spatreg.data.columns import named_rows
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.diagnostics.graphs import isolated
 from spatreg.diagnostics.nulls import UNKNOWN, LeastSquares, Null, Simulated
 from spatreg.errors import check_choice, warn

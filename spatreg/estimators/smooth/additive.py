@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from spatreg._types import Columns, Crs
 from spatreg.cov.sites import COORDS
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.surfaces import Basis
 from spatreg.errors import InputError, counted, listing
 from spatreg.estimators.linear.terms import as_names

@@ -4,7 +4,7 @@ import numpy as np
 
 from spatreg._types import Columns, Crs, Indices
 from spatreg.cov.sites import COORDS
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.surfaces import Eigenvectors, Unpenalized, forward_selection
 from spatreg.errors import check_choice, warn
 from spatreg.estimators.smooth.fit import SelectedFit, SurfaceFit

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatreg._types import Indices, Matrix
 from spatreg.cov.sites import COORDS, Sites
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.data.surfaces import Basis
 from spatreg.solvers.trend import Trend
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, identity
 
 from spatreg._types import Array, Indices, Matrix, Vector
 from spatreg.cov.sites import COORDS, Sites
-from spatreg.data.schema import ModelFrame
+from spatreg.data.frame import ModelFrame
 from spatreg.diagnostics.nulls import UNKNOWN, Null
 from spatreg.distances import row_blocks
 from spatreg.estimators.linear import nulls

@@ -2,7 +2,7 @@
 
 from spatreg._types import Columns, Crs
 from spatreg.cov.sites import COORDS
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.surfaces import ThinPlate
 from spatreg.errors import check_count, check_number
 from spatreg.estimators.smooth.fit import SurfaceFit

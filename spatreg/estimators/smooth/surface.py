@@ -5,8 +5,9 @@ from collections.abc import Hashable, Mapping
 from spatreg._types import Vector
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import COORDS
-from spatreg.cov.structure import Structure, Term
-from spatreg.data.schema import ColumnSpec, ModelFrame
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import Term
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.surfaces import Basis
 from spatreg.distances import Space
 from spatreg.errors import warn

@@ -14,7 +14,8 @@ from sklearn.base import BaseEstimator, clone
 
 from spatreg._types import Indices, Mask, Seed, Vector
 from spatreg.data.columns import column, level_codes
-from spatreg.data.schema import ModelFrame, Schema
+from spatreg.data.frame import ModelFrame
+from spatreg.data.schema import Schema
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError
 from spatreg.estimators.survey.design import Survey

@@ -12,9 +12,10 @@ from spatreg._types import Columns, Matrix, Seed, Table, Vector
 from spatreg.data.columns import as_table, named_rows
 from spatreg.data.design import INTERCEPT
 from spatreg.data.formula import Formula
+from spatreg.data.frame import ColumnSpec
 from spatreg.data.rasters import names_rasters
 from spatreg.data.sampled import repeated_plots
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.data.schema import Schema
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_level, listing, suggestion, warn
 from spatreg.estimators.linear.ols import OLS

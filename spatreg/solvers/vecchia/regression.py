@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatreg._types import Array, Indices, Vector
-from spatreg.cov.sites import Pairs, Sites
+from spatreg.cov.sites import Pairs, Sites, Values
 from spatreg.cov.structure import Structure
 from spatreg.distances import row_blocks
 from spatreg.solvers.linalg import JITTER, threaded
@@ -48,7 +48,7 @@ class _Within(Pairs):
     def __init__(self, sets: Sites) -> None:
         super().__init__(sets, sets)
 
-    def both(self, first: Array, second: Array) -> tuple[Array, Array]:
+    def both(self, first: Values, second: Values) -> tuple[Values, Values]:
         later, earlier = np.tril_indices(len(first))
         return first[later], second[earlier]
 
