@@ -54,20 +54,21 @@ def null_of(posterior: Posterior, residuals: QuantileResiduals, order: Indices) 
     """Return what Moran's I of the quantile residuals is tested against.
 
     With latent terms, they are drawn as the working model's leave-one-out residuals, mixed with as
-    much independent noise as the randomisation adds.
+    much independent noise as the randomisation adds. The scores of the data and of the draws
+    are read from the residuals in one way, since those of the working model would leave a bias.
     """
-    gls, found = posterior.gls, posterior.evaluation
+    gls = posterior.gls
     if posterior.model.plain:
         return LeastSquares(np.sqrt(posterior.weights)[:, None] * gls.trend.basis, residuals.values)
     basis, sd = np.linalg.qr(gls.decorrelated[:, :-1])[0], np.sqrt(Holdout(gls).diagonal)[:, None]
     kept = min(float(np.nansum(residuals.means**2) / np.nansum(residuals.values**2)), 1.0)
-    traces = gls.factor.traces() - gls.factor.quadratic_forms(gls.sigma_inv_x).sum(axis=1)
-    inside = gls.structure.interior(gls.theta)
-    observed = traces + 2 * found.gradient[: len(traces)] * ~inside
+
+    def scores(values: Matrix) -> Matrix:
+        return gls.factor.quadratic_forms(np.nan_to_num(values * sd))
 
     def draw(normals: Matrix) -> tuple[Matrix, Matrix]:
         p_y = gls.factor.decorrelate_adjoint(normals - basis @ (basis.T @ normals))
         values = np.sqrt(kept) * p_y / sd + np.sqrt(1 - kept) * np.roll(normals, 1, axis=1)
-        return values, gls.factor.quadratic_forms(p_y) - observed[:, None]
+        return values, scores(values) - scores(residuals.values[:, None])
 
     return Simulated(draw, order, slice(None))
