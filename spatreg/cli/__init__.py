@@ -7,17 +7,21 @@ from spatreg.cli import options
 from spatreg.cli.compare import compare
 from spatreg.cli.console import Program
 from spatreg.cli.demo import demo
+from spatreg.cli.describe import describe
 from spatreg.cli.fit import fit
 from spatreg.cli.folds import folds
 from spatreg.cli.inventory import inventory
 from spatreg.cli.predict import predict
 from spatreg.cli.trial import trial
+from spatreg.cli.variogram import variogram
 
 __all__ = ["main"]
 
 _EXAMPLES = """\b
 Examples:
   spatreg demo
+  spatreg describe soil.csv
+  spatreg variogram soil.csv --formula "log(zinc) ~ 1" --coords x,y
   spatreg compare soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y \\
       --target grid.csv --report report.html
   spatreg fit trial.xlsx --formula "yield ~ variety" --coords x,y \\
@@ -35,7 +39,7 @@ Each command has its own --help.
 
 @click.group(
     cls=Program,
-    commands=[compare, fit, predict, inventory, trial, folds, demo],
+    commands=[describe, variogram, compare, fit, predict, inventory, trial, folds, demo],
     epilog=_EXAMPLES,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -59,8 +59,7 @@ def fit(**given: Any) -> None:
 
     inputs.check_outputs([given["out"], given["plot"], given["save"]], [given["file"]])
     inputs.check_forms([given["out"]])
-    if given["plot"] and not given["plot"].lower().endswith((".png", ".pdf", ".svg")):
-        raise InputError("--plot must end in .png, .pdf or .svg.")
+    inputs.check_picture(given["plot"])
     if (given["contrasts"] or given["control"]) and not given["means"]:
         raise InputError("Name the factor whose levels are compared, as in --means variety.")
     [(name, model)] = build_models([given["model"]], given).items()

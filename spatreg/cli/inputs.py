@@ -141,6 +141,12 @@ def check_forms(tables: Iterable[str | None]) -> None:
                 other_sheets(Path(name).expanduser())
 
 
+def check_picture(name: str | None) -> None:
+    """Refuse, before any work, a name that tells no form of picture."""
+    if name and not name.lower().endswith((".png", ".pdf", ".svg")):
+        raise InputError("--plot must end in .png, .pdf or .svg.")
+
+
 def file_and_part(word: str) -> tuple[str, str | None]:
     """Split ``survey.gpkg#grid`` into the file and its layer or sheet."""
     path, _, part = word.rpartition("#")

@@ -72,7 +72,7 @@ def build_models(names: list[str], given: Given) -> dict[str, Any]:
             flag = _FLAGS.get(option, option)
             raise InputError(f"--{flag} is for {takers}, and has no effect on {', '.join(kinds)}.")
     readers: dict[str, Callable[[str], Any]] = {"covariance": parse_covariance, "k": _value}
-    readers |= {"variance": parse_variance, "nugget": _nugget}
+    readers |= {"variance": parse_variance, "nugget": parse_nugget}
     settings |= {name: read(settings[name]) for name, read in readers.items() if name in settings}
     return {name: _built(kind, settings, given) for name, kind in kinds.items()}
 
@@ -175,7 +175,8 @@ def _arguments(text: str) -> dict[str, Any]:
     return arguments
 
 
-def _nugget(word: str) -> float | None:
+def parse_nugget(word: str) -> float | None:
+    """Read a variance, or the word that has it estimated."""
     if word.lower() in ("auto", "estimate"):
         return None
     try:

@@ -14,6 +14,7 @@ from spatreg.cli.spelling import as_written
 from spatreg.data.files.reader import Reading
 from spatreg.data.files.writer import VECTOR, csv_text, json_text, write_table
 from spatreg.data.locations import geometry_of
+from spatreg.data.output import whole_file
 from spatreg.errors import counted, warn
 
 _FORMATS = {"p": "{:.2g}", "t": "{:.2f}", "z": "{:.2f}", "F": "{:.2f}", "df_resid": "{:.1f}"}
@@ -63,6 +64,17 @@ def save(table: pd.DataFrame, path: str, given: Given, crs: Crs = None) -> None:
                 warn(f"{path} has no reference system. Declare that of the coordinates with --crs.")
     write_table(table, path)
     tell(f"Wrote {counted(len(table), 'row')} to {path}")
+
+
+def draw(plot: Callable[..., object], path: str, what: str, panels: int = 1) -> None:
+    """Save what ``plot(ax=...)`` draws on so many axes, and say so."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.2 * panels, 4) if panels > 1 else (6, 4.6), layout="constrained")
+    plot(ax=figure.subplots(1, panels))
+    with whole_file(path) as draft:
+        figure.savefig(draft, dpi=130)
+    tell(f"Drew {what} in {path}")
 
 
 def handed_back(source: Reading, given: Given) -> pd.DataFrame:

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spatreg.cli._types import Given
-from spatreg.cli.console import tell
-from spatreg.cli.outputs import labelled, laid_out
+from spatreg.cli.outputs import draw, labelled, laid_out
 from spatreg.cov import Covariance, Product, Sum
-from spatreg.data.output import whole_file
 from spatreg.errors import InputError
 from spatreg.models.base import Model, schema_of
 from spatreg.models.components import Components
@@ -73,7 +71,7 @@ class FitReport:
                 value = value.to_dict() if isinstance(value, pd.Series) else value
                 facts[name] = f"{value:.5g}" if rounded and isinstance(value, float) else value
         if not rounded and isinstance(covariance := facts.get("covariance"), Covariance):
-            facts["covariance"] = _described(covariance)
+            facts["covariance"] = described(covariance)
         return facts
 
     def _add_coefficients(self) -> None:
@@ -143,14 +141,8 @@ class FitReport:
 
 def draw_residuals(model: Model, path: str) -> None:
     """Save the plots of a model's residuals."""
-    from matplotlib.figure import Figure
-
     panels = 2 if schema_of(model).locator is None else 3
-    figure = Figure(figsize=(4.2 * panels, 4), layout="constrained")
-    model.plot_residuals(ax=figure.subplots(1, panels))
-    with whole_file(path) as draft:
-        figure.savefig(draft, dpi=130)
-    tell(f"Drew the residuals in {path}")
+    draw(model.plot_residuals, path, "the residuals", panels)
 
 
 def _kinds(name: str, few: bool) -> list[str]:
@@ -163,10 +155,11 @@ def _kinds(name: str, few: bool) -> list[str]:
     return ["raw", *whitened, *["loo"] * few, "out_of_fold"]
 
 
-def _described(covariance: Covariance) -> dict[str, object]:
+def described(covariance: Covariance) -> dict[str, object]:
+    """Return a covariance for JSON."""
     own: dict[str, object]
     if isinstance(covariance, Sum | Product):
-        own = {"parts": [_described(part) for part in covariance.parts]}
+        own = {"parts": [described(part) for part in covariance.parts]}
     else:
         own = {name: value for name, value in vars(covariance).items() if value is not None}
     return {"family": type(covariance).__name__.lower(), **own}

@@ -18,7 +18,7 @@ from spatreg.data.files.reader import read_numbered
 from spatreg.errors import InputError, counted, listing, suggestion
 
 #: The names by which a column is found, in small letters and without punctuation.
-_USUAL = {
+USUAL = {
     "response": "yield grainyield yld",
     "genotype": "gen geno genotype variety cultivar entry line hybrid clone accession",
     "site": "env environment site location loc county trial",
@@ -64,8 +64,8 @@ class Trial:
 
     def describe(self) -> str:
         """Say which column plays which part, and which play none."""
-        parts = [f"{p.replace('_', ' ')} {getattr(self, p)!r}" for p in _USUAL if getattr(self, p)]
-        used = {name for part in _USUAL for name in getattr(self, part).split(":")}
+        parts = [f"{p.replace('_', ' ')} {getattr(self, p)!r}" for p in USUAL if getattr(self, p)]
+        used = {name for part in USUAL for name in getattr(self, part).split(":")}
         idle = [name for name in self.table.columns if name not in {*used, self.site}]
         return f"Columns: {', '.join(parts)}." + f" Not used: {listing(idle)}." * bool(idle)
 
@@ -127,14 +127,14 @@ def read_trial(given: Given) -> Trial:
 
 def _parts(table: pd.DataFrame, given: Given) -> dict[str, str]:
     """Return the column that each option names, or else the one with a usual name."""
-    columns, parts = [str(name) for name in table.columns], dict.fromkeys(_USUAL, "")
-    for part in (part for part in _USUAL if given[part] not in (None, "none")):
+    columns, parts = [str(name) for name in table.columns], dict.fromkeys(USUAL, "")
+    for part in (part for part in USUAL if given[part] not in (None, "none")):
         parts[part] = ":".join(_found(name, columns, part) for name in _split(given[part], part))
-    named = [name for part in _USUAL if part != "whole_plot" for name in _split(parts[part], part)]
+    named = [name for part in USUAL if part != "whole_plot" for name in _split(parts[part], part)]
     if twice := [name for name in dict.fromkeys(named) if named.count(name) > 1]:
         raise InputError(f"The column {listing(twice)} is named by two options. Give it one part.")
-    for part in (part for part in _USUAL if given[part] is None):
-        found = [c for c in columns if _plain(c) in _USUAL[part].split() and c not in named]
+    for part in (part for part in USUAL if given[part] is None):
+        found = [c for c in columns if _plain(c) in USUAL[part].split() and c not in named]
         if part == "site":
             found = _environments(table, found, named)
         if len(found) > 1:

@@ -7,7 +7,7 @@ from spatreg.errors import arguments_of
 _SAME = (
     "bands by coords covariance crs decimal distance encoding footer header k layer level method "
     "missing neighbors nugget radius random se sep sheet smooth solver target text weighting "
-    "limits strata support variance weights family link trials"
+    "cutoff tolerance limits strata support variance weights family link trials"
 )
 #: The command's words for those of the library. An argument that is not here stays as it is.
 _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
@@ -18,6 +18,7 @@ _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
     "error_variance": "--error-variance",
     "include_sample": "--include-sample",
     "plot_area": "--plot-area",
+    "n_bins": "--n-bins",
     "n_jobs": "--jobs",
     "n_splits": "--n-splits",
     "nugget=None": "--nugget auto",

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 #: From this share of the rows upward, a part that lies far from the data draws a warning.
 _FAR_SHARE = 0.05
-_LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
-_LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
+LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
+LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
 
 
 def geometry_of(table: pd.DataFrame) -> "GeoSeries":
@@ -308,8 +308,8 @@ def _check_degrees(columns: tuple[Hashable, ...], values: Array, crs: "CRS | Non
     if len(columns) != 2:
         return
     first, second = map(str, columns)
-    in_order = _LONGITUDE.fullmatch(first) and _LATITUDE.fullmatch(second)
-    swapped = _LATITUDE.fullmatch(first) and _LONGITUDE.fullmatch(second)
+    in_order = LONGITUDE.fullmatch(first) and LATITUDE.fullmatch(second)
+    swapped = LATITUDE.fullmatch(first) and LONGITUDE.fullmatch(second)
     if crs is not None and crs.is_geographic and swapped:
         raise InputError(
             f"Longitude comes first: write coords=({second!r}, {first!r}).", arguments=["coords="]

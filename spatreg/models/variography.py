@@ -1,5 +1,6 @@
 """The empirical variogram that suits a model's covariance, and the fit of one to the other."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
 
@@ -28,7 +29,7 @@ from spatreg.mixed.variogram import Axis, fit_variogram
 from spatreg.solvers.trend import Trend
 
 #: From more rows than this, a variogram uses a random subset of that size.
-_MOST_ROWS = 20_000
+MOST_ROWS = 20_000
 _DIRECTIONS = 4
 
 
@@ -65,6 +66,9 @@ class Variography:
         trend: Trend,
         cutoff: float | None,
         n_bins: int,
+        robust: bool = False,
+        directions: int | Sequence[float] | None = None,
+        tolerance: float | None = None,
     ) -> None:
         if not (fields := structure.fields):
             raise InputError("The model has no spatial field. Use sr.variogram for its residuals.")
@@ -76,20 +80,22 @@ class Variography:
         )
         self._kernels = [k for t in fields for k in structure.terms[t].kernels]
         self._keys = list(dict.fromkeys(k.key for k in self._kernels if isinstance(k, Family)))
-        if len(values) > _MOST_ROWS:
+        if len(values) > MOST_ROWS:
             order = np.lexsort([values, *sites.stacked().T])
-            chosen = np.random.default_rng(0).choice(order, _MOST_ROWS, replace=False)
+            chosen = np.random.default_rng(0).choice(order, MOST_ROWS, replace=False)
             sites, values = sites.take(chosen), values[chosen]
         self._axes: list[Axis] = []
         for key in self._keys:
             space = schema.locator.space if schema.locator and key == COORDS else Space()
             axis = spatial_axis(sites.blocks[key], space, None if self._axes else cutoff, n_bins)
-            if any(getattr(k, "anisotropic", False) for k in self._kernels if k.key == key):
+            if directions is not None and not self._axes:
+                axis = with_directions(axis, directions, tolerance)
+            elif any(getattr(k, "anisotropic", False) for k in self._kernels if k.key == key):
                 axis = with_directions(axis, _DIRECTIONS)
             self._axes.append(axis)
         groups = {kernel.key for kernel in self._kernels} - set(self._keys)
         within = [Axis(sites.blocks[key], 0.5, 1) for key in groups]
-        bins = checked_bins(values, self._axes + within)
+        bins = checked_bins(values, self._axes + within, robust)
         self._bins = bins._replace(distance=bins.distance[:, : len(self._axes)])
 
     def fit(self) -> tuple[Array, bool]:
@@ -98,25 +104,38 @@ class Variography:
         if len(bins.pairs) < size:
             warn(
                 f"The variogram has {counted(len(bins.pairs), 'bin')} with pairs, too few for "
-                f"{counted(size, 'parameter')}. Raise cutoff or n_bins, or fix some."
+                f"{counted(size, 'parameter')}. Raise cutoff or n_bins, or fix some.",
+                arguments=["cutoff", "n_bins"],
             )
         squared = ((bins.distance / [axis.cutoff for axis in self._axes]) ** 2).sum(axis=1)
         squared[squared == 0] = (0.5 / self._axes[0].n_bins) ** 2
         lags = self._lags(bins.distance, bins.direction)
         return fit_variogram(self._structure, lags, bins.gamma, bins.pairs / squared)
 
+    def empirical(self) -> Variogram:
+        """Return the table alone."""
+        further = [", ".join(map(str, key[1])) if key else "spatial" for key in self._keys[1:]]  # type: ignore[index]
+        return Variogram(bins_table(self._bins, self._axes, further))
+
+    def fitted(self, theta: Array) -> Vector:
+        """Return the semivariance of θ in each bin."""
+        return self._gamma(theta, self._bins.distance, np.nan_to_num(self._bins.direction))
+
     def result(self, theta: Array) -> Variogram:
         """Return the table, with the curves of θ along the first axis."""
-        field, places = self._structure.part(self._fields)
         distance, curves = np.zeros((200, len(self._axes))), {}
         distance[:, 0] = np.linspace(0, self._axes[0].cutoff, len(distance))
         for angle in [*self._axes[0].directions] or [np.nan]:
-            lags = self._lags(distance, np.full(distance.shape, np.nan_to_num(angle)))
-            covariance = field.evaluate(theta[places], Pairs(lags.take([0]), lags))[0][0]
-            gamma = self._structure.nugget(theta) + covariance[0] - covariance
+            gamma = self._gamma(theta, distance, np.full(distance.shape, np.nan_to_num(angle)))
             curves["fitted" if np.isnan(angle) else f"{angle:g}°"] = (distance[:, 0].copy(), gamma)
-        further = [", ".join(map(str, key[1])) if key else "spatial" for key in self._keys[1:]]  # type: ignore[index]
-        return Variogram(bins_table(self._bins, self._axes, further), curves)
+        return Variogram(self.empirical().table, curves)
+
+    def _gamma(self, theta: Array, distance: Array, direction: Array) -> Vector:
+        """Return γ(h) = nugget + C(0) − C(h)."""
+        field, places = self._structure.part(self._fields)
+        lags = self._lags(*(np.insert(each, 0, 0, axis=0) for each in (distance, direction)))
+        covariance = field.evaluate(theta[places], Pairs(lags.take([0]), lags))[0][0]
+        return self._structure.nugget(theta) + covariance[0] - covariance[1:]
 
     def _lags(self, distance: Array, direction: Array) -> Sites:
         """Return sites at these distances and directions from the origin."""
