@@ -39,6 +39,7 @@ nav:
       - validation.md
       - large-data.md
       - command.md
+      - report.md
       - translation.md
   - Topics:
       - models.md

@@ -17,6 +17,10 @@ __all__ = ["FitWarning", "InputError"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _SAID: ContextVar[set[str] | None] = ContextVar("said", default=None)
+#: Each open record, after the warning filters that were in force when it was opened.
+_RECORDS: ContextVar[tuple[tuple[object, list["FitWarning"]], ...]] = ContextVar(
+    "records", default=()
+)
 
 
 class _Message(Exception):
@@ -91,8 +95,26 @@ def once() -> Iterator[None]:
         _SAID.reset(token)
 
 
+@contextmanager
+def recorded() -> Iterator[list[FitWarning]]:
+    """Keep a copy of each warning within, whether or not the user has it shown.
+
+    Those that the library catches itself, as from the folds of an inner search, are left out:
+    ``catch_warnings`` gives them another list of filters.
+    """
+    record: list[FitWarning] = []
+    token = _RECORDS.set((*_RECORDS.get(), (warnings.filters, record)))
+    try:
+        yield record
+    finally:
+        _RECORDS.reset(token)
+
+
 def warn(message: str, *, arguments: Iterable[str] = ()) -> None:
     """Issue a `FitWarning` that points at the caller's own line."""
+    for filters, record in _RECORDS.get():
+        if filters is warnings.filters:
+            record.append(FitWarning(message, arguments=arguments))
     if (said := _SAID.get()) is not None:
         if message in said:
             return

@@ -13,7 +13,8 @@ from spatreg.errors import InputError
 
 _EXAMPLES = """\b
 Examples:
-  spatreg fit soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y
+  spatreg fit soil.csv --formula "log(zinc) ~ sqrt(dist)" --coords x,y \\
+      --report report.html
   spatreg fit trial.xlsx --formula "yield ~ variety" --coords x,y \\
       --covariance "ar1(col) * ar1(row)" --random block --means variety
   spatreg fit plots.csv --formula "seedlings ~ cover + offset(log(area))" \\
@@ -34,6 +35,13 @@ Examples:
 @option("--control", metavar="LEVEL", help="The differences from this level only, after Holm.")
 @options.out("Write the last table asked for, or else the coefficients, as {forms}.")
 @option("--plot", metavar="PATH", help="Draw the residuals, as .png, .pdf or .svg.")
+@option("--report", metavar="PATH", help="Write one page about the fit, such as report.html.")
+@option(
+    "--cv",
+    "report_cv",
+    type=click.Choice(["block", "random", "loo", "none"]),
+    help="The folds for the report's held-out error.  [default: block, or else random]",
+)
 @option(
     "--save",
     metavar="PATH",
@@ -55,11 +63,16 @@ def fit(**given: Any) -> None:
     is the table that --out would write.
     """
     from spatreg.cli import inputs, outputs
-    from spatreg.cli.report import FitReport, draw_residuals
+    from spatreg.cli.report import FitReport, draw_residuals, write_page
+    from spatreg.estimators.report.request import check_page_name
 
-    inputs.check_outputs([given["out"], given["plot"], given["save"]], [given["file"]])
+    inputs.check_outputs([given[o] for o in ("out", "plot", "save", "report")], [given["file"]])
     inputs.check_forms([given["out"]])
     inputs.check_picture(given["plot"])
+    if given["report"]:
+        check_page_name(given["report"])
+    elif given["report_cv"]:
+        raise InputError("--cv is for --report. To score models without one, use spatreg compare.")
     if (given["contrasts"] or given["control"]) and not given["means"]:
         raise InputError("Name the factor whose levels are compared, as in --means variety.")
     [(name, model)] = build_models([given["model"]], given).items()
@@ -73,4 +86,6 @@ def fit(**given: Any) -> None:
         outputs.save(account.main, given["out"], given)
     if given["plot"]:
         draw_residuals(model, given["plot"])
+    if given["report"]:
+        write_page(model, given)
     outputs.show(given["format"], account.main, account.text(), account.content())

@@ -6,9 +6,14 @@ import numpy as np
 import pandas as pd
 
 from spatreg.cli._types import Given
+from spatreg.cli.console import tell, with_printed_warnings
 from spatreg.cli.outputs import draw, labelled, laid_out
+from spatreg.cli.typed import line, typed_options
+from spatreg.cli.wording import with_options
 from spatreg.cov import Covariance, Product, Sum
 from spatreg.errors import InputError
+from spatreg.estimators.report.calls import Reported
+from spatreg.estimators.report.request import Request
 from spatreg.models.base import Model, schema_of
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
@@ -143,6 +148,22 @@ def draw_residuals(model: Model, path: str) -> None:
     """Save the plots of a model's residuals."""
     panels = 2 if schema_of(model).locator is None else 3
     draw(model.plot_residuals, path, "the residuals", panels)
+
+
+def write_page(model: Reported, given: Given) -> None:
+    """Save the report on a model, with the command line and the warnings of this run."""
+    from spatreg.estimators.report.page import Page
+
+    cv = {None: "auto", "none": None}.get(given["report_cv"], given["report_cv"])
+    request = Request(
+        cv=cv,
+        means=given["means"] or None,
+        level=given["level"],
+        test=given["test"] or Request.test,
+    )
+    command = line("fit", given["file"], *typed_options())
+    Page(model, request, command, with_printed_warnings([]), with_options).write(given["report"])
+    tell(f"Wrote the report to {given['report']}")
 
 
 def _kinds(name: str, few: bool) -> list[str]:

@@ -13,6 +13,7 @@ from spatreg._types import Array, Axes, Columns, Crs, Mask, Matrix, Table
 from spatreg.data.columns import as_table, find_columns
 from spatreg.data.features import feature_points
 from spatreg.data.locations import Locator
+from spatreg.data.notebook import shown
 from spatreg.data.schema import complete_positions
 from spatreg.distances import TIE, NeighborIndex, nearest_points, row_blocks
 from spatreg.errors import InputError, check_number, listing
@@ -64,6 +65,11 @@ class Applicability:
 
         xy, sites, names = self._places(coords)
         return plot_applicability(xy, self.index, self.threshold, sites=sites, names=names, ax=ax)
+
+    def _repr_html_(self) -> str:
+        facts = {"Target rows": len(self.index), "Inside": int(self.inside.sum())}
+        shares = {"Share inside": self.inside.mean(), "Threshold": self.threshold}
+        return shown("Area of applicability", facts | shares)
 
     def __repr__(self) -> str:
         return (

@@ -14,6 +14,7 @@ from spatreg.cov.sites import COORDS, Sites
 from spatreg.cov.structure import Structure, field_terms
 from spatreg.data.columns import as_table, column, find_columns, number_block
 from spatreg.data.locations import Locator
+from spatreg.data.notebook import shown
 from spatreg.data.schema import complete_positions
 from spatreg.diagnostics.located import read_values
 from spatreg.errors import InputError, check_choice, check_number
@@ -87,6 +88,9 @@ class EdgeEffect:
     p: float
     detected: bool
     table: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        return shown("Edge effect", self.table, repr(self))
 
     def __repr__(self) -> str:
         side = "above" if self.difference > 0 else "below"

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from spatreg._types import Array, Columns, Crs, Indices, Seed, Table, Vector
+from spatreg.data.notebook import shown
 from spatreg.diagnostics.graphs import Graph, isolated, neighbor_graph
 from spatreg.diagnostics.located import RowNames, read_located
 from spatreg.diagnostics.nulls import LeastSquares, Null, Simulated, Withheld, given_scores
@@ -58,6 +59,11 @@ class Moran:
     def excess(self) -> float:
         """The statistic minus its expectation."""
         return self.statistic - self.expected
+
+    def _repr_html_(self) -> str:
+        facts = {"I": self.statistic, "expected": self.expected, "z": self.z, "p": self.p}
+        table = pd.DataFrame([facts | {"alternative": self.alternative, "n": self.n}])
+        return shown("Moran's I", table, self.note and f"No p-value: {self.note}.")
 
     def __repr__(self) -> str:
         how = f", {counted(self.permutations, 'permutation')}" if self.permutations else ""

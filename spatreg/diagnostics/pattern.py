@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from spatreg import plots
 from spatreg._types import Array, Axes, Columns, Crs, Indices, Seed, Table, Vector
+from spatreg.data.notebook import shown
 from spatreg.diagnostics.graphs import Graph, isolated, neighbor_graph, row_standardized
 from spatreg.diagnostics.located import Located, read_located
 from spatreg.diagnostics.moran import randomisation_variance, unit_deviations
@@ -41,6 +42,9 @@ class Correlogram:
         t = self.table
         se = np.sqrt(t["variance"])
         return plots.correlogram(t.distance, t.statistic, t.expected, se, unit=self.unit, ax=ax)
+
+    def _repr_html_(self) -> str:
+        return shown("Correlogram", self.table)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.4g}".format)

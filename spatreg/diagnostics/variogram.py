@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from spatreg._types import Array, Axes, Columns, Crs, Indices, Table
 from spatreg.cov.sites import COORDS
+from spatreg.data.notebook import shown
 from spatreg.data.schema import ColumnSpec, Schema
 from spatreg.distances import Distance, Space, check_distance, row_blocks
 from spatreg.errors import InputError, check_count, check_number
@@ -52,6 +53,9 @@ class Variogram:
         columns = (table[name].to_numpy() for name in ("distance", "gamma", "pairs"))
         direction = table["direction"].to_numpy() if "direction" in table else None
         return plots.variogram(*columns, direction=direction, curves=self.curves or None, ax=ax)
+
+    def _repr_html_(self) -> str:
+        return shown("Variogram", self.table)
 
     def __repr__(self) -> str:
         return self.table.to_string()

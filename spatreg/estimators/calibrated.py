@@ -15,7 +15,8 @@ from spatreg._types import Array, Columns, Crs, Table, Vector
 from spatreg.data.columns import computed
 from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
 from spatreg.data.targets import Target
-from spatreg.errors import InputError, check_level, counted, warn
+from spatreg.errors import InputError, check_level, counted, recorded, warn
+from spatreg.estimators.report.calls import Reported
 from spatreg.evaluation.adapter import SklearnAdapter, model_of
 from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.inputs import (
@@ -103,7 +104,7 @@ def calibration(held: OutOfFold, observed: Vector) -> tuple[float, Vector, bool]
     return factor, np.sort(errors) / (factor or 1.0), scaled
 
 
-class Calibrated(Model):
+class Calibrated(Reported):
     """Any model, with its intervals rescaled to its cross-validated errors.
 
     The predictions are the model's own. An interval reaches as many of the model's standard errors
@@ -262,10 +263,9 @@ class Calibrated(Model):
         """Leave the table to the inner model, whose schema then serves this one too."""
         self._forget()
         X, y, groups = computed(X, y, groups)
-        if state:
-            inner, fit = self._restore(X, y, state)
-        else:
-            inner, fit = self._calibrate(X, y, groups)
+        self._was_loaded = bool(state)
+        with recorded() as self._warned:
+            inner, fit = self._restore(X, y, state) if state else self._calibrate(X, y, groups)
         self._schema, self._fitted = schema_of(inner), fit
         self._source = Source.of(self, X, y, self._schema)
         self.model_ = inner.estimator_ if isinstance(inner, SklearnAdapter) else inner

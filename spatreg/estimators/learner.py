@@ -18,7 +18,7 @@ from spatreg.errors import InputError
 from spatreg.estimators.linear.estimation import fit_field
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.terms import columns_of, error_terms
-from spatreg.models.base import Model
+from spatreg.estimators.report.calls import Reported
 from spatreg.models.fit import Fit, State
 from spatreg.models.predictive import Predictive
 from spatreg.parallel import map_folds
@@ -35,7 +35,7 @@ _MIXED = 0.6
 _RESERVED = re.compile(r'[\[\]<>{}":,]')
 
 
-class Learner(Model):
+class Learner(Reported):
     """A scikit-learn regressor that takes a formula, and has standard errors and intervals.
 
     The standard error is the out-of-fold RMSE, or with `krige` that of the kriged residual.

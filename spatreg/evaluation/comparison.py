@@ -131,6 +131,10 @@ class Comparison:
             draft.write_text(text, encoding="utf-8", errors="replace")
         return Path(path)
 
+    def _repr_html_(self) -> str:
+        level = self._arguments.level
+        return "".join(ranking.html(level, design) for design, ranking in self._rankings.items())
+
     def __repr__(self) -> str:
         return "\n\n".join(
             ("" if design is None else f"[{design}] ") + ranking.text(self._arguments.level)

@@ -3,7 +3,7 @@
 import base64
 import html
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -25,6 +25,15 @@ th, td { padding: .3rem .55rem; border-bottom: 1px solid #e2e2e2; text-align: le
 figure { margin: .6rem 0; break-inside: avoid; text-align: center }
 img { width: 100%; max-width: 32rem } img.wide { max-width: none }
 summary { cursor: pointer; margin: .5rem 0 }
+pre { background: #f5f5f5; padding: .7rem; font-size: .85rem; white-space: pre-wrap }
+.warnings { border-left: 4px solid #d55e00 } li { margin: .3rem 0 }
+.row > figure:has(.wide) { grid-column: 1 / -1 }
+@media print {
+  body { font-size: 10pt; max-width: none; margin: 0 } h2, h3 { break-after: avoid }
+  tr, pre { break-inside: avoid } .scroll { overflow: visible } summary { display: none }
+  details::details-content { content-visibility: visible }
+  .row { grid-template-columns: 1fr 1fr } img { max-height: 22cm; object-fit: contain }
+}
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -59,6 +68,15 @@ def figure(draw: Callable[..., object], caption: str, height: float = 3.9) -> Ma
     canvas = Figure((5.2, height), layout="constrained")
     draw(ax=canvas.subplots())
     return _embedded(canvas, caption)
+
+
+def figures(draw: Callable[..., object], captions: Sequence[str], height: float = 3.9) -> Markup:
+    """As `figure`, for a plot on several axes. Each is a picture, so a narrow page stacks them."""
+    from matplotlib.figure import Figure
+
+    canvases = [Figure((5.2, height), layout="constrained") for _ in captions]
+    draw(ax=[canvas.subplots() for canvas in canvases])
+    return tag("div", *map(_embedded, canvases, captions), class_="row")
 
 
 def panels(draw: Callable[..., object], caption: str, count: int) -> Markup:

@@ -21,9 +21,13 @@ _HEADINGS = {"df_resid": "error df", "se": "SE"}
 _MOST_SHOWN, _MOST_MAPPED = 70, 60
 
 
-def frame(data: pd.DataFrame) -> Markup:
-    """Return a table with its index in front. Columns of one unit have the same decimals."""
-    shown = pd.DataFrame({name: _cells(data, str(name)) for name in data}).to_numpy().tolist()
+def frame(data: pd.DataFrame, own_units: bool = False) -> Markup:
+    """Return a table with its index in front.
+
+    Columns of one unit have the same decimals. With `own_units`, each row has its own.
+    """
+    cells = {name: _cells(data, str(name), own_units) for name in data}
+    shown = pd.DataFrame(cells).to_numpy().tolist()
     labels = [" / ".join(map(str, i)) if isinstance(i, tuple) else i for i in data.index]
     header = [" / ".join(str(name) for name in data.index.names if name is not None)]
     header += [_HEADINGS.get(str(name), str(name)) for name in data]
@@ -43,7 +47,10 @@ def tests(anova: pd.DataFrame) -> Iterator[Markup]:
     if len(anova):
         yield tag("h2", "Tests of the fixed effects")
         yield frame(anova)
-        yield aside("A small p says that the levels of a term differ by more than chance explains.")
+        yield aside(
+            "F sets what a term explains against the error, and df are their degrees of freedom. "
+            "A small p says that the term explains more than chance would."
+        )
 
 
 def variances(model: Components, level: float) -> Iterator[Markup]:
@@ -111,11 +118,16 @@ def account(model: Effects, raised: Sequence[str]) -> Iterator[Markup]:
     yield table(facts.items(), kind="settings")
 
 
-def _cells(data: pd.DataFrame, name: str) -> list[str]:
+def _cells(data: pd.DataFrame, name: str, own_units: bool) -> list[str]:
     values = data[name]
     if values.dtype.kind != "f":
         return [str(value) for value in values]
-    typical = data.get("se", values).abs().median()
+    sizes = data.get("se", values).abs()
+    typical = sizes if own_units else [sizes.median()] * len(values)
+    return [_spelt(value, name, size) for value, size in zip(values, typical, strict=True)]
+
+
+def _spelt(value: float, name: str, typical: float) -> str:
     places = max(0, 2 - int(np.floor(np.log10(typical)))) if 0 < typical < np.inf else 3
-    spell = _FORMATS.get(name, f"{{:.{places}f}}").format
-    return ["–" if np.isnan(value) else spell(value) for value in values]
+    usual = f"{{:.{places}f}}" if places < 10 else "{:.4g}"
+    return "–" if np.isnan(value) else _FORMATS.get(name, usual).format(value)

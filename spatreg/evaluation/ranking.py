@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg._types import Indices, Vector
+from spatreg.data import notebook
 from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.noise import noise_multiple, rmse_difference_se, spatial_blocks
 from spatreg.evaluation.validation import PRESENCE_SCORES, SCORES, CrossValidation, brief
@@ -83,17 +84,21 @@ class Ranking:
 
     def text(self, level: float) -> str:
         """Lay the ranking out for a terminal."""
+        table = self.table[self.shown].rename_axis(None).to_string(float_format=brief, na_rep="-")
+        return "\n".join([self.folds.describe(), self._how(level), table, *self._remarks()])
+
+    def html(self, level: float, design: Hashable) -> str:
+        """Lay the ranking out for a notebook."""
+        title = ("" if design is None else f"{design}: ") + self.folds.describe()
         table = self.table[self.shown].rename_axis(None)
-        return "\n".join(
-            [
-                self.folds.describe(),
-                f"{self.fitting()}; {100 * level:g}% intervals",
-                table.to_string(float_format=brief, na_rep="-"),
-                self.verdict(),
-                *self.folds.notes,
-                *(f"{name} failed: {reason}" for name, reason in self.failures.items()),
-            ]
-        )
+        return notebook.shown(title, self._how(level), table, *self._remarks())
+
+    def _how(self, level: float) -> str:
+        return f"{self.fitting()}; {100 * level:g}% intervals"
+
+    def _remarks(self) -> list[str]:
+        failed = (f"{name} failed: {reason}" for name, reason in self.failures.items())
+        return [self.verdict(), *self.folds.notes, *failed]
 
 
 def _blocks(folds: CVFolds) -> Indices:

@@ -232,7 +232,7 @@ def _settings(
         crs = "no crs" if locator.space.crs is None else locator.space.crs.to_string()
         yield "Coordinates", f"{', '.join(locator.names)}; {crs}"
     size = f"{counted(len(first.table), 'complete row')}, {counted(first.table.shape[1], 'column')}"
-    yield "Data", f"{size}; checksum {_checksum(first.table)}"
+    yield "Data", f"{size}; checksum {checksum(first.table)}"
     yield "Versions", versions()
 
 
@@ -253,7 +253,7 @@ def _spelt_out(model: object) -> str:
     return f"{type(model).__name__}({', '.join(arguments)})"
 
 
-def _checksum(data: pd.DataFrame) -> str:
+def checksum(data: pd.DataFrame) -> str:
     """Return a fingerprint by which to tell whether another table is the same one."""
     digest = hashlib.sha256()
     for _, values in data.items():

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from spatreg import metrics, plots
 from spatreg._types import Axes, Indices, Matrix, Vector
+from spatreg.data.notebook import shown
 from spatreg.diagnostics.moran import Moran, moran_test
 from spatreg.diagnostics.nulls import LeastSquares, Null, Withheld
 from spatreg.diagnostics.spread import growth_notes
@@ -227,6 +228,12 @@ class CrossValidation:
         return plots.value_map(
             xy, self.residuals, label=label, names=locator.names, diverging=True, ax=ax
         )
+
+    def _repr_html_(self) -> str:
+        how = f"{self.name} {self.how}; {100 * self.level:g}% intervals"
+        own = self.predictions[["observed", "prediction", "se"]].to_numpy(float).T
+        scores = pd.DataFrame([self.scores.to_dict()])
+        return shown(self.setting.describe(), how, scores, *self.notes, *growth_notes(*own))
 
     def __repr__(self) -> str:
         head = f"{self.setting.describe()}\n{self.name} {self.how}; {100 * self.level:g}% intervals"

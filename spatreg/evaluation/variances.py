@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator, clone
 
 from spatreg._types import Axes, Table, Vector
 from spatreg.data.columns import as_table
+from spatreg.data.notebook import shown
 from spatreg.errors import InputError
 from spatreg.evaluation.run import cross_validate
 from spatreg.models.base import offers
@@ -64,6 +65,10 @@ class VarianceMatch:
         lines = {n: ax.ecdf(v, color=color(i), lw=2) for i, (n, v) in enumerate(samples.items())}
         legend(ax, lines, loc="lower right")
         return finish(ax, "Variance given the training rows", "Share of rows below it")
+
+    def _repr_html_(self) -> str:
+        facts = {"Folds": self.cv.mean(), "Target": self.target.mean(), "Ratio": self.ratio}
+        return shown("Mean conditional variance", facts)
 
     def __repr__(self) -> str:
         return (

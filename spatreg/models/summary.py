@@ -1,9 +1,10 @@
 """The printed account of a fitted linear model."""
 
-import html
 from dataclasses import dataclass
 
 import pandas as pd
+
+from spatreg.data.notebook import shown
 
 _FORMATS = {"df": "{:.1f}", "t": "{:.2f}", "p": "{:.2g}"}
 
@@ -43,9 +44,7 @@ class Summary:
         )
 
     def _repr_html_(self) -> str:
-        facts = pd.Series(self.facts).to_frame().to_html(header=False)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return f"<h4>{html.escape(self.title)}</h4>{facts}{self._formatted().to_html()}{notes}"
+        return shown(self.title, self.facts, self._formatted(), *self.notes)
 
     def _formatted(self) -> pd.DataFrame:
         columns = self.coefficients.items()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from spatreg._types import Array, Axes, Columns, Crs, Table
 from spatreg.data.layout import lay_out
+from spatreg.data.notebook import shown
 from spatreg.data.targets import Target
 from spatreg.distances import Distance, wasserstein
 from spatreg.splits.base import table_of
@@ -70,6 +71,11 @@ class DistanceMatch:
         from spatreg.plots.folds import plot_distance_match
 
         return plot_distance_match(self.loo, self.target, self.cv, self.w, ax=ax)
+
+    def _repr_html_(self) -> str:
+        samples = {"the target": self.target, "the folds": self.cv, "leave-one-out": self.loo}
+        facts = {f"Median distance for {name}": np.median(each) for name, each in samples.items()}
+        return shown("Distance match", {"Mismatch (W)": self.w, **facts}, *self.notes)
 
     def __repr__(self) -> str:
         target, cv, loo = (

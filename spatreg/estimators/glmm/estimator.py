@@ -27,6 +27,7 @@ from spatreg.estimators.glmm.estimation import fit_glmm
 from spatreg.estimators.glmm.fit import GLMMFit, trials_of
 from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.linear.terms import as_names, columns_of, error_terms, model_terms
+from spatreg.estimators.report.calls import Reported
 from spatreg.families import FAMILIES
 from spatreg.families.observations import Observations
 from spatreg.mixed.inference import KENWARD_ROGER
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
     from spatreg.diagnostics.moran import Moran
 
 
-class GLMM(Posteriors, Totals):
+class GLMM(Posteriors, Totals, Reported):
     """The generalised linear mixed model, for counts, proportions and skewed amounts.
 
     The trend, a spatial field and any random terms add up on the scale of a link, and the response

@@ -28,6 +28,7 @@ from spatreg.estimators.knn.fit import KNNFit
 from spatreg.estimators.knn.forest import ForestSearch
 from spatreg.estimators.knn.imputer import Imputer, ranking
 from spatreg.estimators.linear.terms import as_names, columns_of, error_terms
+from spatreg.estimators.report.calls import Reported
 from spatreg.models.fit import State
 from spatreg.models.totals import Totals
 
@@ -35,7 +36,7 @@ _AUTO_DISTANCES = ("mahalanobis", "msn")
 _AUTO_K = 30
 
 
-class KNN(Totals):
+class KNN(Totals, Reported):
     """Predict a target by the mean of the k plots that are most like it in their predictors.
 
     Plots that tie for the last of the k places share the weight that is left.

@@ -36,6 +36,7 @@ from spatreg.estimators.linear.separate import (
 from spatreg.estimators.linear.term_checks import check_identified
 from spatreg.estimators.linear.terms import Random, as_names, columns_of, error_terms, model_terms
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
+from spatreg.estimators.report.calls import Reported
 from spatreg.models.fit import State
 from spatreg.models.totals import Totals
 from spatreg.models.transforms import TRANSFORMS
@@ -46,7 +47,7 @@ from spatreg.solvers.trend import Trend
 from spatreg.variance import ByLevel, Power
 
 
-class GLS(Posteriors):
+class GLS(Posteriors, Reported):
     """Generalised least squares: a trend with spatially correlated errors. Predicts the trend.
 
     Parameters

@@ -25,6 +25,7 @@ from spatreg.estimators.linear.checks import (
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.held_out import local_errors
 from spatreg.estimators.linear.terms import columns_of, error_terms
+from spatreg.estimators.report.calls import Reported
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.kriging import GlobalKriging, Predictor
 from spatreg.mixed.local import LocalKriging
@@ -46,7 +47,7 @@ _BY_VARIOGRAM = Withheld(
 )
 
 
-class Kriging(Components, Totals):
+class Kriging(Components, Totals, Reported):
     """Simple, ordinary, universal and local kriging.
 
     ``z ~ 1`` is ordinary kriging, and covariates or ``x + y`` make it universal. At the site of

@@ -15,6 +15,7 @@ from spatreg.errors import check_choice, warn
 from spatreg.estimators.linear.checks import checked_trend
 from spatreg.estimators.linear.fit import LinearFit
 from spatreg.estimators.linear.unequal import Unequal
+from spatreg.estimators.report.calls import Reported
 from spatreg.mixed.gls import GLSFit
 from spatreg.mixed.holdout import Fold
 from spatreg.mixed.inference import TESTS, Inference
@@ -31,7 +32,7 @@ from spatreg.solvers.trend import Trend
 _ROBUST = ("hc0", "hc1", "hc2", "hc3")
 
 
-class OLS(Effects, Totals):
+class OLS(Effects, Totals, Reported):
     """Ordinary least squares: a trend with independent errors.
 
     `summary` and the other tests also take ``test="hc0"`` to ``"hc3"``, for standard errors that

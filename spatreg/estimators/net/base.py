@@ -32,7 +32,7 @@ from spatreg.estimators.net.levels import factor_terms, reference_columns
 from spatreg.estimators.net.penalized import Penalty
 from spatreg.estimators.net.problem import Net, NetOptions, Spatial
 from spatreg.estimators.net.tuning import Validation
-from spatreg.models.base import Model
+from spatreg.estimators.report.calls import Reported
 from spatreg.models.fit import State
 from spatreg.solvers.linalg import blas_threads
 from spatreg.splits import BlockKFold
@@ -44,7 +44,7 @@ _FOLDS = 5
 _LARGE_SD = 100.0
 
 
-class ElasticNetModel(Model):
+class ElasticNetModel(Reported):
     """An elastic net that is tuned by cross-validation. A subclass adds `_spatial`."""
 
     _offers = frozenset({"trend", "residuals"})

@@ -15,6 +15,7 @@ from spatreg.data.schema import ColumnSpec, ModelFrame, Schema
 from spatreg.diagnostics.graphs import Graph, isolated
 from spatreg.errors import InputError, check_choice, warn
 from spatreg.estimators.linear.checks import checked_trend
+from spatreg.estimators.report.calls import Reported
 from spatreg.estimators.sar.adjacency import Adjacency
 from spatreg.estimators.sar.autoregression import Autoregression
 from spatreg.estimators.sar.fit import SPILLOVER, SARFit
@@ -26,7 +27,7 @@ from spatreg.solvers.linalg import blas_threads
 _NEIGHBORS = 8
 
 
-class SAR(Effects):
+class SAR(Effects, Reported):
     """A simultaneous autoregressive model, by maximum likelihood on a sparse graph.
 
     A new row joins the graph with training rows as its neighbours, and is predicted from its trend

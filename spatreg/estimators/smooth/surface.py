@@ -11,6 +11,7 @@ from spatreg.data.surfaces import Basis
 from spatreg.distances import Space
 from spatreg.errors import warn
 from spatreg.estimators.linear.checks import checked_trend
+from spatreg.estimators.report.calls import Reported
 from spatreg.estimators.smooth.expansion import Expansion
 from spatreg.estimators.smooth.fit import SurfaceFit, smoothed
 from spatreg.estimators.smooth.smoothing import ScaledGLSFit, spline_solver
@@ -22,7 +23,7 @@ from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.trend import Trend
 
 
-class SurfaceModel(Effects, Totals):
+class SurfaceModel(Effects, Totals, Reported):
     """Linear terms and a surface, fitted as a mixed model. A subclass adds `_surface`."""
 
     _offers = frozenset({"trend", "residuals", "holdout"})

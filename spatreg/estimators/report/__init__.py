@@ -1,0 +1,1 @@
+"""How a fitted model shows itself: as one page, and in a notebook."""
