@@ -84,10 +84,15 @@ def test_users_text_stays_text_and_nothing_is_fetched(tmp_path):
 def test_silenced_warnings_are_listed_with_cures_until_the_next_fit(report, meuse):
     model = quietly(sr.OLS("zinc ~ om + dist + I(2 * dist)").fit, meuse)
     dropped, aliased, *_ = report(pickle.loads(pickle.dumps(model)), cv=None)["li"]
-    assert "rows 41, 42. Fill in those cells" in dropped
+    assert "rows 41, 42. Look up those values" in dropped
     assert "Take them out of the formula" in aliased
     model.set_params(formula="zinc ~ dist").fit(meuse)
     assert "There were no warnings." in report(model, cv=None)["p"]
+
+
+def test_the_folds_do_not_repeat_a_warning_of_the_fit(report):
+    model = quietly(sr.OLS("z ~ a + I(2 * a)").fit, PLAIN.training("tied"))
+    assert sum("as aliased" in text for text in report(model, cv=2)["li"]) == 1
 
 
 def test_a_warning_that_the_library_catches_is_not_recorded():

@@ -76,11 +76,11 @@ def estimates(model: Model, summary: Summary, request: Request) -> Iterator[Mark
             * ("se" in coefficients)
         )
     if isinstance(model, Effects) and 1 < len(schema_of(model).design.terms) <= _MOST_TERMS:
-        with suppress(InputError):  # A Bayesian fit has no F tests.
+        with suppress(InputError):
             if (tests := model.anova(request.test))["p"].notna().any():
                 yield from model_page.tests(tests)
     if isinstance(model, Components):
-        with suppress(InputError):  # Nor has a variogram fit any errors.
+        with suppress(InputError):  # A variogram fit gives no errors.
             if len(components := model.variance_components(request.level)):
                 yield tag("h2", "Variance components")
                 yield frame(components.map(lambda v: "–" if np.isnan(v) else brief(v)))

@@ -85,7 +85,9 @@ class Page:
 
     def _warnings(self, raised: list[FitWarning], notes: list[str]) -> Iterator[Markup]:
         texts = (" ".join(text.split()) for text in [*self.earlier, *map(self.wording, raised)])
-        listed = dict.fromkeys(texts)
+        listed: list[str] = []
+        for text in texts:  # The folds repeat a warning of the fit after the model's name.
+            listed += [] if text.endswith(tuple(listed)) else [text]
         yield tag("h2", "Warnings")
         if listed:
             yield tag("ul", *(tag("li", with_cure(text)) for text in listed), class_="warnings")

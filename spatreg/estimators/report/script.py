@@ -53,9 +53,10 @@ class _Writer:
     def changed(self, kind: type, arguments: Mapping[str, object]) -> list[str]:
         """Return ``name=value`` for the arguments that are not at their defaults."""
         defaults = {n: p.default for n, p in inspect.signature(kind).parameters.items()}
+        in_order = {name: arguments[name] for name in [*defaults, *arguments] if name in arguments}
         return [
             f"{name}={self._value(name, value)}"
-            for name, value in arguments.items()
+            for name, value in in_order.items()
             if type(value) is not type(defaults.get(name)) or value != defaults.get(name)
         ]
 

@@ -33,7 +33,8 @@ _METHODS = {
 _LABELS = {
     "psill": "The psill (partial sill) is the variance of the spatial field.",
     "range": "The range says over what distance rows stay alike, in the unit of the coordinates, "
-    "or in km if they are degrees. Beyond the practical range they are all but unrelated.",
+    "or in km if they are degrees.",
+    "smoothness": "A higher smoothness makes the field vary more gently.",
     "rho|ρ": "Rho (ρ) says how strongly neighbours are related.",
     "nugget": "The nugget is the variance of a row's own error.",
     "solver": "The solver is the method of computing: vecchia approximates, and others are exact.",
@@ -50,7 +51,7 @@ _LABELS = {
 }
 #: Most warnings end in their cure. These do not, since they only state what was done.
 _CURES = {
-    "^Dropped .* rows with": "Fill in those cells if you can, or leave out a predictor that has "
+    "^Dropped .* rows with": "Look up those values if you can, or leave out a predictor with "
     "many gaps. If the gaps fall at random, no harm is done.",
     "as aliased|as constant": "Take them out of the formula. The fit stays the same.",
     "fits the response exactly|fit is exact": "Check that the response varies, and that no "
