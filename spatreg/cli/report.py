@@ -12,6 +12,7 @@ from spatreg.cli.typed import line, typed_options
 from spatreg.cli.wording import with_options
 from spatreg.cov import Covariance, Product, Sum
 from spatreg.errors import InputError
+from spatreg.estimators.glmm.estimator import GLMM
 from spatreg.estimators.report.calls import Reported
 from spatreg.estimators.report.request import Request
 from spatreg.models.base import Model, schema_of
@@ -128,11 +129,12 @@ class FitReport:
             means = model.random_effects(factors[0], self._level)
             title = f"Predicted effects of {what} (heritability {model.heritability(what):.2f})"
         else:
-            means = model.means(factor, level=self._level, **self._test)
             title = f"Adjusted means of {what}"
-            if (link := getattr(model, "link_", None)) is not None:
+            if isinstance(model, GLMM):
                 means = model.means(factor, level=self._level, scale="response", **self._test)
-                scale = f" on the {link} scale"
+                scale = f" on the {model.link_} scale"
+            else:
+                means = model.means(factor, level=self._level, **self._test)
         ranked = means.sort_values("estimate", ascending=False, kind="stable")
         self.tables["means"] = f"{title}, {limits}", labelled(ranked, "level")
         if contrasts or control is not None:

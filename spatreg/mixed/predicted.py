@@ -1,6 +1,6 @@
 """Best linear unbiased predictions of a trend plus combinations of random effects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -57,6 +57,8 @@ class Predictions:
     parts : sequence of Combination
     plain : bool
         Whether to take θ as known, with n − p degrees of freedom.
+    among : int
+        The number of targets from which these were taken, whose cost counts too.
 
     References
     ----------
@@ -67,11 +69,12 @@ class Predictions:
     rows: Matrix
     parts: Sequence[Combination]
     plain: bool = False
+    among: int = 0
 
     def take(self, members: Indices) -> "Predictions":
         """Select targets."""
         parts = [part._replace(weights=part.weights[members]) for part in self.parts]
-        return replace(self, rows=self.rows[members], parts=parts)
+        return replace(self, rows=self.rows[members], parts=parts, among=self._count)
 
     def limits(self, level: float) -> tuple[Estimates, Vector]:
         """Return the predictions, and the `half_width` of their limits."""
@@ -127,7 +130,11 @@ class Predictions:
     def _costly(self) -> bool:
         """Whether the fit is large, or would be with these targets for its coefficients."""
         gls = self.gls
-        return gls.large or gls.trend.n * gls.structure.size * len(self.rows) > LARGE_FIT
+        return gls.large or gls.trend.n * gls.structure.size * self._count > LARGE_FIT
+
+    @property
+    def _count(self) -> int:
+        return max(self.among, len(self.rows))
 
     def _df(self, block: "_Solved") -> Vector:
         """Return the degrees of freedom; NaN if they are left to `_completed`."""
@@ -138,16 +145,13 @@ class Predictions:
         return self.gls.df(block.variance, block.gradient())
 
     def _completed(self, df: Vector, variance: Vector, centred: bool) -> Vector:
-        """Interpolate a large fit's df among a few targets, from the most precise to the least.
+        """Fill in the df of a large fit."""
 
-        Each target's own would cost as much as a gradient of the likelihood.
-        """
-        if not np.isnan(df).any():
-            return df
-        ranks = np.unique(np.linspace(0, len(df) - 1, _SAMPLED).round().astype(np.intp))
-        few = np.argsort(variance, kind="stable")[ranks]
-        known = [self.gls.df(b.variance, b.gradient()) for b in self._solved(centred, few)]
-        return 1 / np.interp(variance, variance[few], 1 / np.concatenate(known))
+        def of(few: Indices) -> Vector:
+            each = self._solved(centred, few)
+            return np.concatenate([self.gls.df(b.variance, b.gradient()) for b in each])
+
+        return interpolated_df(variance, of) if np.isnan(df).any() else df
 
     def _solved(self, centred: bool, members: Indices | None = None) -> Iterator["_Solved"]:
         """Yield blocks of the targets, or of their deviations from the average target."""
@@ -203,17 +207,33 @@ class _Solved:
         return error_growth(self._gls, self._weights, slopes)
 
 
+def interpolated_df(variance: Vector, df_of: Callable[[Indices], Vector]) -> Vector:
+    """Interpolate df among those of a few targets, from the most precise to the least.
+
+    Each target's own would cost as much as a gradient of the likelihood.
+    """
+    ranks = np.unique(np.linspace(0, len(variance) - 1, _SAMPLED).round().astype(np.intp))
+    few = np.argsort(variance, kind="stable")[ranks]
+    return 1 / np.interp(variance, variance[few], 1 / df_of(few))
+
+
 def has_growth(gls: GLSFit) -> bool:
     """Tell whether `error_growth` counts. In a large fit it would cost much and be small."""
     return gls.estimated and not gls.large
 
 
-def error_growth(gls: GLSFit, weights: Matrix, slopes: Gradient) -> Vector:
+def error_growth(
+    gls: GLSFit, weights: Matrix, slopes: Gradient, size: Vector | float = 1.0
+) -> Vector:
     """Return the variance that the error in θ adds to predictions λ′y.
 
     With cₐ the derivatives of the targets' covariances with the data, dₐ = cₐ − Σₐλ and the
     inverse information A, that is Σₐᵦ Aₐᵦ dₐ′Pdᵦ. A variance that ends at zero counts in A, for
     it is as uncertain as any. `weights` and each of `slopes` have the shape (n, m).
+
+    The expansion has no bound where the data hardly tell θ, as for a field that mimics the nugget.
+    But a prediction cannot stray further than the residuals do, so twice the growth is held to
+    their variance, times the `size` of each target's variance beside that of a row's.
 
     References
     ----------
@@ -225,7 +245,7 @@ def error_growth(gls: GLSFit, weights: Matrix, slopes: Gradient) -> Vector:
     whitened = map(gls.factor.whiten, shifts)
     left = np.array([white - matmul(basis, matmul(basis.T, white)) for white in whitened])
     mixed = np.tensordot(gls.boundless_covariance, left, 1)
-    return np.maximum(np.einsum("anm,anm->m", left, mixed), 0)
+    return np.clip(np.einsum("anm,anm->m", left, mixed), 0, size * gls.trend.variance / 2)
 
 
 def half_width(variance: Vector, df: Vector, growth: Vector | None, level: float) -> Vector:
