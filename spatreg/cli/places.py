@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Array
+from spatreg._types import Array, Mask
 from spatreg.cli._types import Given
 from spatreg.data.columns import number_block
 from spatreg.data.locations import LATITUDE, LONGITUDE, Locator, geometry_of
@@ -69,9 +69,9 @@ class Places:
         return cls(locator, xy, table.index, guessed, crs, system)
 
     @property
-    def known(self) -> Array:
+    def known(self) -> Mask:
         """Whether each row has a location."""
-        return ~np.isnan(self.xy).any(axis=1)
+        return ~np.isnan(self.xy.sum(axis=1))
 
     @property
     def repeated(self) -> list[list[int]]:
@@ -115,7 +115,7 @@ class Places:
         edge = f"+{'-' * len(counts)}+"
         return [edge, *(f"|{''.join(row)}|" for row in marks), edge]
 
-    def _far(self) -> Array:
+    def _far(self) -> Mask:
         """Mark rows that lie ten times the extent of the bulk away, as after a slip of the pen."""
         xy = self.locator.unwrapped(self.xy)
         low, high = np.quantile(xy[self.known], [0.1, 0.9], axis=0)

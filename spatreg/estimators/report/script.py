@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -64,7 +64,7 @@ class _Writer:
         while name in self._names:
             name += "_"
         self._names.add(name)
-        size = f" of length {len(value):,}" if isinstance(value, Sized) and np.ndim(value) else ""
+        size = f" of shape {shape}" if (shape := getattr(value, "shape", None)) else ""
         self.blanks.append(f"{name} = ...  # your {type(value).__name__}{size}")
         return name
 
@@ -74,7 +74,7 @@ class _Writer:
             return f"float('{value}')"
         if value is None or isinstance(value, str | int | float):
             return repr(value)
-        if isinstance(value, list | tuple) and len(value) <= _MOST_LISTED:
+        if isinstance(value, list | tuple) and len(value) <= _MOST_LISTED and name != "cv":
             items = ", ".join(self._value(name, item) for item in value)
             return (
                 f"[{items}]" if isinstance(value, list) else f"({items}{',' * (len(value) == 1)})"
