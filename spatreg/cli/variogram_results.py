@@ -13,7 +13,8 @@ from spatreg.cli.report import described
 from spatreg.cov import Covariance, Spherical
 from spatreg.cov._distance_family import DistanceFamily
 from spatreg.cov.structure import Structure, field_terms
-from spatreg.data.schema import ColumnSpec, Schema
+from spatreg.data.frame import ColumnSpec
+from spatreg.data.schema import Schema
 from spatreg.errors import InputError, check_number, counted, warn
 from spatreg.models.variography import MOST_ROWS, Variography
 from spatreg.solvers.trend import Trend
