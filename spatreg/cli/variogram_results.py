@@ -12,7 +12,8 @@ from spatreg.cli.outputs import laid_out
 from spatreg.cli.report import described
 from spatreg.cov import Covariance, Spherical
 from spatreg.cov._distance_family import DistanceFamily
-from spatreg.cov.structure import Structure, field_terms
+from spatreg.cov.structure import Structure
+from spatreg.cov.terms import field_terms
 from spatreg.data.frame import ColumnSpec
 from spatreg.data.schema import Schema
 from spatreg.errors import InputError, check_number, counted, warn
