@@ -144,7 +144,8 @@ class TrialResults:
         mean, low, high = (f"{f[name]:.4g}" for name in ("sed_mean", "sed_min", "sed_max"))
         spread = mean if low == high else f"{mean} (from {low} to {high})"
         lines = {"SED": spread, f"LSD at {100 * (1 - self._level):.4g}%": f"{f['lsd']:.4g}"}
-        lines["CV"] = f"{f['cv']:.1f}%"
+        no_error = abs(f["cv"]) < 0.05
+        lines["CV"] = "none, as the model leaves no plot error" if no_error else f"{f['cv']:.1f}%"
         return lines | ({"Heritability": f"{f['heritability']:.2f}"} if self._trial.blup else {})
 
     def _chart(self, means: pd.DataFrame, caption: str, by: list[str]) -> Markup:
