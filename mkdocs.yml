@@ -55,6 +55,7 @@ nav:
       - comparing.md
       - diagnostics.md
       - large-data.md
+      - report.md
       - saving.md
       - command.md
       - warnings.md

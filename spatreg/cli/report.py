@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from spatreg.cli._types import Given
-from spatreg.cli.console import tell
-from spatreg.cli.outputs import labelled, laid_out
+from spatreg.cli.console import tell, with_printed_warnings
+from spatreg.cli.outputs import draw, labelled, laid_out
+from spatreg.cli.typed import line, typed_options
+from spatreg.cli.wording import with_options
 from spatreg.cov import Covariance, Product, Sum
-from spatreg.data.output import whole_file
 from spatreg.errors import InputError
 from spatreg.estimators.glmm.estimator import GLMM
+from spatreg.estimators.report.calls import Reported
+from spatreg.estimators.report.request import Request
 from spatreg.models.base import Model, schema_of
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
@@ -74,7 +77,7 @@ class FitReport:
                 value = value.to_dict() if isinstance(value, pd.Series) else value
                 facts[name] = f"{value:.5g}" if rounded and isinstance(value, float) else value
         if not rounded and isinstance(covariance := facts.get("covariance"), Covariance):
-            facts["covariance"] = _described(covariance)
+            facts["covariance"] = described(covariance)
         return facts
 
     def _add_coefficients(self) -> None:
@@ -145,14 +148,24 @@ class FitReport:
 
 def draw_residuals(model: Model, path: str) -> None:
     """Save the plots of a model's residuals."""
-    from matplotlib.figure import Figure
-
     panels = 2 if schema_of(model).locator is None else 3
-    figure = Figure(figsize=(4.2 * panels, 4), layout="constrained")
-    model.plot_residuals(ax=figure.subplots(1, panels))
-    with whole_file(path) as draft:
-        figure.savefig(draft, dpi=130)
-    tell(f"Drew the residuals in {path}")
+    draw(model.plot_residuals, path, "the residuals", panels)
+
+
+def write_page(model: Reported, given: Given) -> None:
+    """Save the report on a model, with the command line and the warnings of this run."""
+    from spatreg.estimators.report.page import Page
+
+    cv = {None: "auto", "none": None}.get(given["report_cv"], given["report_cv"])
+    request = Request(
+        cv=cv,
+        means=given["means"] or None,
+        level=given["level"],
+        test=given["test"] or Request.test,
+    )
+    command = line("fit", given["file"], *typed_options())
+    Page(model, request, command, with_printed_warnings([]), with_options).write(given["report"])
+    tell(f"Wrote the report to {given['report']}")
 
 
 def _kinds(name: str, few: bool) -> list[str]:
@@ -165,10 +178,11 @@ def _kinds(name: str, few: bool) -> list[str]:
     return ["raw", *whitened, *["loo"] * few, "out_of_fold"]
 
 
-def _described(covariance: Covariance) -> dict[str, object]:
+def described(covariance: Covariance) -> dict[str, object]:
+    """Return a covariance for JSON."""
     own: dict[str, object]
     if isinstance(covariance, Sum | Product):
-        own = {"parts": [_described(part) for part in covariance.parts]}
+        own = {"parts": [described(part) for part in covariance.parts]}
     else:
         own = {name: value for name, value in vars(covariance).items() if value is not None}
     return {"family": type(covariance).__name__.lower(), **own}

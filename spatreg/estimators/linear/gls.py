@@ -44,6 +44,7 @@ from spatreg.estimators.linear.terms import (
     with_idle_columns,
 )
 from spatreg.estimators.linear.unequal import Unequal, iterate_on_trend
+from spatreg.estimators.report.calls import Reported
 from spatreg.models.fit import State
 from spatreg.models.totals import Totals
 from spatreg.models.transforms import TRANSFORMS
@@ -54,7 +55,7 @@ from spatreg.solvers.trend import Trend
 from spatreg.variance import ByLevel, Power
 
 
-class GLS(Posteriors):
+class GLS(Posteriors, Reported):
     """Generalised least squares: a trend with spatially correlated errors. Predicts the trend.
 
     Parameters
