@@ -20,7 +20,8 @@ def missing_codes(values: Array, name: str) -> list[str]:
     low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     if not (low <= -99 or high >= 9999) or not _is_code(np.array([low, high])).any():
         return []
-    distinct = np.unique(values[np.isfinite(values)]).astype(float)
+    # NumPy sorts floats, but hashes integers, which is forty times slower for a column of ids.
+    distinct = np.unique(values[np.isfinite(values)].astype(float))
     coded = _is_code(distinct)
     if np.count_nonzero(np.abs(distinct) >= HUGE) > 2:
         coded &= np.abs(distinct) < HUGE
