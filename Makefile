@@ -2,12 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 LOWEST ?= .venv-lowest
 BIN := $(VENV)/bin
-BENCHMARKS := $(filter-out %/harness.py %/satellite.py %/lme4.py,$(sort $(wildcard benchmarks/*.py)))
+PIP := $(BIN)/pip install -q --disable-pip-version-check
+BENCHMARKS ?= $(filter-out harness satellite lme4,$(basename $(notdir $(sort $(wildcard benchmarks/*.py)))))
+# What the demo imports. The packages for files, polygons and large data would double its size.
+DEMO_NEEDS := click formulaic joblib lazy-loader matplotlib numpy pandas scikit-learn scipy threadpoolctl
 
-.PHONY: demo test test-lowest lint docs bench
+.PHONY: demo install test test-lowest lint docs bench studies
 
-demo: $(VENV)/has-core
+demo: $(VENV)/has-demo
 	$(BIN)/spatreg demo
+
+install: $(VENV)/has-all
 
 # Each of the parallel test processes gets one thread.
 test: $(VENV)/has-dev
@@ -32,19 +37,20 @@ docs: $(VENV)/has-dev
 	$(BIN)/mkdocs build --strict
 
 # `make bench SATELLITE=heaton.csv.gz` adds the satellite data, which are not bundled, and
-# `TRIALS=folder` adds two series of trials beside lme4.
+# `TRIALS=folder` adds two series of trials beside lme4. `BENCHMARKS="exact maps"` runs only those.
 bench: $(VENV)/has-bench
-	@set -e; for script in $(BENCHMARKS); do $(BIN)/python $$script; done
+	@set -e; for script in $(BENCHMARKS); do $(BIN)/python benchmarks/$$script.py; done
 	@$(if $(SATELLITE),$(BIN)/python benchmarks/satellite.py $(SATELLITE))
 	@$(if $(TRIALS),$(BIN)/python benchmarks/lme4.py $(TRIALS))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/has-core: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e .
+$(VENV)/has-demo: pyproject.toml | $(BIN)/python
+	$(PIP) $(DEMO_NEEDS)
+	$(PIP) --no-deps -e .
 	touch $@
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e '.[$*]'
+	$(PIP) -e '.[$*]'
 	touch $@

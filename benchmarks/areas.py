@@ -5,29 +5,14 @@ Usage: python areas.py [blocks | zones] [cells]
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import shapely
-from harness import FORMULA, XY, in_fresh_process, report, survey
+from harness import FORMULA, XY, compared, in_fresh_process, report, seconds, survey
 
 import spatreg as sr
-
-
-def clocks(work):
-    """Return the wall time and the process time of one call."""
-    start = np.array([time.perf_counter(), time.process_time()])
-    work()
-    return np.array([time.perf_counter(), time.process_time()]) - start
-
-
-def compared(ours, plain):
-    return (
-        f"{ours[0]:.1f} s against {plain[0]:.1f} s; "
-        f"process time {ours[1]:.1f} s against {plain[1]:.1f} s"
-    )
 
 
 def mosaic(count):
@@ -45,17 +30,11 @@ def blocks():
         model = sr.SLM(FORMULA, coords=XY, **given).fit(plots)
         model.predict_interval(stands[:5], support="block")
         ours, plain = (
-            np.median(
-                [
-                    clocks(lambda m=model, s=s: m.predict_interval(stands, support=s))
-                    for _ in range(3)
-                ],
-                0,
-            )
+            seconds(lambda m=model, s=s: m.predict_interval(stands, support=s))
             for s in ("block", "point")
         )
         what = f"5,000 stands from 1,000 plots, covariance {name}"
-        report(what, ours[1] / plain[1], "× centroids", 20, detail=compared(ours, plain))
+        report(what, ours / plain, "× centroids", 20, detail=compared(ours, plain))
 
 
 def write_raster(path, side):
@@ -73,8 +52,8 @@ def write_raster(path, side):
 def on_raster(path, zones):
     model = sr.SLM(FORMULA, coords=XY).fit(survey(155))
     if zones is None:
-        return clocks(lambda: sr.predict_raster(model, path, path.with_name("map.tif")))
-    return clocks(lambda: model.predict_total(path, by=mosaic(zones)))
+        return seconds(lambda: sr.predict_raster(model, path, path.with_name("map.tif")), 1)
+    return seconds(lambda: model.predict_total(path, by=mosaic(zones)), 1)
 
 
 def zones(cells):
@@ -84,7 +63,7 @@ def zones(cells):
         for count, name in [(500, "500 zones"), (1, "One zone")]:
             ours, peak = in_fresh_process(on_raster, path, count)
             what = f"{name} of {cells:,} cells, SLM on 155 plots"
-            report(what, ours[1] / plain[1], "× predict_raster", 3, detail=compared(ours, plain))
+            report(what, ours / plain, "× predict_raster", 3, detail=compared(ours, plain))
             report(what, peak, "GB", 2)
 
 

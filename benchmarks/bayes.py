@@ -1,6 +1,6 @@
 """A Bayesian fit of 500 rows, against REML fits of the same model."""
 
-from harness import FORMULA, XY, report, seconds, survey
+from harness import FORMULA, XY, compared, report, seconds, survey
 from sklearn.base import clone
 
 import spatreg as sr
@@ -18,7 +18,7 @@ if __name__ == "__main__":
     for name, covariance in {"exponential": "exponential", "Matérn 3/2": matern}.items():
         for seed in range(3):
             reml, bayes = cost(sr.SLM(FORMULA, coords=XY, covariance=covariance), survey(500, seed))
-            what, detail = f"Bayes, {name}, n = 500, seed {seed}", f"{bayes:.2f} s"
+            what, detail = f"Bayes, {name}, n = 500, seed {seed}", compared(bayes, reml)
             report(what, bayes / reml, "REML fits", at_most=15, detail=detail)
     trial = survey(500).assign(col=[i % 20 for i in range(500)], row=[i // 20 for i in range(500)])
     field = sr.cov.Exponential(1.0, 4.0)
@@ -26,4 +26,4 @@ if __name__ == "__main__":
         trial, field, nugget=0.25, coords=("col", "row"), random_state=0
     )
     reml, bayes = cost(sr.SLM(FORMULA, covariance=lattice), trial)
-    report("Bayes, AR1 × AR1, n = 500", bayes / reml, "REML fits", 15, detail=f"{bayes:.2f} s")
+    report("Bayes, AR1 × AR1, n = 500", bayes / reml, "REML fits", 15, detail=compared(bayes, reml))

@@ -3,6 +3,7 @@
 import statistics
 import tracemalloc
 import warnings
+from functools import partial
 
 import gpboost
 import numpy as np
@@ -11,38 +12,52 @@ from harness import FORMULA, XY, cholesky_seconds, report, seconds, survey
 
 import spatreg as sr
 
+#: GPBoost's two fastest settings. Its Fisher scoring, gradient descent and Nelder-Mead are slower.
+SETTINGS = [{}, {"optimizer_cov": "lbfgs", "optimizer_coef": "wls"}]
 
-def ours(data):
-    return sr.SLM(FORMULA, coords=XY, solver="exact").fit(data)
+
+def ours(data, method="reml"):
+    return sr.SLM(FORMULA, coords=XY, solver="exact", method=method).fit(data).loglik_
 
 
-def peer(data):
+def peer(data, settings):
     model = gpboost.GPModel(gp_coords=data[list(XY)].to_numpy(), cov_function="exponential")
-    model.fit(y=data.z.to_numpy(), X=np.c_[np.ones(len(data)), data[list("abc")]])
+    model.fit(y=data.z.to_numpy(), X=np.c_[np.ones(len(data)), data[list("abc")]], params=settings)
+    return -model.get_current_neg_log_likelihood()
+
+
+def against_gpboost(n, surveys, repeats, least):
+    """Fit both by maximum likelihood, since GPBoost has no REML."""
+
+    def measured(fit):
+        logliks = np.zeros(surveys)
+        times = [
+            seconds(lambda i=i, data=data: logliks.put(i, fit(data)), repeats)
+            for i, data in enumerate(sets)
+        ]
+        return statistics.median(times), logliks
+
+    sets = [survey(n, seed) for seed in range(surveys)]
+    mine, reached = measured(partial(ours, method="ml"))
+    theirs, rival = min((measured(partial(peer, settings=s)) for s in SETTINGS), key=lambda r: r[0])
+    detail = (
+        f"{mine:.3g} s against {theirs:.3g} s, medians of {surveys} data sets; our log-likelihood "
+        f"less theirs {min(reached - rival):+.4f} to {max(reached - rival):+.4f}"
+    )
+    report(f"Exact ML fit, n = {n:,}", theirs / mine, "× GPBoost", at_least=least, detail=detail)
 
 
 def large(n=2000):
     sets = [survey(n, seed) for seed in range(5)]
     times, unit = [seconds(lambda data=data: ours(data)) for data in sets], cholesky_seconds(n)
-    spread = f"median of 5 data sets, {min(times) / unit:.1f} to {max(times) / unit:.1f}"
-    report("Exact fit, n = 2,000", statistics.median(times) / unit, "Choleskys", 12, detail=spread)
+    time = statistics.median(times)
+    detail = f"{time:.2f} s, median of 5 data sets; a Cholesky takes {unit:.3f} s"
+    report("Exact REML fit, n = 2,000", time / unit, "Choleskys", 12, detail=detail)
     tracemalloc.start()
     ours(sets[0])
-    report("Its peak memory", tracemalloc.get_traced_memory()[1] / (8 * n * n), "n × n arrays", 5)
+    peak = tracemalloc.get_traced_memory()[1]
+    report("Its peak memory", peak / (8 * n * n), "n × n arrays", 5, detail=f"{peak / 1e9:.2f} GB")
     tracemalloc.stop()
-    theirs = seconds(lambda: peer(sets[0]), 1)
-    detail = f"{times[0]:.2f} s against {theirs:.1f} s"
-    report("Its speed", theirs / times[0], "× GPBoost", at_least=15, detail=detail)
-
-
-def small():
-    sets = [survey(100, seed) for seed in range(20)]
-    mine, theirs = (
-        statistics.median(seconds(lambda d=data, f=fit: f(d), 5) for data in sets)
-        for fit in (ours, peer)
-    )
-    detail = f"{1e3 * mine:.1f} ms against {1e3 * theirs:.1f} ms, medians of 20 data sets"
-    report("Exact fit, n = 100", theirs / mine, "× GPBoost", at_least=5, detail=detail)
 
 
 def trial():
@@ -59,6 +74,7 @@ def trial():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sr.FitWarning)
-    small()
+    against_gpboost(100, surveys=20, repeats=5, least=5)
+    against_gpboost(2000, surveys=3, repeats=1, least=15)
     large()
     trial()

@@ -62,6 +62,10 @@ def in_fresh_process(function, *arguments):
         return pool.submit(_with_peak, function, arguments).result()
 
 
+def compared(ours, theirs):
+    return f"{ours:.3g} s against {theirs:.3g} s"
+
+
 def report(what, value, unit, at_most=None, at_least=None, detail=""):
     """Print one figure as a row of a Markdown table, beside its target."""
     target = ""

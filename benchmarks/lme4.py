@@ -1,7 +1,8 @@
 """Two public series of trials, side by side with lme4.
 
 Run as ``python benchmarks/lme4.py FOLDER``, where the folder holds barrero_maize.csv.gz and
-edwards_oats.csv.gz, the tables barrero.maize and edwards.oats of the R package agridat.
+edwards_oats.csv.gz, the tables barrero.maize and edwards.oats of the R package agridat. To be
+fair to lme4, give R an optimised BLAS such as OpenBLAS.
 """
 
 import statistics

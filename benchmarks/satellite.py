@@ -32,8 +32,13 @@ def read(path):
     return [data[data.split == part] for part in ("train", "test")]
 
 
-def ours(train, test):
-    return SLM(covariance=STRETCHED).fit(train).predict(test, return_std=True)
+def isotropic(train, test):
+    """Fit GPBoost's model, by maximum likelihood as it does."""
+    return SLM(covariance=Exponential(), method="ml").fit(train).predict(test, return_std=True)
+
+
+def anisotropic(train, test):
+    return SLM(covariance=STRETCHED, method="ml").fit(train).predict(test, return_std=True)
 
 
 def peer(train, test):
@@ -88,12 +93,13 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", default=["single", "peer", "nested"])
     path, parts = vars(parser.parse_args()).values()
     if "single" in parts:
-        (rmse, coverage, mine), peak = in_fresh_process(timed, path, ours)
-        report("Satellite, anisotropic exponential", rmse, "RMSE", 1.46, detail=coverage)
-        report("Its peak memory", peak, "GB", 1, detail=f"{mine:.0f} s")
+        for method, most in [(anisotropic, 1.46), (isotropic, None)]:
+            (rmse, coverage, mine), peak = in_fresh_process(timed, path, method)
+            report(f"Satellite, {method.__name__} exponential", rmse, "RMSE", most, detail=coverage)
+            report("Its peak memory", peak, "GB", 1, detail=f"{mine:.1f} s")
     if {"single", "peer"} <= set(parts):
-        (rmse, coverage, theirs), _ = in_fresh_process(timed, path, peer)
-        detail = f"GPBoost: {theirs:.0f} s, RMSE {rmse:.2f}, {coverage}"
+        (rmse, coverage, theirs), peak = in_fresh_process(timed, path, peer)
+        detail = f"GPBoost: {theirs:.0f} s, {peak:.2f} GB, RMSE {rmse:.2f}, {coverage}"
         report("Its speed", theirs / mine, "× GPBoost", at_least=10, detail=detail)
     if "nested" in parts:
         nested(*read(path))

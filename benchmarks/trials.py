@@ -1,12 +1,10 @@
 """Simulated series of trials: a field for each site, factor-analytic and kinship models."""
 
 import sys
-import time
 
 import numpy as np
 import pandas as pd
-from harness import cholesky_seconds, in_fresh_process, report
-from threadpoolctl import threadpool_limits
+from harness import cholesky_seconds, in_fresh_process, report, seconds
 
 import spatreg as sr
 from spatreg.cov import AR1, FactorAnalytic, Identity, Known
@@ -57,15 +55,9 @@ def related(genotypes, replicates, seed=0):
     return data, pd.DataFrame(markers @ markers.T, names, names)
 
 
-def spent(work, clock):
-    start = clock()
-    work()
-    return clock() - start
-
-
-def timed(model, data, clock, follow=False):
+def timed(model, data, follow=False):
     """Return the time of a fit, and a line with it and perhaps those of what follows it."""
-    fit = spent(lambda: model.fit(data), clock)
+    fit = seconds(lambda: model.fit(data), 1)
     assert model.converged_
     calls = {
         "summary": model.summary,
@@ -73,33 +65,29 @@ def timed(model, data, clock, follow=False):
         "2,000 intervals": lambda: model.predict_interval(data.sample(2000, random_state=0)),
         "outliers": model.outliers,
     }
-    after = [f"{name} {spent(call, clock):.1f} s" for name, call in calls.items() if follow]
+    after = [f"{name} {seconds(call, 1):.1f} s" for name, call in calls.items() if follow]
     return fit, "; ".join([f"{fit:.1f} s", *after])
 
 
 def fields(sites, follow=False):
     model = sr.SLM("y ~ site + (1|gen) + (1|gen:site)", **FIELDS)
-    return timed(model, series(sites), time.perf_counter, follow)
+    return timed(model, series(sites), follow)
 
 
 def factor_analytic(field):
     random = {"gxe": FactorAnalytic("site", rank=2) * Identity("gen")}
     errors = FIELDS if field else {"covariance": None}
     model = sr.SLM("y ~ site + (1|site:rep)", random=random, **errors)
-    with threadpool_limits(1):
-        return timed(model, series(20, rank=2, field=field), time.process_time, not field)
+    return timed(model, series(20, rank=2, field=field), not field)
 
 
 def kinship(replicates):
     data, matrix = related(2000, replicates)
     model = sr.SLM("y ~ 1 + (1|block)", covariance=None, random={"gen": Known(matrix, "gen")})
-    with threadpool_limits(1):
-        return timed(model, data, time.process_time)
+    return timed(model, data)
 
 
-def by_site():
-    unit = cholesky_seconds(4000)
-    print(f"A Cholesky factorisation of order 4,000 takes {unit:.2f} s.")
+def by_site(unit):
     for count in (5, 10, 20, 50):
         (fit, detail), peak = in_fresh_process(fields, count, count == 20)
         most_time, most_memory = (200, 2) if count == 20 else (None, None)
@@ -107,7 +95,7 @@ def by_site():
         report("Its peak memory", peak, "GB", most_memory)
 
 
-def by_level():
+def by_level(unit):
     for what, work, argument in [
         ("Two factors for 20 sites and 500 genotypes", factor_analytic, False),
         ("Kinship of 2,000 genotypes, on 2,000 plots", kinship, 1),
@@ -115,10 +103,12 @@ def by_level():
         ("Two factors, and a field for each site", factor_analytic, True),
     ]:
         (fit, detail), peak = in_fresh_process(work, argument)
-        report(what, fit, "s of process time on one thread", detail=detail)
+        report(what, fit / unit, "Choleskys", detail=detail)
         report("Its peak memory", peak, "GB")
 
 
 if __name__ == "__main__":
+    unit = cholesky_seconds(4000)
+    print(f"A Cholesky factorisation of order 4,000 takes {unit:.2f} s.")
     for part in sys.argv[1:] or ["sites", "levels"]:
-        {"sites": by_site, "levels": by_level}[part]()
+        {"sites": by_site, "levels": by_level}[part](unit)

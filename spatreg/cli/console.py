@@ -59,6 +59,11 @@ def _one_line(message: object) -> str:
 
 
 def _explained(error: Exception) -> str:
+    if isinstance(error, ModuleNotFoundError):
+        return (
+            f"This needs the package {error.name}, which is part of a full installation. In the "
+            "folder of spatreg's source, run: make install (or: pip install '.[all]')"
+        )
     if isinstance(error, InputError | ImportError | OSError):
         return _one_line(with_options(error))
     if isinstance(error, MemoryError):
