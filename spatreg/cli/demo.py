@@ -43,8 +43,6 @@ def demo(out: Path, seed: int, format: str) -> None:
     """Compare five models on two bundled surveys, and save a map."""
     import pandas as pd
 
-    from spatreg.cli import outputs
-
     out.mkdir(parents=True, exist_ok=True)
     say = partial(click.echo, err=format != "table")
     soil, grid, plots = map(sr.datasets.load, ("meuse", "meuse_grid", "moscow"))
@@ -62,6 +60,8 @@ def demo(out: Path, seed: int, format: str) -> None:
     _save_map(soil, grid, path := out / "meuse_map.png")
     say(f"\nSaved the SLM's map of log(zinc) and its standard error to {path.resolve()}")
     if format != "table":
+        from spatreg.cli import outputs  # It needs packages that `make demo` does not install.
+
         outputs.show(format, pd.concat(tables, names=["data"]).reset_index())
 
 

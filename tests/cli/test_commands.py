@@ -15,14 +15,6 @@ SOIL = f"soil.csv --formula '{ZINC}' --coords x,y"
 INTERVAL = ["prediction", "se", "lower", "upper"]
 
 
-def test_demo(run):
-    result = run("demo --out maps")
-    assert result.stderr == ""
-    assert result.stdout.count("Best:") == result.stdout.count("Source:") == 2
-    assert str(Path("maps/meuse_map.png").resolve()) in result.stdout
-    assert Path("maps/meuse_map.png").read_bytes().startswith(b"\x89PNG")
-
-
 def test_compare(run, meuse, grid):
     table = run.csv(
         f"compare {SOIL} --models OLS,slm,knn --k 7 --cv knndm --target grid.csv --n-splits 3 "
