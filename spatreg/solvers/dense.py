@@ -239,7 +239,7 @@ def dense_terms(
     single = _suits_single(len(y), variances.min(), trace)
     p, unit = lower_projection(factor, sigma_inv_x, single)
     traces, information = (
-        unit * _panel_traces(panels, noise, p, len(theta)),
+        unit * panel_traces(panels, noise, p, len(theta)),
         working.T @ working / 2,
     )
     return LikelihoodTerms(dof, log_det, float(white @ white), traces, products @ p_y, information)
@@ -263,7 +263,7 @@ def _panels_dot(panels: Panels, noise: Gradient, v: Vector, size: int) -> Matrix
     return products
 
 
-def _panel_traces(panels: Panels, noise: Gradient, p: Triangle, size: int) -> Vector:
+def panel_traces(panels: Panels, noise: Gradient, p: Triangle, size: int) -> Vector:
     """Return tr(PΣₐ) for every parameter a, from the lower triangle of P, which is spoilt."""
     traces, upper = np.zeros(size), p.T
     for index, diagonal in noise.items():

@@ -13,7 +13,7 @@ from spatreg.cov.noise import KNOWN
 from spatreg.cov.sites import Sites
 from spatreg.cov.structure import Gradient, Structure
 from spatreg.solvers.choice import choose_solver
-from spatreg.solvers.dense import Dense, DenseCovariance, Panels, _panel_traces
+from spatreg.solvers.dense import Dense, DenseCovariance, Panels, panel_traces
 from spatreg.solvers.linalg import Lazy, cholesky, matmul, solve_lower
 from spatreg.solvers.solver import Solver
 from spatreg.solvers.woodbury import Woodbury
@@ -122,7 +122,7 @@ class _DenseInverse:
     def _from_inverse(self) -> tuple[Vector, Vector]:
         inverse = lapack.dpotri(self._lower, lower=1)[0]
         diagonal = inverse.diagonal().copy()
-        return diagonal, _panel_traces(self._panels, self._noise, inverse, self._size)
+        return diagonal, panel_traces(self._panels, self._noise, inverse, self._size)
 
     def precision_diagonal(self) -> Vector:
         return self._from_inverse[0]

@@ -113,6 +113,7 @@ def test_a_state_restores_it_without_fitting_again(kind, monkeypatch):
     for fitter in (BayesianRidge, GridSearchCV, sr.SLM):
         monkeypatch.setattr(fitter, "fit", None)
     monkeypatch.setattr("spatreg.mixed.reml.maximize", None)
+    monkeypatch.setattr("spatreg.mixed.modes.maximize", None)
     with pytest.warns(sr.FitWarning):
         restored = clone(model)._learn(X, y, model._fitted.state())
     pd.testing.assert_frame_equal(

@@ -11,7 +11,7 @@ from spatreg._types import Matrix, Vector
 from spatreg.cov.noise import KNOWN
 from spatreg.cov.random import RandomColumns
 from spatreg.cov.sites import Pairs
-from spatreg.mixed import reml
+from spatreg.mixed import modes
 from spatreg.mixed.laplace.likelihood import Laplace
 from spatreg.mixed.optimize import TOLERANCE, Objective, Point, maximize
 
@@ -181,20 +181,20 @@ def _search(objective: LaplaceObjective, plain_loglik: float) -> Found:
     model, structure = objective.model, objective.structure
     if len(objective.low) == 0:
         return _found(objective, objective.at(objective.low, False)._replace(converged=True))
-    best = reml._turned(objective, reml._first_mode(objective))
+    best = modes.turned(objective, modes.first_mode(objective))
     if best.loglik == -np.inf:
         return _found(objective, best)
     first = model.solver.solver(np.ones(model.trend.n))
-    spacings = {index: reml._Spacing.of(first, index) for index in structure.named("range")}
-    weak, small = best.loglik - plain_loglik < reml._WEAK, model.trend.n <= _LARGE
+    spacings = {index: modes.Spacing.of(first, index) for index in structure.named("range")}
+    weak, small = best.loglik - plain_loglik < modes.WEAK, model.trend.n <= _LARGE
     on_bound = ((best.position <= objective.low) | (best.position >= objective.high)).any()
     several = len(structure.units) + len(model.observations.family.psi) > 1
-    doubtful = weak or (small and (on_bound or several or reml._is_flat(best, list(spacings))))
+    doubtful = weak or (small and (on_bound or several or modes.is_flat(best, list(spacings))))
     for index, spacing in spacings.items():
         rough = structure.kernel_of(index).rough
         if rough or doubtful or (spacing.clustered and small):
             with suppress(_RunawayError):  # A false peak is no cause to give up a true one.
-                best = reml._walk(objective, best, index, 0.12 if rough else 0.6, spacing)
+                best = modes.walk(objective, best, index, 0.12 if rough else 0.6, spacing)
     return _found(objective, best)
 
 

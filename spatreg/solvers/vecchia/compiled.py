@@ -16,7 +16,8 @@ from spatreg._types import Array, Indices, Mask
 _Loop = TypeVar("_Loop", bound=Callable[..., object])
 
 
-def _compiled(function: _Loop, reorder: bool = False) -> _Loop:
+def compiled_loop(function: _Loop, reorder: bool = False) -> _Loop:
+    """Compile a loop on first use. With `reorder`, its sums may be taken in any order."""
     fast = {"contract", "reassoc"} if reorder else {"contract"}
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fast}
     try:
@@ -25,7 +26,7 @@ def _compiled(function: _Loop, reorder: bool = False) -> _Loop:
         return cast(_Loop, numba.njit(**options)(function))
 
 
-@_compiled
+@compiled_loop
 def offsets(values: Array) -> Array:
     """Return the differences between the rows of each set."""
     size, batch = values.shape
@@ -38,7 +39,7 @@ def offsets(values: Array) -> Array:
     return result
 
 
-@_compiled
+@compiled_loop
 def distances(values: Array) -> Array:
     """Return the distances between the rows of each set, from shape (axes, rows, batch)."""
     axes, size, batch = values.shape
@@ -55,7 +56,7 @@ def distances(values: Array) -> Array:
     return result
 
 
-@_compiled
+@compiled_loop
 def factorise(packed: Array, near: Indices, nuggets: Array, jitter: float, noise: bool) -> None:
     """Add the nuggets, and overwrite with Cholesky factors that have reciprocals on the diagonal.
 
@@ -87,7 +88,7 @@ def factorise(packed: Array, near: Indices, nuggets: Array, jitter: float, noise
                     out[b] = 1 / np.sqrt(out[b]) if near[i, b] >= 0 else 0.0
 
 
-@_compiled
+@compiled_loop
 def forward(factor: Array, v: Array) -> Array:
     """Return L⁻¹v."""
     result = v.copy()
@@ -102,7 +103,7 @@ def forward(factor: Array, v: Array) -> Array:
     return result
 
 
-@_compiled
+@compiled_loop
 def backward(factor: Array, v: Array) -> Array:
     """Return L⁻ᵀv."""
     result = v.copy()
@@ -117,7 +118,7 @@ def backward(factor: Array, v: Array) -> Array:
     return result
 
 
-@_compiled
+@compiled_loop
 def multiply(packed: Array, v: Array) -> Array:
     """Return the products of symmetric matrices with vectors."""
     result = np.zeros(v.shape)
@@ -134,7 +135,7 @@ def multiply(packed: Array, v: Array) -> Array:
     return result
 
 
-@_compiled
+@compiled_loop
 def differentiate(
     factor: Array, weights: Array, derivative: Array, diagonal: Array
 ) -> tuple[Array, ...]:
@@ -158,7 +159,7 @@ def differentiate(
     return backward(factor, white), variance, white
 
 
-@_compiled
+@compiled_loop
 def combine(weights: Array, rows: Indices, known: Array) -> Array:
     """Return weighted sums of the rows of `known`, from weights of shape (sets, rows, batch)."""
     sets, size, batch = weights.shape
@@ -175,7 +176,7 @@ def combine(weights: Array, rows: Indices, known: Array) -> Array:
     return result.transpose(0, 2, 1)
 
 
-@_compiled
+@compiled_loop
 def sweep(order: Indices, parents: Indices, weights: Array, v: Array, transpose: bool) -> Array:
     """Return (I − B)⁻¹v or its transposed form, where B holds each row's weights on its parents."""
     result = v.copy()
@@ -188,7 +189,7 @@ def sweep(order: Indices, parents: Indices, weights: Array, v: Array, transpose:
     return result
 
 
-@_compiled
+@compiled_loop
 def earlier(found: Indices, apart: Mask, ranks: Indices, wanted: int) -> tuple[Indices, Mask]:
     """Keep the first `wanted` neighbours that rank before each row; -1 pads.
 

@@ -17,12 +17,12 @@ from functools import partial
 import numpy as np
 
 from spatreg._types import Array, Indices, Matrix, Vector
-from spatreg.solvers.vecchia.compiled import _compiled
+from spatreg.solvers.vecchia.compiled import compiled_loop
 
-_summing = partial(_compiled, reorder=True)
+_summing = partial(compiled_loop, reorder=True)
 
 
-@_compiled
+@compiled_loop
 def depth_first(parents: Indices, roots: Indices) -> Indices:
     """Order the sites so that each follows its parents closely, which is kind to the cache."""
     n, m = parents.shape
