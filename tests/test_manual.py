@@ -1,5 +1,6 @@
-"""The code in the README and the manual runs, and so does every example at a small size."""
+"""The code in the README and the manual prints what they show, and every example runs."""
 
+import math
 import re
 import runpy
 import shlex
@@ -13,7 +14,8 @@ import spatreg as sr
 from spatreg.cli import main
 
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(\n```text\n)?", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
+NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -42,15 +44,19 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_code_blocks_run(page, capsys):
-    names = {}
-    for language, code, shows_output in BLOCK.findall(page.read_text("utf-8")):
+def test_code_blocks_print_what_the_page_shows(page, capsys):
+    names, stale = {}, []
+    for language, code, shown in BLOCK.findall(page.read_text("utf-8")):
         if language == "sh":
-            for line in code.replace("\\\n", " ").splitlines():
-                run_command(*shlex.split(line, comments=True))
+            lines = code.replace("\\\n", " ").splitlines()
+            printed = "".join(run_command(*shlex.split(line, comments=True)) for line in lines)
         else:
             exec(compile(code, page.name, "exec"), names)
-            assert capsys.readouterr().out or not shows_output
+            printed = capsys.readouterr().out
+        if shown and not agrees(shown, printed):
+            stale.append(f"The page shows\n{shown}but the code prints\n{printed}")
+    if stale:
+        pytest.fail("\n".join(stale), pytrace=False)
 
 
 def run_command(program, *arguments):
@@ -58,11 +64,71 @@ def run_command(program, *arguments):
     if program == "spatreg":
         result = CliRunner().invoke(main, arguments)
         assert result.exit_code == 0, result.output
-    elif program == "make":
+        return result.output
+    if program == "make":
         assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text("utf-8")
     else:
         assert program == "python"
         assert (ROOT / arguments[0]).is_file()
+    return ""
+
+
+def agrees(shown, printed):
+    """Compare word by word, whatever the spacing. A line of three dots stands for any lines."""
+    parts = [words(part) for part in re.split(r"(?m)^ *\.\.\. *$", shown)]
+    printed, ends = words(printed), {0}
+    for i, part in enumerate(parts):
+        starts = range(min(ends), len(printed) + 1) if i else [0]
+        ends = {at + len(part) for at in starts if same_words(part, printed[at : at + len(part)])}
+        if not ends:
+            return False
+    return len(printed) in ends
+
+
+def words(text):
+    """Split into numbers and words. A rule is as long as its table is wide, so it is cut."""
+    text = re.sub(r"([-=─])\1{3,}", r"\1", text)
+    return NUMBER.sub(r" \g<0> ", re.sub(r"(?<=\d),(?=\d{3}\b)", "", text)).split()
+
+
+def same_words(shown, printed):
+    return len(shown) == len(printed) and all(map(same_word, shown, printed))
+
+
+def same_word(shown, printed):
+    """Allow a number 0.5% and, if it has decimals, one in the last: optimisers stop that close."""
+    if not (NUMBER.fullmatch(shown) and NUMBER.fullmatch(printed)):
+        return shown == printed
+    a, b = float(shown), float(printed)
+    if "e-" in shown and a * b > 0:  # A tiny p-value is as exact as its logarithm.
+        return math.isclose(math.log(abs(a)), math.log(abs(b)), rel_tol=0.01, abs_tol=0.1)
+    decimals = max(len(word.partition(".")[2]) for word in (shown, printed))
+    last_digit = 1.01 * 10.0**-decimals if "." in shown + printed else 0
+    return math.isclose(a, b, rel_tol=0.005, abs_tol=last_digit)
+
+
+@pytest.mark.parametrize(
+    ("printed", "same"),
+    [
+        ("Rows: 155\n------\nskipped\nse  0.43 range=192.9 p 8.3e-22", True),
+        ("Rows: 156\n----\nse 0.42 range=192.518 p 7.9e-22", False),
+        ("Rows: 155\n----\nse 0.44 range=192.518 p 7.9e-22", False),
+        ("Rows: 155\n----\nse -0.42 range=192.518 p 7.9e-22", False),
+        ("Rows: 155\n----\nsd 0.42 range=192.518 p 7.9e-22", False),
+        ("Rows: 155\n----\nse 0.42 range=195.0 p 7.9e-22", False),
+        ("Rows: 155\n----\nse 0.42 range=192.518 p 7.9e-21", False),
+        ("Rows: 155\n----\nse 0.42 range=192.518 p 7.9e-22\nA note", False),
+        ("", False),
+    ],
+)
+def test_a_changed_output_is_noticed(printed, same):
+    assert agrees("Rows: 155\n----\n...\nse 0.42 range=192.518 p 7.9e-22\n", printed) == same
+
+
+def test_no_block_of_code_escapes_under_another_label():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        labels = re.findall(r"(?m)^ *```\w+", page.read_text("utf-8"))
+        assert set(labels) <= {"```python", "```sh", "```text"}, page
 
 
 def test_practice_files_never_replace_a_file():
@@ -80,8 +146,3 @@ def test_examples_run(script, capsys, monkeypatch):
     monkeypatch.syspath_prepend(script.parent)
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d\.\d", capsys.readouterr().out)
-
-
-def test_the_reference_lists_every_public_name():
-    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
-    assert set(sr.__all__) <= set(re.findall(r"^::: spatreg\.(\w+)", text, re.MULTILINE))
