@@ -86,6 +86,7 @@ nav:
       - api/models.md
       - api/validation.md
       - api/tools.md
+      - api/distances.md
       - formulas.md
       - conventions.md
       - benchmarks.md

@@ -49,12 +49,14 @@ def test_code_blocks_print_what_the_page_shows(page, capsys):
     for language, code, shown in BLOCK.findall(page.read_text("utf-8")):
         if language == "sh":
             lines = code.replace("\\\n", " ").splitlines()
-            printed = "".join(run_command(*shlex.split(line, comments=True)) for line in lines)
+            runs = [run for line in lines if (run := run_command(*shlex.split(line, True)))]
+            # A page may leave out what a command says beside its result, such as "Wrote map.csv".
+            printed = ["".join(run.output for run in runs), "".join(run.stdout for run in runs)]
         else:
             exec(compile(code, page.name, "exec"), names)
-            printed = capsys.readouterr().out
-        if shown and not agrees(shown, printed):
-            stale.append(f"The page shows\n{shown}but the code prints\n{printed}")
+            printed = [capsys.readouterr().out]
+        if shown and not any(agrees(shown, each) for each in printed):
+            stale.append(f"The page shows\n{shown}but the code prints\n{printed[0]}")
     if stale:
         pytest.fail("\n".join(stale), pytrace=False)
 
@@ -64,13 +66,13 @@ def run_command(program, *arguments):
     if program == "spatreg":
         result = CliRunner().invoke(main, arguments)
         assert result.exit_code == 0, result.output
-        return result.output
+        return result
     if program == "make":
         assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text("utf-8")
     else:
         assert program == "python"
         assert (ROOT / arguments[0]).is_file()
-    return ""
+    return None
 
 
 def agrees(shown, printed):
@@ -96,14 +98,14 @@ def same_words(shown, printed):
 
 
 def same_word(shown, printed):
-    """Allow a number 0.5% and, if it has decimals, one in the last: optimisers stop that close."""
+    """Allow a number 0.5%, or one in its last decimal up to the fourth, as searches differ so."""
     if not (NUMBER.fullmatch(shown) and NUMBER.fullmatch(printed)):
         return shown == printed
     a, b = float(shown), float(printed)
     if "e-" in shown and a * b > 0:  # A tiny p-value is as exact as its logarithm.
         return math.isclose(math.log(abs(a)), math.log(abs(b)), rel_tol=0.01, abs_tol=0.1)
     decimals = max(len(word.partition(".")[2]) for word in (shown, printed))
-    last_digit = 1.01 * 10.0**-decimals if "." in shown + printed else 0
+    last_digit = 1.01 * 10.0 ** -min(decimals, 4) if "." in shown + printed else 0
     return math.isclose(a, b, rel_tol=0.005, abs_tol=last_digit)
 
 

@@ -36,6 +36,16 @@ class Applicability:
         The upper whisker of `training_index`.
     training_index : ndarray
         The index of each held-out row, from the training set of its fold.
+
+    Examples
+    --------
+    Samples from near the river say nothing about the cells far from it.
+
+    >>> import spatreg as sr
+    >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+    >>> area = sr.applicability(soil[soil.dist < 0.3], grid, features=["dist"])
+    >>> round(float(grid.dist[area.inside].max()), 1), float(grid.dist.max().round(1))
+    (0.3, 1.0)
     """
 
     index: Array

@@ -81,6 +81,20 @@ class EdgeEffect:
     detected : bool
     table : DataFrame
         The ``plots`` in each ring and their ``mean`` residual.
+
+    Examples
+    --------
+    Here the plots on the border are given 3 more than the others.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import spatreg as sr
+    >>> plots = pd.DataFrame([(x, y) for x in range(8) for y in range(8)], columns=["x", "y"])
+    >>> on_border = sr.edge_distance(plots, ("x", "y")) == 1
+    >>> residuals = 3 * on_border + np.random.default_rng(0).normal(0, 0.5, 64)
+    >>> test = sr.edge_effect(residuals, plots, ("x", "y"))
+    >>> test.detected, round(test.difference)
+    (True, 3)
     """
 
     difference: float

@@ -43,6 +43,16 @@ class Moran:
         The number of rows used.
     note : str
         Why `p` is NaN, where no valid one can be had.
+
+    Examples
+    --------
+    Zinc is far more alike among neighbours than chance would have it.
+
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> test = sr.OLS("log(zinc) ~ 1", coords=("x", "y")).fit(soil).moran()
+    >>> round(test.statistic, 2), round(test.expected, 2), test.p < 0.01
+    (0.12, -0.01, True)
     """
 
     statistic: float

@@ -32,6 +32,17 @@ class Correlogram:
         The distance is the bin's mean. The p-value is two-sided, and not adjusted for other bins.
     unit : str
         The unit of distance, where it is known.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> result = sr.correlogram("zinc", soil, coords=("x", "y"), cutoff=900, n_bins=3)
+    >>> result.table[["distance", "statistic"]].round(2)
+       distance  statistic
+    0    202.78       0.38
+    1    454.59       0.06
+    2    750.50      -0.12
     """
 
     table: pd.DataFrame

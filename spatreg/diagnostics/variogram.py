@@ -30,6 +30,19 @@ class Variogram:
         several, and a column of lags for each further kind of separation, such as time.
     curves : dict
         The lags and semivariances of a fitted covariance, by label.
+
+    Examples
+    --------
+    Pairs differ more, the farther apart they are.
+
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> result = sr.variogram("log(zinc) ~ 1", soil, coords=("x", "y"), cutoff=900, n_bins=3)
+    >>> result.table.round(2)
+       pairs  distance  gamma
+    0    696    202.78   0.25
+    1   1408    454.59   0.45
+    2   1625    750.50   0.62
     """
 
     table: pd.DataFrame

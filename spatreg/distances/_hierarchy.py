@@ -21,6 +21,14 @@ class Hierarchy:
         The sites, as they stand in the row.
     splits : ndarray of shape (n - 1, 3)
         From the root down: where a cluster starts, where it is cut in two, and where it stops.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import Hierarchy, ward_merges
+    >>> points = np.array([[0.0], [1.0], [2.0], [9.0]])
+    >>> Hierarchy(ward_merges(points)).cut(2).tolist()
+    [1, 1, 1, 0]
     """
 
     def __init__(self, merges: Indices) -> None:
@@ -48,6 +56,16 @@ class Witnesses:
     They are its nearest neighbours and, for each of the first splits of a cluster that holds it,
     the nearest site on the other side. A witness in another fold bounds the distance from above.
     From below it is bounded by the last neighbour, and by the nearest site of another cluster.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import Hierarchy, Space, Witnesses, ward_merges
+    >>> points = np.array([[0.0], [1.0], [3.0], [9.0]])
+    >>> tree = Hierarchy(ward_merges(points))
+    >>> low, high = Witnesses(points, Space(None), tree).bounds(tree.cut(2), 2)
+    >>> high.tolist()  # from each site to the other cluster
+    [9.0, 8.0, 6.0, 6.0]
     """
 
     def __init__(self, sites: Array, space: Space, tree: Hierarchy) -> None:

@@ -29,6 +29,14 @@ class DistanceMetric(ABC):
     ----------
     places : ndarray of shape (n, j)
         Where each row lies, in the metric's own terms. Equal rows are one site.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import Euclidean, Space
+    >>> metric = Euclidean(np.array([[0.0, 0.0], [3.0, 4.0]]), Space(None))
+    >>> metric.between(metric.places, metric.places).tolist()
+    [[0.0, 5.0], [5.0, 0.0]]
     """
 
     places: Array
@@ -60,7 +68,16 @@ class DistanceMetric(ABC):
 
 
 class Euclidean(DistanceMetric):
-    """The straight line between embedded points, or the great circle on a sphere."""
+    """The straight line between embedded points, or the great circle on a sphere.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import Euclidean, Space
+    >>> metric = Euclidean(np.array([[0.0, 0.0], [3.0, 4.0]]), Space(None))
+    >>> metric.nearest(np.array([[3.0, 6.0]]), metric.places).tolist()
+    [2.0]
+    """
 
     def __init__(self, points: Array, space: Space) -> None:
         self.places, self.space = points, space
@@ -80,7 +97,16 @@ class Euclidean(DistanceMetric):
 
 
 def nearest_points(queries: Array, points: Array) -> tuple[Vector, Indices]:
-    """Return the Euclidean distance to the nearest point and its position; any one of a tie."""
+    """Return the Euclidean distance to the nearest point and its position; any one of a tie.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import nearest_points
+    >>> distance, position = nearest_points(np.array([[8.0]]), np.array([[0.0], [9.0]]))
+    >>> distance.tolist(), position.tolist()
+    ([1.0], [1])
+    """
     if min(len(queries), len(points)) > _FEW and points.shape[1] <= _TREE_DIMENSIONS:
         return KDTree(points, balanced_tree=False).query(queries)
     found, positions = np.empty(len(queries)), np.empty(len(queries), dtype=np.intp)
@@ -148,7 +174,18 @@ class Distance(ABC):
 
 
 def check_distance(distance: object) -> None:
-    """Refuse anything but None or a `Distance`."""
+    """Refuse anything but None or a `Distance`.
+
+    Examples
+    --------
+    >>> from spatreg.distances import check_distance
+    >>> check_distance(None)
+    >>> try:
+    ...     check_distance("road")
+    ... except ValueError:
+    ...     print("A name is no distance.")
+    A name is no distance.
+    """
     if distance is not None and not isinstance(distance, Distance):
         raise InputError(
             f"distance must be a Precomputed, Network or Combined of sr.distances, not a "

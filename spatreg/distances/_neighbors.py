@@ -25,6 +25,15 @@ class NeighborIndex:
     tie_break : ndarray of shape (n, j), optional
         Of two equally distant points, the one whose row here sorts first is nearer. The default
         is the points' own coordinates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import NeighborIndex
+    >>> points = np.array([[0.0], [1.0], [2.0], [9.0]])
+    >>> distances, positions = NeighborIndex(points).query(np.array([[8.0]]), k=2)
+    >>> distances.tolist(), positions.tolist()
+    ([[1.0, 6.0]], [[3, 2]])
     """
 
     def __init__(self, points: Array, tie_break: Array | None = None) -> None:

@@ -15,7 +15,14 @@ EARTH_RADIUS_KM = 6371.0088
 
 
 def parse_crs(crs: Crs) -> "CRS | None":
-    """Return a `pyproj.CRS` for anything that pyproj takes, and None for None."""
+    """Return a `pyproj.CRS` for anything that pyproj takes, and None for None.
+
+    Examples
+    --------
+    >>> from spatreg.distances import parse_crs
+    >>> parse_crs("EPSG:4326").is_geographic, parse_crs(None)
+    (True, None)
+    """
     if crs is None:
         return None
     import pyproj

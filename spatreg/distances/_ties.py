@@ -30,6 +30,14 @@ class Grouping:
         The first row of each site, and its number of rows.
     site : ndarray
         The site of each row.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import Grouping
+    >>> sites = Grouping(np.array([[0.0], [5.0], [0.0]]))
+    >>> sites.counts.tolist(), sites.means(np.array([[1.0], [7.0], [3.0]])).tolist()
+    ([2, 1], [[2.0], [7.0]])
     """
 
     def __init__(self, keys: Array) -> None:
@@ -66,6 +74,17 @@ class Neighbors:
     grouping : Grouping
     others : bool
         Whether the queries are the grouped rows themselves, and none is its own neighbour.
+
+    Examples
+    --------
+    Two points are equally near, so each gets half of the one place.
+
+    >>> import numpy as np
+    >>> from spatreg.distances import SiteIndex
+    >>> points = np.array([[0.0], [1.0], [2.0], [9.0]])
+    >>> found = next(SiteIndex(points).nearest(np.array([[0.5]]), k=1))
+    >>> found.distances[0, :2].tolist(), found.shares(1)[0, :2].tolist()
+    ([0.5, 0.5], [0.5, 0.5])
     """
 
     rows: Indices
@@ -155,6 +174,21 @@ def with_ties(
     """Widen the search of each query until it holds every row that ties for one of `k` places.
 
     It starts with `spare` more sites than places.
+
+    Examples
+    --------
+    Three sites tie for one place, so the search goes on until it meets a fourth.
+
+    >>> import numpy as np
+    >>> from spatreg.distances import Grouping, with_ties
+    >>> away = np.array([[1.0, 1.0, 1.0, 2.0, 3.0]])
+    >>> def find(queries, width):
+    ...     near = away[:, :width]
+    ...     return near, np.arange(near.size)[None], np.diff(near) > 0
+    >>> sites = Grouping(np.arange(5.0)[:, None])
+    >>> *_, found = with_ties(find, np.array([0]), 1, sites)
+    >>> found.shares(1)[0, :4].round(2).tolist()
+    [0.33, 0.33, 0.33, 0.0]
     """
     size = len(grouping.first)
     for start in row_blocks(len(queries), k + 2, _CELLS):
@@ -174,7 +208,17 @@ def with_ties(
 def stacked_rows(
     blocks: Iterable[tuple[Indices, sparse.csr_array]], columns: int
 ) -> sparse.csr_array:
-    """Join blocks of a sparse matrix, each with the numbers of its rows."""
+    """Join blocks of a sparse matrix, each with the numbers of its rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import stacked_rows
+    >>> from scipy.sparse import csr_array
+    >>> blocks = [(np.array([1]), csr_array([[0, 7]])), (np.array([0]), csr_array([[3, 0]]))]
+    >>> stacked_rows(blocks, columns=2).toarray().tolist()
+    [[3.0, 0.0], [0.0, 7.0]]
+    """
     rows: list[Indices] = [np.zeros(0, np.intp)]
     parts = [sparse.csr_array((0, columns))]
     for numbers, part in blocks:
@@ -188,7 +232,15 @@ def stacked_rows(
 
 
 def same_sites(*blocks: Array) -> Grouping:
-    """Gather the rows that differ by no more than rounding. A block's columns share one unit."""
+    """Gather the rows that differ by no more than rounding. A block's columns share one unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import same_sites
+    >>> same_sites(np.array([[0.3], [0.1 + 0.2], [1.0]])).counts.tolist()
+    [2, 1]
+    """
     slacks = [rounding_of(block) for block in blocks]
     ranks = [tied_ranks(c, s) for block, s in zip(blocks, slacks, strict=True) for c in block.T]
     return Grouping(np.column_stack(ranks))
@@ -206,6 +258,14 @@ class SiteIndex:
         The rows that are at one site; by default those with equal points.
     engine : callable, default NeighborIndex
         Makes the search among the distinct points.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import SiteIndex
+    >>> points = np.array([[0.0], [1.0], [2.0], [9.0]])
+    >>> SiteIndex(points).graph(np.array([[0.5]]), k=1).toarray().tolist()
+    [[0.5, 0.5, 0.0, 0.0]]
     """
 
     def __init__(

@@ -16,6 +16,15 @@ def ward_merges(points: Array) -> Indices:
 
     Each step joins the clusters A and B that add the least sum of squares, ‖ā − b̄‖² / (1/|A| +
     1/|B|) (Ward 1963). Points of shape (n, d) give merges of shape (n − 1, 2).
+
+    Examples
+    --------
+    Points 0 and 1 join first. They form cluster 3, which point 2 then joins.
+
+    >>> import numpy as np
+    >>> from spatreg.distances import ward_merges
+    >>> np.sort(ward_merges(np.array([[0.0], [1.0], [9.0]]))).tolist()
+    [[0, 1], [2, 3]]
     """
     limit = _MOST_PAIRED if points.shape[1] > _MANY_DIMENSIONS else _FEW_POINTS
     if len(points) > limit:

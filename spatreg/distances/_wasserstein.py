@@ -9,6 +9,14 @@ class Mismatch:
     """W between the target's distances and any sample of one size, as a sum over quantiles.
 
     A site with no way to any other counts as the farthest of the finite distances.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import Mismatch
+    >>> mismatch = Mismatch(np.array([1.0, 2.0, 3.0]), size=3)
+    >>> round(mismatch(np.array([3.0, 4.0, 5.0])), 6)  # each distance is longer by 2
+    2.0
     """
 
     def __init__(self, target: Array, size: int) -> None:
@@ -37,5 +45,12 @@ def wasserstein(sample: Array, target: Array) -> float:
 
     W = ∫ |F(r) − G(r)| dr = ∫₀¹ |F⁻¹(u) − G⁻¹(u)| du, for the empirical distribution functions F
     and G of the samples (Linnenbrink et al. 2024).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from spatreg.distances import wasserstein
+    >>> round(wasserstein(np.array([3.0, 4.0]), np.array([1.0, 2.0])), 6)  # a shift by 2
+    2.0
     """
     return Mismatch(target, len(sample))(sample)

@@ -186,6 +186,16 @@ class Calibrated(Reported):
         Returns
         -------
         self
+
+        Examples
+        --------
+        A factor above 1 says that the model's own standard errors were too small.
+
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y"))
+        >>> round(sr.Calibrated(model, cv="block").fit(soil).factor_, 1)
+        1.1
         """
         return self._learn(X, y, {}, groups)
 
@@ -219,6 +229,15 @@ class Calibrated(Reported):
         -------
         DataFrame
             ``prediction, se, lower, upper`` on the index of `X`.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+        >>> model = sr.Calibrated(sr.OLS("log(zinc) ~ sqrt(dist)"), cv="loo", refit=False).fit(soil)
+        >>> model.predict_interval(grid[:1], level=0.8).round(2)
+           prediction    se  lower  upper
+        0        6.99  0.45   6.44   7.55
         """
         check_is_fitted(self)
         check_level(level)
@@ -247,6 +266,18 @@ class Calibrated(Reported):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        Calibration changes the intervals, and leaves the trend as it is.
+
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.OLS("log(zinc) ~ sqrt(dist)")
+        >>> for each in model, sr.Calibrated(model, cv="loo", refit=False):
+        ...     print(each.fit(soil).predict_trend(soil[:2]).round(2))
+        [6.9  6.71]
+        [6.9  6.71]
         """
         return self._predict_table(X, PredictOptions(trend=True)).prediction
 

@@ -39,7 +39,20 @@ _FEW_ROWS = 100
 
 
 class LikelihoodRatio(NamedTuple):
-    """Twice the gain in log-likelihood, the number of parameters added, and the p-value."""
+    """Twice the gain in log-likelihood, the number of parameters added, and the p-value.
+
+    Examples
+    --------
+    Does elevation add to what the distance from the river explains?
+
+    >>> import spatreg as sr
+    >>> soil = sr.datasets.load("meuse")
+    >>> small = sr.OLS("log(zinc) ~ dist").fit(soil)
+    >>> large = sr.OLS("log(zinc) ~ dist + elev").fit(soil)
+    >>> statistic, df, p = sr.likelihood_ratio(small, large)
+    >>> round(statistic), df, p < 0.001
+    (41, 1, True)
+    """
 
     statistic: float
     df: int

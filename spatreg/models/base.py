@@ -121,6 +121,14 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         self
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> round(model.covariance_.range, -1), round(model.nugget_, 2)
+        (190.0, 0.05)
         """
         return self._learn(X, y, {})
 
@@ -151,6 +159,15 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray, or a pair of them
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> values, se = model.predict(grid[:2], return_std=True)
+        >>> values.round(1).tolist(), se.round(2).tolist()
+        ([7.0, 7.0], [0.42, 0.4])
         """
         X = self._checked(X, noise=return_std)
         predictive = self._predict_table(X, PredictOptions(se=return_std))
@@ -193,6 +210,20 @@ class Model(RegressorMixin, BaseEstimator):
         DataFrame
             ``prediction, se, lower, upper`` on the index of `X`. With several responses the
             columns gain an outer level.
+
+        Examples
+        --------
+        The mean at a place is known more closely than one new measurement there.
+
+        >>> import spatreg as sr
+        >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> model.predict_interval(grid[:1], level=0.9).round(2)
+           prediction    se  lower  upper
+        0        7.03  0.42   6.32   7.73
+        >>> model.predict_interval(grid[:1], level=0.9, kind="mean").round(2)
+           prediction    se  lower  upper
+        0        7.03  0.36    6.4   7.65
         """
         check_level(level)
         check_choice("kind", kind, ("observation", "mean"))
@@ -238,6 +269,16 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray
+
+        Examples
+        --------
+        This sample lies in a rich patch, which the trend alone knows nothing of.
+
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> print(model.predict_trend(soil[1:2]).round(2), model.predict(soil[1:2]).round(2))
+        [6.7] [6.93]
         """
         X = self._checked(X, trend=True)
         return self._predict_table(X, PredictOptions(trend=True)).prediction
@@ -256,6 +297,14 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         float
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.OLS("log(zinc) ~ sqrt(dist)").fit(soil[::2])
+        >>> round(model.score(soil[1::2]), 2)  # on the rows that it has not seen
+        0.68
         """
         X, y, sample_weight = computed(X, y, sample_weight)
         predicted, table = np.asarray(self.predict(X)), self._schema.table(X)
@@ -280,6 +329,14 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         The two axes.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+        >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> prediction, error = model.plot_prediction(grid)
+        >>> _ = prediction.set_title("Zinc by the Meuse")
         """
         from spatreg import plots
 
@@ -310,6 +367,16 @@ class Model(RegressorMixin, BaseEstimator):
         -------
         Series
             On the index of the training table, with NaN for dropped rows.
+
+        Examples
+        --------
+        A row is missed by less when its neighbours help to predict it.
+
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> [round(float(model.residuals(kind).std()), 2) for kind in ("raw", "loo")]
+        [0.43, 0.38]
         """
         check_is_fitted(self)
         values = np.full(len(self._schema.index), np.nan)
@@ -338,6 +405,17 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         Moran
+
+        Examples
+        --------
+        A regression that ignores space leaves a clear pattern in its residuals.
+
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> test = model.moran()
+        >>> round(test.statistic, 2), test.p < 0.01
+        (0.06, True)
         """
         locator, fit = self._locator("Moran's I"), self._fitted
         return diagnosis.residual_test(
@@ -359,6 +437,14 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         The axes.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.OLS("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> [ax.get_title() for ax in model.plot_residuals()]
+        ['Against fitted values', 'Against normal quantiles', 'On the map']
         """
         check_is_fitted(self)
         return diagnosis.plot_residuals(self._fitted, self._schema, kind, ax)
@@ -375,6 +461,14 @@ class Model(RegressorMixin, BaseEstimator):
         Returns
         -------
         The axes.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> [ax.get_title() for ax in model.plot_field()]
+        ['Observed', 'Fitted', 'Residual']
         """
         check_is_fitted(self)
         return diagnosis.plot_field(self._fitted, self._schema, ax)

@@ -117,6 +117,17 @@ class Components(Effects):
             The limits are wider than that alone implies, since the variances are estimated.
             The index has a level for each factor of a product, and ``coefficient`` for slopes.
             Levels of a kinship matrix or a graph are predicted even if they have no data.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> wheat = sr.datasets.load("wheat2")
+        >>> model = sr.GLS("yield ~ variety + (1|block)", covariance=None).fit(wheat)
+        >>> model.random_effects("block").iloc[:2, :2].round(1)
+               estimate   se
+        block
+        B1          1.9  1.8
+        B2          2.8  1.8
         """
         check_level(level)
         gls, schema = self._gls, self._schema
@@ -242,6 +253,16 @@ class Components(Effects):
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        Each stand has a level and a slope of its own, and the plot shows how the two go together.
+
+        >>> import spatreg as sr
+        >>> plots = sr.datasets.load("counts")
+        >>> model = sr.GLS("log1p(seedlings) ~ cover + (cover|stand)", covariance=None).fit(plots)
+        >>> [name.get_text() for name in model.plot_correlations().get_yticklabels()]
+        ['Intercept', 'cover']
         """
         from spatreg import plots
 
@@ -272,6 +293,15 @@ class Components(Effects):
         Returns
         -------
         The axes.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> wheat = sr.datasets.load("wheat2")
+        >>> pattern = sr.cov.AR1("col") * sr.cov.AR1("row")
+        >>> model = sr.GLS("yield ~ 1", covariance=pattern).fit(wheat)
+        >>> len(model.plot_sites("field"))  # one site, one map
+        1
         """
         gls = self._gls
         return diagnosis.plot_sites(self._fitted, gls, self._schema, kind, ax)
@@ -319,6 +349,14 @@ class Components(Effects):
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> model.plot_variogram(cutoff=1000).get_ylabel()
+        'semivariance'
         """
         gls = self._gls
         structure, theta, trend = standardized(gls)

@@ -83,6 +83,18 @@ class Effects(Model):
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        Print the summary to read it, or take its table.
+
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> model.summary().coefficients[["estimate", "se"]].round(2)
+                    estimate    se
+        Intercept       6.99  0.13
+        sqrt(dist)     -2.57  0.24
         """
         inference, trend, schema = self._effects.inference(test), self._effects.trend, self._schema
         estimates = inference.estimates(np.eye(len(inference.scaling))[trend.kept])
@@ -112,6 +124,18 @@ class Effects(Model):
         -------
         DataFrame
             ``F, df, df_resid, p``, one row a term.
+
+        Examples
+        --------
+        Without a spatial pattern in the model, this trial shows no difference between varieties.
+
+        >>> import spatreg as sr
+        >>> wheat = sr.datasets.load("wheat2")
+        >>> sr.OLS("yield ~ variety + block").fit(wheat).anova().round(2)
+                     F  df  df_resid     p
+        term
+        variety   0.88  55       165  0.71
+        block    12.16   3       165  0.00
         """
         check_choice("kind", kind, ("marginal", "sequential"))
         inference, trend, design = (
@@ -293,6 +317,14 @@ class Effects(Model):
         Returns
         -------
         matplotlib axes
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> wheat = sr.datasets.load("wheat2")
+        >>> ax = sr.OLS("yield ~ variety + block").fit(wheat).plot_means("block")
+        >>> [name.get_text() for name in ax.get_yticklabels()]  # from the lowest mean up
+        ['B2', 'B1', 'B3', 'B4']
         """
         from spatreg import plots
 

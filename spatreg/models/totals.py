@@ -91,6 +91,20 @@ class Totals(Model):
         -------
         DataFrame
             ``estimate, se, lower, upper``, in one row or one for each domain or zone.
+
+        Examples
+        --------
+        The mean of log zinc in each class of flooding:
+
+        >>> import spatreg as sr
+        >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> model.predict_total(grid[::10], stat="mean", by="ffreq")[["estimate", "se"]].round(2)
+               estimate    se
+        ffreq
+        1          6.26  0.05
+        2          5.67  0.05
+        3          5.27  0.06
         """
         check_choice("stat", stat, ("total", "mean"))
         check_choice("limits", limits, ("robust", "model"))
@@ -174,6 +188,20 @@ class Totals(Model):
         -------
         ndarray of shape (len(X), n)
             In the response's units. An incomplete row is NaN.
+
+        Examples
+        --------
+        Draws give the chance of any event, here that each of three cells passes 800 ppm.
+
+        >>> import numpy as np
+        >>> import spatreg as sr
+        >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+        >>> model = sr.SLM("log(zinc) ~ sqrt(dist)", coords=("x", "y")).fit(soil)
+        >>> draws = model.sample(grid.iloc[[0, 1500, 3000]], n=2000, random_state=0)
+        >>> draws.shape
+        (3, 2000)
+        >>> (draws > np.log(800)).mean(axis=1).round(1).tolist()
+        [0.8, 0.0, 0.0]
         """
         check_count("n", n)
         check_choice("kind", kind, ("observation", "mean"))

@@ -26,6 +26,13 @@ class City(NamedTuple):
         ``x, y`` in metres, the ``bank`` of the river, and ``price`` in standard units.
     streets : GeoDataFrame
         Lines with ``length`` in metres, ``travel_time`` in seconds, ``oneway`` and ``bridge``.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> city = sr.simulate.river_city(50, blocks=6)
+    >>> len(city.houses), city.houses["bank"].nunique(), int(city.streets["bridge"].sum())
+    (50, 2, 2)
     """
 
     houses: pd.DataFrame

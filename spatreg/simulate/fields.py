@@ -50,10 +50,14 @@ def gaussian_field(
 
     Examples
     --------
+    Over many draws, the first place goes with the near one and not with the far one.
+
+    >>> import numpy as np
     >>> import spatreg as sr
-    >>> xy = [[0, 0], [1, 0], [0, 1]]
-    >>> sr.simulate.gaussian_field(xy, sr.cov.Exponential(1.0, 2.0), n=5).shape
-    (3, 5)
+    >>> xy = [[0, 0], [1, 0], [20, 0]]
+    >>> draws = sr.simulate.gaussian_field(xy, sr.cov.Exponential(1.0, 2.0), n=5000)
+    >>> np.abs(np.corrcoef(draws)[0]).round(1).tolist()
+    [1.0, 0.6, 0.0]
     """
     check_number("nugget", nugget, 0, closed="[")
     check_count("n", 1 if n is None else n)

@@ -42,8 +42,9 @@ def forest_population(
     Examples
     --------
     >>> import spatreg as sr
-    >>> sr.simulate.forest_population(side=10).shape
-    (100, 11)
+    >>> forest = sr.simulate.forest_population(side=10)
+    >>> len(forest), forest.attrs["formula"]
+    (100, 'z ~ x1 + x2 + x4 + x5 + x7 + x8')
     """
     check_choice("kind", kind, ("gaussian", "poisson", "binary"))
     check_count("side", side, 2)

@@ -41,9 +41,14 @@ def known_map(
 
     Examples
     --------
+    Since every cell is known, a model's true error can be measured.
+
     >>> import spatreg as sr
-    >>> sr.simulate.known_map(size=10).shape
-    (100, 9)
+    >>> cells = sr.simulate.known_map(size=20)
+    >>> plots = sr.simulate.sample_map(cells, n=50)
+    >>> model, rest = sr.OLS("z ~ x1 + x2").fit(plots), cells.drop(plots.index)
+    >>> round(sr.metrics.rmse(rest.z, model.predict(rest)), 1)
+    1.1
     """
     check_count("size", size, 2)
     check_number("noise", noise, 0, closed="[")

@@ -35,6 +35,15 @@ class FieldTrial:
         The patterns.
     size : int
         The side of the grid.
+
+    Examples
+    --------
+    >>> import spatreg as sr
+    >>> trial = sr.simulate.field_trial(n=50, p=10)
+    >>> trial.active, int((trial.effects != 0).sum())
+    (['f2', 'f8'], 2)
+    >>> len(trial.new_field(30).data)  # other plots with the same effects, to test a model on
+    30
     """
 
     data: pd.DataFrame
@@ -126,10 +135,13 @@ def field_pattern(
 
     Examples
     --------
+    Under an edge effect, a corner plot varies more from draw to draw than the central one.
+
     >>> import spatreg as sr
     >>> plots = [(x, y) for x in range(1, 6) for y in range(1, 6)]
-    >>> sr.simulate.field_pattern(plots, "edge").shape
-    (25,)
+    >>> draws = sr.simulate.field_pattern(plots, "edge", n=2000)
+    >>> draws[[0, 12]].std(axis=1).round().tolist()
+    [7.0, 3.0]
     """
     check_count("n", 1 if n is None else n)
     if coords is None:

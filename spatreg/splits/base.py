@@ -127,6 +127,13 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         Folds
             A sequence of (train, test) positions, with ``notes``, ``weights``, ``fallback``,
             ``w``, ``clusters`` and ``radius``.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> len(sr.LeaveLocationOut(location="ffreq").folds(soil))  # one for each class of flooding
+        3
         """
         self._count()
         X, y, groups = computed(X, y, groups)
@@ -145,6 +152,14 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         Returns
         -------
         iterator of (ndarray, ndarray)
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> cv = sr.RandomKFold(3)
+        >>> [(len(train), len(test)) for train, test in cv.split(soil)]
+        [(103, 52), (103, 52), (104, 51)]
         """
         folds = self.folds(X, y, groups)
         if folds.fallback:
@@ -210,6 +225,13 @@ class Splitter(BaseCrossValidator, BaseEstimator):
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> sr.BlockKFold(n_splits=4, coords=("x", "y")).plot(soil).get_title()
+        '4 folds'
         """
         from spatreg.plots.folds import plot_fold, plot_folds
 

@@ -86,6 +86,14 @@ class Posteriors(Components):
         Returns
         -------
         The axes.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> wheat = sr.datasets.load("wheat2")
+        >>> model = sr.GLS("yield ~ (1|block)", covariance=None, method="bayes").fit(wheat)
+        >>> [ax.get_xlabel() for ax in model.plot_posterior()]
+        ['√block', '√nugget']
         """
         from spatreg import plots
 
@@ -113,7 +121,19 @@ class Posteriors(Components):
         return table[["estimate", "se", "lower", "upper"]]
 
     def random_effects(self, factor: Hashable = None, level: float = 0.95) -> pd.DataFrame:
-        """Predict the effects; those of a Bayesian fit by their posterior means."""
+        """Predict the effects; those of a Bayesian fit by their posterior means.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> wheat = sr.datasets.load("wheat2")
+        >>> model = sr.GLS("yield ~ variety + (1|block)", covariance=None).fit(wheat)
+        >>> model.random_effects("block").iloc[:2, :2].round(1)
+               estimate   se
+        block
+        B1          1.9  1.8
+        B2          2.8  1.8
+        """
         if (fit := self._average) is None:
             return super().random_effects(factor, level)
         tables = self._at_each(fit, lambda model: model.random_effects(factor, level))

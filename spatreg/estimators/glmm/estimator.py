@@ -267,6 +267,20 @@ class GLMM(Posteriors, Totals, Reported):
         -------
         DataFrame
             ``prediction, se, lower, upper`` on the index of `X`.
+
+        Examples
+        --------
+        The limits of a new count are whole numbers, and those of its expected value are not.
+
+        >>> import spatreg as sr
+        >>> plots = sr.datasets.load("counts")
+        >>> model = sr.GLMM("seedlings ~ cover", family="negative_binomial", covariance=None)
+        >>> model.fit(plots).predict_interval(plots[:1]).round(1)
+           prediction   se  lower  upper
+        0         8.3  7.9    0.0   29.0
+        >>> model.predict_interval(plots[:1], kind="mean").round(1)
+           prediction   se  lower  upper
+        0         8.3  0.8    6.9   10.1
         """
         check_choice("scale", scale, ("response", "link"))
         areas, model = support == "block" or plot_area is not None, copy.copy(self)
@@ -318,6 +332,14 @@ class GLMM(Posteriors, Totals, Reported):
         Returns
         -------
         float
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> plots = sr.datasets.load("counts")
+        >>> model = sr.GLMM("seedlings ~ cover", family="negative_binomial", covariance=None)
+        >>> round(model.fit(plots[::2]).score(plots[1::2]), 1)  # on rows that it has not seen
+        0.1
         """
         model = copy.copy(self)
         model._fitted = _View(self._glmm.frame, self._glmm.predict_held_out)
@@ -348,6 +370,16 @@ class GLMM(Posteriors, Totals, Reported):
         -------
         DataFrame
             ``estimate, se, df, lower, upper`` by level.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> plots = sr.datasets.load("counts")
+        >>> plots["canopy"] = (plots.cover > 0.5).map({True: "closed", False: "open"})
+        >>> formula = "seedlings ~ canopy + offset(log(area))"
+        >>> model = sr.GLMM(formula, family="negative_binomial", covariance=None).fit(plots)
+        >>> model.means("canopy")["estimate"].round(1).to_dict()  # seedlings per unit of area
+        {'closed': 1.8, 'open': 1.2}
         """
         check_choice("scale", scale, ("link", "response"))
         table = super().means(factor, test, level, by=by, letters=letters, adjust=adjust)
@@ -378,6 +410,16 @@ class GLMM(Posteriors, Totals, Reported):
         -------
         Series
             On the index of the training table, with NaN for dropped rows.
+
+        Examples
+        --------
+        Under the right model, quantile residuals have a standard deviation of 1.
+
+        >>> import spatreg as sr
+        >>> plots = sr.datasets.load("counts")
+        >>> model = sr.GLMM("seedlings ~ cover", family="negative_binomial", covariance=None)
+        >>> round(float(model.fit(plots).residuals("quantile").std()), 1)
+        1.0
         """
         fit = self._glmm
         check_choice("The kind of residuals", kind, fit.residual_kinds)
@@ -400,6 +442,16 @@ class GLMM(Posteriors, Totals, Reported):
         Returns
         -------
         Moran
+
+        Examples
+        --------
+        Without a covariance, these counts leave a pattern in the residuals.
+
+        >>> import spatreg as sr
+        >>> plots = sr.datasets.load("counts")
+        >>> options = {"family": "negative_binomial", "coords": ("x", "y"), "covariance": None}
+        >>> sr.GLMM("seedlings ~ cover", **options).fit(plots).moran().p < 0.05
+        True
         """
         return super().moran(residuals, weights, **options)
 
@@ -416,6 +468,15 @@ class GLMM(Posteriors, Totals, Reported):
         Returns
         -------
         The axes.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> plots = sr.datasets.load("counts")
+        >>> options = {"family": "negative_binomial", "coords": ("x", "y"), "covariance": None}
+        >>> model = sr.GLMM("seedlings ~ cover", **options).fit(plots)
+        >>> [ax.get_title() for ax in model.plot_residuals()]
+        ['Against fitted values', 'Against normal quantiles', 'On the map']
         """
         return super().plot_residuals(kind, ax)
 

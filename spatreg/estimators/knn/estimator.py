@@ -140,6 +140,15 @@ class KNN(Totals, Reported):
         DataFrame, or a pair of them
             On the index of `X`, with columns 1 to k, nearest first: the donors' labels in the
             training table's index, and then their distances. An incomplete row is NaN.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil, grid = sr.datasets.load("meuse"), sr.datasets.load("meuse_grid")
+        >>> sr.KNN("zinc ~ dist", k=2).fit(soil).donors(grid[1000:1002])
+        donor    1   2
+        1000   116  72
+        1001    45   3
         """
         plots = self._knn.imputer.plots
         if X is None:
@@ -215,6 +224,14 @@ class KNN(Totals, Reported):
         -------
         Series, or a DataFrame for several responses
             On the index of the training table, with NaN for dropped rows.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.KNN("log(zinc) ~ dist + elev").fit(soil)
+        >>> round(float((model.residuals() ** 2).mean() ** 0.5), 2), round(model.loo_rmse_, 2)
+        (0.36, 0.36)
         """
         fit = self._knn
         check_choice("The kind of residuals", kind, fit.residual_kinds)

@@ -230,6 +230,14 @@ class ElasticNetModel(Reported):
         Returns
         -------
         The two axes.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> soil = sr.datasets.load("meuse")
+        >>> model = sr.BasisElasticNet("log(zinc) ~ dist + elev", coords=("x", "y"), n_alphas=5)
+        >>> [ax.get_ylabel() for ax in model.fit(soil).plot_path()]
+        ['effect of one sd of the feature', 'cross-validated squared error']
         """
         from spatreg import plots
 
