@@ -10,6 +10,7 @@ from spatreg.cli.options import option
 _EXAMPLES = """\b
 Examples:
   spatreg describe plots.xlsx
+  spatreg describe lidar.tif
   spatreg describe soil.csv --coords x,y --formula zinc --plot map.png
 """
 
@@ -23,16 +24,23 @@ Examples:
 def describe(**given: Any) -> None:
     """Say what FILE holds, and which command to try next.
 
-    It lists the columns with their kinds and missing values, finds the coordinates and repeated
-    sites, and draws a map. With --format csv, the output is the table of columns.
+    It lists the columns with their kinds and missing values, finds the coordinates and the rows
+    that share a place, and draws a map. For a GeoTIFF it lists the bands and the cell size. With
+    --format csv, the output is the table of columns or bands.
     """
     from spatreg.cli import inputs, outputs
     from spatreg.cli.description import Description
+    from spatreg.cli.raster_description import RasterDescription
+    from spatreg.data.files.reader import is_tiff, local_file
 
     inputs.check_outputs([given["out"], given["plot"]], [given["file"]])
     inputs.check_forms([given["out"]])
     inputs.check_picture(given["plot"])
-    found = Description(inputs.read_data(given).table, given)
+    found: Description | RasterDescription
+    if is_tiff(path := local_file(given["file"])):
+        found = RasterDescription(path, given["file"])
+    else:
+        found = Description(inputs.read_data(given).table, given)
     if given["plot"]:
         outputs.draw(found.plot, given["plot"], "the map")
     if given["out"]:

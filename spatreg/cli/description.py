@@ -1,31 +1,15 @@
 """What ``spatreg describe`` says about a file."""
 
-import re
-from dataclasses import fields
-
 import numpy as np
 import pandas as pd
 
 from spatreg import plots
 from spatreg._types import Axes
+from spatreg.cli import next_steps
 from spatreg.cli._types import Given
-from spatreg.cli.outputs import laid_out
-from spatreg.cli.places import DEGREES, Places
-from spatreg.cli.trial_design import USUAL
-from spatreg.cli.typed import line, typed_options
-from spatreg.data.files.options import Options
-from spatreg.data.formula import names_in
-from spatreg.data.locations import geometry_of
-from spatreg.errors import InputError, counted, listing, suggestion
-
-_NUMBERS = ("number", "whole number")
-#: Numbers under these names say where or when a row is, and not what was measured.
-_NO_RESPONSE = re.compile(
-    r"(.*[\W_])?(id|no|nr|plot|stand|site|station|block|rep|row|col|column|year|day|x|y|lon|long|lat|"
-    r"longitude|latitude|easting|northing)",
-    re.IGNORECASE,
-)
-_USUAL_RESPONSE = re.compile(r"yield|volume|vol\b|biomass|carbon|count(?![ry])", re.IGNORECASE)
+from spatreg.cli.outputs import aligned, laid_out
+from spatreg.cli.places import Places, rows_named
+from spatreg.errors import InputError, counted, listing
 
 
 class Description:
@@ -40,8 +24,9 @@ class Description:
     def __init__(self, table: pd.DataFrame, given: Given) -> None:
         self._table, self._given = table, given
         self.columns = pd.DataFrame([_column(str(name), table[name]) for name in table])
-        self._places = Places.find(table, given)
-        self._response = self._find_response()
+        named = given["formula"] and next_steps.named_response(table, given["formula"])
+        self._places = Places.find(table, given, named)
+        self._response = named or next_steps.likely_response(table, self._places)
 
     def text(self) -> str:
         """Lay everything out for a terminal."""
@@ -50,13 +35,14 @@ class Description:
         facts = {"Coordinates": "none were found; name them, as in --coords east,north"}
         facts = self._places.facts() if self._places else facts
         if copies := self._copies():
-            facts["Copies of earlier rows"] = f"{counted(len(copies), 'row')}: {listing(copies)}"
-        margin = max(map(len, facts)) + 2
-        parts.append("\n".join(f"{name + ':':<{margin}}{fact}" for name, fact in facts.items()))
+            facts["Copies of earlier rows"] = rows_named(copies)
+        parts.append(aligned(facts))
         if self._places and (sketch := self._places.sketch()):
             parts.append(
                 "\n".join(["The number of rows at each place (# is ten or more):", *sketch])
             )
+        if self._places and self._places.known.sum() < next_steps.FEWEST_ROWS:
+            parts.append("So few places cannot show a spatial pattern.")
         if commands := self._commands():
             guess = f", if {self._response} is what you want to explain" * (
                 not self._given["formula"]
@@ -92,60 +78,10 @@ class Description:
         cells = table.astype({name: str for name in table if table[name].dtype.kind == "O"})
         return table.index[cells.duplicated()].tolist()
 
-    def _find_response(self) -> str | None:
-        """Return the response that was given, or else the column that looks most like one."""
-        table = self._table
-        if formula := self._given["formula"]:
-            left = formula.partition("~")[0].strip()
-            named = [left] if left in table else names_in(left, list(table))
-            if not (found := [name for name in named if name in table]):
-                raise InputError(f"There is no column {left!r}. {suggestion(left, table.columns)}")
-            return found[0]
-        placing = self._places.locator.columns or () if self._places else ()
-        numeric = self.columns["column"][
-            self.columns["kind"].isin(_NUMBERS) & (self.columns["distinct"] > 1)
-        ]
-        names = [n for n in numeric if n not in placing and not _NO_RESPONSE.fullmatch(n)]
-        usual = [name for name in names if _USUAL_RESPONSE.search(name)]
-        varied = [name for name in names if table[name].nunique() > min(10, len(table) / 2)]
-        return next(iter(usual or varied or names), None)
-
     def _commands(self) -> list[str]:
-        if (response := self._response) is None:
+        if self._response is None:
             return []
-        given, formula = self._given, self._given["formula"] or response
-        file = [given["file"], *typed_options([field.name for field in fields(Options)])]
-        if "~" not in formula:
-            plain = formula != response or response.isidentifier()
-            if not given["formula"] and self._is_trial():
-                return [line("trial", *file, "--response", response, "--report", "report.html")]
-            formula = f"{formula if plain else f'`{response}`'} ~ 1"
-        call, report = [*file, "--formula", formula], ["--report", "report.html"]
-        if (places := self._places) is None:
-            return [line("fit", *call, "--model", "ols", *report)]
-        if places.locator.columns is not None:
-            call += ["--coords", ",".join(places.locator.names)]
-        geometry = geometry_of(self._table)
-        undeclared = geometry is None or geometry.crs is None
-        if crs := given["crs"] or (undeclared and places.crs == DEGREES and DEGREES):
-            call += ["--crs", crs]
-        family = (
-            _family(self._table[response]) if formula.split("~")[0].strip(" `") == response else []
-        )
-        return [line("variogram", *call), line("fit", *call, *family, *report)]
-
-    def _is_trial(self) -> bool:
-        names = {re.sub(r"[\W_]", "", str(name).lower()) for name in self._table}
-        has = {part for part, usual in USUAL.items() if names & set(usual.split())}
-        return "genotype" in has and bool(has & {"rep", "block", "row"})
-
-
-def _family(values: pd.Series) -> list[str]:
-    """Return the options for presences, and for whole numbers that start at zero."""
-    known = values.dropna()
-    if known.dtype.kind not in "fiu" or (known % 1).any() or known.min() != 0:
-        return []
-    return ["--model", "glmm", "--family", "binomial" if known.max() == 1 else "negative_binomial"]
+        return next_steps.commands(self._table, self._places, self._response, self._given)
 
 
 def _column(name: str, values: pd.Series) -> dict[str, object]:
@@ -155,7 +91,7 @@ def _column(name: str, values: pd.Series) -> dict[str, object]:
     elif values.dtype.name == "geometry":
         kind, shown, known = "geometry", ", ".join(known.geom_type.unique()), known.to_wkb()
     elif kind in "fiu":
-        kind = _NUMBERS[int(not (known % 1).any())]
+        kind = "number" if (known % 1).any() else "whole number"
         spell = ("{:.7g}" if kind == "number" else "{:.12g}").format
         shown = f"{spell(known.min())} to {spell(known.max())}, median {spell(known.median())}"
     elif kind == "M":

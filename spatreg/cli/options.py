@@ -1,6 +1,7 @@
 """The options that subcommands share, and a help page that lists them in sections."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -12,6 +13,8 @@ from spatreg.cli.models import MODELS
 from spatreg.cli.schemes import SCHEMES
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+#: An item of a list. A comma within backticks or brackets belongs to a name.
+_ITEM = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^,])+")
 
 
 class Option(click.Option):
@@ -37,7 +40,8 @@ class Command(click.Command):
 
 
 def _split(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> list[str]:
-    return [part.strip() for value in values for part in value.split(",") if part.strip()]
+    parts = (part.strip() for value in values for part in _ITEM.findall(value))
+    return [part[1:-1] if re.fullmatch("`[^`]+`", part) else part for part in parts if part]
 
 
 def _constants(

@@ -1,7 +1,7 @@
 """Results on standard output and in files."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import click
@@ -48,6 +48,12 @@ def laid_out(table: pd.DataFrame) -> str:
         width, side = max(map(len, cells)), ">" if values.dtype.kind in "fiu" else "<"
         columns.append([f"{cell:{side}{width}}" for cell in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def aligned(facts: Mapping[str, str]) -> str:
+    """Return a line for each fact, with the values below each other."""
+    margin = max(map(len, facts)) + 2
+    return "\n".join(f"{name + ':':<{margin}}{fact}" for name, fact in facts.items())
 
 
 def save(table: pd.DataFrame, path: str, given: Given, crs: Crs = None) -> None:

@@ -19,6 +19,11 @@ def line(*words: str) -> str:
     return " ".join(["spatreg", *map(_quoted, words)])
 
 
+def joined(names: Iterable[str]) -> str:
+    """Return the value of an option that takes a list. Backticks keep a name's commas in it."""
+    return ",".join(f"`{name}`" if "," in name else name for name in names)
+
+
 def typed_options(only: Collection[str] | None = None) -> list[str]:
     """Return the options that this run was given, or those of them that have these names."""
     context, words = click.get_current_context(), list[str]()
@@ -38,7 +43,9 @@ def _words(option: click.Option, value: object) -> Iterable[str]:
         return [flag] if value else option.secondary_opts[:1]
     if isinstance(value, tuple):
         return [word for each in value for word in (flag, str(each))]
-    return [flag, ",".join(value) if isinstance(value, list) else str(value)]
+    if isinstance(value, dict):
+        return [word for name, each in value.items() for word in (flag, f"{name}={each}")]
+    return [flag, joined(value) if isinstance(value, list) else str(value)]
 
 
 def _quoted(word: str) -> str:

@@ -21,24 +21,46 @@ Examples:
     "--covariance",
     default="spherical",
     show_default=True,
-    help="The model to fit: exponential, spherical, gaussian, matern, cubic, cauchy, wave or none. "
+    help="The shape of the curve to fit: exponential, spherical, gaussian, matern, cubic, cauchy, wave or none. "
     'Also "spherical(anisotropic)", whose range depends on the direction.',
 )
-@option("--nugget", metavar="VARIANCE|auto", help="Hold the nugget fixed.  [default: auto]")
+@option(
+    "--nugget",
+    metavar="VARIANCE|auto",
+    help="The variance between rows at one spot.  [default: auto, which estimates it]",
+)
 @option(
     "--cutoff",
     type=float,
     metavar="LENGTH",
     help="The longest distance.  [default: a third of the data's diagonal]",
 )
-@option("--n-bins", "--bins", default=15, show_default=True, metavar="N", help="Distance classes.")
+@option(
+    "--n-bins",
+    "--bins",
+    default=15,
+    show_default=True,
+    metavar="N",
+    help="The number of distance classes.",
+)
 @option(
     "--directions",
     metavar="N|ANGLES",
     **LIST,
     help="A number of directions, or angles such as 0,90, anticlockwise from east.",
 )
-@option("--tolerance", type=float, metavar="DEGREES", help="How far off its direction a pair lies.")
+@option(
+    "--tolerance",
+    type=float,
+    metavar="DEGREES",
+    help="How far off its direction a pair may lie.  [default: 90 over"
+    " the number of directions, at most 45]",
+)
+@option(
+    "--by",
+    metavar="COLUMN",
+    help="Pair only rows with the same value in this column, such as one date or one trial site.",
+)
 @option("--robust", is_flag=True, help="Use Cressie and Hawkins' estimate, for data with outliers.")
 @option("--plot", metavar="PATH", help="Draw the variogram, as .png, .pdf or .svg.")
 @options.out("Write the table, as {forms}.")
@@ -62,5 +84,5 @@ def variogram(**given: Any) -> None:
     if given["out"]:
         outputs.save(results.table, given["out"], given)
     if given["plot"]:
-        outputs.draw(results.variogram.plot, given["plot"], "the variogram")
+        outputs.draw(results.plot, given["plot"], "the variogram")
     outputs.show(given["format"], results.table, results.text(), results.content())

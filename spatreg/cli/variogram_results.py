@@ -6,16 +6,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from spatreg._types import Axes
 from spatreg.cli._types import Given
 from spatreg.cli.models import parse_covariance, parse_nugget
 from spatreg.cli.outputs import laid_out
+from spatreg.cli.places import Places, far_rows, rows_named
 from spatreg.cli.report import described
 from spatreg.cov import Covariance, Spherical
 from spatreg.cov._distance_family import DistanceFamily
+from spatreg.cov.kernels import SameGroup
 from spatreg.cov.structure import Structure
 from spatreg.cov.terms import field_terms
 from spatreg.data.frame import ColumnSpec
 from spatreg.data.schema import Schema
+from spatreg.data.special_terms import kinds_in
 from spatreg.errors import InputError, check_number, counted, warn
 from spatreg.models.variography import MOST_ROWS, Variography
 from spatreg.solvers.trend import Trend
@@ -23,8 +27,10 @@ from spatreg.solvers.trend import Trend
 _BAR = 30
 _MEANINGS = (
     "gamma is half the mean squared difference of the pairs of rows at that distance.",
-    "The nugget is the variance between rows at one spot, and the psill is what distance adds.\n"
-    "Rows further apart than the practical range are all but unrelated.",
+    "The nugget is the variance between rows at one spot, and the psill (partial sill) is what\n"
+    "distance adds. Rows further apart than the practical range are all but unrelated.",
+    "The angle of that direction is anticlockwise from east. Across it, the range is shorter by\n"
+    "the factor ratio.",
 )
 
 
@@ -44,7 +50,14 @@ class VariogramResults:
             raise InputError("--tolerance is for --directions. Give both, or neither.")
         if family is None and given["nugget"]:
             raise InputError("--nugget is part of a model, and --covariance none fits none.")
-        needs, coords = ColumnSpec(located=True, offset="own"), tuple(given["coords"]) or None
+        by, coords = given["by"], tuple(given["coords"]) or None
+        groups = {} if by is None else {SameGroup(by).key: by}
+        needs = ColumnSpec(located=True, offset="own", groups=groups)
+        if kinds_in(given["formula"]) - {"offset"}:
+            raise InputError(
+                "A variogram's formula takes plain predictors only. Write a random factor such as "
+                "(1|block) as C(block), and a smooth such as s(age) as age."
+            )
         schema = Schema(data, given["formula"], coords, given["crs"], needs, "A variogram")
         rows = schema.learn(data, None, "drop")
         trend = Trend(rows.x, rows.y if rows.offset is None else rows.y - rows.offset)
@@ -53,9 +66,10 @@ class VariogramResults:
                 f"Nothing of {schema.responses[0]} is left to vary, so it has no variogram. Name "
                 "a response that varies, or fewer predictors."
             )
+        _check_places(schema, by)
         nugget = parse_nugget(given["nugget"] or "auto")
         check_number("nugget", nugget or 0, 0, closed="[")
-        structure = Structure(field_terms(family or Spherical()), nugget, rows.sites)
+        structure = Structure(field_terms(family or Spherical(), by), nugget, rows.sites)
         bins = given["cutoff"], given["n_bins"]
         study = partial(Variography, schema, structure, rows.sites, trend, *bins, given["robust"])
         shown = study(directions, given["tolerance"])
@@ -80,6 +94,10 @@ class VariogramResults:
             self.variogram = replace(self.variogram, curves={"fitted": curve})
         self._check()
 
+    def plot(self, ax: Axes) -> None:
+        """Draw the bins and the curve."""
+        self.variogram.plot(ax).set_xlabel("distance (km)" if self._unit else "distance")
+
     def text(self) -> str:
         """Lay the bins out for a terminal, each with a bar, above the model."""
         lengths = np.round(_BAR * self.table["gamma"] / (self.table["gamma"].max() or 1))
@@ -88,16 +106,20 @@ class VariogramResults:
         if self._rows > MOST_ROWS:
             rows = f"a random {MOST_ROWS:,} of {rows}"
         unit = ", with distances in km" * bool(self._unit)
+        if by := self._given["by"]:
+            rows += f", paired within each {by}"
         kind = "Robust variogram" if self._given["robust"] else "Variogram"
         lines = [f"{kind} of {self._given['formula']}, on {rows}{unit}", laid_out(bars)]
         lines.append(_MEANINGS[0])
         if "direction" in self.table:
             lines.append("Directions are in degrees, anticlockwise from east.")
         if (covariance := self._covariance) is not None:
+            if "direction" in self.table and not self._along:
+                lines.append("The fitted curve is one for all directions.")
             lines += ["", f"Fitted model:    {covariance}", f"Nugget:          {self._nugget:.5g}"]
             lines += [
                 f"Practical range: {covariance.practical_range:.5g}{self._unit}{self._along}",
-                _MEANINGS[1],
+                *_MEANINGS[1 : 3 if self._along else 2],
             ]
         return "\n".join(lines)
 
@@ -124,6 +146,23 @@ class VariogramResults:
                 "The variogram does not level off, so the model's psill and range are guesses. "
                 "Give a longer --cutoff, or add the coordinates to the formula to fit a gradient."
             )
+
+
+def _check_places(schema: Schema, by: str | None) -> None:
+    """Warn of rows whose places would spoil the bins."""
+    table, locator = schema.training, schema.locator
+    assert locator is not None
+    xy = locator.coordinates(table)
+    if (far := far_rows(locator, xy)).any():
+        warn(
+            f"The coordinates of {rows_named(table.index[far])} lie far from the rest, which "
+            "stretches the bins. Correct them if they are wrong, or else give --cutoff."
+        )
+    if by is None and (occasion := Places(locator, xy, table.index).occasion(table)):
+        warn(
+            f"Most places have several rows, which differ in {occasion!r}. Pairs across its values "
+            f"hide the spatial pattern, so give --by {occasion!r}."
+        )
 
 
 def _family(text: str) -> Covariance | None:

@@ -41,6 +41,7 @@ def test_a_variogram_that_keeps_rising_draws_a_warning(run):
         ("--n-bins 0", "--n-bins must be"),
         ("--tolerance 10", "--directions"),
         ("--nugget -1", "--nugget must be"),
+        ("-f 'zinc ~ (1|soil)'", "C(block)"),
         ("--plot v.txt", ".png"),
     ],
 )
@@ -59,7 +60,7 @@ def test_describe_finds_what_is_amiss_by_its_line(run):
     assert (found["coords"], found["crs"]) == (["Lon", "Lat"], "EPSG:4326")
     assert found["repeated_sites"] == [[2, 22], [3, 23]]
     assert (found["copies"], found["no_location"]) == ([22], [24])
-    assert "Far from the rest:      1 row: 25" in run("describe 'my plots.csv'").stdout
+    assert "Far from the rest:      row 25" in run("describe 'my plots.csv'").stdout
     assert "`dry mass` ~ 1" in shlex.split(found["next"][0])
     assert "in km" in run(found["next"][0].removeprefix("spatreg")).stdout
 
@@ -76,3 +77,69 @@ def test_the_next_command_suits_the_file_and_keeps_its_options(run):
     assert "--model ols" in run.json("describe bare.csv")["next"][0]
     assert "needs coordinates" in run.error("describe bare.csv --plot map.png")
     assert "Did you mean 'zinc'" in run.error("describe soil.csv --formula zink")
+
+
+def _write(**columns):
+    pd.DataFrame(columns).to_csv("a.csv", index=False)
+
+
+RAMP = np.linspace(0, 0.5, 12)
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"lon": 46 + RAMP, "lat": RAMP - 117}, "swap the two headings"),
+        ({"lon": 10 + RAMP, "lat": [591.2, *(59 + RAMP[1:])]}, "out of range in 1 row"),
+        ({"x": 46 + RAMP, "y": RAMP - 117}, "--coords y,x"),
+        ({"East (ft)": 6e5 + RAMP, "North (ft)": 2e6 + RAMP}, "likely feet"),
+        ({"UTM_E": 6e5 + RAMP, "UTM_N": 5e6 + RAMP}, "UTM zone"),
+    ],
+)
+def test_the_guess_of_the_reference_system(run, columns, words):
+    _write(**columns)
+    assert words in run.json("describe a.csv")["reference_system"]
+
+
+def test_the_next_command_runs_with_odd_names_and_takes_no_id_as_response(run, meuse):
+    places = {"X, m": meuse["x"], "Y (m, RD)": meuse["y"]}
+    _write(
+        OBJECTID=meuse.index * 2, serial=meuse.index, dist=meuse["dist"], zn=meuse["zinc"], **places
+    )
+    command = run.json("describe a.csv")["next"][0].removeprefix("spatreg")
+    expected = sr.variogram("zinc", meuse, coords=("x", "y")).table["gamma"]
+    np.testing.assert_allclose(run.csv(command)["gamma"], expected)
+
+
+def test_a_few_rows_get_no_spatial_model_and_a_response_is_no_coordinate(run, meuse):
+    meuse[:3].to_csv("a.csv", index=False)
+    assert "--model ols" in run.json("describe a.csv")["next"][0]
+    assert "coords" not in run.json("describe soil.csv --formula y")
+
+
+def test_repeated_visits_are_paired_within_each(run, meuse):
+    visits = pd.concat(meuse[:30].assign(year=k, zinc=meuse["zinc"] * k) for k in (1, 2))
+    _write(**visits[["x", "y", "year", "zinc"]].reset_index(drop=True))
+    variogram, fit = run.json("describe a.csv")["next"]
+    assert "--by year" in fit
+    own = sr.variogram("zinc", meuse[:30], coords=("x", "y")).table
+    bins = run.csv(variogram.removeprefix("spatreg"))
+    np.testing.assert_allclose(bins["gamma"], own["gamma"] * (1 + 2**2) / 2)
+    assert "give --by 'year'" in run("variogram a.csv -f zinc --coords x,y").stderr
+
+
+def test_a_variogram_names_a_row_that_lies_far_off(run, meuse):
+    meuse.assign(x=meuse["x"].mask(meuse.index == 7, 0)).to_csv("a.csv", index=False)
+    assert "of row 9 lie far" in run("variogram a.csv -f zinc --coords x,y").stderr
+
+
+def test_describe_lists_the_bands_of_a_raster(run):
+    import rasterio
+
+    cells, corner = np.array([[[1.0, 2, 9], [-1, 4, 4]]]), rasterio.Affine(5, 0, 100, 0, -5, 50)
+    grid = {"width": 3, "height": 2, "count": 1, "crs": "EPSG:32632", "transform": corner}
+    with rasterio.open("age.tif", "w", dtype="float64", nodata=-1, **grid) as file:
+        file.write(cells)
+    found = run.json("describe age.tif")
+    assert found["bands"] == [{"band": "age", "missing": 1, "min": 1, "mean": 4, "max": 9}]
+    assert (found["crs"], found["bounds"]) == ("EPSG:32632", [[100, 40], [115, 50]])
