@@ -1,9 +1,11 @@
-"""Draw the pictures of the manual's concept pages and tutorials.
+"""Draw the pictures of the manual's concept pages, tutorials and gallery.
 
 To renew them: python examples/manual_pictures.py --out docs/img
 """
 
 import argparse
+import contextlib
+import re
 import tempfile
 from pathlib import Path
 
@@ -34,7 +36,7 @@ def transect():
 
 def parts():
     line = transect()
-    titles = {"trend": "trend", "field": "+ field", "noise": "+ noise", "response": "= response"}
+    titles = {"trend": "trend", "field": "+ spatial pattern", "noise": "+ noise", "response": "= response"}
     for ax, (name, title) in zip(panels(4, 9, 2.2, sharey=True), titles.items(), strict=True):
         ax.plot(line.x, line[name], "-" if name in ("trend", "field") else ".", markersize=3)
         ax.set(title=title, xlabel="position (m)")
@@ -93,14 +95,25 @@ def sites():
     sr.GLS(formula, covariance=AR1("col") * AR1("row"), by="site").fit(plots).plot_sites()
 
 
-def seedlings():
-    plots, cells = sr.read_table(practice / "seedlings.csv"), sr.read_table(practice / "cells.csv")
-    model = sr.GLMM("seedlings ~ cover + offset(log(area))", coords=XY).fit(plots)
-    model.plot_prediction(cells.assign(area=1))
+def save(name):
+    path = options.out / f"{name}.png"
+    plt.savefig(path, dpi=90)
+    plt.close()
+    print(f"{path}: {path.stat().st_size / 1000:.1f} kB")
+
+
+def gallery():
+    """Run the gallery's own scripts, so that each picture is the one that its script draws."""
+    page, names = (Path(__file__).parent.parent / "docs/gallery.md").read_text("utf-8"), {}
+    for code, picture in re.findall(r"(?s)```python\n(.*?)```\s*(?:!.*?img/(.*?)\.png)?", page):
+        with contextlib.chdir(practice):
+            exec(code, names)
+        if picture:
+            save(picture)
 
 
 if __name__ == "__main__":
-    pictures = [parts, variogram, kriging, held_out, residuals, sites, seedlings]
+    pictures = [parts, variogram, kriging, held_out, residuals, sites, gallery]
     named = {draw.__name__.replace("_", "-"): draw for draw in pictures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for the pictures")
@@ -112,7 +125,5 @@ if __name__ == "__main__":
             sr.simulate.practice_files(topic, practice)
         for name in options.only:
             named[name]()
-            path = options.out / f"{name}.png"
-            plt.savefig(path, dpi=90)
-            plt.close()
-            print(f"{path}: {path.stat().st_size / 1000:.1f} kB")
+            if plt.get_fignums():
+                save(name)
