@@ -36,7 +36,12 @@ def transect():
 
 def parts():
     line = transect()
-    titles = {"trend": "trend", "field": "+ spatial pattern", "noise": "+ noise", "response": "= response"}
+    titles = {
+        "trend": "trend",
+        "field": "+ spatial pattern",
+        "noise": "+ noise",
+        "response": "= response",
+    }
     for ax, (name, title) in zip(panels(4, 9, 2.2, sharey=True), titles.items(), strict=True):
         ax.plot(line.x, line[name], "-" if name in ("trend", "field") else ".", markersize=3)
         ax.set(title=title, xlabel="position (m)")

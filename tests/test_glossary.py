@@ -77,7 +77,7 @@ def unexplained(text):
     return found
 
 
-@pytest.mark.parametrize("name", sorted(set(PAGES) - {"glossary", "bibliography"}))
+@pytest.mark.parametrize("name", sorted(set(PAGES) - {"glossary"}))
 def test_abbreviations_are_explained(name, request):
     if name in NOT_YET_CHECKED:
         request.applymarker(pytest.mark.xfail(reason="not yet checked"))

@@ -78,3 +78,16 @@ def test_the_version_is_the_same_everywhere():
     changelog = re.search(r"(?m)^## (.+)", (ROOT / "CHANGELOG.md").read_text("utf-8"))
     citation = re.search(r"(?m)^version: (.+)", (ROOT / "CITATION.cff").read_text("utf-8"))
     assert changelog[1] == citation[1] == sr.__version__
+
+
+def test_the_bibliography_has_every_cited_work():
+    listed = (ROOT / "docs/bibliography.md").read_text("utf-8")
+    citation = re.compile(r"([A-Z][\w-]+)(?: et al\.| and others)?(?:'s)?,? \(((?:19|20)\d\d)[),]")
+    in_brackets = re.compile(r"([A-Z][\w-]+)(?: et al\.)?,? ((?:19|20)\d\d)[);]")
+    missing = set()
+    for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("spatreg/**/*.py")]:
+        text = " ".join(path.read_text("utf-8").split())
+        for name, year in citation.findall(text) + in_brackets.findall(text):
+            if not re.search(rf"{name}[^|;(]*\({year}\)", listed):
+                missing.add(f"{name} ({year}) in {path.name}")
+    assert missing == set()
