@@ -64,7 +64,9 @@ def read_places(path: str, data: pd.DataFrame, given: Given) -> Reading | Path:
         source = read_numbered(file, options)
     except InputError as error:
         if not (given["encoding"] or given["sep"]):
-            advice = re.sub(r"\b(sheet|layer)='(.*)'", lambda m: repr(f"{path}#{m[2]}"), str(error))
+            advice = re.sub(
+                r"\b(sheet|layer)='(.*?)'(?=\.)", lambda m: repr(f"{path}#{m[2]}"), str(error)
+            )
             raise InputError(advice, arguments=error.arguments) from error
         source = read_numbered(file, replace(options, encoding=given["encoding"], sep=given["sep"]))
     table = respelt(_with_groups(source, given, data), data.columns, strict=False)

@@ -277,7 +277,7 @@ design = _all(
 )
 
 reading = _all(
-    _reader("--sheet", metavar="NAME", help="Of a workbook."),
+    _reader("--sheet", metavar="NAME", help="Of a workbook. A,B or all joins several."),
     _reader("--layer", metavar="NAME", help="Of a GeoPackage."),
     _reader("--sep", "--delimiter", metavar="CHAR", help="One character, tab or space."),
     _reader("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),

@@ -366,7 +366,7 @@ def _parsed(values: pd.Series) -> pd.Series:
         raise InputError(
             f"Column {values.name!r} should hold numbers, but has {listing(cells[stray], 3)} in "
             f"{named_rows(values.index, stray)}. Correct those cells or set them to NaN, or "
-            "declare a factor with .astype('category').",
+            f"declare a factor with .astype('category'). In a formula, C({values.name}) does that.",
             arguments=["set them to NaN", ".astype('category')"],
         )
     return parsed

@@ -150,10 +150,8 @@ class Formula:
             return self._alias(self._known[name])
         if _is_syntax(token):
             return {"T": "TRUE", "F": "FALSE"}.get(name, token[0])
-        if token.string.find("~", token.end()) < 0:
-            whole = [
-                n for n in self._known if name in n and n in self.text and not n.isidentifier()
-            ]
+        whole = [n for n in self._known if name in n and n in self.text and not n.isidentifier()]
+        if whole or token.string.find("~", token.end()) < 0:
             offer = f"Write `{whole[0]}`, in backticks." if whole else suggestion(name, self._known)
             raise InputError(
                 f"The formula names {name!r}, but the table has no such column. {offer}"

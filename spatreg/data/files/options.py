@@ -23,7 +23,7 @@ class Options:
     missing: Sequence[str] = ()
     text: Sequence[str] = ()
     dayfirst: bool | None = None
-    sheet: str | int | None = None
+    sheet: str | int | list[str | int] | None = None
     layer: str | int | None = None
     #: Like `text`, for a second table that need not have these columns.
     text_if_present: Sequence[str] = ()
@@ -55,8 +55,10 @@ def chosen(asked: str | int | None, names: list[str], tables: list[str], option:
     shown = ", ".join(map(repr, names[:12]))
     if asked is None:
         if len(tables) > 1:
+            stack = " If each holds a part of one table, such as a site, say sheet='all'."
             raise InputError(
-                f"There are several {option}s: {shown}. Name one, as in {option}={tables[0]!r}.",
+                f"There are several {option}s: {shown}. Name one, as in {option}={tables[0]!r}."
+                + stack * (option == "sheet"),
                 arguments=[f"{option}="],
             )
         if not names:

@@ -65,7 +65,7 @@ def read_table(
     missing: str | float | Sequence[str | float] | None = None,
     text: str | Sequence[str] | None = None,
     dayfirst: bool | None = None,
-    sheet: str | int | None = None,
+    sheet: str | int | list[str | int] | None = None,
     layer: str | int | None = None,
 ) -> pd.DataFrame:
     r"""Read a table from a local file, as people save them.
@@ -100,7 +100,8 @@ def read_table(
         Whether 03/06/1987 is in June.
     sheet, layer : str or int, optional
         By name, or counted from 1. Needed if several hold a table. The data frames in an
-        .RData file count as layers.
+        .RData file count as layers. A list of sheets, or ``"all"``, puts them below each other,
+        with their names in the column ``sheet``.
 
     Returns
     -------
@@ -217,6 +218,7 @@ def _read(path: Path, options: Options) -> Reading:
         return _numbered(foreign.read_r(data, options))
     cells, sep = delimited_cells(data, options)
     del data
+    cells = table_part(cells, options)
     return _from_cells(cells, options, doubt_points=sep == ";")
 
 
@@ -264,9 +266,9 @@ def _read_archive(path: Path, options: Options) -> Reading:
 
 
 def _from_cells(cells: Cells, options: Options, doubt_points: bool = False) -> Reading:
-    cells = table_part(cells, options)
     written = [re.sub(GUARD, r"\1", name).removesuffix(PAD) for name in cells.header.cells]
-    names = column_names(written, options)
+    is_stacked = cells.lines.dtype == object  # Then the columns have their names already.
+    names = written if is_stacked else column_names(written, options)
     columns, labels = dict(zip(names, cells.columns, strict=True)), {names[i] for i in cells.labels}
     table = typed_table(columns, cells.lines, options, doubt_points, labels)
     table.index = pd.Index(cells.lines)

@@ -1,4 +1,4 @@
-"""One sheet of a workbook as the text that its cells stand for."""
+"""The table in a workbook, as the text that its cells stand for."""
 
 import datetime
 import re
@@ -14,9 +14,11 @@ from spatreg.data import limits
 from spatreg.data.files.cells import Cells
 from spatreg.data.files.header import HEAD, Row, find_header
 from spatreg.data.files.kinds import GUARD
+from spatreg.data.files.layout import table_part
 from spatreg.data.files.merged import Span, fill_down, ods_spans, xlsx_spans
 from spatreg.data.files.numbers import NO_NUMBER, PAD, is_number
 from spatreg.data.files.options import Options, chosen
+from spatreg.data.files.stacked import naming_sheet, stacked
 from spatreg.data.numbered import are_numbered, would_merge
 from spatreg.errors import InputError, listing, warn
 
@@ -43,15 +45,18 @@ def xlsx_cells(file: IO[bytes], options: Options) -> Cells:
         with closing(load_workbook(file, read_only=True, keep_links=False)) as book:
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             shown = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
-            name = _sheet(list(sheets), shown, lambda n: _values(sheets[n]), options)
-            formulas: list[tuple[int, int]] = []
-            rows = list(_rows(_values(sheets[name], formulas)))
-            with sheets[name]._get_source() as source:
-                spans = xlsx_spans(source)
-        if formulas:
-            with closing(load_workbook(file, read_only=True, data_only=True)) as book:
-                rows = list(_rows(_values(book[name], computed=set(formulas))))
-    return _cells(rows, spans, options)
+
+            def read(name: str) -> Cells:
+                formulas: list[tuple[int, int]] = []
+                rows = list(_rows(_values(sheets[name], formulas)))
+                with sheets[name]._get_source() as source:
+                    spans = xlsx_spans(source)
+                if formulas:
+                    with closing(load_workbook(file, read_only=True, data_only=True)) as saved:
+                        rows = list(_rows(_values(saved[name], computed=set(formulas))))
+                return _cells(rows, spans, options)
+
+            return _table(list(sheets), shown, lambda n: _values(sheets[n]), read, options)
 
 
 def other_cells(file: IO[bytes], options: Options) -> Cells:
@@ -61,23 +66,26 @@ def other_cells(file: IO[bytes], options: Options) -> Cells:
     def values(name: str) -> _Values:
         return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
 
+    def read(name: str) -> Cells:
+        sheet = book.get_sheet_by_name(name)
+        rows = list(_rows(sheet.to_python(skip_empty_area=False)))
+        spans = [Span(a[0] + 1, b[0] + 1, a[1]) for a, b in sheet.merged_cell_ranges or ()]
+        if not spans and zipfile.is_zipfile(file):
+            with zipfile.ZipFile(file) as archive:
+                if "content.xml" in archive.namelist():
+                    spans = ods_spans(archive.read("content.xml"), name)
+        return _cells(rows, spans, options)
+
     try:
         book = CalamineWorkbook.from_filelike(file)
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        sheet = book.get_sheet_by_name(name := _sheet(book.sheet_names, shown, values, options))
-        rows = list(_rows(sheet.to_python(skip_empty_area=False)))
-        spans = [Span(a[0] + 1, b[0] + 1, a[1]) for a, b in sheet.merged_cell_ranges or ()]
+        return _table(book.sheet_names, shown, values, read, options)
     except PasswordError as error:
         raise InputError("The workbook has a password. Save a copy without one.") from error
     except BaseException as error:  # a panic in the Rust parser is no Exception
         if type(error).__name__ == "PanicException":
             raise ValueError(str(error)) from error
         raise
-    if not spans and zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as archive:
-            if "content.xml" in archive.namelist():
-                spans = ods_spans(archive.read("content.xml"), name)
-    return _cells(rows, spans, options)
 
 
 def cell_text(value: object) -> str:
@@ -103,18 +111,37 @@ def holds_labels(cells: Iterable[str]) -> bool:
     return would_merge(texts) or are_numbered(cells)
 
 
-def _sheet(
-    names: list[str], shown: list[str], values: Callable[[str], _Values], options: Options
-) -> str:
-    """Choose a sheet, passing over those that hold only notes."""
+def _table(
+    names: list[str],
+    shown: list[str],
+    values: Callable[[str], _Values],
+    read: Callable[[str], Cells],
+    options: Options,
+) -> Cells:
+    """Read the table of one sheet or of several, passing over those that hold only notes."""
 
     def has_table(name: str) -> bool:
         head = islice(_rows(values(name)), HEAD)
         return sum(sum(map(bool, row.cells)) > 1 for row in head) > 1
 
-    search = options.sheet is None and len(shown) > 1
-    tables = list(filter(has_table, shown)) if search else []
-    return chosen(options.sheet, names, tables or shown[:1], "sheet")
+    asked, every = options.sheet, False
+    if isinstance(asked, str) and _folded(asked) not in map(_folded, names):
+        every, asked = _folded(asked) == "all", asked.split(",") if "," in asked else asked
+    search = (asked is None or every) and len(shown) > 1
+    tables = (list(filter(has_table, shown)) if search else []) or shown[:1]
+    if not (every or isinstance(asked, list | tuple)):
+        return table_part(read(chosen(asked, names, tables, "sheet")), options)
+    if isinstance(asked, list | tuple):
+        tables = [chosen(each, names, [], "sheet") for each in asked or [""]]
+    parts = {}
+    for name in dict.fromkeys(tables):
+        with naming_sheet(name):
+            parts[name] = table_part(read(name), options)
+    return stacked(parts, options, alike_only=every)
+
+
+def _folded(name: str) -> str:
+    return name.strip().casefold()
 
 
 def _values(
