@@ -14,6 +14,7 @@ from spatreg.errors import InputError
 _EXAMPLES = """\b
 Examples:
   spatreg trial plots.xlsx --out means.csv --report report.html
+  spatreg trial sheet_per_site.xlsx --sheet all --check Skyfall
   spatreg trial oats.csv -y grain --genotype variety --treatment nitrogen \\
       --whole-plot variety
   spatreg trial series.csv --site county --gxe fa2 --kinship kinship.csv
@@ -30,22 +31,38 @@ _model = partial(option, section="Model")
 @_column("--rep", help="The replicates, or complete blocks, within a site.")
 @_column("--block", help="The incomplete blocks within a replicate.")
 @_column("--row", help="The plot's row, as a number.")
-@_column("--col", "--column", help="The plot's column. With the row, it gives each site a field.")
+@_column("--col", "--column", help="The plot's column. With the row, it gives a spatial pattern.")
 @_model("--treatment", metavar="COLUMN", help="A second factor, such as the rate of nitrogen.")
 @_model("--whole-plot", metavar="COLUMN", help="In a split plot, the factor on the whole plots.")
-@_model("--blup", is_flag=True, help="Take the genotypes as random, and give their heritability.")
-@_model("--kinship", metavar="PATH", help="A square table, named by genotype. It implies --blup.")
+@_model(
+    "--blup",
+    is_flag=True,
+    help="For selecting among many lines: draw uncertain means toward the average, and give the "
+    "heritability.",
+)
+@_model(
+    "--kinship",
+    metavar="PATH",
+    help="A square table of how related the genotypes are. It implies --blup.",
+)
 @_model(
     "--gxe",
     type=click.Choice(["diagonal", "fa1", "fa2", "fa3", "unstructured"], case_sensitive=False),
-    help="Genetic variances, or correlations too, that differ between sites. It implies --blup.",
+    help="Let the genetic variances differ between sites (diagonal), or their correlations too, "
+    "through 1 to 3 shared factors (fa) or freely. It implies --blup.",
 )
 @_model(
     "--field",
     type=click.Choice(["separate", "shared", "none"]),
-    help="Whether each site's AR1 × AR1 field has parameters of its own.  [default: separate]",
+    help="Whether the spatial pattern of the soil, and the plots' error, have their own strength "
+    "at each site, the same at all, or there is no pattern.  [default: separate]",
 )
-@option("--control", metavar="GENOTYPE", help="Compare each genotype with this one, after Dunnett.")
+@_model(
+    "--site-errors",
+    is_flag=True,
+    help="Let the plots' error differ between sites, also with a shared pattern or none.",
+)
+@option("--control", "--check", metavar="GENOTYPE", help="Compare each genotype with this one.")
 @options.out("Write the table of means, as {forms}.")
 @option("--out-by-site", metavar="PATH", help="Write the means at each site, or in each treatment.")
 @option("--report", metavar="PATH", help="Write a page of HTML to hand to a colleague.")
@@ -57,7 +74,7 @@ def trial(**given: Any) -> None:
     """Analyse a field trial, or a series of them, to a table of means.
 
     FILE has a row for each plot. The model follows from the columns that it has, and is printed.
-    For any other model, use spatreg fit with --means.
+    If each site has a sheet, give --sheet all. For any other model, use spatreg fit with --means.
     """
     from spatreg.cli import inputs, outputs
     from spatreg.cli.trial_design import read_trial

@@ -1,10 +1,8 @@
 """The design of a trial, from the columns of its file, and the model that follows from it."""
 
-import re
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import cast
 
 import pandas as pd
 
@@ -13,28 +11,18 @@ from spatreg.cli import inputs
 from spatreg.cli._types import Given
 from spatreg.cli.console import tell
 from spatreg.cli.spelling import written_cells
+from spatreg.cli.trial_columns import USUAL, parts_of, split
 from spatreg.cov import AR1, Covariance, Diagonal, FactorAnalytic, Identity, Known, Unstructured
 from spatreg.data.columns import crossed
 from spatreg.data.files.options import Options
 from spatreg.data.files.reader import read_numbered
 from spatreg.errors import InputError, counted, listing, suggestion, warn
-from spatreg.estimators.linear.checks import level_notes
-from spatreg.estimators.linear.fit import LinearFit
-from spatreg.models.base import fit_of
+from spatreg.models.misspelt import warn_of_spellings
+from spatreg.variance import ByLevel
 
-#: The names by which a column is found, in small letters and without punctuation.
-USUAL = {
-    "response": "yield grainyield yld",
-    "genotype": "gen geno genotype variety cultivar entry line hybrid clone accession",
-    "site": "env environment site location loc county trial",
-    "rep": "rep replicate replication",
-    "block": "block blk iblock subblock incompleteblock",
-    "row": "row",
-    "col": "col column range",
-    "treatment": "",
-    "whole_plot": "",
-}
 _FACTORS = ("genotype", "site", "rep", "block", "treatment")
+#: Labels that a sheet may have only on their first row, from the outermost inward.
+_RUNS = ("site", "rep", "block", "treatment", "genotype")
 
 
 @dataclass
@@ -56,6 +44,7 @@ class Trial:
     field: str
     control: str | None
     kinship: pd.DataFrame | None
+    site_errors: bool
 
     @property
     def measured(self) -> pd.DataFrame:
@@ -66,6 +55,11 @@ class Trial:
     def has_field(self) -> bool:
         """Whether the model has a spatial field."""
         return bool(self.row) and self.field != "none"
+
+    @property
+    def has_own_fields(self) -> bool:
+        """Whether each site's field and nugget have parameters of their own."""
+        return bool(self.site) and self.has_field and self.field == "separate"
 
     def describe(self) -> str:
         """Say which column plays which part, and which play none."""
@@ -78,8 +72,15 @@ class Trial:
         """Return the model, not yet fitted."""
         field = AR1(self.col) * AR1(self.row) if self.has_field else None
         by = self.site if self.site and self.has_field else None
-        random, separate = self._genetic() or (), bool(by) and self.field == "separate"
-        return sr.SLM(self._formula(), covariance=field, random=random, by=by, separate=separate)
+        unequal = self.site and self.site_errors and not self.has_own_fields
+        return sr.SLM(
+            self._formula(),
+            covariance=field,
+            random=self._genetic() or (),
+            by=by,
+            separate=self.has_own_fields,
+            variance=ByLevel(self.site) if unequal else None,
+        )
 
     def fit(self) -> sr.SLM:
         """Fit the model, and warn in the command's own terms of what it cannot tell."""
@@ -92,10 +93,7 @@ class Trial:
                     "cannot be told from a plot's error. The CV and the means at each site are in "
                     "doubt, and with correlations all the means. Leave out --gxe."
                 )
-            model = self.model().fit(self.table)
-        for note in level_notes(cast(LinearFit, fit_of(model)).gls):
-            warn(f"{note} A field that the sites share, or none, may serve better: see --field.")
-        return model
+            return self.model().fit(self.table)
 
     def _formula(self) -> str:
         """Take sites and treatments as fixed, and what varies within a site as random."""
@@ -134,48 +132,64 @@ def read_trial(given: Given) -> Trial:
     """Read FILE, and settle the part of each column."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It is read again, with its labels as text.
-        parts = _parts(inputs.read_data(given).table, given)
-    labels = [name for part in _FACTORS for name in _split(parts[part], part)]
+        parts = parts_of(inputs.read_data(given).table, given)
+    labels = [name for part in _FACTORS for name in split(parts[part], part)]
     table = inputs.read_data({**given, "text": labels}).table
-    if len(sites := _split(parts["site"], "site")) > 1:
+    if len(sites := split(parts["site"], "site")) > 1:
+        for name in sites:
+            table[name] = _filled_down(table[name], None, table[parts["response"]].notna())
         parts["site"] = " ".join(sites)
         table = table.drop(columns=sites).assign(**{parts["site"]: crossed(table, sites, {})})
     kinship = _read_kinship(given["kinship"]) if given["kinship"] else None
     blup = bool(given["blup"] or given["gxe"] or given["kinship"])
     options = blup, given["gxe"], given["field"] or "separate", given["control"], kinship
-    trial = Trial(table, *parts.values(), *options)  # type: ignore[call-arg,arg-type]
+    trial = Trial(table, *parts.values(), *options, given["site_errors"])  # type: ignore[call-arg,arg-type]
+    _fill_down(trial)
     _fill_absent_blocks(trial)
     _settle(trial, given)
+    _check_labels(trial)
     return trial
 
 
-def _parts(table: pd.DataFrame, given: Given) -> dict[str, str]:
-    """Return the column that each option names, or else the one with a usual name."""
-    columns, parts = [str(name) for name in table.columns], dict.fromkeys(USUAL, "")
-    for part in (part for part in USUAL if given[part] not in (None, "none")):
-        parts[part] = ":".join(_found(name, columns, part) for name in _split(given[part], part))
-    named = [name for part in USUAL if part != "whole_plot" for name in _split(parts[part], part)]
-    if twice := [name for name in dict.fromkeys(named) if named.count(name) > 1]:
-        raise InputError(f"The column {listing(twice)} is named by two options. Give it one part.")
-    for part in (part for part in USUAL if given[part] is None):
-        found = [c for c in columns if _plain(c) in USUAL[part].split() and c not in named]
-        if part == "site":
-            found = _environments(table, found, named)
-        if len(found) > 1:
-            raise InputError(f"The {part} could be {listing(found)}. Name one with --{part}.")
-        parts[part] = found[0] if found else ""
-    for part in (part for part in ("response", "genotype") if not parts[part]):
-        raise InputError(f"Name the {part} with --{part}. The columns are {listing(columns, 20)}.")
-    return parts
+def _fill_down(trial: Trial) -> None:
+    """Repeat labels that are written only on the first of their rows."""
+    table = trial.table
+    for name in filter(None, (getattr(trial, part) for part in _RUNS)):
+        sites = table[trial.site] if trial.site not in ("", name) else None
+        table[name] = _filled_down(table[name], sites, table[trial.response].notna())
 
 
-def _environments(table: pd.DataFrame, places: list[str], taken: list[str]) -> list[str]:
-    """Return the column of environments if there is one, or else each place joined to the year."""
-    if whole := [name for name in places if _plain(name).startswith("env")]:
-        return whole
-    years = (name for name in table.columns if _plain(name) == "year" and name not in taken)
-    year = [name for name in years if table[name].nunique() > 1][:1]
-    return [":".join([place, *year]) for place in places] or year
+def _filled_down(labels: pd.Series, sites: pd.Series | None, measured: pd.Series) -> pd.Series:
+    """Fill each site whose first row has a label, and in which no label follows another."""
+    written, within = labels.notna(), pd.Series(0, labels.index) if sites is None else sites
+    crowded = written & written.groupby(within, observed=True).shift(fill_value=False)
+    starts = written.groupby(within, observed=True).transform("first").eq(True)
+    sparse = starts & crowded.groupby(within, observed=True).transform("any").eq(False)
+    if not (count := int((sparse & ~written & measured).sum())):
+        return labels
+    warn(
+        f"{labels.name!r} is written only where it changes, so {counted(count, 'plot')} took the "
+        "label above them. That is right only if the rows were never sorted: if they were, fill "
+        "the cells in."
+    )
+    return labels.mask(sparse, labels.ffill())
+
+
+def _check_labels(trial: Trial) -> None:
+    """Warn of a name with two spellings, and of plots that no column tells apart."""
+    plots = trial.measured
+    for name in filter(None, (getattr(trial, part) for part in _FACTORS)):
+        warn_of_spellings(name, sorted(plots[name].dropna().unique(), key=str))
+    keys = [name for part in _FACTORS if (name := getattr(trial, part))]
+    if (trial.rep or trial.block) and plots.dropna(subset=keys).duplicated(
+        keys, False
+    ).mean() > 0.75:
+        warn(
+            f"Most genotypes have several rows in one level of {trial.block or trial.rep!r}, and "
+            "each row counts as a plot of its own. If they are from different sites, years or "
+            "treatments, name that column with --site or --treatment. If they are samples from "
+            "one plot, average them first."
+        )
 
 
 def _fill_absent_blocks(trial: Trial) -> None:
@@ -208,9 +222,11 @@ def _settle(trial: Trial, given: Given) -> None:
         raise InputError("A split plot needs a --treatment, and its replicates in --rep.")
     if fault := _why_no_field(trial):
         if {given["row"], given["col"], given["field"]} - {None, "none"}:
-            raise InputError(f"No field can be fitted: {fault}. Mend that, or use --field none.")
+            raise InputError(
+                f"No spatial pattern can be fitted: {fault}. Correct that, or use --field none."
+            )
         if trial.row and trial.col:
-            tell(f"No field is fitted, since {fault}.")
+            tell(f"No spatial pattern is fitted, since {fault}.")
         trial.row = trial.col = ""
     levels = [*plots[trial.genotype].dropna().unique(), *getattr(trial.kinship, "index", ())]
     if trial.control is not None and trial.control not in levels:
@@ -228,7 +244,8 @@ def _why_no_field(trial: Trial) -> str:
     if lacking := int(plots[place].isna().any(axis=1).sum()):
         return f"the row or column is missing for {counted(lacking, 'plot')}"
     if (repeated := plots.duplicated([*place, *filter(None, [trial.site])])).any():
-        return f"line {repeated.idxmax()} has the row and column of an earlier plot of its site"
+        hint = " of its site" if trial.site else " (name a column of sites with --site)"
+        return f"line {repeated.idxmax()} has the row and column of an earlier plot{hint}"
     if min(plots[name].nunique() for name in place) < 2:
         return "all plots lie in one row or column"
     return ""
@@ -247,22 +264,6 @@ def _read_kinship(path: str) -> pd.DataFrame:
         )
     names = written_cells(source, 0) if source.cells else source.table.iloc[:, 0].astype(str)
     return matrix.set_axis(names.tolist())
-
-
-def _found(name: str, columns: list[str], part: str) -> str:
-    close = [name] if name in columns else [c for c in columns if _plain(c) == _plain(name)]
-    if len(close) != 1:
-        option = part.replace("_", "-")
-        raise InputError(f"--{option} {name!r} is no column. {suggestion(name, columns)}")
-    return close[0]
-
-
-def _split(name: str, part: str) -> list[str]:
-    return [] if not name else name.split(":") if part == "site" else [name]
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
 
 
 def _joined(names: list[str]) -> str:

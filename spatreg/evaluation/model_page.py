@@ -122,7 +122,7 @@ def _cells(data: pd.DataFrame, name: str, own_units: bool) -> list[str]:
     values = data[name]
     if values.dtype.kind != "f":
         return [str(value) for value in values]
-    sizes = data.get("se", values).abs()
+    sizes = data.get("relative_se", data.get("se", values)).abs()
     typical = sizes if own_units else [sizes.median()] * len(values)
     return [_spelt(value, name, size) for value, size in zip(values, typical, strict=True)]
 

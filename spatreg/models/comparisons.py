@@ -106,6 +106,31 @@ class Comparisons:
         table.loc[~_known(self._trend.estimable(self._means.rows), self._index, "mean")] = np.nan
         return table
 
+    def relative(self, level: float) -> pd.DataFrame:
+        """Return ``estimate, se, df, lower, upper`` of each mean less its family's average.
+
+        With D the squared SEDs, var(mᵢ − m̄) = meanⱼ Dᵢⱼ − meanⱼₖ Dⱼₖ / 2.
+        """
+        check_level(level)
+        self._comparable(None)
+        parts = []
+        for family in self.families():
+            size = len(family.levels)
+            first, second = np.triu_indices(size, 1)
+            if not self._trend.estimable(family.means.rows, first, second).all():
+                raise InputError(f"The average of {self._factor} cannot be estimated: {_CAUSE}.")
+            if size == 1:
+                parts.append(np.full((3, 1), np.nan))
+                continue
+            found, both = family.means.differences(first, second), np.r_[first, second]
+            value = np.bincount(both, np.r_[found.value, -found.value]) / size
+            squares = np.bincount(both, np.tile(found.se**2, 2)) / size
+            df = np.bincount(both, np.tile(np.broadcast_to(found.df, len(first)), 2)) / (size - 1)
+            parts.append(
+                np.array([value, np.sqrt(np.maximum(squares - squares.mean() / 2, 0)), df])
+            )
+        return t_tests(Estimates(*np.hstack(parts)), self._index, level).drop(columns=["t", "p"])
+
     def contrasts(self, control: Hashable, adjust: str | None, level: float) -> pd.DataFrame:
         """Return ``estimate, se, df, t, p, lower, upper``, adjusted within each family."""
         if adjust == "dunnett" and control is None:

@@ -17,9 +17,16 @@ from spatreg.models import diagnosis
 from spatreg.models.base import Model, optional
 from spatreg.models.comparisons import ADJUSTMENTS, AdjustedMeans, Comparisons, Means, t_tests
 from spatreg.models.fit import EffectsFit
+from spatreg.models.misspelt import warn_of_spellings
 from spatreg.models.offsets import training_offset, typical_offset
 from spatreg.models.summary import Summary
 from spatreg.solvers.trend import Trend
+
+UNKNOWN_LEVEL = (
+    "The correlations of a spatial pattern ran toward 1, as they often do at a small site or on a "
+    "slope. The common level of the means is then poorly known, so their standard errors are large "
+    "and say little. Differences within a site, their SED and the letters hold."
+)
 
 
 class Effects(Model):
@@ -218,11 +225,48 @@ class Effects(Model):
         comparisons = self._comparisons(factor, by, test, means=True)
         table = comparisons.means(level)
         table[["estimate", "lower", "upper"]] += typical_offset(self._schema)
+        for name in table.index.names:
+            warn_of_spellings(name, sorted(table.index.unique(name), key=str))
+        if has_unknown_level(self._fitted):
+            warn(
+                f"{UNKNOWN_LEVEL} relative_means() gives each mean less the average of all, with "
+                "limits that are free of this."
+            )
         if not letters:
             return table
         if reason := self._effects.untestable:
             raise InputError(f"Letters need tests. {reason}")
         return table.assign(group=comparisons.letters(table["estimate"].to_numpy(), adjust, level))
+
+    def relative_means(
+        self, factor: Columns, level: float = 0.95, *, by: Columns = None, test: str = KENWARD_ROGER
+    ) -> pd.DataFrame:
+        """Estimate how far each of the `means` of a factor lies above the average of all.
+
+        The doubt about the level of a whole trial, which widens the limits of every mean, cancels.
+
+        Parameters
+        ----------
+        factor : str or list of str
+        level : float, default 0.95
+        by : str or list of str, optional
+            Other factors, within each of whose levels the average is taken.
+        test : {"kenward-roger", "satterthwaite", "residual"}
+
+        Returns
+        -------
+        DataFrame
+            ``estimate, se, df, lower, upper``, on the scale of `contrasts`. ``df`` is the average
+            of those of the level's differences from the others.
+
+        Examples
+        --------
+        >>> import spatreg as sr
+        >>> trial = sr.OLS("yield ~ variety + block").fit(sr.datasets.load("wheat2"))
+        >>> trial.relative_means("block")["estimate"].round(1).tolist()
+        [2.0, 3.1, -0.9, -4.2]
+        """
+        return self._comparisons(factor, by, test).relative(level)
 
     def contrasts(
         self,
@@ -286,7 +330,8 @@ class Effects(Model):
             ``sed_min, sed_mean, sed_max`` describe the standard errors of the differences between
             two means. ``lsd``, the least significant difference, is their mean after each is
             multiplied by its quantile of t. ``cv`` is the root of the nugget in per cent of the
-            mean response, so it leaves out what blocks and a field explain.
+            mean response, so it leaves out what blocks and a spatial pattern explain. A pattern
+            can take up all the noise, so for a trial's usual CV fit it with ``covariance=None``.
 
         Examples
         --------
@@ -377,6 +422,11 @@ class Effects(Model):
         inference = self._effects.inference(test, means)
         index, rows = marginal_rows(self._schema, factors, len(self._effects.trend.aliased) > 0)
         return index, AdjustedMeans(inference, rows)
+
+
+def has_unknown_level(fit: object) -> bool:
+    """Tell whether a fit says that its spatial pattern leaves the level of all means in doubt."""
+    return bool(getattr(fit, "unknown_level", False))
 
 
 def as_list(factors: Columns) -> list[Hashable]:

@@ -68,7 +68,7 @@ def test_a_split_plot_tests_its_whole_plots_against_their_own_error(run):
 
 def test_rows_that_are_numbered_within_a_replicate_give_no_field(run, series):
     series.assign(row=series["row"] % 2).to_csv("again.csv", index=False)
-    assert "No field is fitted, since line 14" in run("trial again.csv -y y").stderr
+    assert "No spatial pattern is fitted, since line 14" in run("trial again.csv -y y").stderr
     assert "use --field none" in run.error("trial again.csv -y y --row row")
 
 
@@ -102,3 +102,69 @@ def test_advice_on_a_table_of_means_names_an_option_of_this_command(run, series)
     series.groupby(["site", "gen"])["y"].mean().to_csv("cells.csv")
     said = run("trial cells.csv -y y --gxe diagonal").stderr
     assert "Leave out --gxe" in said and "--nugget" not in said
+
+
+def test_a_workbook_as_staff_keep_it_gives_the_means_of_the_clean_table(run, series):
+    headings = ["Rep No.", "Variety Code", "Yield (t/ha)"]
+    with pd.ExcelWriter("kept.xlsx") as book:
+        for number, (_, site) in enumerate(series.groupby("site")):
+            once = site.assign(rep=site["rep"].mask(site["rep"].duplicated()))
+            once[["rep", "gen", "y"]].to_excel(book, sheet_name=f"S{number}", header=headings)
+    clean = pd.DataFrame(run.json("trial series.csv --field none")["means"])
+    result = run("trial kept.xlsx --sheet all --out kept.csv")
+    assert "'Rep No.' is written only where it changes, so 99 plots" in result.stderr
+    columns = ["plots", "estimate", "se"]
+    assert_allclose(pd.read_csv("kept.csv")[columns], clean[columns], 1e-4)
+
+
+def test_sites_that_are_written_once_keep_their_plots(run, series):
+    series.assign(site=series["site"].mask(series["site"].duplicated())).to_csv("once.csv")
+    assert "108 plots of 12 genotypes at 3 sites" in run("trial once.csv -y y --field none").stdout
+
+
+def test_slips_of_typing_are_warned_of_and_head_the_page(run, series):
+    names = "Var " + series["gen"].astype(str)
+    slipped = series.assign(gen=names.mask((names == "Var 3") & (series.index < 36), "VAR-03"))
+    slipped.loc[40, "y"] *= 10
+    slipped.to_csv("slipped.csv", index=False)
+    result = run("trial slipped.csv -y y --field none --report report.html")
+    assert result.stderr.count("'VAR-03' and 'Var 3'") == 1
+    assert re.search("Line 42 has .* decimal point", result.stderr)
+    assert re.search(f"\n +42 .*<b>south +0 +{names[40]}\n", result.stdout)
+    page = Path("report.html").read_text("utf-8")
+    assert page.index("decimal point") < page.index("Adjusted means")
+
+
+def test_sites_under_an_unusual_heading_are_not_pooled_in_silence(run, series):
+    series[["site", "rep", "gen", "y"]].rename(columns={"site": "Farm"}).to_csv("farms.csv")
+    assert "name that column with --site" in run("trial farms.csv -y y").stderr
+
+
+def test_the_cv_is_that_of_the_analyses_of_variance(run, series):
+    gappy = series.drop(index=[3, 50, 51])
+    gappy.to_csv("gappy.csv", index=False)
+    fits = [sr.OLS("y ~ C(rep) + C(gen)").fit(site) for _, site in gappy.groupby("site")]
+    error = sum((fit.residuals() ** 2).sum() for fit in fits) / (105 - 3 * 14)
+    printed = run("trial gappy.csv -y y --field shared").stdout
+    assert f"CV: {100 * np.sqrt(error) / gappy['y'].mean():.1f}%" in printed
+
+
+def test_unequal_errors_are_pointed_out_and_can_be_fitted(run, series):
+    noise = np.random.default_rng(2).normal(0, 8, 108) * (series["site"] == "north")
+    noisy = series.assign(y=series["y"] + noise)[["site", "rep", "gen", "y"]]
+    noisy.to_csv("noisy.csv", index=False)
+    assert "as large at 'north'" in run("trial noisy.csv -y y").stderr
+    means = pd.DataFrame(run.json("trial noisy.csv -y y --site-errors")["means"])
+    formula, own = "y ~ site + C(gen) + (1|site:rep) + (1|gen:site)", sr.variance.ByLevel("site")
+    expected = sr.GLS(formula, covariance=None, variance=own).fit(noisy).means("gen")
+    assert_allclose(means["estimate"], np.sort(expected["estimate"])[::-1], 1e-3)
+
+
+def test_a_slope_that_hides_the_level_gives_relative_means(run, series):
+    north = series[:36].assign(y=lambda d: d["gen"] / 4 + 3 * (d["row"] + d["col"]) + d["y"] / 20)
+    north.drop(columns="rep").to_csv("slope.csv", index=False)
+    result = run("trial slope.csv -y y --out means.csv")
+    assert result.stderr.count("ran toward 1") == 1 and "relative_means" not in result.stderr
+    means = pd.read_csv("means.csv")
+    assert_allclose(means["relative"], means["estimate"] - means["estimate"].mean(), atol=1e-8)
+    assert (means["relative_se"] < means["se"] / 5).all()

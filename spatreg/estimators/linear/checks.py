@@ -27,7 +27,9 @@ _RUNAWAY = 10.0
 #: A random field with no sill seldom has more than this share of its variance in a plane.
 _GRADIENT = 0.8
 #: An AR1 field whose correlations are all beyond this hardly varies about its level.
-_LEVEL = 0.95
+_LEVEL = 0.9
+#: Its psill is then mostly that level, once it is this many times the variance about the trend.
+_LEVEL_VARIANCE = 2.0
 
 
 def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) -> Trend:
@@ -174,10 +176,10 @@ def level_notes(gls: GLSFit) -> list[str]:
             for kernel, shape in zip(term.kernels, shapes, strict=True)
             if isinstance(kernel, AR1) and kernel.rho is None
         ]
-        if min(estimated, default=0) > _LEVEL and variance > _RUNAWAY * gls.trend.variance:
+        if min(estimated, default=0) > _LEVEL and variance > _LEVEL_VARIANCE * gls.trend.variance:
             return [
-                "The correlations of a field ran toward 1, so its level is poorly known and the "
-                "limits of means are wide.\nPredictions and the differences within a field hold."
+                "The correlations of a spatial pattern ran toward 1, so its level is poorly known "
+                "and the limits of means are wide.\nPredictions and differences within a site hold."
             ]
     return []
 

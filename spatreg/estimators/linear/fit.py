@@ -22,6 +22,7 @@ from spatreg.estimators.linear.checks import (
     check_estimable,
     check_levels_have_variances,
     covariance_notes,
+    level_notes,
 )
 from spatreg.estimators.linear.level_checks import check_new_levels
 from spatreg.estimators.linear.separate import check_levels_have_fields, covariance_facts
@@ -340,6 +341,11 @@ class LinearFit(Fit):
     def untestable(self) -> str:
         """Why this fit has no valid p-values; empty if it has."""
         return ""
+
+    @property
+    def unknown_level(self) -> bool:
+        """Whether a spatial pattern is so smooth that it leaves the level of all means in doubt."""
+        return bool(level_notes(self.gls))
 
     @property
     def noise_variance(self) -> float:
