@@ -1,5 +1,6 @@
 """The page about one model, and the tables in a notebook."""
 
+import base64
 import pickle
 import warnings
 from html.parser import HTMLParser
@@ -14,9 +15,12 @@ from spatreg.errors import recorded, warn
 from spatreg.estimators.report.calls import Reported
 from spatreg.estimators.report.request import Request
 from spatreg.estimators.report.script import script
+from spatreg.estimators.report.words import what_was_fitted
+from spatreg.evaluation.markup import figure
 from spatreg.evaluation.validation import brief
 from spatreg.parallel import attempt
 from spatreg.persistence.objects import MODELS
+from spatreg.plots import levels
 
 MARKUP = "<script>$\\x$</script>"
 
@@ -148,3 +152,53 @@ def test_models_and_results_are_tables_in_a_notebook():
         (area, area.threshold),
     ]:
         assert f"{value:.4g}" in Parsed(result._repr_html_()).texts["td"]
+
+
+def test_the_words_tell_what_was_given_and_what_was_estimated():
+    data = PLAIN.training("scattered").assign(n=2.0)
+    known = {"covariance": sr.cov.Exponential(psill=1, range=9), "nugget": 1, "coords": ("x", "y")}
+    model = quietly(sr.SLM("z ~ a + offset(b)", weights="n", **known).fit, data)
+    words = " ".join(what_was_fitted(model))
+    assert all(part in words for part in ("offset(b)", "larger 'n'", "No variance was estimated"))
+    ridge = quietly(sr.GLS("z ~ 1", ridge=["a", "b"], covariance=None).fit, data)
+    assert "by 'a', 'b'" in " ".join(what_was_fitted(ridge))
+
+
+def test_a_total_of_logarithms_draws_a_warning(report, meuse, grid):
+    model = sr.OLS("log(zinc) ~ dist").fit(meuse)
+    warned = report(model, cv=None, target=grid[:9], totals={})["li"]
+    assert any("total is that of log(zinc)" in text for text in warned)
+
+
+def test_each_response_has_its_residuals(report, meuse, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(sr.plots, "residual_diagnostics", lambda *a, ax: drawn.append(a[1:]))
+    model = sr.KNN("zinc + lead ~ dist").fit(meuse)
+    assert report(model, cv=None)["h3"][-2:] == ["zinc", "lead"]
+    np.testing.assert_allclose(drawn[1][1], model.residuals()["lead"])
+    np.testing.assert_allclose(sum(drawn[1]), meuse["lead"])
+
+
+def test_a_glmm_maps_its_pattern_on_the_scale_of_the_link(report, monkeypatch):
+    data, drawn = sr.datasets.load("counts")[:50], {}
+    model = quietly(sr.GLMM("seedlings ~ 1", coords=("x", "y")).fit, data)
+    monkeypatch.setattr(levels, "site_maps", lambda xy, v, by, name, *_: drawn.update({name: v}))
+    report(model, cv=None)
+    link = model.predict_interval(data, kind="mean", scale="link")["prediction"]
+    np.testing.assert_allclose(drawn["field"], link - model.params_["Intercept"], atol=1e-8)
+
+
+def test_letters_that_the_font_lacks_stay_text_in_a_picture():
+    picture = figure(lambda ax: ax.set_xlabel("小麦 <b>"), "")
+    kind, _, content = Parsed(picture).addresses[0].partition(";base64,")
+    assert kind == "data:image/svg+xml"
+    assert ">小麦 &lt;b&gt;</text>" in base64.b64decode(content).decode()
+
+
+def test_a_map_in_whole_metres_keeps_its_proportions(meuse):
+    def aspect(xy):
+        axes = Figure().subplots()
+        return levels.site_maps(xy, xy[:, 0], None, "", "xy", False, axes)[0].get_aspect()
+
+    assert aspect(meuse[["x", "y"]].to_numpy(float)) == 1
+    assert aspect(np.mgrid[:4, :9].reshape(2, -1).T) == "auto"

@@ -10,7 +10,6 @@ from typing import Any
 import click
 
 from spatreg.cli.models import MODELS
-from spatreg.cli.schemes import SCHEMES
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 #: An item of a list. A comma within backticks or brackets belongs to a name.
@@ -83,7 +82,7 @@ seed_and_format = _all(
         "--format",
         type=click.Choice(["table", "csv", "json"], case_sensitive=False),
         default="table",
-        help="The form of standard output.  [default: table]",
+        help="How the results are printed.  [default: table]",
     ),
     option(
         "--seed",
@@ -91,15 +90,31 @@ seed_and_format = _all(
         callback=_seed,
         metavar="N",
         default=0,
-        help="Seeds all that is random.  [default: 0]",
+        help="Sets the random numbers, so that a run repeats.  [default: 0]",
     ),
 )
 level = option(
-    "--level", type=float, default=0.95, show_default=True, metavar="P", help="Of the intervals."
+    "--level",
+    type=float,
+    default=0.95,
+    show_default=True,
+    metavar="P",
+    help="The share of true values that the lower and upper limits should hold.",
 )
 running = _all(
-    option("--jobs", "--n-jobs", "-j", type=int, metavar="N", help="Processes; -1 for all cores."),
-    option("--progress/--no-progress", default=None, help="[default: only in a terminal]"),
+    option(
+        "--jobs",
+        "--n-jobs",
+        "-j",
+        type=int,
+        metavar="N",
+        help="How many jobs run side by side; -1 for all cores.",
+    ),
+    option(
+        "--progress/--no-progress",
+        default=None,
+        help="Show progress bars.  [default: only in a terminal]",
+    ),
 )
 model = option(
     "--model",
@@ -107,23 +122,31 @@ model = option(
     default="slm",
     show_default=True,
     metavar="NAME",
-    help=f"One of {', '.join(MODELS)}.",
+    help=f"One of {', '.join(MODELS)}. The spatial linear model, slm, suits most measurements; "
+    "glmm is for counts and shares, and ols has no spatial part.",
 )
 
 
 def data(formula_help: str | None = None) -> Decorator:
     """Return the file, its formula and its locations. With a help text, the formula is optional."""
     usual = (
-        'Such as "log(zinc) ~ sqrt(dist) + soil". It is code: take it only from those you trust.'
+        'The response, a tilde and the predictors, as in "log(zinc) ~ sqrt(dist) + soil". It is '
+        "code: take it only from those you trust."
     )
     return _all(
         click.argument("file"),
         option("--formula", "-f", required=formula_help is None, help=formula_help or usual),
-        option("--coords", metavar="X,Y", **LIST, help="The coordinates, if FILE has no geometry."),
+        option(
+            "--coords",
+            metavar="X,Y",
+            **LIST,
+            help="The columns of the coordinates, east first, unless FILE has its own points or "
+            "polygons.",
+        ),
         option(
             "--crs",
-            help="Their reference system. With EPSG:4326 they are longitude,latitude, and lengths "
-            "are in km.",
+            help="Their coordinate reference system, such as EPSG:32632. With EPSG:4326 they are "
+            "longitude,latitude in degrees, and lengths are in km.",
         ),
         option(
             "--factors",
@@ -142,44 +165,51 @@ def out(what: str) -> Decorator:
     return option("--out", "-o", metavar="PATH", help=what.format(forms=forms))
 
 
-def totals(unit: str) -> Decorator:
+def totals(unit: str, section: str = "Totals") -> Decorator:
     """Return the options for the errors of totals. `unit` says what a plot's area is given in."""
     return _all(
         option(
             "--plot-area",
             type=float,
             metavar="AREA",
-            help=f"What one plot measures, so that noise averages out over larger areas. {unit}",
-            section="Totals",
+            help=f"The area of one plot, so that its noise averages out over larger areas. {unit}",
+            section=section,
         ),
         option(
             "--limits",
             type=click.Choice(["robust", "model"]),
             default="robust",
-            help="Fit a total's limits to held-out errors (the default), or trust the model.",
-            section="Totals",
+            help="robust widens a total's limits to suit the errors on held-out plots; model "
+            "trusts the model.  [default: robust]",
+            section=section,
         ),
     )
 
 
-rasters = _all(
-    option("--bands", metavar="NAMES", **LIST, help="The predictors in the bands, in order."),
-    option(
-        "--constant",
-        "constants",
-        metavar="NAME=NUMBER",
-        multiple=True,
-        callback=_constants,
-        help="A predictor that is the same wherever you predict, such as area=1 for an offset.",
-    ),
-    option(
-        "--radius",
-        "plot_radius",
-        type=float,
-        metavar="LENGTH",
-        help="Read the raster as its mean in this circle around each plot, and not in one cell.",
-    ),
-)
+def raster_options(section: str = "Options") -> Decorator:
+    """Return the options that say how to read predictors from rasters."""
+    own = partial(option, section=section)
+    return _all(
+        own("--bands", metavar="NAMES", **LIST, help="Names for the raster's bands, in order."),
+        own(
+            "--constant",
+            "constants",
+            metavar="NAME=NUMBER",
+            multiple=True,
+            callback=_constants,
+            help="A predictor that is the same wherever you predict, such as area=1 for an offset.",
+        ),
+        own(
+            "--radius",
+            "plot_radius",
+            type=float,
+            metavar="LENGTH",
+            help="Read the raster as its mean in a circle of this radius around each plot.",
+        ),
+    )
+
+
+rasters = raster_options()
 
 
 def model_settings(*by: str, weights: bool = False) -> Decorator:
@@ -190,30 +220,48 @@ def model_settings(*by: str, weights: bool = False) -> Decorator:
     return _all(
         _model(
             "--covariance",
-            help="exponential, spherical, gaussian, matern, cubic, cauchy, wave, auto or none. "
+            help="How the likeness of rows fades with distance: exponential, spherical, gaussian, "
+            "matern, cubic, cauchy, wave, auto (the best of several) or none. "
             'Also "ar1(col) * ar1(row)", "matern(smoothness=1.5)" or "exponential(anisotropic)".',
         ),
         _model(
             "--nugget",
             metavar="VARIANCE|auto",
-            help="Hold the nugget fixed, or estimate it.  [default: auto; for glmm, 0]",
+            help="The variance of a row's own error; auto estimates it.  [default: auto; for glmm, "
+            "0]",
         ),
         _model(
             "--family",
             metavar="NAME",
             callback=_word,
-            help="glmm: poisson, negative_binomial, binomial, gamma, beta or tweedie.  [default: "
+            help="glmm: the response's distribution. poisson or negative_binomial for counts, "
+            "binomial for successes, beta for shares, gamma or tweedie for amounts.  [default: "
             "poisson]",
         ),
         _model(
             "--link",
             metavar="NAME",
             callback=_word,
-            help="glmm: such as probit or cloglog.  [default: log; for shares, logit]",
+            help="glmm: the scale on which effects add up, such as probit or cloglog.  [default: "
+            "log; for shares, logit]",
         ),
-        _model("--trials", metavar="COLUMN", help="glmm: the totals of a binomial's successes."),
-        _model("--random", metavar="COLUMNS", **LIST, help="Factors with random effects."),
-        _model(*by, "by", metavar="COLUMN", help="An independent field for each of its levels."),
+        _model(
+            "--trials",
+            metavar="COLUMN",
+            help="glmm: how many tries the successes of a binomial are out of.",
+        ),
+        _model(
+            "--random",
+            metavar="COLUMNS",
+            **LIST,
+            help="Factors whose levels are a sample of many, such as blocks.",
+        ),
+        _model(
+            *by,
+            "by",
+            metavar="COLUMN",
+            help="A separate spatial pattern for each of its levels, such as each trial site.",
+        ),
         _model(
             "--transform",
             "--response-transform",
@@ -232,24 +280,51 @@ def model_settings(*by: str, weights: bool = False) -> Decorator:
         _model(
             "--variance",
             metavar="FUNCTION",
-            help='Unequal variances: "power(COLUMN)", "power(fitted)", "power(COLUMN, 0.5)" or '
-            '"level(COLUMN)".',
+            help='A variance that grows with a column, as "power(COLUMN)", "power(COLUMN, 0.5)" or '
+            '"power(fitted)"; or one for each level, as "level(COLUMN)".',
         ),
         _model(
             "--method",
             type=click.Choice(["reml", "ml", "bayes"]),
-            help="[default: reml; for glmm, ml]",
+            help="Estimate by restricted or by plain maximum likelihood, or as a Bayesian does.  "
+            "[default: reml; for glmm, ml]",
         ),
-        _model("--solver", type=click.Choice(["auto", "exact", "vecchia"]), help="[default: auto]"),
-        _model("--neighbors", type=int, metavar="N", help="For Vecchia, or for local kriging."),
-        _model("--k", "-k", metavar="N|auto", help="knn: the number of donors.  [default: 5]"),
+        _model(
+            "--solver",
+            type=click.Choice(["auto", "exact", "vecchia"]),
+            help="vecchia is a fast approximation for large data, which auto takes when needed.  "
+            "[default: auto]",
+        ),
+        _model(
+            "--neighbors",
+            type=int,
+            metavar="N",
+            help="How many near rows the vecchia solver, or kriging, uses for each row.",
+        ),
+        _model(
+            "--k",
+            "-k",
+            metavar="N|auto",
+            help="knn: how many similar plots each prediction is taken from.  [default: 5]",
+        ),
         _model(
             "--distance",
             metavar="NAME",
-            help="knn: normalized, raw, mahalanobis, msn, gnn, forest or auto.",
+            help="knn: how similarity is measured: normalized, raw, mahalanobis, msn, gnn, forest "
+            "or auto.",
         ),
-        _model("--se", type=click.Choice(["loo", "itervar", "geo"]), help="knn: its errors."),
-        _model("--smooth", metavar="COLUMNS", **LIST, help="additive: covariates with a spline."),
+        _model(
+            "--se",
+            type=click.Choice(["loo", "itervar", "geo"]),
+            help="knn: the standard errors. loo is one size for all, itervar is an iterated "
+            "variogram, and geo allows for spatial pattern, as totals by area need.",
+        ),
+        _model(
+            "--smooth",
+            metavar="COLUMNS",
+            **LIST,
+            help="additive: predictors that get a smooth curve.",
+        ),
     )
 
 
@@ -258,33 +333,61 @@ design = _all(
         "--cv",
         metavar="NAME",
         **LIST,
-        help=f"{', '.join(SCHEMES)}, or a column of FILE that holds folds.  [default: knndm with "
-        "a target, else block]",
+        help="How rows are held out: knndm or nndm (as far from the other rows as the target is), "
+        "block (by parts of the map), random, lolo (by location), loo (one at a time), or a column "
+        "of FILE that holds folds.  [default: knndm with a target, else block]",
     ),
     _folds(
         "--target",
         metavar="PATH",
         help="Where the map will be made: points, polygons or a GeoTIFF.",
     ),
-    _folds("--n-splits", "--folds", type=int, metavar="N", help="[default: 10; for block, 5]"),
+    _folds(
+        "--n-splits",
+        "--folds",
+        type=int,
+        metavar="N",
+        help="The number of folds.  [default: 10; for block, 5]",
+    ),
     _folds("--block-size", type=float, metavar="WIDTH", help="block: square blocks this wide."),
-    _folds("--location", metavar="COLUMN", help="lolo: what names each row's location."),
+    _folds("--location", metavar="COLUMN", help="lolo: the column that names each row's location."),
     _folds(
         "--radius",
         metavar="LENGTH|match",
-        help="A dead zone: train on no row this near to a test row.",
+        help="Fit to no row this near to a held-out row; match takes the length from the target.",
     ),
 )
 
 reading = _all(
-    _reader("--sheet", metavar="NAME", help="Of a workbook. A,B or all joins several."),
-    _reader("--layer", metavar="NAME", help="Of a GeoPackage."),
-    _reader("--sep", "--delimiter", metavar="CHAR", help="One character, tab or space."),
+    _reader("--sheet", metavar="NAME", help="The sheet of a workbook. A,B or all joins several."),
+    _reader("--layer", metavar="NAME", help="The layer of a GeoPackage."),
+    _reader(
+        "--sep",
+        "--delimiter",
+        metavar="CHAR",
+        help="What separates the columns: one character, tab or space.",
+    ),
     _reader("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    _reader("--encoding", metavar="NAME", help="Such as cp1250."),
-    _reader("--header", type=int, metavar="LINE", help="The line of names, from 1; 0 for none."),
+    _reader("--encoding", metavar="NAME", help="The text's encoding, such as cp1250."),
+    _reader(
+        "--header",
+        type=int,
+        metavar="LINE",
+        help="The line with the column names, from 1; 0 for none.",
+    ),
     _reader("--footer", type=int, metavar="N", help="Rows to leave out at the end."),
-    _reader("--fill", is_flag=True, help="Short lines end in missing values."),
-    _reader("--missing", "--na", metavar="MARK", multiple=True, help="Also missing, as -9999."),
-    _reader("--day-first/--month-first", "dayfirst", default=None, help="In 03/06/1987."),
+    _reader("--fill", is_flag=True, help="Fill short lines up with missing values."),
+    _reader(
+        "--missing",
+        "--na",
+        metavar="MARK",
+        multiple=True,
+        help="A further mark of a missing value, such as -9999.",
+    ),
+    _reader(
+        "--day-first/--month-first",
+        "dayfirst",
+        default=None,
+        help="How to read a date such as 03/06/1987.",
+    ),
 )

@@ -16,6 +16,7 @@ from spatreg.data.files.writer import VECTOR, csv_text, json_text, write_table
 from spatreg.data.locations import geometry_of
 from spatreg.data.output import whole_file
 from spatreg.errors import counted, warn
+from spatreg.plots import _lettering
 
 _FORMATS = {"p": "{:.2g}", "t": "{:.2f}", "z": "{:.2f}", "F": "{:.2f}", "df_resid": "{:.1f}"}
 
@@ -78,8 +79,11 @@ def draw(plot: Callable[..., object], path: str, what: str, panels: int = 1) -> 
 
     figure = Figure(figsize=(4.2 * panels, 4) if panels > 1 else (6, 4.6), layout="constrained")
     plot(ax=figure.subplots(1, panels))
+    form = Path(path).suffix.lower()[1:]
+    if form != "svg" and (letters := _lettering.unset_letters(figure)):
+        warn(f"The font of a .{form} cannot set {letters[:8]!r}. Name a .svg file to keep them.")
     with whole_file(path) as draft:
-        figure.savefig(draft, dpi=130)
+        _lettering.save(figure, draft, form, 130)
     tell(f"Drew {what} in {path}")
 
 

@@ -1,20 +1,18 @@
 """What ``spatreg fit`` says about a fitted model."""
 
+import textwrap
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from spatreg.cli._types import Given
-from spatreg.cli.console import tell, with_printed_warnings
 from spatreg.cli.outputs import draw, labelled, laid_out
-from spatreg.cli.typed import line, typed_options
 from spatreg.cli.wording import with_options
 from spatreg.cov import Covariance, Product, Sum
 from spatreg.errors import InputError
 from spatreg.estimators.glmm.estimator import GLMM
-from spatreg.estimators.report.calls import Reported
-from spatreg.estimators.report.request import Request
+from spatreg.estimators.report.estimates import spelt
 from spatreg.models.base import Model, schema_of
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
@@ -25,6 +23,21 @@ _FITTED += ["waic"]
 _FITTED += ["k", "distance", "alpha", "loo_rmse", "cv_rmse", "link", "dispersion", "power"]
 #: Past these, Moran's I takes near neighbours only, and the F tests are left out.
 _MANY_ROWS, _MANY_TERMS = 10_000, 50
+_WIDTH = 88
+_LEGENDS = {
+    "anova": "F sets what a term explains against the error, and df and df_resid are the degrees "
+    "of freedom of the two. A small p says that the term explains more than chance would.",
+    "means": "se is the standard error, and lower and upper are the limits.",
+    "contrasts": "A small p says that the two levels differ by more than chance would. It allows "
+    "for the number of differences.",
+}
+_RESIDUALS = {
+    "raw": "The raw residuals are what the predictors leave.",
+    "whitened": "The whitened ones are rid of the fitted spatial pattern too, so they test it.",
+    "quantile": "The quantile ones test the model, and should have an rmse near 1.",
+    "loo": "Leave-one-out (loo) residuals come from predicting each row from all the others.",
+    "out_of_fold": "Out-of-fold residuals come from predicting each row from the other folds.",
+}
 
 
 class FitReport:
@@ -44,6 +57,7 @@ class FitReport:
         self._level = given["level"]
         self._summary: Summary | None = None
         self.tables: dict[str, tuple[str, pd.DataFrame]] = {}
+        self._legends = dict(_LEGENDS)
         self._add_coefficients()
         self._add_residuals()
         self.main = next(iter(self.tables.values()))[1]
@@ -55,12 +69,16 @@ class FitReport:
         """Lay everything out for a terminal."""
         tables = dict(self.tables)
         if self._summary is not None:
-            head = str(self._summary).replace(" Check that with moran().", "")
+            head = with_options(self._summary)
             del tables["coefficients"]
         else:
             facts = (f"{name}: {value}" for name, value in self._facts(rounded=True).items())
             head = "\n".join(facts)
-        return "\n\n".join([head, *(f"{title}\n{laid_out(t)}" for title, t in tables.values())])
+        parts = [head]
+        for key, (title, table) in tables.items():
+            legend = [textwrap.fill(p, _WIDTH) for p in self._legends.get(key, "").splitlines()]
+            parts += ["\n".join([title, laid_out(table), *legend])] * bool(len(table))
+        return "\n\n".join(parts)
 
     def content(self) -> dict[str, object]:
         """Return everything for JSON."""
@@ -75,7 +93,7 @@ class FitReport:
         for name in _FITTED:
             if (value := getattr(self._model, f"{name}_", None)) is not None:
                 value = value.to_dict() if isinstance(value, pd.Series) else value
-                facts[name] = f"{value:.5g}" if rounded and isinstance(value, float) else value
+                facts[name] = spelt(value) if rounded else value
         if not rounded and isinstance(covariance := facts.get("covariance"), Covariance):
             facts["covariance"] = described(covariance)
         return facts
@@ -94,29 +112,35 @@ class FitReport:
             self.tables["coefficients"] = "Coefficients that are not zero", labelled(kept, "term")
 
     def _add_residuals(self) -> None:
-        model, rows, notes = self._model, [], {}
+        model, responses, rows = self._model, self._schema.responses, list[dict[str, object]]()
+        reasons: list[str] = []
         few = len(self._schema.training) <= _MANY_ROWS
         for kind in _kinds(self._name, few):
             try:
                 residuals = np.asarray(model.residuals(kind))
             except InputError:
                 continue
-            rows.append({"residuals": kind, "rmse": np.sqrt(np.nanmean(residuals**2))})
+            rmse = np.sqrt(np.nanmean(residuals**2, axis=0))
+            if len(responses) > 1:
+                each = zip(responses, rmse, strict=True)
+                rows += [{"residuals": kind, "response": name, "rmse": size} for name, size in each]
+                continue
+            rows.append({"residuals": kind, "rmse": rmse.item()})
             with suppress(InputError):
                 test = model.moran(kind, weights="inverse_distance" if few else 8)
                 rows[-1] |= {"moran_i": test.statistic, "z": test.z, "p": test.p}
                 if test.note and self._name != "glmm":
-                    notes[test.note] = f"\nNo p-value: {test.note}."
-        title = "Residuals"
-        if any("moran_i" in row for row in rows):
-            title += ", with Moran's I: a small p means that spatial pattern is left"
-            if any(row["residuals"] == "whitened" for row in rows):
-                title += (
-                    ".\nThe raw ones hold the fitted field; the whitened ones test the covariance"
-                )
-            if any(row["residuals"] == "quantile" for row in rows):
-                title += ".\nThe quantile ones test the model, and should have an rmse near 1"
-        self.tables["diagnostics"] = f"{title}.{''.join(notes.values())}", pd.DataFrame(rows)
+                    reasons.append(f"No p-value: {with_options(test.note)}.")
+        table = pd.DataFrame(rows)
+        legend = [_RESIDUALS[kind] for kind in dict.fromkeys(str(r["residuals"]) for r in rows)]
+        legend.append("rmse is the root of their mean square.")
+        if "p" in table:
+            legend.append(
+                "Moran's I says how alike near residuals are, and z is its size in standard errors."
+                " A small p means that they hold a spatial pattern."
+            )
+        self.tables["diagnostics"] = "Residuals", table
+        self._legends["diagnostics"] = "\n".join([" ".join(legend), *dict.fromkeys(reasons)])
 
     def _add_means(
         self, model: Effects, factors: list[str], contrasts: bool, control: str | None
@@ -135,6 +159,9 @@ class FitReport:
                 scale = f" on the {model.link_} scale"
             else:
                 means = model.means(factor, level=self._level, **self._test)
+        if transform := getattr(model, "response_transform", None):
+            scale = f" on the {transform} scale"
+            title += scale
         ranked = means.sort_values("estimate", ascending=False, kind="stable")
         self.tables["means"] = f"{title}, {limits}", labelled(ranked, "level")
         if contrasts or control is not None:
@@ -150,22 +177,6 @@ def draw_residuals(model: Model, path: str) -> None:
     """Save the plots of a model's residuals."""
     panels = 2 if schema_of(model).locator is None else 3
     draw(model.plot_residuals, path, "the residuals", panels)
-
-
-def write_page(model: Reported, given: Given) -> None:
-    """Save the report on a model, with the command line and the warnings of this run."""
-    from spatreg.estimators.report.page import Page
-
-    cv = {None: "auto", "none": None}.get(given["report_cv"], given["report_cv"])
-    request = Request(
-        cv=cv,
-        means=given["means"] or None,
-        level=given["level"],
-        test=given["test"] or Request.test,
-    )
-    command = line("fit", given["file"], *typed_options())
-    Page(model, request, command, with_printed_warnings([]), with_options).write(given["report"])
-    tell(f"Wrote the report to {given['report']}")
 
 
 def _kinds(name: str, few: bool) -> list[str]:

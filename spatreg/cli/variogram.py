@@ -21,7 +21,8 @@ Examples:
     "--covariance",
     default="spherical",
     show_default=True,
-    help="The shape of the curve to fit: exponential, spherical, gaussian, matern, cubic, cauchy, wave or none. "
+    help="The shape of the curve to fit: exponential, spherical, gaussian, matern, cubic, "
+    "cauchy, wave or none. "
     'Also "spherical(anisotropic)", whose range depends on the direction.',
 )
 @option(

@@ -38,6 +38,14 @@ _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
     "the model coords": "--coords",
     "with by": "with --field-by",
 }
+#: Advice in notes, which declare no arguments.
+_ADVICE = {
+    " Check that with moran().": "",
+    "moran() of an OLS fit, or moran('whitened') of an SLM": "the whitened ones of --model slm",
+    "Use method='bayes',": "Use --method bayes,",
+    "Give SLM variance=sr.variance.Power('fitted'), or a response_transform": "Give --model slm "
+    'with --variance "power(fitted)", or with a --transform',
+}
 _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"True|False|None|\[\.\.\.\]|[(\[](?:(?:{_STRING})(?:, )?)+[)\]]"
 
@@ -56,10 +64,13 @@ def with_options(message: object) -> str:
         re.escape(name[:-1]) + "(?==)" if name.endswith("=") else re.escape(name) + r"(?!\.?\w)"
         for name in arguments_of(message)
     ]
+    text = str(message)
+    for python, command in _ADVICE.items():
+        text = text.replace(python, command)
     if not named:
-        return str(message)
+        return text
     argument = rf"(?P<name>{'|'.join(named)})(?P<equals>=(?P<value>{_VALUE})?)?"
-    return re.sub(rf"(?<![\w-])(?:{_STRING}|{argument})", _option, str(message))
+    return re.sub(rf"(?<![\w-])(?:{_STRING}|{argument})", _option, text)
 
 
 def _option(found: re.Match[str]) -> str:

@@ -14,7 +14,8 @@ def shown(title: str, *parts: pd.DataFrame | Mapping[str, object] | str) -> str:
     The classes keep a notebook from reading what stands between dollar signs as mathematics.
     """
     body = "".join(_part(part) for part in parts if len(part))
-    return f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(title)}</h4>{body}</div>'
+    frame = 'class="tex2jax_ignore mathjax_ignore" style="overflow-x: auto"'
+    return f"<div {frame}><h4>{html.escape(title)}</h4>{body}</div>"
 
 
 def _part(part: pd.DataFrame | Mapping[str, object] | str) -> str:

@@ -45,7 +45,7 @@ def read_target(
 ) -> tuple[pd.DataFrame | None, Array]:
     """Return the target's rows, if it is a table of points, and its coordinates."""
     check_count("size", size)
-    target, table = _opened(target), None
+    target, table = opened(target), None
     if isinstance(target, str | os.PathLike) or is_raster(target):
         coordinates = reprojected(*_raster_cells(target, size), locator)
     elif (shapes := _shapes(target)) is not None:
@@ -70,7 +70,7 @@ def _empty() -> InputError:
     )
 
 
-def _opened(target: Target) -> Target:
+def opened(target: Target) -> Target:
     """Read a file of points or shapes. A raster is left as its path."""
     if target is None:
         raise InputError("A target is needed: the points, polygon or raster of the map.")

@@ -6,6 +6,8 @@ import io
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from spatreg.plots._lettering import save, unset_letters
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -14,27 +16,30 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
   max-width: 62rem; margin: 2rem auto; padding: 0 1.2rem; overflow-wrap: break-word }
 h1 { font-size: 1.7rem } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
 h3 { margin: 1.6rem 0 .4rem } .verdict { font-size: 1.15rem; font-weight: 600; margin-bottom: 0 }
-.aside, figcaption { color: #555; font-size: .88rem } .scroll { overflow-x: auto }
+.aside, figcaption { color: #555; font-size: .88em } .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .55rem; border-bottom: 1px solid #e2e2e2; text-align: left;
   vertical-align: top }
 .numbers td, .numbers thead th + th { text-align: right; white-space: nowrap }
-.settings td { font: .85rem/1.7 ui-monospace, monospace; overflow-wrap: anywhere }
-.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(19rem, 1fr)); gap: 1rem;
-  align-items: end }
+tbody th { overflow-wrap: anywhere; min-width: 5.5em }
+.settings td { font: .85em/1.7 ui-monospace, monospace; overflow-wrap: anywhere }
+.row { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 22rem), 1fr));
+  gap: 1rem; align-items: start }
 figure { margin: .6rem 0; break-inside: avoid; text-align: center }
 img { width: 100%; max-width: 32rem } img.wide { max-width: none }
 summary { cursor: pointer; margin: .5rem 0 }
-pre { background: #f5f5f5; padding: .7rem; font-size: .85rem; white-space: pre-wrap }
+pre { background: #f5f5f5; padding: .7rem; font-size: .85em; white-space: pre-wrap }
 .warnings { border-left: 4px solid #d55e00 } li { margin: .3rem 0 }
 .row > figure:has(.wide) { grid-column: 1 / -1 }
 @media print {
   body { font-size: 10pt; max-width: none; margin: 0 } h2, h3 { break-after: avoid }
   tr, pre { break-inside: avoid } .scroll { overflow: visible } summary { display: none }
+  .numbers { font-size: 8.5pt } th, td { padding: .15rem .35rem }
   details::details-content { content-visibility: visible }
   .row { grid-template-columns: 1fr 1fr } img { max-height: 22cm; object-fit: contain }
 }
 """
+_PNG, _SVG = ("png", "image/png"), ("svg", "image/svg+xml")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -90,9 +95,9 @@ def panels(draw: Callable[..., object], caption: str, count: int) -> Markup:
 
 
 def _embedded(canvas: "Figure", caption: str, dpi: int = 130, **attributes: str) -> Markup:
-    png = io.BytesIO()
-    canvas.savefig(png, format="png", dpi=dpi, metadata={"Software": None})
-    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    picture, (form, kind) = io.BytesIO(), _SVG if unset_letters(canvas) else _PNG
+    save(canvas, picture, form, dpi)
+    source = f"data:{kind};base64,{base64.b64encode(picture.getvalue()).decode()}"
     image = tag("img", src=source, alt=caption, **attributes)
     return tag("figure", image, tag("figcaption", caption))
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatreg import plots
 from spatreg.evaluation.markup import Markup, figure, panels, table, tag
+from spatreg.evaluation.plain_words import meanings, with_cure
 from spatreg.evaluation.report import versions
 from spatreg.evaluation.validation import brief
 from spatreg.models.base import Model, fit_of, schema_of
@@ -59,13 +60,14 @@ def variances(model: Components, level: float) -> Iterator[Markup]:
     components = model.variance_components(level)
     yield frame(components.map(lambda value: "–" if np.isnan(value) else brief(value)))
     field = (
-        " A psill is the variance of the field's pattern, and a rho is the correlation of that "
-        "pattern between neighbours."
+        " A psill (partial sill) is the variance of the spatial pattern, and a rho is the "
+        "correlation of that pattern between neighbours."
     )
     has_field = any("psill" in name for name in components.index)
     yield aside(
-        f"The limits are {100 * level:g}% limits, and an estimate on a bound has none. The nugget "
-        f"is the variance of a plot's own error.{field * has_field}"
+        f"SE is the standard error, and lower and upper are {100 * level:g}% limits. A dash stands "
+        "where there are none, as for a variance of zero. The nugget is the variance of a plot's "
+        f"own error.{field * has_field}"
     )
 
 
@@ -76,7 +78,7 @@ def maps(model: Components, kinds: Sequence[str]) -> Iterator[Markup]:
     count = 1 if by is None else by.nunique()
     captions = {
         "observed": "The response as it was observed.",
-        "field": "The fitted pattern of the field, which the means are corrected for.",
+        "field": "The fitted spatial pattern (field), which the means are corrected for.",
         "residual": "What the model leaves. It should show no pattern.",
     }
     yield tag("h2", "Field maps")
@@ -112,10 +114,11 @@ def account(model: Effects, raised: Sequence[str]) -> Iterator[Markup]:
     summary = model.summary()
     if notes := list(dict.fromkeys([*raised, *summary.notes])):
         yield tag("h2", "Warnings and notes")
-        yield tag("ul", *(tag("li", note) for note in notes))
+        yield tag("ul", *(tag("li", with_cure(note)) for note in notes))
     yield tag("h2", "Model and versions")
     facts = {"Formula": model.formula, **summary.facts, "Versions": versions()}
     yield table(facts.items(), kind="settings")
+    yield aside(meanings(summary.facts, schema_of(model)))
 
 
 def _cells(data: pd.DataFrame, name: str, own_units: bool) -> list[str]:

@@ -17,6 +17,7 @@ from spatreg._types import Indices, Mask
 from spatreg.errors import FitWarning, InputError, counted, listing
 from spatreg.evaluation.folds import CVFolds
 from spatreg.evaluation.markup import Markup, document, figure, table, tag
+from spatreg.evaluation.plain_words import with_cure
 from spatreg.evaluation.ranking import Ranking
 from spatreg.evaluation.validation import LEVELS, MOST_SITES, CrossValidation, brief
 from spatreg.splits.match import distance_match
@@ -80,9 +81,13 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
     yield table(rows, ["Model", "Standing", *(_HEADINGS[s] for s in ranking.shown)], "numbers")
     yield tag(
         "p",
-        f"All scores are of held-out rows. A difference under {ranking.multiple:.2g} standard "
-        "errors, which come from leaving out spatial blocks, is within noise; that multiple allows "
-        "for the number of models and of blocks. Bias is predicted minus observed. "
+        "All scores are of held-out rows: each group of rows, or fold, was predicted from the "
+        "others. RMSE, the root mean squared error, is the size of a typical error. A model that "
+        f"is behind the best by less than {ranking.multiple:.2g} standard errors (se) is within "
+        "noise; that multiple allows for the number of models. MAE is the mean absolute error, "
+        "bias is predicted minus observed, and R² is the share of the variation that is predicted. "
+        + "Moran's I is near 0 if the errors hold no spatial pattern. "
+        * ("moran_i" in ranking.shown)
         + _meanings(ranking.shown, level),
         class_="aside",
     )
@@ -112,8 +117,9 @@ def _meanings(shown: list[str], level: float) -> str:
         "count; less is better. Limits that are whole numbers cover more than their level."
     )
     return (
-        f"Coverage and width are those of {100 * level:g}% intervals. CRPS scores the whole "
-        f"predictive distribution; less is better.{of_counts * ('log_loss' in shown)}"
+        f"Coverage is the share of rows inside their {100 * level:g}% intervals, and width is the "
+        "mean width of those. The continuous ranked probability score (CRPS) judges a prediction "
+        f"together with its uncertainty; less is better.{of_counts * ('log_loss' in shown)}"
     )
 
 
@@ -142,7 +148,7 @@ def _distance_match(folds: CVFolds) -> Markup:
             )
     except InputError as error:
         return tag("p", f"There is no distance match: {error}")
-    return figure(match.plot, "Distance match: folds to the left of the target are too hopeful.")
+    return figure(match.plot, "Distance match: folds to the left of the target are too optimistic.")
 
 
 def _predictions(ranking: Ranking) -> Iterator[Markup]:
@@ -205,7 +211,11 @@ def _caveats(schemes: Mapping[Hashable, CVFolds], raised: list[str]) -> Iterator
             under = "" if scheme is None else f" under {scheme}"
             rows = _rows(folds, folds.unseen)
             yield tag("p", f"Not scored{under}, as the training rows lacked their level: {rows}.")
-    yield tag("ul", *(tag("li", text) for text in raised)) if raised else tag("p", "No warnings.")
+    yield (
+        tag("ul", *(tag("li", with_cure(t)) for t in raised))
+        if raised
+        else tag("p", "No warnings.")
+    )
 
 
 def _rows(folds: CVFolds, positions: Indices) -> str:
@@ -222,7 +232,7 @@ def _settings(
     for scheme, folds in schemes.items():
         under, splitter = "" if scheme is None else f" {scheme}", folds.splitter
         seed = f"; seed {splitter.random_state}" if hasattr(splitter, "random_state") else ""
-        yield f"Design{under}", f"{splitter!r}{seed}"
+        yield f"Folds{under}", f"{splitter!r}{seed}"
         yield f"Weighting{under}", folds.weighting or "every row weighted equally"
     yield (
         "Options",

@@ -34,6 +34,12 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def short(text: object, most: int = 28) -> str:
+    """As `plain`, for a name beside an axis: a long one loses its middle."""
+    name, half = str(text), most // 2
+    return plain(name if len(name) <= most else f"{name[:half]}…{name[1 - half :]}")
+
+
 def one_axes(ax: Axes | None, size: tuple[float, float] = (5.6, 4.0)) -> Axes:
     """Return the given axes, or those of a new figure."""
     return panels(ax, 1, size)[0]

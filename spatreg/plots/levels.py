@@ -47,7 +47,7 @@ def site_maps(
     for panel, (title, rows) in zip(axes, levels, strict=True):
         value_map(xy[rows], values[rows], label=label, names=names, diverging=diverging, ax=panel)
         panel.set_title(title)
-        if (xy[rows] == np.round(xy[rows])).all():  # Rows and columns have no true proportion.
+        if _counts_plots(xy[rows]):  # Rows and columns have no true proportion.
             panel.set_aspect("auto")
             panel.locator_params(integer=True, nbins=6)
     return axes
@@ -79,6 +79,12 @@ def fields_by_level(
         for panel in field_maps(xy[rows], seen, fit, seen - fit, label=label, names=names, ax=row):
             panel.set_title(f"{panel.get_title()}, {title}")
     return axes
+
+
+def _counts_plots(xy: Array) -> bool:
+    """Tell whether coordinates number rows and columns, rather than measure whole metres."""
+    steps = np.concatenate([np.diff(np.unique(along)) for along in xy.T])
+    return bool((xy == np.round(xy)).all() and len(steps) and np.mean(steps == 1) > 0.8)
 
 
 def _levels(by: pd.Series) -> Iterator[tuple[str, Mask]]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatreg._types import Axes, Indices, Matrix
 from spatreg.errors import InputError
-from spatreg.plots._style import color, finish, legend, marker, one_axes, plain
+from spatreg.plots._style import color, finish, legend, marker, one_axes, plain, short
 
 #: With more levels than this, a chart of means names only some, and one of correlations none.
 MOST_NAMED = 60
@@ -61,7 +61,7 @@ def means(
         )
     name = " and ".join(str(each) for each in levels.names if each is not None)
     if named:
-        names = [plain(_name(level)) for level in distinct[order]]
+        names = [short(_name(level)) for level in distinct[order]]
         ax.set_yticks(range(1, len(order) + 1), names, fontsize="small")
     ax.set_ylim(len(order) + 0.7, 0.3)
     if by:

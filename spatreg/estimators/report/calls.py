@@ -57,7 +57,7 @@ class Reported(Model):
         refit : bool, default False
             Whether each fold estimates the covariance anew, as in `cross_validate`.
         target : table, polygon or raster, optional
-            Where you will predict. For a table, the page also maps the predictions.
+            Where you will predict. If it holds the predictors, the page also maps the predictions.
         totals : dict, optional
             Adds ``predict_total(target, **totals)``, as with ``{"by": "district"}`` or ``{}``.
         means : str or list of str, optional

@@ -1,23 +1,27 @@
 """The tables of what a model has estimated."""
 
+import re
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from spatreg.errors import InputError
+from spatreg.errors import InputError, warn
 from spatreg.estimators.report.request import Request
-from spatreg.estimators.report.words import meanings
+from spatreg.estimators.report.words import wrapped_by
 from spatreg.evaluation import model_page
-from spatreg.evaluation.markup import Markup, figure, table, tag
+from spatreg.evaluation.markup import Markup, figure, figures, table, tag
 from spatreg.evaluation.model_page import aside, frame
+from spatreg.evaluation.plain_words import meanings
 from spatreg.evaluation.validation import brief
 from spatreg.mixed.inference import KENWARD_ROGER
 from spatreg.models.base import Model, fit_of, schema_of
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
 from spatreg.models.summary import Summary
+from spatreg.models.totals import Totals
 from spatreg.parallel import attempt
 from spatreg.plots import trials
 
@@ -42,12 +46,21 @@ def summary_of(model: Model, test: str = KENWARD_ROGER, level: float = 0.95) -> 
     facts = {"Rows": f"{len(fit_of(model).frame):,}"}
     for name, label in _FITTED.items():
         if (value := getattr(model, name, None)) is not None:
-            facts[label] = f"{value:.5g}" if isinstance(value, float) else str(value)
+            facts[label] = spelt(value)
     params = getattr(model, "params_", pd.Series(dtype=float))
     notes = ["Coefficients that were shrunk to zero are left out."] * bool((params == 0).any())
-    what = model._source.arguments.get("formula") or ", ".join(schema_of(model).responses)
+    what = (wrapped_by(model) or model)._source.arguments.get("formula") or ", ".join(
+        schema_of(model).responses
+    )
     kept = params[params != 0].to_frame("estimate")
     return Summary(f"{type(model).__name__}: {what}", facts, kept, notes)
+
+
+def spelt(value: object) -> str:
+    """Return a fitted value, or one for each response, in a few digits."""
+    if isinstance(value, dict):
+        return ", ".join(f"{name}: {spelt(each)}" for name, each in value.items())
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 def in_notebook(model: Model) -> str:
@@ -60,21 +73,12 @@ def estimates(model: Model, summary: Summary, request: Request) -> Iterator[Mark
     """Yield the facts of the fit, its coefficients, its tests and its variances."""
     yield tag("h2", "Estimates")
     yield table(summary.facts.items(), kind="settings")
-    yield aside(meanings([*summary.facts, *summary.facts.values()]))
+    yield aside(meanings(summary.facts, schema_of(model)))
     coefficients, percent = summary.coefficients, f"{100 * request.level:g}%"
     if len(coefficients):
         yield tag("h3", "Coefficients")
         yield frame(coefficients.rename_axis("term"), own_units=True)
-        yield aside(
-            "A coefficient is the change for one more unit of a predictor, or a level's difference "
-            "from the first level."
-            + (
-                f" SE is its standard error, and lower and upper are its {percent} limits. The "
-                "column t is the estimate over its SE, df are its degrees of freedom, and a small "
-                "p says that the coefficient is unlikely to be zero."
-            )
-            * ("se" in coefficients)
-        )
+        yield aside(" ".join(_about_coefficients(coefficients, percent)))
     if isinstance(model, Effects) and 1 < len(schema_of(model).design.terms) <= _MOST_TERMS:
         with suppress(InputError):
             if (tests := model.anova(request.test))["p"].notna().any():
@@ -84,10 +88,72 @@ def estimates(model: Model, summary: Summary, request: Request) -> Iterator[Mark
             if len(components := model.variance_components(request.level)):
                 yield tag("h2", "Variance components")
                 yield frame(components.map(lambda v: "–" if np.isnan(v) else brief(v)))
-                yield aside(
-                    f"These describe what the predictors leave, with {percent} limits. An estimate "
-                    "on a bound, such as a variance of zero, has none."
-                )
+                limits = (
+                    f", with {percent} limits. A dash stands where there are none, as for a "
+                    "variance of zero"
+                ) * bool(components["lower"].notna().any())
+                yield aside(f"These describe the variation that the predictors leave{limits}.")
+
+
+def _about_coefficients(coefficients: pd.DataFrame, percent: str) -> Iterator[str]:
+    terms = " ".join(map(str, coefficients.index))
+    yield "A coefficient is the change for one more unit of its term, with the others held fixed."
+    if "Intercept" in coefficients.index:
+        yield "The intercept is the value where all other terms are zero."
+    if "[T." in terms:
+        yield "A term such as soil[T.2] is the difference of level 2 from the level not listed."
+    if re.search(r"\[(?!T\.)", terms):
+        yield "A term such as soil[2] is that level's own value."
+    if ":" in terms:
+        yield (
+            "A term a:b is an interaction: it says how the effect of a changes with b, and a alone "
+            "then holds only where b is zero or at its first level."
+        )
+    if "se" in coefficients:
+        yield (
+            f"SE is the standard error, and lower and upper are the {percent} limits. The column t "
+            "is the estimate over its SE, and df are its degrees of freedom: the fewer, the wider "
+            "the limits."
+        )
+        if coefficients["p"].notna().any():
+            yield "A small p says that chance alone would seldom give an estimate so far from zero."
+
+
+def posterior(model: Model) -> Iterator[Markup]:
+    """Yield the prior and posterior of each variance parameter of a Bayesian fit."""
+    if (average := getattr(model, "_average", None)) is not None and average.marginals.names:
+        yield tag("h2", "Prior and posterior")
+        yield tag(
+            "p",
+            "The prior is what was assumed before the data, and the posterior what is believed "
+            "after them. Where the two are alike, the data say little.",
+        )
+        yield figures(model.plot_posterior, average.marginals.names, 3.0)
+
+
+def totals(model: Model, request: Request) -> Iterator[Markup]:
+    """Yield the totals or means over the target, if they were asked for."""
+    if request.totals is None:
+        return
+    arguments, names = {"level": request.level, **request.totals}, schema_of(model).responses
+    found = cast(Totals, model).predict_total(request.target, **arguments)  # type: ignore[arg-type]
+    stat = "mean" if arguments.get("stat") == "mean" else "total"
+    if logged := [name for name in names if re.match(r"(log\w*|sqrt)\(", name)]:
+        warn(
+            f"The {stat} is that of {logged[0]}. For one in the response's own units, take the "
+            "function out of the formula and give it to an SLM as response_transform.",
+            arguments=["response_transform"],
+        )
+    weighted = "Each row or cell of the target counts by its weight, such as its area."
+    if arguments.get("weights") is None:
+        weighted = "Each row or cell of the target counts once, whatever its area." * (
+            stat == "total"
+        )
+    for name in names:
+        yield tag("h2", f"{stat.title()} of {name} over the target")
+        yield frame(found[name] if isinstance(found.columns, pd.MultiIndex) else found)
+    percent = f"{100 * cast(float, arguments['level']):g}%"
+    yield aside(f"{weighted} SE is the standard error, and lower and upper are {percent} limits.")
 
 
 def means(model: Model, request: Request) -> Iterator[Markup]:

@@ -2,26 +2,25 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast
-
-import pandas as pd
 
 from spatreg.data.output import whole_file
+from spatreg.data.targets import opened
 from spatreg.errors import FitWarning, counted
-from spatreg.estimators.report import estimates, pictures
+from spatreg.estimators.report import estimates
 from spatreg.estimators.report.calls import Reported
 from spatreg.estimators.report.held_out import held_out
+from spatreg.estimators.report.maps import maps
 from spatreg.estimators.report.request import Request, check_page_name
-from spatreg.estimators.report.script import script
-from spatreg.estimators.report.words import what_was_fitted, with_cure
+from spatreg.estimators.report.residuals import residuals
+from spatreg.estimators.report.script import lacks_seed, script
+from spatreg.estimators.report.words import what_was_fitted, wrapped_by
 from spatreg.evaluation.markup import Markup, document, table, tag
-from spatreg.evaluation.model_page import aside, frame
+from spatreg.evaluation.model_page import aside
+from spatreg.evaluation.plain_words import with_cure
 from spatreg.evaluation.report import checksum, versions
-from spatreg.models.base import schema_of
 from spatreg.models.summary import Summary
-from spatreg.models.totals import Totals
 from spatreg.parallel import Outcome, attempt
 
 
@@ -38,14 +37,14 @@ class Page:
     earlier : sequence of str
         Further warnings, such as those from reading the data.
     wording : callable
-        Gives the text of a warning in the reader's terms.
+        Gives the text of a warning or a note in the reader's terms.
     """
 
     model: Reported
     request: Request
     command: str = ""
     earlier: Sequence[str] = ()
-    wording: Callable[[Warning], str] = str
+    wording: Callable[[object], str] = str
 
     def write(self, path: str | os.PathLike[str]) -> Path:
         """Write the page. It lists the warnings that making it raises, which are not issued."""
@@ -72,16 +71,18 @@ class Page:
         return document(request.title or summary.value.title, body)
 
     def _results(self, summary: Outcome[Summary]) -> Iterator[Markup]:
-        model, request = self.model, self.request
         if summary.error is not None:
             raise summary.error
+        model, request = self.model, self.request
+        if request.target is not None:
+            request = replace(request, target=opened(request.target))
         yield from estimates.estimates(model, summary.value, request)
-        yield from pictures.posterior(model)
+        yield from estimates.posterior(model)
         yield from estimates.means(model, request)
-        yield from self._totals()
-        yield from held_out(model, request)
-        yield from pictures.residuals(model)
-        yield from pictures.maps(model, request.target)
+        yield from estimates.totals(model, request)
+        yield from held_out(model, request, self.wording)
+        yield from residuals(wrapped_by(model) or model)
+        yield from maps(model, request.target, (request.totals or {}).get("bands"))
 
     def _warnings(self, raised: list[FitWarning], notes: list[str]) -> Iterator[Markup]:
         texts = (" ".join(text.split()) for text in [*self.earlier, *map(self.wording, raised)])
@@ -97,22 +98,7 @@ class Page:
             yield aside("The model was loaded from a file, so its first fit may have had more.")
         if notes := [note for note in notes if note not in map(str, raised)]:
             yield tag("h3", "Notes")
-            yield tag("ul", *(tag("li", note) for note in notes))
-
-    def _totals(self) -> Iterator[Markup]:
-        if self.request.totals is None:
-            return
-        arguments = {"level": self.request.level, **self.request.totals}
-        found = cast(Totals, self.model).predict_total(self.request.target, **arguments)  # type: ignore[arg-type]
-        if isinstance(found.columns, pd.MultiIndex):
-            found = found.set_axis([" ".join(names) for names in found.columns], axis=1)
-        stat = "Mean" if arguments.get("stat") == "mean" else "Total"
-        yield tag("h2", f"{stat} of {', '.join(schema_of(self.model).responses)} over the target")
-        yield frame(found)
-        level = arguments["level"]
-        yield aside(
-            f"SE is the standard error, and lower and upper are limits at the level {level}."
-        )
+            yield tag("ul", *(tag("li", self.wording(note)) for note in notes))
 
     def _recipe(self, name: str) -> Iterator[Markup]:
         data = self.model._source.table
@@ -121,4 +107,6 @@ class Page:
         yield tag("pre", self.command or script(self.model, self.request, name))
         facts = {"Data": f"{size}; checksum {checksum(data)}", "Versions": versions()}
         yield table(facts.items(), kind="settings")
+        if lacks_seed(self.model):
+            yield aside("A random_state is None, so the script gives slightly other numbers.")
         yield aside("A page with the same checksum was made from the same table.")

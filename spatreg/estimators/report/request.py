@@ -14,7 +14,7 @@ from spatreg.splits.resolve import Scheme
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of ``report``."""
+    """The arguments of ``report``, and the command's seed for folds that are given by name."""
 
     title: str | None = None
     cv: Scheme | None = "auto"
@@ -24,6 +24,7 @@ class Request:
     means: Hashable | list[Hashable] = None
     level: float = 0.95
     test: str = KENWARD_ROGER
+    seed: int = 0
 
     def check(self, model: Model) -> None:
         """Refuse, before any work, what this model cannot answer."""

@@ -36,6 +36,12 @@ def script(model: Model, request: Request, name: str) -> str:
     )
 
 
+def lacks_seed(model: Model) -> bool:
+    """Tell whether the model holds a regressor that draws anew in each fit."""
+    own = type(model)(**model._source.arguments).get_params()
+    return any(name.endswith("__random_state") and seed is None for name, seed in own.items())
+
+
 class _Writer:
     """Spells values as code, and collects the imports and the blanks that the code needs."""
 

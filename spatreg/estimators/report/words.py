@@ -1,16 +1,19 @@
-"""A fit, its labels and its warnings in plain words."""
+"""A fit in plain words."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import islice
 
+from spatreg.cov.random import RIDGE
 from spatreg.errors import counted, listing
 from spatreg.models.base import Model, fit_of, schema_of
 from spatreg.models.components import Components
+from spatreg.models.random_terms import COVARIANCE
 
 _KINDS = {
     "OLS": "ordinary least squares, a regression that takes the rows to be independent",
-    "SLM": "a linear model whose predictions also use the errors of related rows",
-    "GLS": "generalised least squares, a regression that allows for related rows",
+    "SLM": "a spatial linear model, whose predictions also use the errors of related rows",
+    "GLS": "generalised least squares, a regression that allows for related rows but predicts "
+    "from the predictors alone",
     "GLMM": "a generalised linear mixed model, a regression for counts, shares or skewed amounts",
     "Kriging": "kriging, which interpolates with weights that come from a variogram",
     "KNN": "nearest neighbours, which predicts a row from the rows that are most like it",
@@ -29,78 +32,76 @@ _METHODS = {
     "bayes": "The fit is Bayesian: its limits are credible intervals, which allow for the "
     "uncertainty of the variances and rest on a prior as well as on the data.",
 }
-#: What a label means, by a pattern that finds it.
-_LABELS = {
-    "psill": "The psill (partial sill) is the variance of the spatial field.",
-    "range": "The range says over what distance rows stay alike, in the unit of the coordinates, "
-    "or in km if they are degrees.",
-    "smoothness": "A higher smoothness makes the field vary more gently.",
-    "rho|ρ": "Rho (ρ) says how strongly neighbours are related.",
-    "nugget": "The nugget is the variance of a row's own error.",
-    "solver": "The solver is the method of computing: vecchia approximates, and others are exact.",
-    "kenward|satterthwaite": "The tests of Kenward and Roger, and of Satterthwaite, allow for the "
-    "variances being estimates.",
-    "wald": "A Wald test sets an estimate against its standard error.",
-    "laplace": "Laplace's method approximates the likelihood.",
-    "link": "The link is the scale on which the effects add up.",
-    "aic": "The log-likelihood says how well the model fits. Among models of the same rows, the "
-    "one with the lower AIC (Akaike's information criterion) is better.",
-    "waic": "Among Bayesian fits of the same rows, the one with the lower WAIC (widely applicable "
-    "information criterion) is better.",
-    "alpha": "Alpha is the strength of the penalty that shrinks the coefficients.",
-}
-#: Most warnings end in their cure. These do not, since they only state what was done.
-_CURES = {
-    "^Dropped .* rows with": "Look up those values if you can, or leave out a predictor with "
-    "many gaps. If the gaps fall at random, no harm is done.",
-    "as aliased|as constant": "Take them out of the formula. The fit stays the same.",
-    "fits the response exactly|fit is exact": "Check that the response varies, and that no "
-    "predictor is computed from it.",
-    "is lowered to": "Give that smaller k, or use the column as a factor.",
-    "the filter is empty": "Use OLS, or sample more sites.",
-    "is new to|is new, so|is arbitrary: it needs": "Measure rows of that level, or merge it with "
-    "another.",
+#: What an argument says, if it is a name.
+_ARGUMENTS = {
+    "family": "The response follows the {} distribution.",
+    "trials": "It counts the successes out of {!r}.",
+    "response_transform": "It is fitted on the {} scale, and predicts in the response's own units.",
+    "weights": "Rows with a larger {!r} are taken to be more precise.",
+    "error_variance": "The column {!r} holds each row's known error variance.",
 }
 
 
 def what_was_fitted(model: Model) -> Iterator[str]:
     """Yield the sentences that describe a fit."""
-    schema, name, arguments = schema_of(model), type(model).__name__, model._source.arguments
-    kind = next((_KINDS[c.__name__] for c in type(model).__mro__ if c.__name__ in _KINDS), name)
-    yield f"The model is {name}: {kind}."
-    rows, variables = len(fit_of(model).frame), schema.design.variables
+    yield f"The model is {_kind(model)}."
+    given = len(model._source.table)
+    if (inner := wrapped_by(model)) is not None:
+        yield f"That model is {_kind(model := inner)}."
+    schema, arguments = schema_of(model), model._source.arguments
+    rows, ridge = len(fit_of(model).frame), schema.numbers.get(RIDGE, ())
+    variables = [*schema.design.variables, *ridge]
     causes = f"by {listing(variables, 12)}" if variables else "with no predictor"
-    dropped = len(model._source.table) - rows
+    dropped = given - rows
     yield (
         f"It explains {listing(schema.responses)} {causes}, from {counted(rows, 'row')}"
         + f", after leaving out {dropped:,} with a missing value" * bool(dropped)
         + "."
     )
-    if family := arguments.get("family"):
-        yield f"The response follows the {str(family).replace('_', ' ')} distribution."
-    if transform := arguments.get("response_transform"):
-        yield f"It is fitted on the {transform} scale, and predicts in the response's own units."
+    if offset := schema.terms.offset:
+        yield f"The term {offset} is added as it stands, with no coefficient."
+    for argument, sentence in _ARGUMENTS.items():
+        if isinstance(value := arguments.get(argument), str):
+            yield sentence.format(value.replace("_", " ") if argument == "family" else value)
+    if arguments.get("variance") is not None:
+        yield "The variance differs between rows."
+    if ridge:
+        yield f"The coefficients of {counted(len(ridge), 'column')} are shrunk together (ridge)."
     if isinstance(model, Components):
-        if model._gls.structure.fields:
-            own = f", one for each level of {arguments['by']!r}," if arguments.get("by") else ""
-            yield f"A field{own} holds the pattern that near or related rows share."
-        if random := list(getattr(model, "random_variances_", ())):
-            yield (
-                f"The effects of {listing(random)} are random: their levels count as a sample, "
-                "and their variance is estimated."
-            )
-    if method := _METHODS.get(str(arguments.get("method"))):
+        yield from _random_part(model)
+    if arguments.get("method") == "reml" and not estimates_covariance(model):
+        yield "No variance was estimated."
+    elif method := _METHODS.get(str(arguments.get("method"))):
         yield method
 
 
-def meanings(labels: Iterable[str]) -> str:
-    """Explain the technical words that occur among these labels and values."""
-    text = " ".join(labels)
-    found = (says for word, says in _LABELS.items() if re.search(rf"\b({word})\b", text, re.I))
-    return " ".join(found)
+def _kind(model: Model) -> str:
+    known = (_KINDS[kind.__name__] for kind in type(model).__mro__ if kind.__name__ in _KINDS)
+    return ": ".join([type(model).__name__, *islice(known, 1)])
 
 
-def with_cure(warning: str) -> str:
-    """Return a warning, followed by what to do if it does not say so itself."""
-    cure = next((cure for cause, cure in _CURES.items() if re.search(cause, warning)), "")
-    return f"{warning} {cure}".strip()
+def _random_part(model: Components) -> Iterator[str]:
+    structure, by = model._gls.structure, model._source.arguments.get("by")
+    if structure.fields:
+        own = f", one for each level of {by!r}," if by else ""
+        yield f"A spatial pattern{own} holds what near or related rows share."
+    terms = model._random_terms() if "random effects" in model._offers else {}
+    if random := [name for name in terms if name not in ("ridge", COVARIANCE)]:
+        yield (
+            f"The effects of {listing(random)} are random: their levels count as a sample, and "
+            "each effect is shrunk towards zero."
+        )
+
+
+def wrapped_by(model: Model) -> Model | None:
+    """Return the model of this library whose intervals another rescales."""
+    inner = getattr(model, "model_", None)
+    return inner if isinstance(inner, Model) else None
+
+
+def estimates_covariance(model: Model) -> bool:
+    """Tell whether the fit estimated how its rows are related."""
+    model = wrapped_by(model) or model
+    if isinstance(model, Components) and model._source.arguments.get("method") in ("reml", "ml"):
+        return bool(model._gls.structure.count)
+    return any(hasattr(model, name) for name in ("covariance_", "edf_"))
