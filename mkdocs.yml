@@ -20,6 +20,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/hooks.py]
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }

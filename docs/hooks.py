@@ -4,9 +4,32 @@ import json
 import re
 from pathlib import Path
 
+from griffe import Extension, Object
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+_NAMES = r"<b><code>\w+</code></b>(?:, <b><code>\w+</code></b>)*"
+_TWO_ALIKE = re.compile(
+    rf"<li>\s*(?P<names>{_NAMES})(?P<entry>\s(?:(?!</li>).)*</li>)"
+    rf"\s*<li>\s*(?P<next>{_NAMES})(?P=entry)",
+    re.DOTALL,
+)
+# Code, links, headings and tags are matched first, so that words within them are passed over.
+_ABBREVIATION = re.compile(
+    r"<(pre|code|a|h\d)\b.*?</\1>|<[^>]*>|\b(?P<word>(?:k-?)?[A-Z]{2,}\d?)s?\b", re.DOTALL
+)
+
+
+class PlainTypes(Extension):
+    """Keep an argument's type from being read as code, which drops quotes and spaces hyphens."""
+
+    def on_instance(self, *, obj: Object, **_: object) -> None:
+        """Reword the types so that they are no Python."""
+        if obj.docstring:
+            text = re.sub(r" : \{(.*?)\}", r" : one of \1", obj.docstring.value)
+            obj.docstring.value = text.replace("array-like", "array\N{NON-BREAKING HYPHEN}like")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -16,12 +39,34 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     return files
 
 
-def on_page_content(html: str, **_: object) -> str:
-    """Correct two things that the converters get wrong."""
+def on_page_content(html: str, page: Page, config: MkDocsConfig, **_: object) -> str:
+    """Correct what the converters get wrong, and let a picture open at its full size."""
     # A bar in a table's cell must be escaped, and within code the backslash would be shown.
     html = re.sub(r"<td>.*?</td>", lambda cell: cell[0].replace("\\|", "|"), html)
-    # Arguments that share an entry would all get the first one's default. The signature has them.
-    return re.sub(r", default:\s+<code>.*?</code>\s*\)", ")", html)
+    html = re.sub(r'<img [^>]*src="(.*?)"[^>]*>', r'<a href="\1">\g<0></a>', html)
+    if page.url.startswith("api/"):
+        glossary = Path(config.docs_dir, "glossary.md").read_text("utf-8")
+        html = _link_abbreviations(_join_arguments(html), set(re.findall(r'id="(.*?)"', glossary)))
+    return html
+
+
+def _join_arguments(html: str) -> str:
+    """List arguments that share an entry once, without the first one's default."""
+    html, joined = re.sub(r", default:\s+<code>.*?</code>\s*\)", ")", html), 1
+    while joined:
+        html, joined = _TWO_ALIKE.subn(r"<li>\g<names>, \g<next>\g<entry>", html)
+    return html
+
+
+def _link_abbreviations(html: str, anchors: set[str]) -> str:
+    """Link the abbreviations in docstrings to the glossary."""
+
+    def link(match: re.Match[str]) -> str:
+        anchor = (match["word"] or "").lower()
+        known = anchor in anchors
+        return f'<a href="../glossary.html#{anchor}">{match[0]}</a>' if known else match[0]
+
+    return _ABBREVIATION.sub(link, html)
 
 
 @event_priority(-50)  # After the search plugin has written its index.

@@ -42,9 +42,11 @@ def parts():
         "noise": "+ noise",
         "response": "= response",
     }
-    for ax, (name, title) in zip(panels(4, 9, 2.2, sharey=True), titles.items(), strict=True):
+    _, axes = plt.subplots(2, 2, figsize=(6, 4), layout="constrained", sharex=True, sharey=True)
+    for ax, (name, title) in zip(axes.flat, titles.items(), strict=True):
         ax.plot(line.x, line[name], "-" if name in ("trend", "field") else ".", markersize=3)
         ax.set(title=title, xlabel="position (m)")
+        ax.label_outer()
 
 
 def variogram():

@@ -17,8 +17,10 @@ function element(tag, ...children) {
 function article(entry, words) {
   const link = element("a", entry.title);
   link.href = `${base_url}/${entry.location}`;
-  const start = Math.max(0, entry.text.toLowerCase().indexOf(words[0]) - 80);
-  const excerpt = (start ? "…" : "") + entry.text.slice(start, start + 240);
+  const found = entry.text.toLowerCase().indexOf(words[0]);
+  const start = found > 80 ? entry.text.lastIndexOf(" ", found - 80) + 1 : 0;
+  const stop = entry.text.indexOf(" ", start + 240);
+  const excerpt = (start ? "…" : "") + (stop < 0 ? entry.text.slice(start) : entry.text.slice(start, stop) + "…");
   return element("article", element("h3", link), element("p", excerpt));
 }
 
