@@ -29,7 +29,25 @@ Examples:
       --models ols,slm,gam --cv random,block --format csv
   spatreg compare plots.csv --formula "present ~ cover" --coords x,y \\
       --models slm,glmm --family binomial
+  spatreg compare traps.csv --formula "beetles ~ spruce + offset(log(days))" \\
+      --coords x,y --family poisson,negative_binomial --target grid.csv
 """
+#: What each column of the ranking holds.
+_LABELS = {
+    "rmse": "the typical miss on held-out rows (root mean squared error)",
+    "rmse_diff": "how far that is behind the best",
+    "rmse_diff_se": "the standard error of that gap",
+    "mae": "the mean absolute miss",
+    "bias": "the mean of predicted minus observed",
+    "r2": "the share of the variation that is predicted",
+    "coverage": "the share of rows inside their intervals",
+    "width": "the mean width of those",
+    "crps": "a score of prediction and interval together; lower is better",
+    "brier": "the mean squared error of the predicted chances",
+    "log_loss": "how unlikely the model found what was observed; lower is better",
+    "auc": "how well presences rank above absences, from 0.5 (guessing) to 1",
+    "moran_i": "how alike the misses of neighbours are; 0 is not at all",
+}
 
 
 @click.command(cls=options.Command, epilog=_EXAMPLES, no_args_is_help=True)
@@ -52,13 +70,13 @@ Examples:
     default=True,
     help="--no-refit estimates each covariance once, which is much faster.",
 )
-@option("--trend", is_flag=True, help="Score the trend alone, as for a new field.")
+@option("--trend", is_flag=True, help="Score the predictors alone, as for a new area.")
 @option(
     "--weighting",
     "--weights",
     "weights",
     metavar="COLUMN|target",
-    help="Weight the rows in the scores.",
+    help="Weight the rows in the scores: by a column, or by their share of --target.",
 )
 @options.seed_and_format
 @options.running
@@ -68,14 +86,16 @@ Examples:
 def compare(**given: Any) -> None:
     """Rank models by their error on held-out rows of FILE.
 
-    FILE is CSV, Excel, Parquet, GeoPackage, GeoJSON or a shapefile.
+    FILE is CSV, Excel, Parquet, GeoPackage, GeoJSON or a shapefile. Give the places of your map as
+    --target, and the errors are those to expect on that map. For counts, --family takes several
+    names with commas between them.
     """
     from spatreg.cli import inputs, outputs
 
     tables = [given["out"], given["predictions"]]
     inputs.check_outputs([given["report"], *tables], [given["file"], given["target"]])
     inputs.check_forms(tables)
-    models, data = build_models(_model_names(given), given), inputs.read_data(given).table
+    models, data = _models(given), inputs.read_data(given).table
     schemes = build_schemes(data, given)
     result = sr.compare(
         models,
@@ -106,6 +126,21 @@ def compare(**given: Any) -> None:
         for note in dict.fromkeys(note for each in results for note in each.notes):
             tell(note)
     outputs.show(given["format"], ranking, text=str(result))
+    if given["format"] == "table":
+        for name in result._shown:
+            tell(f"{name}: {_LABELS[name]}")
+
+
+def _models(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the models by name, with a glmm for each of several families."""
+    from sklearn.base import clone
+
+    families = [word.strip("_") for word in (given["family"] or "").split(",")]
+    models = build_models(_model_names(given), given)
+    if len(families) > 1:
+        glmm = models.pop("glmm")
+        models |= {name: clone(glmm).set_params(family=name) for name in families if name}
+    return models
 
 
 def _model_names(given: Mapping[str, Any]) -> list[str]:
@@ -117,6 +152,8 @@ def _model_names(given: Mapping[str, Any]) -> list[str]:
     )
     kinds = set() if named else kinds_in(given["formula"])
     added = ["glmm"] * (not named and any(given[name] for name in ("family", "link", "trials")))
+    if added and "offset" in kinds:  # The other models would add it, where the glmm multiplies.
+        return added
     if kinds - {"offset"}:
         return ["gls", "slm", *added]
     return [name for name in given["models"] if not (kinds and name == "knn")] + added

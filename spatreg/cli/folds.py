@@ -48,7 +48,7 @@ def folds(**given: Any) -> None:
     usable = data.iloc[_usable(data, given)]
     scheme, *others = build_schemes(usable, given).values()
     if others:
-        raise InputError("folds takes one design. Run it once for each name in --cv.")
+        raise InputError("folds takes one kind of folds. Run it once for each name in --cv.")
     target = inputs.read_target(data, given)
     coords = tuple(given["coords"]) or None
     made = make_folds(resolve_cv(scheme, coords=coords, crs=given["crs"], target=target), usable)

@@ -70,7 +70,10 @@ def build_models(names: list[str], given: Given) -> dict[str, Any]:
         if not any(option in kind.takes for kind in kinds.values()):
             takers = ", ".join(name for name, kind in MODELS.items() if option in kind.takes)
             flag = _FLAGS.get(option, option)
-            raise InputError(f"--{flag} is for {takers}, and has no effect on {', '.join(kinds)}.")
+            raise InputError(
+                f"--{flag} is for {takers}, and has no effect on {', '.join(kinds)}. Leave it out, "
+                f"or give --model {takers.split(', ')[0]}."
+            )
     readers: dict[str, Callable[[str], Any]] = {"covariance": parse_covariance, "k": _value}
     readers |= {"variance": parse_variance, "nugget": parse_nugget}
     settings |= {name: read(settings[name]) for name, read in readers.items() if name in settings}

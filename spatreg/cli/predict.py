@@ -1,6 +1,7 @@
 """``spatreg predict``: a map with its errors, and totals."""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -31,6 +32,9 @@ Examples:
       --at height.tif --at cover=canopy.tif --out map.tif --total
   spatreg predict plots.csv --formula "volume ~ height" --coords x,y \\
       --at stands.csv --total --weights area --by district
+  spatreg predict traps.csv --formula "beetles ~ spruce + offset(log(days))" \\
+      --coords x,y --model glmm --family negative_binomial \\
+      --at grid.csv --constant days=14 --out map.csv --plot map.png
   spatreg predict zinc.spatreg --at grid.csv --out map.csv
 """
 _totals: dict[str, Any] = {"section": "Totals"}
@@ -48,6 +52,7 @@ _totals: dict[str, Any] = {"section": "Totals"}
     "NAME=FILE.",
 )
 @options.out("Write the map as {forms}; as .gpkg, .geojson or .shp; or from a raster, as .tif.")
+@option("--plot", metavar="PATH", help="Draw the map and its errors, as .png, .pdf or .svg.")
 @options.model
 @options.rasters
 @option("--trust", is_flag=True, help="Let a saved model or a pickle run code as it is opened.")
@@ -56,7 +61,7 @@ _totals: dict[str, Any] = {"section": "Totals"}
     "--kind",
     type=click.Choice(["observation", "mean"]),
     default="observation",
-    help="Intervals for a new observation (the default), or for the noise-free surface.",
+    help="Errors and limits for one new plot (the default), or for the mean of many there.",
 )
 @options.seed_and_format
 @options.running
@@ -92,14 +97,15 @@ def predict(**given: Any) -> None:
     FILE lacks are read from the raster.
 
     The map has the columns of GRID, and prediction, se, lower and upper. It goes to standard output
-    unless --out or a total is asked for.
+    unless --out, --plot or a total is asked for.
     """
     import pandas as pd
 
     from spatreg.cli import inputs, lidar, outputs, saved
 
     sources, out = lidar.sources(given["at"]), given["out"]
-    inputs.check_outputs([out], [given["file"], *sources.values()])
+    inputs.check_outputs([out, given["plot"]], [given["file"], *sources.values()])
+    inputs.check_picture(given["plot"])
     to_raster = out is not None and out.lower().endswith((".tif", ".tiff"))
     inputs.check_forms([None if to_raster else out])
     stats, raster = _stats(given), lidar.rasters_of(sources)
@@ -126,6 +132,8 @@ def predict(**given: Any) -> None:
         grid, named = lidar.with_constants(cast("Rasters", raster), given)
         given |= named
     totals = _sums(model, grid, stats, given) if stats else None
+    if given["plot"]:
+        _draw(model, grid, given)
     if to_raster:
         running = {"n_jobs": given["jobs"], "progress": outputs.wants_progress(given)}
         how = {"bands": given["bands"] or None, "kind": given["kind"], **running}
@@ -139,9 +147,44 @@ def predict(**given: Any) -> None:
         shown = outputs.beside(outputs.handed_back(places, given) if places else grid, predicted)
         if out:
             outputs.save(shown, out, given, schema.locator.space.crs if schema.locator else None)
+        if out or given["plot"]:
             ranges = outputs.flat(predicted).agg(["min", "mean", "max"])
             shown = outputs.labelled(ranges, "statistic")
     outputs.show(given["format"], shown if totals is None else totals)
+    if given["format"] == "table":
+        tell(_legend(bool(stats), given))
+
+
+def _legend(totals: bool, given: Given) -> str:
+    """Explain the columns of the result."""
+    single = "one new plot" if given["kind"] == "observation" else "the mean of many plots"
+    subject = "the estimate" if totals else f"the prediction for {single} at that place"
+    return (
+        f"se is the standard error, or typical miss, of {subject}. lower and upper are its "
+        f"{100 * given['level']:g}% limits."
+    )
+
+
+def _draw(model: "Model", grid: "pd.DataFrame | Rasters", given: Given) -> None:
+    """Save a picture of the predictions, and of the errors that --kind asks for."""
+    import pandas as pd
+
+    from spatreg.cli import outputs
+
+    schema, locator = model._schema, model._locator("--plot")
+    table = grid if isinstance(grid, pd.DataFrame) else _cells(grid, schema, given)
+    predicted = outputs.flat(_intervals(model, table, given))
+    prediction, se = (predicted.filter(regex=f"(^|_){n}$").iloc[:, 0] for n in ("prediction", "se"))
+    plot = partial(
+        sr.plots.prediction_map,
+        locator.coordinates(schema.table(table)),
+        prediction,
+        se,
+        label=schema.responses[0],
+        names=locator.names,
+        sites=locator.coordinates(schema.training),
+    )
+    outputs.draw(plot, given["plot"], "the map and its standard errors", panels=2)
 
 
 def _stats(given: Given) -> list[str]:

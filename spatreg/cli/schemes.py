@@ -69,7 +69,7 @@ def _from_column(name: str, table: pd.DataFrame) -> BaseCrossValidator:
     if name not in table.columns:
         offer = suggestion(name, [*SCHEMES, *table.columns])
         offer = offer if offer.endswith("?") else f"Choose from {', '.join(SCHEMES)}."
-        raise InputError(f"--cv {name!r} is neither a design nor a column. {offer}")
+        raise InputError(f"--cv {name!r} is no kind of folds and no column. {offer}")
     if table[name].nunique() < 2:
         raise InputError(f"Column {name!r} holds fewer than two folds. Name another with --cv.")
     return PredefinedSplit(table[name].factorize(sort=True)[0])

@@ -167,9 +167,12 @@ def known_codes(values: pd.Series, levels: list[Hashable], subject: str) -> Indi
     """Return each row's position among the training levels, and refuse a new level."""
     codes = level_codes(values, levels)
     if (new := codes < 0).any():
+        in_raster = values.index.name == "cell"
+        where = "some cells of the raster" if in_raster else named_rows(values.index, new)
         raise InputError(
-            f"{subject} has the level {listing(values[new].unique().tolist())} in "
-            f"{named_rows(values.index, new)}, which the training rows did not have. They had "
-            f"{listing(levels)}. Drop or recode those rows."
+            f"{subject} has the level {listing(values[new].unique().tolist())} in {where}, which "
+            f"the training rows did not have. They had {listing(levels)}. Leave it empty there for "
+            "a gap in the map, or recode it as the most similar level. A model that takes random "
+            "terms can also predict it as an average level, if the formula has (1|column)."
         )
     return codes

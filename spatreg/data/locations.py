@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _FAR_SHARE = 0.05
 LONGITUDE = re.compile(r"(.*[\W_]|decimal)?(lon|long|lng|longitude)([\W_].*)?", re.IGNORECASE)
 LATITUDE = re.compile(r"(.*[\W_]|decimal)?(lat|latitude)([\W_].*)?", re.IGNORECASE)
+_IN_DEGREES = re.compile(r"°|[\W_]deg(rees?)?\b", re.IGNORECASE)
 
 
 def geometry_of(table: pd.DataFrame) -> "GeoSeries":
@@ -314,6 +315,7 @@ def _check_degrees(columns: tuple[Hashable, ...], values: Array, crs: "CRS | Non
         raise InputError(
             f"Longitude comes first: write coords=({second!r}, {first!r}).", arguments=["coords="]
         )
+    in_order = in_order or (not swapped and all(map(_IN_DEGREES.search, (first, second))))
     limits = (360, 90) if in_order else (90, 360)
     if crs is None and (in_order or swapped) and not (np.abs(values) > limits).any():
         warn(

@@ -267,6 +267,7 @@ class Schema:
 
     def incomplete(self, table: pd.DataFrame) -> dict[str, Mask]:
         """Return, for each column with gaps that the model reads, which rows lack it."""
+        self.terms.check_offset_given(table)
         names = self.variables
         if len(names) > 20 and table.columns.is_unique and set(names) <= set(table.columns):
             part = table[names]

@@ -197,8 +197,9 @@ class FormulaTerms:
             )
         if self.offset and not offset:
             raise InputError(
-                f"{model} cannot take {self.offset}. Subtract it from the response, as in "
-                "I(y - x) ~ a, or use a linear model such as OLS or SLM."
+                f"{model} cannot take {self.offset}. Use GLMM for counts. Otherwise subtract it "
+                "from the response, as in I(y - x) ~ a, or use a linear model such as OLS or SLM.",
+                arguments=["Use GLMM"],
             )
 
     def blocks(self, table: pd.DataFrame, learn: bool = False) -> dict[Hashable, Array]:
@@ -221,6 +222,16 @@ class FormulaTerms:
                 "is zero or negative. Nothing can be counted there, so correct or drop those rows."
             ) from None
         return columns.sum(axis=1)
+
+    def check_offset_given(self, table: pd.DataFrame) -> None:
+        """Refuse a table that lacks the offset's column, as a map's grid usually does."""
+        for name in self.offset_variables:
+            if name not in table.columns:
+                raise InputError(
+                    f"The table has no column {name!r}, which {self.offset} needs. Say what area "
+                    "or effort each prediction is for: add that column, with a value such as 1.",
+                    arguments=["add that column"],
+                )
 
     def typical_offset(self, table: pd.DataFrame) -> float:
         """Return the offset where adjusted means are taken, at the means of its columns."""

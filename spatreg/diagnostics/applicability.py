@@ -16,7 +16,7 @@ from spatreg.data.locations import Locator
 from spatreg.data.notebook import shown
 from spatreg.data.schema import complete_positions
 from spatreg.distances import TIE, NeighborIndex, nearest_points, row_blocks
-from spatreg.errors import InputError, check_number, listing
+from spatreg.errors import InputError, check_number, listing, warn
 from spatreg.splits.resolve import Scheme, make_folds, resolve_cv
 
 # The mean distance between training rows is taken over at most this many, evenly spread.
@@ -158,6 +158,12 @@ def applicability(
     threshold = min(upper + 1.5 * (upper - lower), held_out.max())
     index, known = np.full(len(rows), np.nan), ~np.isnan(theirs).any(axis=1)
     index[known] = nearest_points(theirs[known], ours)[0]
+    if threshold == 0 and any(table[name].dtype.kind == "f" for name in names) and index.any():
+        warn(
+            "Most held-out rows have a twin with the same features, as plots in one cell of a "
+            "raster do, so only exact copies count as inside. Give the folds that gave the map's "
+            "error, such as cv='knndm' with coords."
+        )
     places = partial(_places, table, rows, coords, crs)
     return Applicability(index / unit, float(threshold / unit), held_out / unit, places)
 

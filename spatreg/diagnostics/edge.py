@@ -116,7 +116,7 @@ class EdgeEffect:
         if not self.detected:
             return f"No evidence of an edge effect: {found}"
         return (
-            f"Edge effect: {found}\nNo covariance mends this. Add the ring as a factor: "
+            f"Edge effect: {found}\nNo covariance corrects this. Add the ring as a factor: "
             "data['ring'] = sr.edge_distance(data, coords),\nand '+ C(ring)' in the formula."
         )
 
@@ -174,7 +174,9 @@ def edge_effect(
     kept = complete_positions(table.index, {name: gap for name, gap in gaps.items() if gap.any()})
     values, ring = values[kept], ring[kept]
     if ring.min() > 1 or ring.max() == 1:
-        raise InputError("An edge effect needs plots both on the border and inside it.")
+        raise InputError(
+            "An edge effect needs plots both on the border and inside it. Check coords."
+        )
     statistic, df = _ring_test(values, ring, xy[kept], field[kept])
     p = float(fdtrc(1, df, statistic))
     rings = pd.Series(values).groupby(pd.Index(ring.astype(int), name="ring"))
@@ -241,7 +243,9 @@ def _ring_test(values: Array, ring: Array, xy: Array, field: Indices) -> tuple[f
     x = np.column_stack([planes, 1 / ring])
     trend = Trend(x, values)
     if trend.dof < 5 or x.shape[1] - 1 in trend.aliased:
-        raise InputError(f"{len(values)} plots are too few to tell an edge effect from a gradient.")
+        raise InputError(
+            f"{len(values)} plots are too few to tell an edge effect from a gradient. Give more."
+        )
     if trend.exact:
         return (0.0 if Trend(planes, values).exact else np.inf), trend.dof
     sites = Sites({COORDS: xy, SameGroup("field").key: field[:, None].astype(float)})

@@ -266,7 +266,7 @@ def unit_deviations(values: Array, center: bool = True) -> Array:
     if len(values) < 4:
         raise InputError(f"Moran's I needs at least 4 rows, and there are {len(values)}.")
     if np.ptp(values) <= 1e-14 * np.abs(values).max():
-        raise InputError("The values are all equal, so they have no Moran's I.")
+        raise InputError("The values are all equal, so they have no Moran's I. Check the column.")
     z = values - values.mean() if center else values
     return z / np.linalg.norm(z)
 
@@ -308,7 +308,10 @@ def _graph_weights(graph: sparse.csr_array, standardize: bool) -> GraphWeights:
     if (alone := isolated(graph)).all():
         raise InputError("No row has a neighbour under these weights. Use a wider graph.")
     if alone.any():
-        warn(f"Under these weights {alone.sum():,} of {len(alone):,} rows have no neighbours.")
+        warn(
+            f"Under these weights {alone.sum():,} of {len(alone):,} rows have no neighbours. "
+            "Use a wider graph."
+        )
     return GraphWeights(graph, standardize)
 
 

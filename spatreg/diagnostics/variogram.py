@@ -161,7 +161,7 @@ def spatial_axis(points: Array, space: Space, cutoff: float | None, n_bins: int)
     if cutoff is not None:
         check_number("cutoff", cutoff, 0)
     elif not (cutoff := default_cutoff(points)):
-        raise InputError("All rows lie at one site, so there is no variogram. Check coords.")
+        raise InputError("All rows lie at one place, so there is no variogram. Check coords.")
     return Axis(points, cutoff, n_bins, measure=great_circle if space.geographic else None)
 
 

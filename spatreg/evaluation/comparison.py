@@ -65,11 +65,20 @@ class Comparison:
         """The other models whose distance from `best` may be chance, under the same scheme."""
         return next((r.within_noise for r in self._rankings.values() if r.results), [])
 
+    @property
+    def _shown(self) -> list[str]:
+        """The columns that are printed."""
+        return list(dict.fromkeys(name for r in self._rankings.values() for name in r.shown))
+
     def __getitem__(self, design: Hashable) -> "Comparison":
         if None in self._rankings:
-            raise InputError("This comparison has one design. For a model, use .results[name].")
+            raise InputError(
+                "This comparison has one kind of folds. For a model, use .results[name]."
+            )
         if design not in self._rankings:
-            raise InputError(f"There is no design {design!r}. {suggestion(design, self._rankings)}")
+            raise InputError(
+                f"There are no folds named {design!r}. {suggestion(design, self._rankings)}"
+            )
         return Comparison({None: self._rankings[design]}, self._arguments, self.warnings)
 
     def plot(self, kind: str = "rmse", ax: Axes | None = None) -> Axes:

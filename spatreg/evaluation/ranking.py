@@ -73,6 +73,18 @@ class Ranking:
             return f"Best: {self.best}, by more than two standard errors."
         return f"Best: {self.best}. Within noise of it: {', '.join(map(str, close))}."
 
+    def cautions(self) -> list[str]:
+        """Say what a reader who goes by the best RMSE alone would miss."""
+        notes = []
+        if self.results and self.table["r2"].max() <= 0:
+            notes.append("No r2 is above 0: by rmse, no model beats the mean of the tested rows.")
+        losses = self.table.get("log_loss", pd.Series()).dropna()
+        if "brier" not in self.table and len(losses) and losses.idxmin() != self.best:
+            notes.append(
+                f"By log_loss, which a few large counts sway less, {losses.idxmin()} is the best."
+            )
+        return notes
+
     def fitting(self) -> str:
         """Say which models were refitted, and which were in closed form."""
         ways: dict[str, list[str]] = {}
@@ -98,7 +110,7 @@ class Ranking:
 
     def _remarks(self) -> list[str]:
         failed = (f"{name} failed: {reason}" for name, reason in self.failures.items())
-        return [self.verdict(), *self.folds.notes, *failed]
+        return [self.verdict(), *self.cautions(), *self.folds.notes, *failed]
 
 
 def _blocks(folds: CVFolds) -> Indices:

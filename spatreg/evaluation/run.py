@@ -98,7 +98,7 @@ def cross_validate(
     {'rmse': 0.44, 'coverage': 0.94}
     """
     if isinstance(cv, Mapping):
-        raise InputError("cross_validate takes one design. For several, use compare.")
+        raise InputError("cross_validate takes one kind of folds. For several, use compare.")
     name = _name_of(model)
     comparison = compare(
         {name: model},
@@ -235,7 +235,7 @@ def _schemes(cv: _Schemes) -> dict[Hashable, Scheme]:
     if not isinstance(cv, Mapping):
         return {None: cv}
     if not cv or None in cv:
-        raise InputError("A dict of designs needs names, as in cv={'blocks': 'block'}.")
+        raise InputError("A dict of folds needs names, as in cv={'blocks': 'block'}.")
     return dict(cv)
 
 

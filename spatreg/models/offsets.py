@@ -5,6 +5,7 @@ functions put it back into what the fit answers. Where the fitted scale is the l
 is divided by exp(offset), and every answer is multiplied by it.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from scipy.sparse import csr_array
 from spatreg._types import Array, Vector
 from spatreg.data.frame import ModelFrame
 from spatreg.data.schema import Schema
+from spatreg.errors import warn
 from spatreg.models.predictive import Predictive
 
 
@@ -21,7 +23,20 @@ def less_offset(schema: Schema, frame: ModelFrame) -> ModelFrame:
     """Return the training rows as the fit sees them."""
     if frame.offset is None or schema.needs.offset == "own":
         return frame
+    _warn_of_counts(schema, frame.y)
     return replace(frame, y=_moved(schema, frame.y, -frame.offset))
+
+
+def _warn_of_counts(schema: Schema, y: Array) -> None:
+    """Warn of the logarithm of an effort that is added to a count, when it should multiply it."""
+    offset = schema.terms.offset
+    added = schema.needs.offset == "identity" and re.match(r"offset\((np\.)?log\(", offset)
+    if added and (y >= 0).all() and not (y % 1).any():
+        warn(
+            f"{schema.responses[0]} looks like a count, but {schema.user} only adds {offset} to "
+            "it, so twice the area or effort does not give twice the count. Use GLMM.",
+            arguments=["Use GLMM"],
+        )
 
 
 def values_with_offset(schema: Schema, frame: ModelFrame, values: Array) -> Array:

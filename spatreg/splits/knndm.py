@@ -117,7 +117,10 @@ class KNNDM(Splitter):
             return self._at_random(layout, fold_counts, mismatch)
         search = _Search(layout, mismatch, self.clustering, generator(self.random_state))
         w, fold, clusters = search.best(fold_counts, self.max_share)
-        note = f"kNNDM dealt {clusters:,} clusters into {fold.max() + 1} folds (W = {w:.4g})."
+        note = (
+            f"kNNDM put {clusters:,} clusters of rows into {fold.max() + 1} folds, whose distances "
+            f"differ from the target's by W = {w:.4g} on average."
+        )
         return Folds.from_labels(fold[layout.site_of_row], notes=(note,), w=w, clusters=clusters)
 
     def _fold_counts(self, sites: int) -> list[int]:

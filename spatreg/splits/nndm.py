@@ -84,7 +84,10 @@ class NNDM(Splitter):
             return np.flatnonzero(kept[site_of_row]), np.flatnonzero(site_of_row == site)
 
         w = wasserstein(radii, target)
-        return Folds(len(layout), pair, notes=(f"NNDM matched distances to W = {w:.4g}.",), w=w)
+        note = (
+            f"NNDM made folds whose distances differ from the target's by W = {w:.4g} on average."
+        )
+        return Folds(len(layout), pair, notes=(note,), w=w)
 
 
 def _choices(layout: Layout, min_train: float, reach: float) -> list[Array]:

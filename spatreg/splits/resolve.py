@@ -60,7 +60,7 @@ def resolve_cv(
     """
     if isinstance(cv, str):
         if cv.lower() not in _NAMED:
-            raise InputError(f"cv={cv!r} is not a known design. {suggestion(cv, _NAMED)}")
+            raise InputError(f"cv={cv!r} is no known kind of folds. {suggestion(cv, _NAMED)}")
         cv = _NAMED[cv.lower()]().inherit(order_by=order_by)
     elif isinstance(cv, numbers.Integral):
         cv = RandomKFold(cv, order_by=order_by)  # type: ignore[arg-type]

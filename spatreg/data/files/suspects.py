@@ -95,10 +95,13 @@ def warn_of_limits(name: str, cells: pa.ChunkedArray, marked: Mask, lines: Indic
     """Point out the marks of a limit of detection. No value is put in their place."""
     first = int(marked.argmax())
     cell, more = cells[first].as_py(), f" and {marked.sum() - 1:,} more" * int(marked.sum() > 1)
+    if others := pc.unique(cells.filter(marked)).to_pylist()[1:]:
+        more += f" (also {listing(others, 3)})"
     warn(
         f"Column {name!r} seems to hold numbers, but has {cell!r} in line {lines[first]}{more}, so "
-        "it is text. Such cells mark a limit of detection. Put in values of your choice, or say "
-        f"missing={cell!r} to go without them, which biases the mean, or text={name!r} for labels.",
+        "it is text. Such cells often mark a limit of detection. Put in values of your choice, or "
+        f"say missing={cell!r} to go without them, which biases the mean unless they are just "
+        f"gaps, or text={name!r} for labels.",
         arguments=["missing=", "text="],
     )
 

@@ -17,10 +17,10 @@ from spatreg.mixed.laplace.search import PRIOR_SD
 from spatreg.models.fit import State
 
 _RUNAWAY = (
-    "The variance on the link scale ran away: the field or a random term nearly separates the "
-    "zeros from the other rows, where Laplace's approximation fails. A weak prior (half-normal, "
-    f"scale {PRIOR_SD}) held each standard deviation back, so the results are rough and the "
-    "log-likelihood is no maximum. Use method='bayes', or fix the psill."
+    "A variance ran away, as when the spatial pattern or a random term nearly separates the zeros "
+    "from the other rows. The fit was repeated with a weak preference for standard deviations "
+    f"below about {PRIOR_SD}, so its results are rough and its AIC cannot be compared. Use "
+    "method='bayes'."
 )
 #: Overdispersion is warned of if it adds this share to the variance, and its p-value is this low.
 _EXCESS, _EXCESS_P = 0.25, 0.005
@@ -98,7 +98,7 @@ def _overdispersion(posterior: Posterior, name: str) -> str:
         weights = np.maximum(observations.information(origin), 1e-10)
         pearson = float((observations.slopes(origin)[0] ** 2 / weights).sum())
         excess, p = pearson / dof - 1, chdtrc(dof, pearson)
-        harm = "the field has shrunk to noise that stands in for that"
+        harm = "the spatial pattern has shrunk to noise that stands in for that"
     else:
         score, information = posterior.evaluation.nugget_test()
         excess = score / information * float(posterior.weights.mean())
@@ -107,10 +107,10 @@ def _overdispersion(posterior: Posterior, name: str) -> str:
         return ""
     if posterior.model.plain or not harm:
         harm = "intervals are too narrow and p-values too small"
-    cure = "Use" if binomial else "Use family='negative_binomial', or"
+    cure = "Allow" if binomial else "Use family='negative_binomial', or allow"
     return (
         f"{name} is overdispersed: it varies more from row to row than family={family.name!r} "
-        f"allows, so {harm}. {cure} nugget=None."
+        f"allows, so {harm}. {cure} extra noise with nugget=None."
     )
 
 

@@ -170,8 +170,8 @@ class GLMM(Posteriors, Totals, Reported):
             )
         if self.covariance is None and as_names(self.by):
             warn(
-                f"by={self.by!r} gives each level a field of its own, but covariance=None leaves "
-                "no field, so it has no effect. Leave it out, or name the column in the formula.",
+                f"by={self.by!r} gives each level a spatial pattern, but covariance=None leaves "
+                "none, so it has no effect. Leave it out, or name the column in the formula.",
                 arguments=["by=", "covariance="],
             )
         needs = columns_of(error_terms(self._covariance, self.random, self.by), self.nugget)
@@ -187,7 +187,8 @@ class GLMM(Posteriors, Totals, Reported):
         terms = model_terms(schema, self._covariance, self.random, self.by)
         if observations.link.bounded and (terms or self.nugget != 0):
             raise InputError(
-                f"With link={link!r}, a field or a random term can give an impossible mean. Use "
+                f"With link={link!r}, a spatial pattern or a random term can give an "
+                f"impossible mean. Use "
                 f"link={kind.links[0]!r}, or covariance=None with no random term and no nugget.",
                 arguments=["link=", "covariance="],
             )
