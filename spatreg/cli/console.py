@@ -49,6 +49,13 @@ def with_printed_warnings(messages: list[str]) -> list[str]:
     return list(dict.fromkeys([*printed.values(), *others]))
 
 
+def as_printed(text: str) -> str:
+    """Word a text for the command, and any warning in it as this run has printed that."""
+    for message, printed in click.get_current_context().meta.get(_PRINTED, {}).items():
+        text = text.replace(message, printed)
+    return with_options(text)
+
+
 def printable(text: str) -> str:
     """Spell out the characters that would steer a terminal."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)

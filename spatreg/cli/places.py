@@ -24,6 +24,14 @@ _PLANAR = [
     for pair in [("x", "y"), ("east|easting", "north|northing"), ("rechtswert", "hochwert")]
 ]
 _INITIALS = tuple(re.compile(rf"(utm|gps|coord)\w*?[\W_]?{a}|{a}", re.IGNORECASE) for a in "en")
+#: Other words for longitude and latitude. The German ones also mean length and width.
+_ON_EARTH = [
+    (LONGITUDE, LATITUDE),
+    tuple(
+        re.compile(rf"{word}(ngrad|\W*(°|grad).*)|{other}\b.*", re.IGNORECASE)
+        for word, other in [("l(ä|ae)nge", "longitud(ine)?"), ("breite", "latitud(ine)?")]
+    ),
+]
 _FEET = re.compile(r"(^|[\W_])(ft|feet|foot|ftus)($|[\W_])", re.IGNORECASE)
 #: The columns by which one place may rightly have several rows.
 _OCCASION = re.compile(
@@ -166,7 +174,7 @@ def _by_name(table: pd.DataFrame, response: str | None) -> tuple[str, ...] | Non
     """Return the first pair of numeric columns with the names of coordinates."""
     numeric = [n for n in table if table[n].dtype.kind in "fiu" and table[n].notna().any()]
     numeric = [name for name in numeric if name != response]
-    for pair in (*_PLANAR, (LONGITUDE, LATITUDE), _LAYOUT, _INITIALS):
+    for pair in (*_PLANAR, *_ON_EARTH, _LAYOUT, _INITIALS):
         found = [
             sorted((n for n in numeric if axis.fullmatch(n.strip())), key=len) for axis in pair
         ]
@@ -182,7 +190,7 @@ def _likely_system(names: tuple[str, ...], xy: Array) -> tuple[str | None, str]:
         return None, "none is declared"
     (x, y), on_earth = np.median(xy, axis=0), (np.abs(xy) <= (360, 90)).all(axis=1)
     swapped = abs(y) > 90 and (np.abs(xy) <= (90, 360)).all()
-    if LONGITUDE.fullmatch(names[0]) and LATITUDE.fullmatch(names[1]):
+    if any(east.fullmatch(names[0]) and north.fullmatch(names[1]) for east, north in _ON_EARTH):
         if on_earth.all():
             return DEGREES, f"likely longitude and latitude in degrees ({DEGREES})"
         if swapped:

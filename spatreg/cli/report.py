@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatreg.cli._types import Given
+from spatreg.cli.console import as_printed
 from spatreg.cli.outputs import draw, labelled, laid_out
 from spatreg.cli.wording import with_options
 from spatreg.cov import Covariance, Product, Sum
@@ -69,7 +70,7 @@ class FitReport:
         """Lay everything out for a terminal."""
         tables = dict(self.tables)
         if self._summary is not None:
-            head = with_options(self._summary)
+            head = as_printed(str(self._summary))
             del tables["coefficients"]
         else:
             facts = (f"{name}: {value}" for name, value in self._facts(rounded=True).items())

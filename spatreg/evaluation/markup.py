@@ -21,7 +21,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .55rem; border-bottom: 1px solid #e2e2e2; text-align: left;
   vertical-align: top }
 .numbers td, .numbers thead th + th { text-align: right; white-space: nowrap }
-tbody th { overflow-wrap: anywhere; min-width: 5.5em }
+tbody th { overflow-wrap: anywhere; min-width: 7.5em }
 .settings td { font: .85em/1.7 ui-monospace, monospace; overflow-wrap: anywhere }
 .row { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 22rem), 1fr));
   gap: 1rem; align-items: start }
@@ -31,8 +31,9 @@ summary { cursor: pointer; margin: .5rem 0 }
 pre { background: #f5f5f5; padding: .7rem; font-size: .85em; white-space: pre-wrap }
 .warnings { border-left: 4px solid #d55e00 } li { margin: .3rem 0 }
 .row > figure:has(.wide) { grid-column: 1 / -1 }
+@media (max-width: 30rem) { .numbers { font-size: .8em } th, td { padding: .25rem .3rem } }
 @media print {
-  body { font-size: 10pt; max-width: none; margin: 0 } h2, h3 { break-after: avoid }
+  body { font-size: 10pt; max-width: none; margin: 0 } h2, h3, h2 + p { break-after: avoid }
   tr, pre { break-inside: avoid } .scroll { overflow: visible } summary { display: none }
   .numbers { font-size: 8.5pt } th, td { padding: .15rem .35rem }
   details::details-content { content-visibility: visible }

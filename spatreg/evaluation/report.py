@@ -195,7 +195,7 @@ def _moran(result: CrossValidation, of: str) -> str:
     except InputError as error:
         return f"Moran's I {brief(score)} (no p-value: {str(error).rstrip('.')})"
     if test.note:
-        return f"Moran's I {brief(score)} (no p-value: {test.note})"
+        return f"Moran's I {brief(score)} (no p-value: {test.note.partition('. For a test')[0]})"
     p = test.p
     return f"Moran's I {brief(score)} ({'p < 0.001' if p < 0.001 else f'p = {p:.2g}'})"
 

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 #: Points are drawn as cells if they fill at least this share of their lattice.
 _FILLED = 0.2
+#: A turned grid is drawn as an image if it has so many points, with so many pixels to a side.
+_FEWEST_TURNED, _PIXELS = 200, 500
 
 
 def value_map(
@@ -88,7 +90,7 @@ def value_map(
         "vmax": high,
     }
     drawn: ScalarMappable
-    if (cells := _lattice(xy, values)) is not None:
+    if (cells := _lattice(xy, values) or _turned_lattice(xy, values)) is not None:
         drawn = ax.pcolormesh(*cells, rasterized=True, **colours)
     else:
         rim = 0.3 if len(xy) <= 2000 else 0
@@ -249,6 +251,24 @@ def _lattice(xy: Array, values: Array) -> tuple[Array, Array, Array] | None:
     image = np.full(shape, np.nan)
     image[places[1], places[0]] = values
     return edges[0], edges[1], image
+
+
+def _turned_lattice(xy: Array, values: Array) -> tuple[Array, Array, Array] | None:
+    """As `_lattice`, for evenly spaced points whose rows slant, as after a change of projection."""
+    from scipy.spatial import KDTree
+
+    if len(xy) < _FEWEST_TURNED:
+        return None
+    tree = KDTree(xy)
+    near = tree.query(xy[:: len(xy) // 2000 + 1], 4)[0]
+    low, step, high = np.quantile(near[:, 1], [0.05, 0.5, 0.95])
+    if high - low > 0.1 * step or np.ptp(xy, axis=0).min() < 3 * step:
+        return None
+    reach = 0.55 * np.hypot(step, np.median(near[:, 3]))
+    edges = np.linspace(xy.min(axis=0) - reach, xy.max(axis=0) + reach, _PIXELS + 1).T
+    centres = np.stack(np.meshgrid(*(edges[:, 1:] + edges[:, :-1]) / 2), axis=-1)
+    nearest = tree.query(centres, distance_upper_bound=reach)[1]
+    return edges[0], edges[1], np.append(values, np.nan)[nearest]
 
 
 def _profile(

@@ -93,6 +93,7 @@ RAMP = np.linspace(0, 0.5, 12)
         ({"lon": 10 + RAMP, "lat": [591.2, *(59 + RAMP[1:])]}, "out of range in 1 row"),
         ({"x": 46 + RAMP, "y": RAMP - 117}, "--coords y,x"),
         ({"East (ft)": 6e5 + RAMP, "North (ft)": 2e6 + RAMP}, "likely feet"),
+        ({"Länge (°)": 10 + RAMP, "Breite (°)": 50 + RAMP}, "EPSG:4326"),
         ({"UTM_E": 6e5 + RAMP, "UTM_N": 5e6 + RAMP}, "UTM zone"),
     ],
 )

@@ -75,10 +75,11 @@ def estimates(model: Model, summary: Summary, request: Request) -> Iterator[Mark
     yield table(summary.facts.items(), kind="settings")
     yield aside(meanings(summary.facts, schema_of(model)))
     coefficients, percent = summary.coefficients, f"{100 * request.level:g}%"
+    bayesian = model._source.arguments.get("method") == "bayes"
     if len(coefficients):
         yield tag("h3", "Coefficients")
         yield frame(coefficients.rename_axis("term"), own_units=True)
-        yield aside(" ".join(_about_coefficients(coefficients, percent)))
+        yield aside(" ".join(_about_coefficients(coefficients, percent, bayesian)))
     if isinstance(model, Effects) and 1 < len(schema_of(model).design.terms) <= _MOST_TERMS:
         with suppress(InputError):
             if (tests := model.anova(request.test))["p"].notna().any():
@@ -92,10 +93,13 @@ def estimates(model: Model, summary: Summary, request: Request) -> Iterator[Mark
                     f", with {percent} limits. A dash stands where there are none, as for a "
                     "variance of zero"
                 ) * bool(components["lower"].notna().any())
-                yield aside(f"These describe the variation that the predictors leave{limits}.")
+                medians = " The estimates are posterior medians." * bayesian
+                yield aside(
+                    f"These describe the variation that the predictors leave{limits}.{medians}"
+                )
 
 
-def _about_coefficients(coefficients: pd.DataFrame, percent: str) -> Iterator[str]:
+def _about_coefficients(coefficients: pd.DataFrame, percent: str, bayesian: bool) -> Iterator[str]:
     terms = " ".join(map(str, coefficients.index))
     yield "A coefficient is the change for one more unit of its term, with the others held fixed."
     if "Intercept" in coefficients.index:
@@ -115,7 +119,9 @@ def _about_coefficients(coefficients: pd.DataFrame, percent: str) -> Iterator[st
             "is the estimate over its SE, and df are its degrees of freedom: the fewer, the wider "
             "the limits."
         )
-        if coefficients["p"].notna().any():
+        if bayesian:
+            yield "A small p says that the sign of the coefficient is all but sure."
+        elif coefficients["p"].notna().any():
             yield "A small p says that chance alone would seldom give an estimate so far from zero."
 
 
