@@ -52,6 +52,7 @@ def test_code_blocks_print_what_the_page_shows(page, capsys):
             runs = [run for line in lines if (run := run_command(*shlex.split(line, True)))]
             # A page may leave out what a command says beside its result, such as "Wrote map.csv".
             printed = ["".join(run.output for run in runs), "".join(run.stdout for run in runs)]
+            shown = shown if runs else ""
         else:
             exec(compile(code, page.name, "exec"), names)
             printed = [capsys.readouterr().out]
