@@ -99,7 +99,9 @@ def residuals():
 def sites():
     formula = "yield ~ site + variety + (1|site:rep) + (1|variety:site)"
     plots = sr.read_table(practice / "series.xlsx").dropna()
-    sr.GLS(formula, covariance=AR1("col") * AR1("row"), by="site").fit(plots).plot_sites()
+    sr.GLS(formula, covariance=AR1("col") * AR1("row"), by="site", separate=True).fit(
+        plots
+    ).plot_sites()
 
 
 def save(name):

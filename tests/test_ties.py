@@ -340,5 +340,5 @@ def test_a_target_equally_far_from_thousands_of_sites():
     ring = pd.DataFrame({"x": np.cos(turn), "y": np.sin(turn), "z": 5 + np.cos(turn)})
     model = sr.Kriging("z ~ 1", coords=XY, covariance=Exponential(1, 2), nugget=0.01)
     assert_allclose(model.fit(ring).predict(0 * ring[:1]), 5, atol=0.05)
-    with pytest.raises(sr.InputError, match="equally far from 5,200 sites"):
+    with pytest.raises(sr.InputError, match="equally far from 5,200 places"):
         model.set_params(neighbors=8).fit(ring).predict(0 * ring[:1])

@@ -287,7 +287,7 @@ class AR1(Family):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.on is None or (isinstance(self.on, tuple) and len(self.on) != 1):
-            raise InputError("AR1 runs along one column. For a field, use AR1('col') * AR1('row').")
+            raise InputError("AR1 runs along one column. For a trial, use AR1('col') * AR1('row').")
         self._check("rho", -1, 1)
         check_count("step of AR1", 1 if self.step is None else self.step)
 
@@ -376,7 +376,8 @@ def as_covariance(covariance: CovarianceLike) -> Covariance:
         return covariance()
     if covariance == "auto":
         raise InputError(
-            "covariance='auto' chooses by AIC, so only GLS and SLM take it. Name one.",
+            "covariance='auto' serves only GLS and SLM, which compare fits. "
+            "Name a family, as in covariance='exponential'.",
             arguments=["covariance="],
         )
     if isinstance(covariance, str) and covariance in FAMILIES:

@@ -185,7 +185,7 @@ class LocalKriging(Predictor):
             links = near.by_site(near.shares(count))
             if (most := np.diff(links.indptr).max()) > count + _MOST_TIED:
                 raise InputError(
-                    f"A target is equally far from {most:,} sites, which are too many for local "
+                    f"A target is equally far from {most:,} places, which are too many for local "
                     "kriging. Check its coordinates, or leave neighbors out."
                 )
             links = links @ self._pooled.members

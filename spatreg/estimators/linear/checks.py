@@ -49,7 +49,8 @@ def checked_trend(x: Matrix, y: Vector, names: Sequence[str], spare: int = 1) ->
         )
         warn(
             f"Dropped {listing(names[c] for c in trend.aliased.tolist())} as aliased: constant, "
-            f"empty, or a combination of earlier columns.{rounding * trend.far_origin}"
+            "empty, or a combination of earlier columns, so that the data cannot tell its effect."
+            f"{rounding * trend.far_origin}"
         )
     return trend
 
@@ -106,9 +107,9 @@ def checked_structure(
         if exact.max() > 1:
             shared = site == np.argmax(exact > 1)
             raise InputError(
-                f"With nugget=0 no two rows may share a site, but {named_rows(rows.index, shared)} "
-                "do. Let the nugget be estimated (nugget=None), average the repeats, or tell "
-                "separate fields apart with by.",
+                "With nugget=0 no two rows may share a place, but "
+                f"{named_rows(rows.index, shared)} do. Let the nugget be estimated (nugget=None), "
+                "average the repeats, or tell separate fields apart with by.",
                 arguments=["nugget=", "with by"],
             )
     if scale is not None and noise.nugget == 0 and all(term.effects for term in terms):
@@ -124,7 +125,7 @@ def _check_kernel(kernel: Kernel, block: Array) -> None:
         raise InputError("Every column of ridge is constant. Name columns that vary.")
     if constant and None in kernel.shape_parameters().values():
         where = (
-            "lie at one site"
+            "lie at one place"
             if kernel.key == COORDS
             else f"have the same {getattr(kernel, 'on', None)!r}"
         )

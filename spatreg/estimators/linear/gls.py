@@ -210,8 +210,8 @@ class GLS(Posteriors, Reported):
         check_separate(self.separate, self.by, self.variance)
         if self.covariance is None and as_names(self.by) and not self.separate:
             warn(
-                f"by={self.by!r} gives each level a field of its own, but covariance=None leaves "
-                "no field, so it has no effect. Leave it out, or name the column in the formula.",
+                f"by={self.by!r} gives each level a spatial pattern, but covariance=None leaves "
+                "none, so it has no effect. Leave it out, or name the column in the formula.",
                 arguments=["by=", "covariance="],
             )
         terms = error_terms(self._candidates()[0], self.random, self.by, self.ridge)

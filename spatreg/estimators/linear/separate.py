@@ -33,8 +33,8 @@ def check_separate(separate: object, by: Columns, variance: Power | ByLevel | No
         )
     if separate and not as_names(by):
         raise InputError(
-            "separate=True gives each level of a factor its own field, but none is named. Name "
-            "it with by, such as by='site'.",
+            "separate=True gives each level of a factor its own spatial pattern, but none is "
+            "named. Name it with by, such as by='site'.",
             arguments=["separate=", "with by", "by="],
         )
     if separate and isinstance(variance, ByLevel) and [variance.on] == as_names(by):
@@ -117,7 +117,7 @@ def check_levels_have_fields(structure: Structure, rows: ModelFrame) -> None:
     noise = structure.noise
     if noise.levels and (new := rows.sites.blocks[noise.by][:, 0] >= len(noise.levels)).any():
         warn(
-            f"The field of {named_rows(rows.index, new)} is new, so with separate=True its "
+            f"The level of {named_rows(rows.index, new)} is new, so with separate=True its "
             "variances are unknown and taken to be the average of the others. The intervals there "
             "are in doubt.",
             arguments=["separate="],

@@ -26,8 +26,8 @@ def check_factor(term: Term, rows: ModelFrame, plain_nugget: bool) -> None:
         )
     if plain_nugget and term.variance is None and codes.max() + 1 == len(codes):
         raise InputError(
-            f"{name} has a level for each row, so it is the nugget under another name. Leave that "
-            "term out."
+            f"{name} has a level for each row, so it is the nugget under another name: the "
+            "rows' own error. Leave that term out."
         )
     if isinstance(first, Slopes):
         idle = Trend(rows.sites.blocks[first.key], np.zeros(len(rows))).aliased

@@ -54,7 +54,7 @@ def _random_terms(random: Random) -> list[Term]:
             arguments=["random="],
         )
     if len(set(factors := as_names(random))) < len(factors):
-        raise InputError(f"random names a column twice: {listing(factors)}.")
+        raise InputError(f"random names a column twice: {listing(factors)}. Name each once.")
     return [Term(f"random({name})", None, (RandomFactor(name),), name) for name in factors]
 
 

@@ -176,7 +176,7 @@ class ElasticNetModel(Reported):
                 "Raise alpha, or leave it out to have it tuned."
             )
         if len(constant := names[net.scaled.unit[: len(names)] == 0]):
-            warn(f"Left out {listing(constant)} as constant. Such features have a zero in params_.")
+            warn(f"Left out {listing(constant)} as constant. Such features get the effect zero.")
         groups = [group for group in net.scaled.copies() if group[-1] < len(names)]
         if groups:
             warn(

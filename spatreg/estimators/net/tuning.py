@@ -103,7 +103,7 @@ class Validation:
         sizes = [len(fold.rows) for fold in self._folds]
         starts, errors = np.cumsum([0, *sizes[:-1]]), self._errors
         if centred and max(sizes) == 1:
-            raise InputError("center_folds needs folds of several rows. Choose another cv.")
+            raise InputError("center_folds needs folds of several rows. Use cv='block'.")
         if centred:
             errors = errors - np.repeat(self._means(errors, starts), sizes, axis=1)
         units = starts if len(sizes) > 1 else np.arange(sizes[0])
