@@ -5,6 +5,9 @@ each have a spatial pattern, or a treatment that is laid out as a checkerboard.
 
 No estimate of a covariance, a surface or a filter changes when a multiple of the regressor is
 added to the outcome. So one fit without an effect also gives the test with one.
+
+The type I error is the share of false findings. "GLS + ring" is not in the paper, Bayesian fits
+stand for its INLA models, and its SAR on a distance band is left out.
 """
 
 import argparse
@@ -42,7 +45,7 @@ FEW = [*zip(PATTERNS, PATTERNS, strict=True), ("edge", 6), *(("gaussian", s) for
 
 
 def fitted(name, model, data):
-    """Return the 95% limits of the effect; for GLS also as nlme and the paper test it."""
+    """Return the 95% limits of the effect; for GLS also by nlme's plain test."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sr.FitWarning)  # a gradient drives the range to its bound
         model.fit(data)
@@ -111,7 +114,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     designs = ("observational", "checkerboard")
     parser.add_argument("--design", choices=designs, default=designs[0])
-    parser.add_argument("--only", nargs="+", choices=METHODS, help="some of the methods")
+    parser.add_argument(
+        "--only", nargs="+", choices=METHODS | ROWS_AND_COLUMNS, help="some of the methods"
+    )
     parser.add_argument("--few", action="store_true", help="only four telling settings")
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)

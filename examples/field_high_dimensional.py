@@ -1,7 +1,8 @@
 """The high-dimensional study of Hawinkel et al. (2022): 50 plots and 100 to 300 features.
 
 Each run draws one trial. The runs take the four patterns in turn, the same for the outcome and the
-features, and then the numbers of features, so a multiple of 12 runs is balanced.
+features, and then the numbers of features, so a multiple of 12 runs is balanced. The paper crosses
+all patterns of outcome and features, and tests models that are trained on 40 plots.
 """
 
 import argparse
@@ -92,10 +93,9 @@ def one_run(run, seed, steps, ridge_only=False):
         trial.formula, coords=XY, cv=DESIGNS["blocked"], n_alphas=steps
     )
     ridge = {"coords": XY, "ridge": trial.features, "covariance": sr.cov.Matern(smoothness=1.0)}
-    models = ({} if ridge_only else models) | {
-        ("blocked", "ridge with Matérn"): sr.GLS("z ~ 1", **ridge),
-        ("blocked", "Bayes Matérn"): sr.GLS("z ~ 1", method="bayes", **ridge),
-    }
+    if ridge_only:
+        models = {("blocked", "Bayes Matérn"): sr.GLS("z ~ 1", method="bayes", **ridge)}
+    models["blocked", "ridge with Matérn"] = sr.GLS("z ~ 1", **ridge)
     records = []
     for (design, name), model in models.items():
         with warnings.catch_warnings(action="ignore", category=sr.FitWarning):
@@ -158,7 +158,9 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--steps", type=int, default=15, help="the length of each path")
-    parser.add_argument("--ridge-only", action="store_true", help="leave out the nets")
+    parser.add_argument(
+        "--ridge-only", action="store_true", help="fit only the ridge model, by REML and by Bayes"
+    )
     options = parser.parse_args()
     tasks = (
         joblib.delayed(one_run)(run, options.seed, options.steps, options.ridge_only)

@@ -6,6 +6,12 @@ methods    seven methods on Gaussian, Poisson and binary populations (the paper'
 glmm       the GLMM beside the SLM, on the Poisson and binary populations
 errors     standard errors that vary from point to point: SLM, IterVar and kNNGeo
 lognormal  totals of a log-normal response, back-transformed in three ways
+
+MAH and MSN are k-NN with the Mahalanobis or the most-similar-neighbour distance and 1 or 5 donors,
+bstNN chooses both from the data, and LM is least squares. RMSPE is the root mean squared prediction
+error, and SRB the bias over the standard deviation of the errors. The populations follow the
+paper's printed recipe, which does not give its populations exactly. Unlike the paper, LM and SLM
+use t quantiles, and the MSN errors come from a refit without each plot.
 """
 
 import argparse

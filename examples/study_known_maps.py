@@ -2,6 +2,10 @@
 
 Each run draws a map, samples it in three ways, and sets the cross-validated RMSE of a random
 forest and of a spatial linear model beside their true RMSE on all the other cells.
+
+NNDM has a fold for each of the 200 plots. The spatial linear model gets all of them in closed form,
+with the covariance estimated once. The forest is refitted for a random subset, which adds noise and
+pulls the median down by a few points, as the spatial linear model on the same subset shows.
 """
 
 import argparse
