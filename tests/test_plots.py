@@ -89,6 +89,6 @@ def test_a_turned_grid_is_mapped_without_gaps():
     turn = np.array([[0.995, 0.1], [-0.1, 0.995]])
     cells = np.mgrid[:20, :20].reshape(2, -1).T
     [mesh] = sr.plots.value_map(cells @ turn, cells[:, 0], ax=Figure().subplots()).collections
-    corners = mesh.get_coordinates()[:-1, :-1] @ np.linalg.inv(turn)
+    corners = np.asarray(mesh.get_coordinates())[:-1, :-1] @ np.linalg.inv(turn)
     inside = ((corners > 0) & (corners < 19)).all(axis=-1)
     assert np.abs(mesh.get_array().filled(99) - corners[..., 0])[inside].max() < 0.6
