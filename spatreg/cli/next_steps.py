@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatreg.cli._types import Given
 from spatreg.cli.places import DEGREES, Places
-from spatreg.cli.trial_design import USUAL
+from spatreg.cli.trial_columns import usual
 from spatreg.cli.typed import joined, line, typed_options
 from spatreg.data.files.options import Options
 from spatreg.data.formula import names_in
@@ -52,9 +52,9 @@ def likely_response(table: pd.DataFrame, places: Places | None) -> str | None:
     ]
 
     def likeness(name: str) -> tuple[bool, ...]:
-        usual = bool(_AMOUNT.search(name) or _COUNT.search(name))
+        expected = bool(_AMOUNT.search(name) or _COUNT.search(name))
         varied = table[name].nunique() > min(10, len(table) / 2)
-        return usual, varied, not _USUAL_PREDICTOR.search(name)
+        return expected, varied, not _USUAL_PREDICTOR.search(name)
 
     return max(names, key=likeness, default=None)
 
@@ -100,9 +100,8 @@ def _numbers_rows(values: pd.Series) -> bool:
 
 
 def _is_trial(table: pd.DataFrame) -> bool:
-    names = {re.sub(r"[\W_]", "", str(name).lower()) for name in table}
-    has = {part for part, usual in USUAL.items() if names & set(usual.split())}
-    return "genotype" in has and bool(has & {"rep", "block", "row"})
+    has = {part for part in ("genotype", "rep", "block", "row") if usual(part, table.columns)}
+    return "genotype" in has and len(has) > 1
 
 
 def _family(values: pd.Series) -> list[str]:

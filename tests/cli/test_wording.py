@@ -90,3 +90,12 @@ def test_random_folds_are_those_of_python(run, meuse):
     assert run.csv(f"folds {SOIL} --cv random").fold.tolist() == expected
     meuse[::-1].to_csv("soil.csv", index=False)
     assert run.csv(f"folds {SOIL} --cv random").fold.tolist() == expected[::-1]
+
+
+@pytest.mark.parametrize("name", main.commands)
+def test_every_option_has_a_help_and_is_in_the_manual(name):
+    page = (Path(sr.__file__).parent.parent / "docs/command.md").read_text("utf-8")
+    flags = set(re.findall(r"--[\w-]+", page))
+    options = [each for each in main.commands[name].params if each.param_type_name == "option"]
+    assert f"`{name}`" in page
+    assert [each.opts for each in options if not (each.help and flags & {*each.opts})] == []
