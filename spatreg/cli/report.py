@@ -14,6 +14,7 @@ from spatreg.cov import Covariance, Product, Sum
 from spatreg.errors import InputError
 from spatreg.estimators.glmm.estimator import GLMM
 from spatreg.estimators.report.estimates import spelt
+from spatreg.evaluation.plain_words import meanings
 from spatreg.models.base import Model, schema_of
 from spatreg.models.components import Components
 from spatreg.models.effects import Effects
@@ -32,6 +33,12 @@ _LEGENDS = {
     "contrasts": "A small p says that the two levels differ by more than chance would. It allows "
     "for the number of differences.",
 }
+_COEFFICIENTS = (
+    "Each estimate has its standard error (se), degrees of freedom (df) and limits. t is the "
+    "estimate over its se, and a small p says that it differs from zero by more than chance would."
+)
+#: The labels of a report, for those of a model without a summary.
+_WORDS = {"k": "Neighbours (k)"}
 _RESIDUALS = {
     "raw": "The raw residuals are what the predictors leave.",
     "whitened": "The whitened ones are rid of the fitted spatial pattern too, so they test it.",
@@ -75,11 +82,18 @@ class FitReport:
         else:
             facts = (f"{name}: {value}" for name, value in self._facts(rounded=True).items())
             head = "\n".join(facts)
-        parts = [head]
+        parts = ["\n".join([head, *textwrap.wrap(self._about_head(), _WIDTH)])]
         for key, (title, table) in tables.items():
             legend = [textwrap.fill(p, _WIDTH) for p in self._legends.get(key, "").splitlines()]
             parts += ["\n".join([title, laid_out(table), *legend])] * bool(len(table))
         return "\n\n".join(parts)
+
+    def _about_head(self) -> str:
+        """Explain the labels of the summary."""
+        if self._summary is None:
+            facts = {_WORDS.get(name, name): str(v) for name, v in self._facts().items()}
+            return meanings({k: v for k, v in facts.items() if k != "formula"}, self._schema)
+        return f"{meanings(self._summary.facts, self._schema)} {_COEFFICIENTS}".strip()
 
     def content(self) -> dict[str, object]:
         """Return everything for JSON."""

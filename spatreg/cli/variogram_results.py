@@ -17,6 +17,7 @@ from spatreg.cov._distance_family import DistanceFamily
 from spatreg.cov.kernels import SameGroup
 from spatreg.cov.structure import Structure
 from spatreg.cov.terms import field_terms
+from spatreg.data.columns import find_columns
 from spatreg.data.frame import ColumnSpec
 from spatreg.data.schema import Schema
 from spatreg.data.special_terms import kinds_in
@@ -51,6 +52,7 @@ class VariogramResults:
         if family is None and given["nugget"]:
             raise InputError("--nugget is part of a model, and --covariance none fits none.")
         by, coords = given["by"], tuple(given["coords"]) or None
+        find_columns(data, [by] * (by is not None), "--by")
         groups = {} if by is None else {SameGroup(by).key: by}
         needs = ColumnSpec(located=True, offset="own", groups=groups)
         if kinds_in(given["formula"]) - {"offset"}:

@@ -36,6 +36,7 @@ _LABELS = {
     "standard deviation (sd).",
     "neighbours .k": "Each prediction is taken from the k most similar rows, and the distance is "
     "the measure of their similarity.",
+    "loo_rmse|cv_rmse": "An rmse is the size of a typical error on rows that were held out.",
     "aic": "The log-likelihood says how well the model fits. Among models of the same rows and "
     "response, the one with the lower AIC (Akaike's information criterion) is better.",
     "by reml": "Under REML, that holds only among models with the same predictors.",

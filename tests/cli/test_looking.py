@@ -42,6 +42,7 @@ def test_a_variogram_that_keeps_rising_draws_a_warning(run):
         ("--tolerance 10", "--directions"),
         ("--nugget -1", "--nugget must be"),
         ("-f 'zinc ~ (1|soil)'", "C(block)"),
+        ("--by nothing", "--by names"),
         ("--plot v.txt", ".png"),
     ],
 )
