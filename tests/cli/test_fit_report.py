@@ -40,3 +40,11 @@ def test_each_response_has_its_own_error(run, meuse):
     found = run.json("fit soil.csv -f 'zinc + lead ~ dist' -m knn")["diagnostics"]
     errors = sr.KNN("zinc + lead ~ dist").fit(meuse).residuals()
     assert [row["rmse"] for row in found] == pytest.approx(list((errors**2).mean() ** 0.5))
+
+
+def test_the_seed_deals_the_folds(run, meuse, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    run("fit soil.csv -f 'zinc ~ dist' --coords x,y -m ols --report a.html --cv random --seed 4")
+    folds = sr.RandomKFold(random_state=4, order_by=["dist"])
+    scores = sr.cross_validate(sr.OLS("zinc ~ dist", coords=("x", "y")), meuse, cv=folds).scores
+    assert f"<td>{scores['bias']:.3g}</td>" in Path("a.html").read_text("utf-8")

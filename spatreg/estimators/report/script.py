@@ -86,7 +86,8 @@ class _Writer:
                 f"[{items}]" if isinstance(value, list) else f"({items}{',' * (len(value) == 1)})"
             )
         if isinstance(value, Mapping) and len(value) <= _MOST_LISTED:
-            pairs = (f"{self._value(name, k)}: {self._value(name, v)}" for k, v in value.items())
+            named = {key: str(key) if name == "totals" else name for key in value}
+            pairs = (f"{self._value(name, k)}: {self._value(named[k], value[k])}" for k in value)
             return f"{{{', '.join(pairs)}}}"
         if isinstance(value, Sum):
             return " + ".join(self._value(name, part) for part in value.parts)
