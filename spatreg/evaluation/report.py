@@ -77,6 +77,7 @@ def _ranking(ranking: Ranking, level: float) -> Iterator[Markup]:
         for name, scores in ranking.table[ranking.shown].iterrows()
     ]
     yield tag("p", ranking.verdict(), class_="verdict")
+    yield from (tag("p", caution) for caution in ranking.cautions())
     yield tag("p", f"{ranking.folds.describe()}. {ranking.fitting()}.")
     yield table(rows, ["Model", "Standing", *(_HEADINGS[s] for s in ranking.shown)], "numbers")
     yield tag(

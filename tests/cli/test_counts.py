@@ -109,6 +109,12 @@ def test_an_unseen_class_names_the_ways_out(plots):
         model.predict(plots.assign(stand="bog").rename_axis("cell"))
 
 
+def test_a_class_spelt_in_two_ways_is_pointed_out(plots):
+    table = plots.assign(habitat=["Spruce", "spruce", "Beech", "Beech"] * 20)
+    with pytest.warns(sr.FitWarning, match="'Spruce' and 'spruce'"):
+        sr.GLMM("beetles ~ habitat", **CLUMPED).fit(table)
+
+
 def test_degrees_are_noticed_by_their_unit(plots):
     table = plots.assign(**{"Länge (°)": 10 + plots.x / 1e4, "Breite (°)": 51 + plots.y / 1e4})
     with pytest.warns(sr.FitWarning, match="look like degrees"):
@@ -135,4 +141,4 @@ def test_a_ranking_says_what_its_rmse_hides(plots):
     ranking = sr.compare(models, plots, cv=sr.BlockKFold(3), coords=XY)
     assert ranking.best == "line"
     assert "clumps is the best" in repr(ranking)
-    assert "no model beats the mean" in repr(ranking)
+    assert "no model beats the mean" in ranking.to_html("page.html").read_text(encoding="utf-8")

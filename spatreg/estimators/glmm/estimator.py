@@ -32,6 +32,7 @@ from spatreg.families import FAMILIES
 from spatreg.families.observations import Observations
 from spatreg.mixed.inference import KENWARD_ROGER
 from spatreg.models.fit import Fit, State
+from spatreg.models.misspelt import warn_of_spellings
 from spatreg.models.predictive import Predictive
 from spatreg.models.totals import Totals
 from spatreg.priors import PC
@@ -197,6 +198,8 @@ class GLMM(Posteriors, Totals, Reported):
             raise refusal(
                 f"link={link!r}, which can give an impossible mean", "Use the default link"
             )
+        for factor, levels in schema.levels.items():
+            warn_of_spellings(factor, levels)
         with blas_threads(len(frame)):
             trend = checked_trend(frame.x, y, schema.design.names, spare=0)
             try:
