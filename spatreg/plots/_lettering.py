@@ -32,8 +32,8 @@ def save(figure: "Figure", file: BinaryIO | os.PathLike[str], form: str, dpi: in
     as_text = form == "svg" and bool(unset_letters(figure))
     for dots in figure.findobj(Collection) if as_text else ():
         dots.set_rasterized(True)
-    settings = {"svg.fonttype": "none"} if as_text else {}
+    lettering = "none" if as_text else matplotlib.rcParams["svg.fonttype"]
     unsigned = {"png": {"Software": None}, "svg": {"Creator": None, "Date": None}}
-    with warnings.catch_warnings(), matplotlib.rc_context(settings):
+    with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": lettering}):
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(file, format=form, dpi=dpi, metadata=unsigned.get(form))

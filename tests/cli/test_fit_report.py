@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import spatreg as sr
+from spatreg.evaluation.validation import brief
 
 
 def test_the_page_has_the_command_and_each_warning_once(run, meuse, monkeypatch):
@@ -47,4 +48,4 @@ def test_the_seed_deals_the_folds(run, meuse, monkeypatch):
     run("fit soil.csv -f 'zinc ~ dist' --coords x,y -m ols --report a.html --cv random --seed 4")
     folds = sr.RandomKFold(random_state=4, order_by=["dist"])
     scores = sr.cross_validate(sr.OLS("zinc ~ dist", coords=("x", "y")), meuse, cv=folds).scores
-    assert f"<td>{scores['bias']:.3g}</td>" in Path("a.html").read_text("utf-8")
+    assert f"<td>{brief(scores['bias'])}</td>" in Path("a.html").read_text("utf-8")
