@@ -56,7 +56,7 @@ def test_a_constant_response(kind, value):
 
 @pytest.mark.parametrize("kind", SPATIAL)
 def test_one_site(kind):
-    with pytest.raises(sr.InputError, match="one site"):
+    with pytest.raises(sr.InputError, match="one place"):
         kind("z ~ a", coords=XY).fit(survey().assign(x=1.0, y=2.0))
 
 

@@ -180,7 +180,7 @@ def test_bad_arguments(options, message):
 def test_bad_sites():
     data, _ = wide(20, 3)
     for model in MODELS:
-        with pytest.raises(sr.InputError, match="one site"):
+        with pytest.raises(sr.InputError, match="one place"):
             clone(model).fit(data.assign(x=1.0, y=2.0))
     with pytest.raises(sr.InputError, match="rows 0, 20"):
         known(nugget=0).fit(pd.concat([data, data[:1]], ignore_index=True))

@@ -55,7 +55,7 @@ def stacked(sheets: dict[str, Cells], options: Options, alike_only: bool) -> Cel
     limits.TABLE_CELLS.check(sum(sizes) * len(names), "The sheets have")
 
     def joined(name: str) -> pa.ChunkedArray:
-        parts = []
+        parts: list[pa.Array] = []
         for (sheet, table), size in zip(tables.items(), sizes, strict=True):
             filler = [sheet if name == SHEET else ""] * size
             parts += table[name].chunks if name in table else [pa.array(filler, pa.large_string())]

@@ -126,7 +126,7 @@ def _table(
 
     asked, every = options.sheet, False
     if isinstance(asked, str) and _folded(asked) not in map(_folded, names):
-        every, asked = _folded(asked) == "all", asked.split(",") if "," in asked else asked
+        every, asked = _folded(asked) == "all", [*asked.split(",")] if "," in asked else asked
     search = (asked is None or every) and len(shown) > 1
     tables = (list(filter(has_table, shown)) if search else []) or shown[:1]
     if not (every or isinstance(asked, list | tuple)):
