@@ -193,7 +193,7 @@ def knots_of(points: Matrix, user: str) -> Matrix:
     sites = distinct_sites(points)[0]
     if len(sites) == 1:
         raise InputError(
-            f"{user} needs several sites, and has {counted(len(points), 'sample')} at one site. "
+            f"{user} needs several places, and has {counted(len(points), 'sample')} at one place. "
             "Check the coordinates, or use OLS."
         )
     if len(sites) > MOST_KNOTS:

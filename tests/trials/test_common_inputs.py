@@ -98,7 +98,7 @@ def test_repeated_sites_fit_in_any_order(make):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [(lambda d: d.assign(x=1.0, y=2.0), "one site"), (lambda d: d[:3], "Too few rows")],
+    [(lambda d: d.assign(x=1.0, y=2.0), "one place"), (lambda d: d[:3], "Too few rows")],
 )
 def test_hopeless_data_get_a_plain_message(make, change, message):
     with pytest.raises(sr.InputError, match=message):

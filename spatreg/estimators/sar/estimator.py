@@ -102,7 +102,7 @@ class SAR(Effects, Reported):
         trend = checked_trend(frame.x, frame.y, self._schema.design.names, spare=2)
         points = frame.sites.blocks[COORDS]
         if self._columns().located and (points == points[0]).all():
-            raise InputError("All rows lie at one site, so none is nearer than another. Use OLS.")
+            raise InputError("All rows lie at one place, so none is nearer than another. Use OLS.")
         adjacency = Adjacency(self.weights, self.band, frame, self._schema)
         if (alone := isolated(adjacency.graph)).all():
             raise InputError("No row has a neighbour. Widen band, or give other weights.")
