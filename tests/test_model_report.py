@@ -161,7 +161,8 @@ def test_the_words_tell_what_was_given_and_what_was_estimated():
     words = " ".join(what_was_fitted(model))
     assert all(part in words for part in ("offset(b)", "larger 'n'", "No variance was estimated"))
     ridge = quietly(sr.GLS("z ~ 1", ridge=["a", "b"], covariance=None).fit, data)
-    assert "by 'a', 'b'" in " ".join(what_was_fitted(ridge))
+    slope = quietly(sr.GLS("z ~ a + (0 + b|g)", covariance=None).fit, data)
+    assert all("by 'a', 'b'" in " ".join(what_was_fitted(each)) for each in (ridge, slope))
 
 
 def test_a_total_of_logarithms_draws_a_warning(report, meuse, grid):

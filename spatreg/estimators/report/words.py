@@ -50,7 +50,8 @@ def what_was_fitted(model: Model) -> Iterator[str]:
         yield f"That model is {_kind(model := inner)}."
     schema, arguments = schema_of(model), model._source.arguments
     rows, ridge = len(fit_of(model).frame), schema.numbers.get(RIDGE, ())
-    variables = [*schema.design.variables, *ridge]
+    slopes = [n for term in schema.terms.grouped if term.slopes for n in term.slopes.variables]
+    variables = list(dict.fromkeys([*schema.design.variables, *slopes, *ridge]))
     causes = f"by {listing(variables, 12)}" if variables else "with no predictor"
     dropped = given - rows
     yield (
