@@ -82,6 +82,7 @@ def test_limits_are_student_s_with_satterthwaite_s_degrees_of_freedom():
         assert [row.lower, row.upper] == pytest.approx(stats.t.interval(0.9, df, *row[:2]))
 
 
+@pytest.mark.filterwarnings("ignore:The design-based lower limit")
 def test_means_and_post_stratification():
     total = sr.survey_total(GREG, PLOTS, UNITS, by=["stratum", "domain"])
     mean = sr.survey_total(GREG, PLOTS, UNITS, by=["stratum", "domain"], stat="mean")
@@ -92,6 +93,7 @@ def test_means_and_post_stratification():
     assert np.allclose(own.estimate, PLOTS.groupby("domain").Total_BA.mean())
 
 
+@pytest.mark.filterwarnings("ignore:The design-based lower limit")
 def test_the_expansion_and_its_variance_are_unbiased_over_all_samples():
     units = FOREST[:7]
     samples = (units.iloc[list(rows)] for rows in combinations(range(7), 3))
@@ -100,6 +102,7 @@ def test_the_expansion_and_its_variance_are_unbiased_over_all_samples():
     assert (found.se**2).mean() == pytest.approx(found.estimate.var(ddof=0))
 
 
+@pytest.mark.filterwarnings("ignore:The design-based lower limit")
 def test_a_model_that_memorises_its_plots_is_unbiased_over_all_samples():
     units, nearest = FOREST[:5], KNeighborsRegressor(1)
     samples = (units.iloc[list(rows)] for rows in combinations(range(5), 3))
@@ -188,6 +191,7 @@ def test_a_plot_that_is_listed_twice(columns):
         sr.survey_total(PLAIN, pd.concat([plots, plots[4:5]], ignore_index=True), UNITS)
 
 
+@pytest.mark.filterwarnings("ignore:The design-based lower limit")
 def test_plots_that_agree_by_chance_are_not_copies():
     units = pd.DataFrame({"height": [0, 0, 0, 4, 5, 6, 7], "count": [0, 0, 1, 3, 3, 5, 6]})
     for plots in (units.iloc[[0, 1, 3, 5]], units[["count"]][2:6]):
@@ -246,6 +250,7 @@ def test_expressions_as_the_response():
     assert np.allclose(scaled, 0.04 * sr.survey_total(PLAIN, PLOTS, UNITS))
 
 
+@pytest.mark.filterwarnings("ignore:The design-based lower limit")
 def test_doubtful_standard_errors_warn():
     with pytest.warns(sr.FitWarning, match="3 coefficients for 8 plots"):
         sr.survey_total(GREG, PLOTS[:8], UNITS)
@@ -288,3 +293,11 @@ def test_bad_input(message):
     *arguments, options = BAD[message]
     with pytest.raises(sr.InputError, match=message):
         sr.survey_total(*arguments, **options)
+
+
+def test_a_lower_limit_below_zero_warns_unless_a_plot_is_negative():
+    units = pd.DataFrame({"volume": [0.0, 1, 2, 90] * 10})
+    with pytest.warns(sr.FitWarning, match="lower limit is below zero"):
+        found = sr.survey_total("volume ~ 1", units[:4], units).iloc[0]
+    assert found.lower == pytest.approx(2 * found.estimate - found.upper)
+    assert sr.survey_total("volume ~ 1", units[:4] - 1, units).lower.item() < 0

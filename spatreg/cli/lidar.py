@@ -2,10 +2,11 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import spatreg as sr
@@ -14,11 +15,15 @@ from spatreg.cli._types import Given
 from spatreg.cli.console import tell
 from spatreg.data.bands import Bands
 from spatreg.data.files.reader import is_tiff, local_file
-from spatreg.errors import listing
+from spatreg.data.formula import names_in
+from spatreg.data.locations import Locator, geometry_of, parse_crs
+from spatreg.data.rasters import crs_of
+from spatreg.errors import InputError, listing, suggestion
 
 Rasters = list[Path] | dict[str, Path]
 #: A dot in a formula stands for every column.
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+_METRES = ("easting (m)", "northing (m)")
 
 
 def sources(words: Iterable[str]) -> dict[str, str]:
@@ -44,10 +49,11 @@ def with_constants(raster: Rasters, given: Given) -> tuple[Rasters, Given]:
     """Add those of --constant to the bands, which then carry their names themselves."""
     if not given["constants"]:
         return raster, given
-    return _bands(raster, given) | given["constants"], {**given, "bands": []}
+    return bands_of(raster, given) | given["constants"], {**given, "bands": []}
 
 
-def _bands(raster: Rasters, given: Given) -> dict[str, tuple[str, int]]:
+def bands_of(raster: Rasters, given: Given) -> dict[str, tuple[str, int]]:
+    """Return the file and the number of each band, under its name."""
     with ExitStack() as exits:
         found = Bands(raster, given["bands"] or None, exits).found
         return {band.name: (band.dataset.name, band.number) for band in found}
@@ -55,12 +61,13 @@ def _bands(raster: Rasters, given: Given) -> dict[str, tuple[str, int]]:
 
 def read_plots(raster: Rasters, given: Given) -> pd.DataFrame:
     """Read FILE, and take from the rasters the bands that the model needs and FILE lacks."""
-    bands = _bands(raster, given)
+    bands = bands_of(raster, given)
     plots = inputs.read_data({**given, "text": [n for n in given["text"] if n not in bands]}).table
     wanted = inputs.names(given, plots.reindex(columns=plots.columns.union(list(bands))))
     plots = inputs.respelt(plots, [name for name in bands if name in wanted])
     wanted = list(bands) if _DOT.search(given["formula"]) else wanted
     lacking = [name for name in bands if name in wanted and name not in plots.columns]
+    _check_predictors(plots, bands, given)
     classes = {*given["text"], *inputs.groups(given)}
     place = {"coords": tuple(given["coords"][:2]) or None, "crs": given["crs"]}
     for codes, radius in [(False, given["plot_radius"]), (True, None)]:  # Codes have no mean.
@@ -68,6 +75,54 @@ def read_plots(raster: Rasters, given: Given) -> pd.DataFrame:
             plots = sr.extract(plots, chosen, **place, radius=radius)
     for name in (name for name in given["text"] if name in bands and name in plots.columns):
         plots[name] = plots[name].astype("category")
+    if len(plots) and (blank := [name for name in lacking if plots[name].isna().all()]):
+        raise InputError(
+            f"No plot lies where the raster has data for {listing(blank)}. Check that --coords has "
+            "east before north, and that --crs is the plots' system: for GPS degrees, EPSG:4326."
+        )
     if lacking:
         tell(f"Read {listing(lacking, 9)} from the raster at the plots")
     return plots
+
+
+def _check_predictors(plots: pd.DataFrame, bands: Collection[str], given: Given) -> None:
+    """Refuse a predictor that neither FILE nor a band has, and say what the bands are called."""
+    known, right = [*map(str, plots.columns), *bands], given["formula"].rpartition("~")[2]
+    if any(name in right for name in known if not name.isidentifier() and f"`{name}`" not in right):
+        return  # The model's own message says to put that name in backticks.
+    folded = {name.casefold() for name in known}
+    for name in (name for name in names_in(right, known) if name.casefold() not in folded):
+        raise InputError(
+            f"The formula names {name!r}, but no column of the plots and no band of the raster has "
+            f"that name. {suggestion(name, [*bands, *plots.columns])} To name a raster yourself, "
+            f"give it as {name}=FILE."
+        )
+
+
+def in_metres(plots: pd.DataFrame, raster: Rasters, given: Given) -> tuple[pd.DataFrame, Given]:
+    """Return plots that are in degrees in the raster's metres, and the options to match.
+
+    The cells then lie on a regular grid, over which the error of a total is far quicker to find.
+    Plots stay as they are if the user's formula or covariance may speak of the degrees.
+    """
+    import geopandas
+
+    with ExitStack() as exits:
+        crs = crs_of(Bands(raster, given["bands"] or None, exits).found[0].dataset)
+    coords, geometry = given["coords"], geometry_of(plots)
+    own = parse_crs(given["crs"]) if geometry is None else geometry.crs
+    metric = crs is not None and crs.is_projected and crs.axis_info[0].unit_name == "metre"
+    if crs is None or not metric or own is None or not own.is_geographic:
+        return plots, given
+    named = names_in(given["formula"], list(plots.columns))
+    if "(" in (given["covariance"] or "") or {*named} & {*coords} or _DOT.search(given["formula"]):
+        return plots, given
+    if geometry is not None and not coords:
+        return plots.to_crs(crs), {**given, "crs": None}
+    if geometry is not None or len(coords) != 2 or {*_METRES} & {*plots.columns}:
+        return plots, given
+    xy = Locator.learn(plots, tuple(coords), own, "inventory").coordinates(plots)
+    points = geopandas.points_from_xy(*xy.T, crs=own).to_crs(crs)
+    xy = np.where(np.isnan(xy).any(axis=1, keepdims=True), np.nan, np.c_[points.x, points.y])
+    moved = plots.assign(**dict(zip(_METRES, xy.T, strict=True)))
+    return moved, {**given, "coords": list(_METRES), "crs": crs.to_string()}

@@ -382,7 +382,7 @@ reading = _all(
         "--na",
         metavar="MARK",
         multiple=True,
-        help="A further mark of a missing value, such as -9999.",
+        help="A further mark of a missing value, such as -9999. Repeat it for several.",
     ),
     _reader(
         "--day-first/--month-first",

@@ -103,7 +103,8 @@ class Bands:
         names = [names] if isinstance(names, str) else [str(name) for name in names]
         if len(names) != len(found):
             raise InputError(
-                f"bands has {len(names)} names, and the source has {len(found)} bands."
+                f"bands has {len(names)} names, and the source has {len(found)} bands. Give one "
+                "name for each, in order."
             )
         return [Band(name, *place) for name, place in zip(names, found, strict=True)]
 

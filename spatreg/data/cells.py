@@ -8,7 +8,6 @@ import pandas as pd
 
 from spatreg._types import Indices, Mask, Matrix
 from spatreg.cov.scale import POWER
-from spatreg.data.columns import named_rows
 from spatreg.data.locations import reprojected
 from spatreg.data.polygons import planar_areas, polygons_in
 from spatreg.data.rasters import Stack, cell_points, crs_of
@@ -22,6 +21,8 @@ if TYPE_CHECKING:
     from shapely import Polygon
 
 _STRIP_CELLS = 1 << 17
+#: A zone that lacks data in a smaller share of its cells gets no warning.
+_FEW_GAPS = 0.01
 _CORNERS = np.array([[0, 1], [0, 3], [2, 1], [2, 3]])
 
 
@@ -68,6 +69,8 @@ class Cells:
         self._data_crs = schema.locator.space.crs if schema.locator else None
         self.crs = crs_of(self._grid) or self._data_crs
         self.skipped: Indices = np.zeros(0, np.intp)
+        #: For each zone and first row of a strip that was read: its cells, and those with data.
+        self._counts: dict[tuple[int, int], tuple[int, int]] = {}
         self.on_lattice = True
         if schema.needs.located and (locator := schema.locator) is not None:
             read = {name for key, names in schema.numbers.items() if key != POWER for name in names}
@@ -138,9 +141,27 @@ class Cells:
         outline = self._outline(0, 0, self.width, self._grid.height)
         reach = outline.buffer(min(self._grid.res) / 2, join_style="mitre")
         if (beyond := filled & ~shapely.covers(reach, zones.shapes)).any():
+            shares, shapes = np.zeros(len(zones)), zones.shapes[beyond]
+            shares[beyond] = shapely.area(shapely.difference(shapes, outline)) / shapely.area(
+                shapes
+            )
             warn(
-                f"The zones in {named_rows(zones.index, beyond)} reach beyond the raster, and only "
-                "the part on it is summed. Use a larger raster, or clip them."
+                f"Ground beyond the raster is left out: {zones.with_shares(beyond, shares)}. Use a "
+                "larger raster, or report the result for the part on it."
+            )
+
+    def warn_of_gaps(self, zones: Zones, filled: Mask) -> None:
+        """Warn of zones that have cells with data, and many without. Call it after `tables`."""
+        counts = np.zeros((len(zones), 2))
+        for (zone, _), found in self._counts.items():
+            counts[zone] += found
+        shares = 1 - counts[:, 1] / np.maximum(counts[:, 0], 1)
+        if (gappy := filled & (shares >= _FEW_GAPS)).any():
+            warn(
+                "Ground where the raster has no data is left out: "
+                f"{zones.with_shares(gappy, shares)}. That is right for gaps that hold nothing, "
+                "such as lakes. Otherwise a total is too low: fill the gaps, or if they are like "
+                "the rest, multiply the mean by the zone's whole area."
             )
 
     def levels(self, band: Hashable) -> dict[object, Region]:
@@ -169,6 +190,8 @@ class Cells:
             if wanted is not None and not wanted.any():
                 continue
             table = self._stack.read((rows, region.columns), wanted)[1]
+            if region.zone and wanted is not None:
+                self._counts[region.zone[1], rows[0]] = np.count_nonzero(wanted), len(table)
             if region.level is not None:
                 table = table[np.asarray(table[region.level[0]]) == region.level[1]]
             if len(self.skipped):

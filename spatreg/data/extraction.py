@@ -226,13 +226,16 @@ def _warn_of_outside(
     located = ~shapely.is_missing(footprints.shapes)
     if (off := located & (inside == 0)).any():
         hint = (
-            "Check the order of x and y, and declare the plots' system with crs=."
+            "Check the order of x and y, and declare the plots' system, as in crs='EPSG:4326' for "
+            "longitude and latitude."
             if footprints.crs is None
             else "Check the order of x and y, and the crs of both."
         )
         warn(
             f"The raster {grid.name!r} does not reach {named_rows(index, off)}, so its values "
-            f"there are NaN. {hint if off.sum() == located.sum() else 'Check those locations.'}"
+            "there are missing. "
+            f"{hint if off.sum() == located.sum() else 'Check those locations.'}",
+            arguments=["crs="],
         )
     if (partly := (inside > 0) & (inside < 0.499)).any():
         warn(

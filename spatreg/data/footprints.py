@@ -81,7 +81,7 @@ class Footprints:
         if (absent := shapely.is_missing(shapes)).any():
             warn(
                 f"There is no location, or an empty geometry, in {named_rows(table.index, absent)}"
-                ", so the raster's values there are NaN."
+                ", so the raster's values there are missing."
             )
         return cls(shapes, crs, radius)
 

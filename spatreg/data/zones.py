@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 import pandas as pd
 
-from spatreg._types import Indices, Mask, Matrix
+from spatreg._types import Indices, Mask, Matrix, Vector
 from spatreg.data.columns import named_rows
 from spatreg.data.locations import geometry_of
 from spatreg.data.polygons import Shapes, overlapping, polygons_in
-from spatreg.errors import InputError, warn
+from spatreg.errors import InputError, listing, warn
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame, GeoSeries
@@ -50,6 +50,16 @@ class Zones:
 
     def __len__(self) -> int:
         return len(self.shapes)
+
+    def with_shares(self, chosen: Mask, shares: Vector) -> str:
+        """Name some zones for a message, the largest share first, as in 17% of the zone 'west'."""
+        order = np.flatnonzero(chosen)[np.argsort(-shares[chosen], kind="stable")]
+        named = [
+            f"{f'{share:.0%}' if share > 0.005 else 'under 1%'} of the zone "
+            f"{'' if isinstance(label, str | tuple) else 'in row '}{listing([label])}"
+            for share, label in zip(shares[order[:4]], self.index[order[:4]].tolist(), strict=True)
+        ]
+        return ", ".join(named) + f" and parts of {len(order) - 4:,} more" * (len(order) > 4)
 
     def holds(self, zone: int, points: Matrix) -> Mask:
         """Tell which points belong to one zone."""

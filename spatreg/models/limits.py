@@ -199,6 +199,7 @@ def one_warning() -> Iterator[list[Matrix]]:
         several = f"{doubtful.sum():,} of the {len(ratio):,} totals is up to"
         warn(
             f"The held-out variance of {several if len(ratio) > 1 else 'the total is'} "
-            f"{ratio[doubtful].max():.1f} times the model's, so se is too small. The limits allow "
-            "for that: report them, and not a multiple of se."
+            f"{ratio[doubtful].max():.1f} times the model's, so se is too small: the model misses "
+            "the plots there by more than it expects. The limits allow for that, so report them, "
+            "and not a multiple of se."
         )

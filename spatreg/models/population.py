@@ -77,7 +77,7 @@ def of_table(summing: Summing, table: pd.DataFrame, request: Request, block: boo
     schema, frame = summing.schema, _complete(summing.schema, table)
     tables = {"X": table} | ({_TRAINING: schema.training} if request.include_sample else {})
     if not (size := sum(map(len, tables.values()))):
-        raise InputError("X has no rows, so there is nothing to sum.")
+        raise InputError("X has no rows, so there is nothing to sum.", arguments=["X"])
     polygons = _blocks(schema, table) if block and len(table) else None
     factor, weight, noise = _weights(schema, tables, request, polygons)
     if noise is not None:
@@ -142,7 +142,8 @@ def of_raster(
     if not isinstance(band, str | None) or not isinstance(levels, str | None):
         raise InputError(
             "For a raster, weights is a number or the name of a band, and by is a GeoDataFrame of "
-            "zones or the name of a band."
+            "zones or the name of a band.",
+            arguments=["weights", "by", "GeoDataFrame"],
         )
     rasterio = require("rasterio", "raster")
     with ExitStack() as exits:
@@ -185,6 +186,7 @@ def of_raster(
         result = Result(*raster_sums(summing, cells, regions, Weighing(band, plot_area)), index)
         if zones is not None:
             cells.warn_of_overhang(zones, result.filled)
+            cells.warn_of_gaps(zones, result.filled)
     if request.include_sample:
         weight = (
             np.ones(plots) if band is None else as_weights(_per_unit(band, training, "weights"))

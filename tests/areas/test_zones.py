@@ -12,6 +12,7 @@ import spatreg as sr
 rasterio = pytest.importorskip("rasterio")
 XY, CRS, WEST, NORTH, ROWS, COLUMNS = ("x", "y"), 32633, 500_000, 6_000_000, 60, 80
 MODEL = {"limits": "model"}
+over_the_hole = pytest.mark.filterwarnings("ignore:Ground where the raster has no data")
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +63,7 @@ ZONES = zones_of(
         {"by": ZONES},
     ],
 )
+@over_the_hole
 def test_a_raster_equals_its_cells(forest, model, options):
     found, expected = (model.predict_total(X, **MODEL | options) for X in forest[:2])
     pd.testing.assert_frame_equal(found, expected, rtol=1e-9)
@@ -91,6 +93,7 @@ def test_every_model_sums_a_raster(forest, estimator, monkeypatch):
 
 
 @pytest.mark.parametrize("crs", [CRS, 4326])
+@over_the_hole
 def test_a_large_zone_is_pooled_in_tiles(forest, monkeypatch, crs):
     path, _, plots = forest
     points = gpd.GeoDataFrame(plots, geometry=gpd.points_from_xy(plots.x, plots.y), crs=CRS)
@@ -104,6 +107,7 @@ def test_a_large_zone_is_pooled_in_tiles(forest, monkeypatch, crs):
     assert_allclose(found.se, expected.se, rtol=0.02)
 
 
+@over_the_hole
 def test_a_zone_holds_the_cells_whose_centres_it_holds(forest, model):
     path, cells, _ = forest
     found = model.predict_total(path, by=ZONES.to_crs(4326), plot_area=400, **MODEL)
@@ -114,6 +118,7 @@ def test_a_zone_holds_the_cells_whose_centres_it_holds(forest, model):
         assert_allclose(found.loc[[name]], expected)
 
 
+@over_the_hole
 def test_a_centre_on_a_border_counts_once(forest, model):
     corners = [(5, 5), (795, 5), (795, 595), (5, 595), (405, 205), (205, 5), (405, 595)]
     pieces = [[0, 5, 4, 6, 3], [5, 1, 2, 6, 4]]
@@ -132,6 +137,7 @@ def test_a_stand_is_cut_at_a_border(model):
     assert_allclose(model.predict_total(stand, by=halves, **options), expected)
 
 
+@over_the_hole
 def test_a_cell_that_holds_a_plot_is_that_plot(forest, model):
     path, cells, plots = forest
     for by in (None, ZONES, "owner"):
@@ -139,6 +145,7 @@ def test_a_cell_that_holds_a_plot_is_that_plot(forest, model):
         assert_allclose(model.predict_total(path, by=by, include_sample=True, **MODEL), expected)
 
 
+@over_the_hole
 def test_a_plot_off_the_raster_is_not_added_in_silence(forest):
     path, _, plots = forest
     model = sr.OLS("volume ~ height", coords=XY).fit(pd.concat([plots, plots[:1].assign(x=0.0)]))
@@ -166,6 +173,16 @@ def test_a_zone_without_cells_keeps_its_row(forest, model, shape):
         assert found.isna().sum(axis=1).tolist() == [0, 4]
         with pytest.raises(sr.InputError, match="No zone holds"):
             model.predict_total(X, by=zones[1:])
+
+
+def test_ground_that_is_left_out_is_named_with_its_share(forest, model, monkeypatch):
+    monkeypatch.setattr("spatreg.data.cells._STRIP_CELLS", 100)
+    holed, whole = shapely.box(300, 100, 500, 400), shapely.box(0, 0, 100, 100)
+    with pytest.warns(sr.FitWarning, match=r"no data is left out: 25% of the zone 'p'\. "):
+        model.predict_total(forest[0], by=zones_of(whole, holed), **MODEL)
+    overhanging = zones_of(shapely.box(-30, 0, 70, 100)).reset_index(drop=True)
+    with pytest.warns(sr.FitWarning, match="raster is left out: 30% of the zone in row 0"):
+        model.predict_total(forest[0], by=overhanging, **MODEL)
 
 
 def test_doubtful_zones_warn(forest, model):

@@ -1,5 +1,7 @@
 """From plots, a raster and polygons to totals, against the same steps in Python."""
 
+from pathlib import Path
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -174,3 +176,45 @@ def test_counts_with_an_offset_sum_to_those_of_the_cells(run, forest):
     expected = sr.GLMM(f, coords=XY).fit(plots).predict_total(cells.assign(area=0.04))
     assert_allclose(table[RESULTS], expected, 1e-3)
     run(f"predict {line} --out trees.tif")
+
+
+def test_gps_plots_give_the_totals_of_projected_ones_with_a_map_and_a_page(run, forest):
+    plots, options = forest[1], "--by district --plot-area 0.04"
+    expected = run.csv(f"{LINE} {options}")
+    points = gpd.points_from_xy(plots.x, plots.y, crs=CRS).to_crs(4326)
+    plots[["volume"]].assign(x=points.x, y=points.y).to_csv("plots.csv", index=False)
+    with pytest.raises(sr.InputError, match="for GPS degrees, EPSG:4326"):
+        run(LINE)
+    table = run.csv(f"{LINE} {options} --crs EPSG:4326 --map volume.tif --report page.html")
+    assert_allclose(table[RESULTS + SURVEY], expected[RESULTS + SURVEY], 1e-5)
+    with rasterio.open("volume.tif") as file:
+        total = 0.04 * file.read(1, masked=True)[:, :25].sum()
+    assert total == pytest.approx(table.estimate[2], rel=1e-5)
+    page = Path("page.html").read_text("utf-8").replace(",", "")
+    assert "Design-based totals" in page and f">{int(table.estimate[2]) // 10}" in page
+
+
+def test_warnings_are_in_the_terms_of_an_inventory(run, forest):
+    west = forest[1].query("district == 'w'")
+    pd.concat([west, west[:1].assign(volume=200)])[["x", "y", "volume"]].to_csv(
+        "plots.csv", index=False
+    )
+    said = run(f"{LINE} -m ols --by district").stderr
+    assert "Give --radius or --plot-area" in said
+    assert "no plot in 'e', so survey_estimate" in said
+    assert f"share a place, in rows 2, {len(west) + 2}" in said
+    assert "5% of the zone 'w'" in said and "'all'" not in said
+    assert not any(word in said for word in ("weight", "domain", "predict_total"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("-f 'volume ~ canopy'", "no band of the raster has that name. Choose from 'height'"),
+        ("--out volume.tif", "use --map"),
+        ("--map volume.png", "end its name in .tif"),
+        ("--map lidar.tif", "is an input"),
+    ],
+)
+def test_a_wrong_name_gets_the_right_one(run, forest, options, message):
+    assert message in run.error(f"{LINE} {options}")

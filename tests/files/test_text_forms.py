@@ -156,7 +156,7 @@ def test_a_broken_file_is_refused_with_its_line(content, message, read):
         read(content)
 
 
-@pytest.mark.parametrize("cell", ["<0.1", "#DIV/0!", "3,5 t", "12.5"])
+@pytest.mark.parametrize("cell", ["<0.1", "#DIV/0!", "3,5 t"])
 def test_a_stray_cell_is_named_by_the_reader_and_by_the_model(cell, read):
     rows = [f"{i};{i},25" for i in range(12)]
     rows[4] = f"4;{cell}"
@@ -164,9 +164,8 @@ def test_a_stray_cell_is_named_by_the_reader_and_by_the_model(cell, read):
         sr.FitWarning, match=f"'z' seems to hold numbers, but has '{cell}' in line 6"
     ):
         table = read("x;z\n" + "\n".join(rows))
-    if cell != "12.5":
-        with pytest.raises(sr.InputError, match=f"has '{cell}' in row 4"):
-            sr.OLS("x ~ z").fit(table)
+    with pytest.raises(sr.InputError, match=f"has '{cell}' in row 4"):
+        sr.OLS("x ~ z").fit(table)
 
 
 @pytest.mark.parametrize(
@@ -249,3 +248,22 @@ def test_the_shortcut_for_long_columns_of_labels_changes_nothing(last, read, mon
     expected = read(text)
     monkeypatch.setattr("spatreg.data.files.kinds._LONG", 0)
     pd.testing.assert_frame_equal(read(text), expected)
+
+
+def test_a_column_with_both_decimal_marks_is_read_cell_by_cell(read):
+    text, values = "plot;z\n1;92,5\n2;242.3\n3;7\n4;\n5;1.25\n", [92.5, 242.3, 7, -1, 1.25]
+    with pytest.warns(sr.FitWarning, match="'92,5' in line 2 as 92.5"):
+        assert read(text).z.fillna(-1).tolist() == values
+    assert read(text, decimal=",").z.fillna(-1).tolist() == values
+    with pytest.warns(sr.FitWarning, match="has 'n.m.' in line 7, so"):
+        read(text + "6;n.m.\n")
+    with pytest.warns(sr.FitWarning, match="'1,234' in line 7 may have decimals"):
+        assert read(text + "6;1,234\n").z[5] == "1,234"
+    assert read(text + "6;1,234\n", decimal=",").z[5] == 1.234
+
+
+def test_a_stored_number_among_typed_commas_keeps_its_point(tmp_path):
+    pd.DataFrame({"plot": [1, 2, 3], "z": [62.675, "62,5", "61,25"]}).to_excel(
+        tmp_path / "plots.xlsx", index=False
+    )
+    assert sr.read_table(tmp_path / "plots.xlsx", decimal=",").z.tolist() == [62.675, 62.5, 61.25]

@@ -98,7 +98,10 @@ def typed_table(
         points = [name for name in floats if name not in doubtful]
         spelt |= {name: each for name, each in doubtful.items() if each is not None}
         for name, mark in decimal_marks(spelt, points, options.decimal, doubt_points).items():
-            typed[name] = _numbers_or_words(name, spelt[name], mark, typed[name], lines)
+            column = _with_both_marks(name, spelt[name], options.decimal, lines)
+            if column is None:
+                column = _numbers_or_words(name, spelt[name], mark, typed[name], lines)
+            typed[name] = column
     _blank_codes(typed, options.missing)
     warn_of_numbers({name: each for name, each in typed.items() if isinstance(each, np.ndarray)})
     return pd.DataFrame(typed, copy=len(typed) > _NARROW)
@@ -196,6 +199,27 @@ def _doubtful(
     return doubtful
 
 
+def _with_both_marks(
+    name: str, spelling: Spelling, decimal: str | None, lines: Indices
+) -> Vector | None:
+    """Return the numbers of a column that has decimal points in some cells and commas in others."""
+    point, comma = spelling.fits["."], spelling.fits[","]
+    if spelling.marks or not (point | comma).all():
+        return None
+    cells, settled = spelling.cell_by_cell(decimal)
+    if not settled.all() or (values := plain_numbers(cells)) is None:
+        return None
+    if decimal is None:
+        first = int(min(~point, ~comma, key=np.count_nonzero).argmax())
+        warn(
+            f"Column {name!r} has both decimal points and decimal commas. Each cell was read its "
+            f"own way, such as {unpadded(spelling.cells)[first].as_py()!r} in line {lines[first]} "
+            f"as {values[first]:.12g}. decimal=',' confirms that.",
+            arguments=["decimal="],
+        )
+    return values
+
+
 def _numbers_or_words(
     name: str, spelling: Spelling, mark: str, words: pa.ChunkedArray, lines: Indices
 ) -> _Typed:
@@ -212,8 +236,18 @@ def _numbers_or_words(
         worded and not has_words_among_measurements(spelling.cells)
     ):
         return _text(words)
-    _warn_of_strays(name, "numbers", spelling.cells, ~fits, lines)
-    return _text(cells)
+    if (stray := ~(spelling.fits["."] | spelling.fits[","])).any():
+        _warn_of_strays(name, "numbers", spelling.cells, stray, lines)
+        return _text(cells)
+    first = int(spelling.cell_by_cell(None)[1].argmin())
+    warn(
+        f"Column {name!r} has both decimal points and decimal commas, so it is text: "
+        f"{spelling.cells[first].as_py()!r} in line {lines[first]} may have decimals or a mark "
+        "between thousands. Use one mark in all its cells, or name the decimal one, as in "
+        "decimal=','.",
+        arguments=["decimal="],
+    )
+    return _text(spelling.cells)
 
 
 def _dates_or_words(
@@ -240,8 +274,8 @@ def _warn_of_strays(
     cell, more = cells[first].as_py(), f" and {stray.sum() - 1:,} more" * int(stray.sum() > 1)
     warn(
         f"Column {name!r} seems to hold {kind}, but has {listing([cell[:40]])} in line "
-        f"{lines[first]}{more}, so it is text. Correct that, or say missing={cell[:40]!r} or "
-        f"text={name!r}.",
+        f"{lines[first]}{more}, so it is text. Correct that. If it marks a missing value, say "
+        f"missing={cell[:40]!r}; if the column holds labels, text={name!r}.",
         arguments=["missing=", "text="],
     )
 

@@ -78,7 +78,9 @@ class Spelling:
     @classmethod
     def of(cls, cells: pa.ChunkedArray) -> "Spelling":
         """Try both marks on a column."""
-        return cls(cells, {mark: matches(cells, _PATTERNS[mark]) for mark in ".,"})
+        fits = {mark: matches(cells, _PATTERNS[mark]) for mark in ".,"}
+        stored = pc.ends_with(cells, PAD).fill_null(False).to_numpy()
+        return cls(cells, {".": fits["."], ",": fits[","] & ~stored})
 
     @property
     def marks(self) -> list[str]:
@@ -100,6 +102,19 @@ class Spelling:
         cells = pc.replace_substring_regex(self.cells, f"{_GAP}|[{',.'[mark == ',']}]|^\\+", "")
         cells = pc.replace_substring(pc.replace_substring_regex(cells, "[−–]", "-"), ",", ".")
         return pc.if_else(pa.array(self.fits[mark]), cells, self.cells)
+
+    def cell_by_cell(self, decimal: str | None) -> tuple[pa.ChunkedArray, Mask]:
+        """Read each cell with the mark that it shows. Return the cells, and which are numbers.
+
+        A cell such as 1,234 shows none, and is a number only if its mark is `decimal`.
+        """
+        point, comma = self.fits["."], self.fits[","]
+        has = {mark: matches(self.cells, re.escape(mark)) for mark in ".,"}
+        with_point = point & ~(comma & (has[","] | (has["."] & (decimal != "."))))
+        with_comma = comma & ~(point & (has["."] | (has[","] & (decimal != ","))))
+        cells = pc.if_else(pa.array(with_point), self.standard("."), self.cells)
+        cells = pc.if_else(pa.array(with_comma), self.standard(","), cells)
+        return cells, with_point | with_comma | self.cells.is_null().to_numpy()
 
 
 def decimal_marks(

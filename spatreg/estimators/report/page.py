@@ -38,6 +38,8 @@ class Page:
         Further warnings, such as those from reading the data.
     wording : callable
         Gives the text of a warning or a note in the reader's terms.
+    lead : sequence of Markup
+        Results that stand at the top.
     """
 
     model: Reported
@@ -45,6 +47,7 @@ class Page:
     command: str = ""
     earlier: Sequence[str] = ()
     wording: Callable[[object], str] = str
+    lead: Sequence[Markup] = ()
 
     def write(self, path: str | os.PathLike[str]) -> Path:
         """Write the page. It lists the warnings that making it raises, which are not issued."""
@@ -62,6 +65,7 @@ class Page:
             raise parts.error
         raised = [w for w in (*summary.warnings, *parts.warnings) if isinstance(w, FitWarning)]
         body = [
+            *self.lead,
             tag("h2", "What was fitted"),
             tag("p", " ".join(what_was_fitted(model))),
             *self._warnings([*model._warned, *raised], summary.value.notes),

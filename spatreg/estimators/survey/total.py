@@ -120,6 +120,7 @@ def survey_total(
     index = pd.Index([stat]) if by is None else survey.domains.labels
     _blank_thin_domains(survey, values, plain)
     _warn_of_agreement(survey, frame.y, index)
+    _warn_of_negative_limits(values[:, 2], frame.y, index)
     if stat == "mean":
         values /= survey.domains.sizes[:, None]
     return pd.DataFrame(values, index, ["estimate", "se", "lower", "upper"])
@@ -235,7 +236,7 @@ def _blank_thin_domains(survey: Survey, values: Matrix, plain: bool) -> None:
     if plain:
         values[empty, 0] = np.nan
     if empty.any():
-        outcome = "NaN" if plain else "the model's alone, with no standard error"
+        outcome = "missing" if plain else "the model's alone, with no standard error"
         warn(
             f"There is no plot in the domain {listing(labels[empty])}, so its estimate is "
             f"{outcome}. {way_out}"
@@ -255,6 +256,16 @@ def _warn_of_agreement(survey: Survey, y: Vector, index: pd.Index) -> None:
         warn(
             f"Every plot{where} is zero, so the standard error says nothing of what the other "
             "units may hold. Something rare needs more plots."
+        )
+
+
+def _warn_of_negative_limits(lower: Vector, y: Vector, index: pd.Index) -> None:
+    if (y >= 0).all() and (below := lower < 0).any():
+        where = f" of {listing(index[below])}" if len(index) > 1 else ""
+        warn(
+            f"The design-based lower limit{where} is below zero, though no plot is. The plots are "
+            "too few or too uneven for limits that lie equally far on both sides. Read it as zero, "
+            "and take the upper limit to be too low."
         )
 
 
