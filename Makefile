@@ -43,6 +43,11 @@ bench: $(VENV)/has-bench
 	@$(if $(SATELLITE),$(BIN)/python benchmarks/satellite.py $(SATELLITE))
 	@$(if $(TRIALS),$(BIN)/python benchmarks/lme4.py $(TRIALS))
 
+# The simulations of docs/studies take several hours. `DATA=folder` adds the data that are not
+# bundled, and `PAGES="counts bayes"` runs only the studies of those pages.
+studies: $(VENV)/has-all
+	PYTHON=$(BIN)/python PAGES="$(PAGES)" sh examples/studies.sh $(DATA)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

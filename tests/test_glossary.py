@@ -14,18 +14,6 @@ PAGES = {
     page.relative_to(ROOT).as_posix().removeprefix("docs/").removesuffix(".md"): page
     for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
-NOT_YET_CHECKED = set(
-    """
-api/AdditiveModel api/BasisElasticNet api/Calibrated api/EigenFilter api/GAM api/GLMM api/GLS
-api/GLSElasticNet api/KNN api/Kriging api/Learner api/OLS api/SAR api/SLM api/models api/tools
-api/validation areas bayes benchmarks bibliography code-map command comparing concepts/errors
-concepts/models conventions counts covariance diagnostics field-trials files forestry formulas
-gallery glossary index knn large-data models random-terms report saving selection studies/bayes
-studies/counts studies/field-trials studies/forestry studies/p-values studies/selection
-studies/validation surface-models survey translation tutorials/counts tutorials/totals
-tutorials/trial validation warnings README CHANGELOG
-""".split()  # noqa: SIM905
-)
 
 # Two capitals in a row make an abbreviation, unless it is a unit or the name of a product.
 ABBREVIATION = re.compile(r"\b(?:k-)?[A-Za-z]*[A-Z]{2}[A-Za-z0-9]*\b")
@@ -39,7 +27,7 @@ LINK = re.compile(r"\[([^\]]*)\]\(([^)]*)\)")
 def prose(text):
     """Drop code and headings, and join the lines."""
     text = re.sub(r"(?ms)^ *```.*?^ *```", "", text)
-    text = re.sub(r"(?m)^(#|:::).*|!\[[^\]]*\]\([^)]*\)|<[a-z/][^>]*>", "", text)
+    text = re.sub(r"(?m)^(#|:::).*|<sub>.*?</sub>|!\[[^\]]*\]\([^)]*\)|<[a-z/][^>]*>", "", text)
     words = re.sub(r"`[^`]*`", "`code`", text).split()
     return " ".join(word for word in words if "′" not in word)  # X′WX is a product of matrices
 
@@ -78,9 +66,7 @@ def unexplained(text):
 
 
 @pytest.mark.parametrize("name", sorted(set(PAGES) - {"glossary"}))
-def test_abbreviations_are_explained(name, request):
-    if name in NOT_YET_CHECKED:
-        request.applymarker(pytest.mark.xfail(reason="not yet checked"))
+def test_abbreviations_are_explained(name):
     found = unexplained(PAGES[name].read_text("utf-8"))
     assert not found, "\n".join(["Spell these out, or link them to the glossary:", *found])
 

@@ -32,22 +32,6 @@ Examples:
   spatreg compare traps.csv --formula "beetles ~ spruce + offset(log(days))" \\
       --coords x,y --family poisson,negative_binomial --target grid.csv
 """
-#: What each column of the ranking holds.
-_LABELS = {
-    "rmse": "the typical miss on held-out rows (root mean squared error)",
-    "rmse_diff": "how far that is behind the best",
-    "rmse_diff_se": "the standard error of that gap",
-    "mae": "the mean absolute miss",
-    "bias": "the mean of predicted minus observed",
-    "r2": "the share of the variation that is predicted",
-    "coverage": "the share of rows inside their intervals",
-    "width": "the mean width of those",
-    "crps": "a score of prediction and interval together; lower is better",
-    "brier": "the mean squared error of the predicted chances",
-    "log_loss": "how unlikely the model found what was observed; lower is better",
-    "auc": "how well presences rank above absences, from 0.5 (guessing) to 1",
-    "moran_i": "how alike the misses of neighbours are; 0 is not at all",
-}
 
 
 @click.command(cls=options.Command, epilog=_EXAMPLES, no_args_is_help=True)
@@ -127,8 +111,8 @@ def compare(**given: Any) -> None:
             tell(note)
     outputs.show(given["format"], ranking, text=str(result))
     if given["format"] == "table":
-        for name in result._shown:
-            tell(f"{name}: {_LABELS[name]}")
+        for line in result._legend:
+            tell(line)
 
 
 def _models(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,9 +23,13 @@ _ZINC = "log(zinc) ~ sqrt(dist)"
 _BASAL_AREA = "Total_BA ~ HTMEAN + CCMEAN"
 _LEVEL = 0.9
 _WIDTH = 90
-_LEGEND = (
-    "coverage is the share of held-out values inside their 90% interval. moran_i is Moran's I of "
-    "the held-out residuals: near 0 when no spatial pattern is left in them."
+_INTRODUCTION = (
+    "Five models predict plots that were hidden from them, a group (fold) at a time. They are "
+    "ordinary regression (ols), a regression that allows for the likeness of near plots (gls), two "
+    "that also predict from those plots (slm, the spatial linear model, and kriging), and the mean "
+    "of the most similar plots (knn). For zinc in the soil by the Meuse, the folds are matched to "
+    "a map by k-fold nearest-neighbour distance matching (kNNDM). For the basal area of the forest "
+    "on Moscow Mountain, they are blocks."
 )
 
 
@@ -51,12 +55,13 @@ def demo(out: Path, seed: int, format: str) -> None:
         "moscow": (_BASAL_AREA, plots, sr.BlockKFold(random_state=seed)),
     }
     tables = {}
+    say(f"{textwrap.fill(_INTRODUCTION, _WIDTH)}\n")
     for name, (formula, data, cv) in surveys.items():
         ranking = _ranking(formula, data, cv)
         tables[name] = ranking.table
         say(click.style(f"{name.title()}: {formula}", bold=True))
         say(f"{textwrap.fill(data.attrs['credit'], _WIDTH)}\n\n{ranking}\n")
-    say(textwrap.fill(_LEGEND, _WIDTH))
+    say("\n".join(ranking._legend))
     _save_map(soil, grid, path := out / "meuse_map.png")
     say(f"\nSaved the SLM's map of log(zinc) and its standard error to {path.resolve()}")
     if format != "table":

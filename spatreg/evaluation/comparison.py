@@ -11,6 +11,7 @@ from spatreg import plots
 from spatreg._types import Axes
 from spatreg.data.output import whole_file
 from spatreg.errors import InputError, check_choice, suggestion
+from spatreg.evaluation.plain_words import SCORE_MEANINGS
 from spatreg.evaluation.ranking import Ranking
 from spatreg.evaluation.report import Arguments, page
 from spatreg.evaluation.validation import LEVELS
@@ -66,9 +67,10 @@ class Comparison:
         return next((r.within_noise for r in self._rankings.values() if r.results), [])
 
     @property
-    def _shown(self) -> list[str]:
-        """The columns that are printed."""
-        return list(dict.fromkeys(name for r in self._rankings.values() for name in r.shown))
+    def _legend(self) -> list[str]:
+        """A line that explains each printed column."""
+        shown = dict.fromkeys(name for r in self._rankings.values() for name in r.shown)
+        return [f"{name}: {SCORE_MEANINGS[name]}" for name in shown]
 
     def __getitem__(self, design: Hashable) -> "Comparison":
         if None in self._rankings:

@@ -16,7 +16,9 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
   max-width: 62rem; margin: 2rem auto; padding: 0 1.2rem; overflow-wrap: break-word }
 h1 { font-size: 1.7rem } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc }
 h3 { margin: 1.6rem 0 .4rem } .verdict { font-size: 1.15rem; font-weight: 600; margin-bottom: 0 }
-.aside, figcaption { color: #555; font-size: .88em } .scroll { overflow-x: auto }
+.aside, figcaption { color: #555; font-size: .88em }
+.scroll { overflow-x: auto; background: linear-gradient(to left, #fff 1.5rem, #fff0) 100% / 3rem
+  no-repeat local, linear-gradient(to left, #999, #fff0) 100% / 1.5rem no-repeat }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .55rem; border-bottom: 1px solid #e2e2e2; text-align: left;
   vertical-align: top }
@@ -31,10 +33,13 @@ summary { cursor: pointer; margin: .5rem 0 }
 pre { background: #f5f5f5; padding: .7rem; font-size: .85em; white-space: pre-wrap }
 .warnings { border-left: 4px solid #d55e00 } li { margin: .3rem 0 }
 .row > figure:has(.wide) { grid-column: 1 / -1 }
-@media (max-width: 30rem) { .numbers { font-size: .8em } th, td { padding: .25rem .3rem } }
+@media (max-width: 30rem) {
+  .numbers { font-size: .8em } th, td { padding: .25rem .3rem } tbody th { min-width: 5em }
+}
 @media print {
   body { font-size: 10pt; max-width: none; margin: 0 } h2, h3, h2 + p { break-after: avoid }
-  tr, pre { break-inside: avoid } .scroll { overflow: visible } summary { display: none }
+  tr, pre { break-inside: avoid } .scroll { overflow: visible; background: none }
+  summary { display: none }
   .numbers { font-size: 8.5pt } th, td { padding: .15rem .35rem }
   details::details-content { content-visibility: visible }
   .row { grid-template-columns: 1fr 1fr } img { max-height: 22cm; object-fit: contain }

@@ -82,6 +82,10 @@ def maps(model: Components, kinds: Sequence[str]) -> Iterator[Markup]:
         "residual": "What the model leaves. It should show no pattern.",
     }
     yield tag("h2", "Field maps")
+    fit = fit_of(model)
+    if "residual" in kinds and np.ptp(fit.response - fit.surface()) < 1e-6 * np.ptp(fit.response):
+        kinds = [kind for kind in kinds if kind != "residual"]
+        yield aside("The nugget is zero, so the spatial pattern holds the plots' own error too.")
     if count > _MOST_MAPPED:
         yield aside(f"The {count} sites are too many to map here.")
     elif count == 1:

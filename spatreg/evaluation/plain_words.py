@@ -44,6 +44,22 @@ _LABELS = {
     "information criterion) is better.",
     "alpha": "Alpha is the strength of the penalty that shrinks the coefficients.",
 }
+#: What each column of a ranking holds.
+SCORE_MEANINGS = {
+    "rmse": "the typical miss on held-out rows (root mean squared error)",
+    "rmse_diff": "how far that is behind the best",
+    "rmse_diff_se": "the standard error of that gap",
+    "mae": "the mean absolute miss",
+    "bias": "the mean of predicted minus observed",
+    "r2": "the share of the variation that is predicted",
+    "coverage": "the share of rows inside their intervals",
+    "width": "the mean width of those",
+    "crps": "a score of prediction and interval together; lower is better",
+    "brier": "the mean squared error of the predicted chances",
+    "log_loss": "how unlikely the model found what was observed; lower is better",
+    "auc": "how well presences rank above absences, from 0.5 (guessing) to 1",
+    "moran_i": "how alike the misses of neighbours are; 0 is not at all",
+}
 #: Most warnings end in their cure. These do not, since they only state what was done.
 _CURES = {
     "^Dropped .* rows with": "Look up those values if you can, or leave out a predictor with "

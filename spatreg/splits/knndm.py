@@ -142,7 +142,8 @@ class KNNDM(Splitter):
         labels = deals[int(tied.argmax())][layout.site_of_row]
         note = (
             f"kNNDM fell back to random folds, which are right here: the sample is not clustered "
-            f"relative to the target (W = {min(scores):.4g})."
+            f"relative to the target. Their distances differ from the target's by W = "
+            f"{min(scores):.4g} on average."
         )
         return Folds.from_labels(labels, notes=(note,), w=min(scores), fallback=True)
 

@@ -41,6 +41,7 @@ def test_the_demo_runs_on_its_own_packages(tmp_path):
     result, path = run_without(left_out(), "demo", "--out", tmp_path), tmp_path / "meuse_map.png"
     assert result.stderr == ""
     assert result.stdout.count("Best:") == result.stdout.count("Source:") == 2
+    assert "\ncrps: a score" in result.stdout
     assert str(path.resolve()) in result.stdout
     assert path.read_bytes().startswith(b"\x89PNG")
 
