@@ -267,3 +267,37 @@ def test_a_stored_number_among_typed_commas_keeps_its_point(tmp_path):
         tmp_path / "plots.xlsx", index=False
     )
     assert sr.read_table(tmp_path / "plots.xlsx", decimal=",").z.tolist() == [62.675, 62.5, 61.25]
+
+
+def test_thousands_that_dwarf_the_other_cells_are_in_doubt(read):
+    text = "plot;z\n1;5.25\n2;4.5\n3;5,125\n"
+    with pytest.warns(sr.FitWarning, match="'5,125' in line 4, which was read as 5125"):
+        read(text)
+    assert read(text, decimal=",").z.tolist() == [5.25, 4.5, 5.125]
+    assert read(text, decimal=".").z.tolist() == [5.25, 4.5, 5125]
+    assert read("plot;z\n1;950.5\n2;1,234\n").z.tolist() == [950.5, 1234]
+    assert read("plot;z\n1;2,000.5\n2;1,234\n", decimal=",").z.tolist() == [2000.5, 1234]
+
+
+@pytest.mark.parametrize(
+    ("typed", "decimal", "words"),
+    [("5,125", None, "read as 5125"), ("5.125", ",", "read as a decimal one")],
+)
+def test_stored_numbers_do_not_settle_the_mark_of_a_typed_one(tmp_path, typed, decimal, words):
+    pd.DataFrame({"plot": [1, 2, 3], "z": [400.5, 6.125, typed]}).to_excel(
+        path := tmp_path / "plots.xlsx", index=False
+    )
+    with pytest.warns(sr.FitWarning, match=f"'{typed}' in line 4.*{words}"):
+        sr.read_table(path, decimal=decimal)
+    assert sr.read_table(path, decimal=typed[1]).z.tolist() == [400.5, 6.125, 5.125]
+
+
+def test_decimals_in_groups_are_not_taken_for_millions(read):
+    with pytest.warns(sr.FitWarning, match="'1,234 567' in line 2"):
+        assert read("plot;z\n1;1,234 567\n2;2\n3;3\n4;4\n5;5\n").z[0] == "1,234 567"
+
+
+def test_only_the_stray_cell_is_blamed_in_a_column_with_both_marks(read):
+    with pytest.warns(sr.FitWarning, match="'lost'"):
+        table = read("a;z\n1;1,5\n2;2.5\n3;3.5\n4;4.5\n5;5,5\n6;lost\n")
+    assert table.z.tolist() == ["1.5", "2.5", "3.5", "4.5", "5.5", "lost"]

@@ -32,6 +32,8 @@ from spatreg.data.files.suspects import (
     warn_of_limits,
     warn_of_mixed_dates,
     warn_of_numbers,
+    warn_of_thousands,
+    warn_of_typed_points,
 )
 from spatreg.data.nodata import HUGE
 from spatreg.errors import InputError, listing, suggestion, warn
@@ -55,10 +57,12 @@ def typed_table(
     options: Options,
     doubt_points: bool = False,
     labels: Collection[str] = (),
+    stored: bool = False,
 ) -> pd.DataFrame:
     """Give each column its type.
 
     With `doubt_points`, 1.234 alone does not settle the mark. The columns in `labels` stay text.
+    With `stored`, as in a workbook, a number's point says nothing about cells that were typed.
     """
     verbatim, markers = text_columns(columns, options), frozenset(options.missing)
     clean = {} if markers else _clean_columns(columns, len(lines))
@@ -102,6 +106,10 @@ def typed_table(
             if column is None:
                 column = _numbers_or_words(name, spelt[name], mark, typed[name], lines)
             typed[name] = column
+            if options.decimal is None and isinstance(column, np.ndarray):
+                warn_of_thousands(name, spelt[name], column, lines, stored)
+        for name in points if stored and options.decimal == "," else ():
+            warn_of_typed_points(name, floats[name], lines)
     _blank_codes(typed, options.missing)
     warn_of_numbers({name: each for name, each in typed.items() if isinstance(each, np.ndarray)})
     return pd.DataFrame(typed, copy=len(typed) > _NARROW)
@@ -204,7 +212,8 @@ def _with_both_marks(
 ) -> Vector | None:
     """Return the numbers of a column that has decimal points in some cells and commas in others."""
     point, comma = spelling.fits["."], spelling.fits[","]
-    if spelling.marks or not (point | comma).all():
+    overruled = (groups := spelling.unproven_groups()) is not None and groups[0] == decimal
+    if (spelling.marks and not overruled) or not (point | comma).all():
         return None
     cells, settled = spelling.cell_by_cell(decimal)
     if not settled.all() or (values := plain_numbers(cells)) is None:
@@ -227,6 +236,7 @@ def _numbers_or_words(
     if fits.all():
         values = plain_numbers(cells)
         return _text(spelling.cells) if values is None else values
+    cells = pc.if_else(pa.array(fits), cells, spelling.cell_by_cell(None)[0])
     if (marked := detection_marks(spelling.cells)) is not None:
         warn_of_limits(name, spelling.cells, marked, lines)
         return _text(cells)

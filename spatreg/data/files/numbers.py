@@ -17,8 +17,8 @@ NO_NUMBER = MISSING | {"-", "--", "–", "—", "?", "na", "Na", "n.a.", "null",
 
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _PATTERNS = {
-    mark: rf"^[-+−–]?(([0-9]+|[1-9][0-9]{{0,2}}((\{group}|{_GAP})[0-9]{{3}})+)(\{mark}[0-9]*)?"
-    rf"|\{mark}[0-9]+)([eE][-+]?[0-9]+)?$|^[-+]?[iI]nf(inity)?$"
+    mark: rf"^[-+−–]?(([0-9]+|[1-9][0-9]{{0,2}}((\{group}[0-9]{{3}})+|({_GAP}[0-9]{{3}})+))"
+    rf"(\{mark}[0-9]*)?|\{mark}[0-9]+)([eE][-+]?[0-9]+)?$|^[-+]?[iI]nf(inity)?$"
     for mark, group in (".,", ",.")
 }
 NUMBER = "|".join(_PATTERNS.values())
@@ -86,6 +86,23 @@ class Spelling:
     def marks(self) -> list[str]:
         """The decimal marks under which the whole column is numbers."""
         return [mark for mark, fits in self.fits.items() if fits.all()]
+
+    def two_faced(self, mark: str) -> Mask:
+        """Tell which cells, such as 1,234, have this mark and are numbers whatever it means."""
+        marked = pc.match_substring(self.cells, mark).fill_null(False).to_numpy()
+        return marked & self.fits["."] & self.fits[","]
+
+    def unproven_groups(self) -> tuple[str, Mask] | None:
+        """Return the mark between thousands and its cells, if those may have decimals instead.
+
+        That is so for 1,234 among 2.5 and 3.25, unless a cell such as 1,234.5 proves the mark.
+        """
+        if len(self.marks) != 1:
+            return None
+        group = ",."[self.marks[0] == ","]
+        doubtful = self.two_faced(group)
+        marked = pc.sum(pc.match_substring(self.cells, group)).as_py()
+        return (group, doubtful) if doubtful.any() and doubtful.sum() == marked else None
 
     def better_mark(self) -> str | None:
         """Return the mark under which more cells are numbers; None if all are under both."""

@@ -197,7 +197,7 @@ def _read(path: Path, options: Options) -> Reading:
         return _read_archive(path, options)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         with path.open("rb") as file:
-            return _from_cells(workbook.other_cells(file, options), options)
+            return _from_cells(workbook.other_cells(file, options), options, stored=True)
     if start.startswith(_TIFF):
         raise InputError("This is a raster, not a table. It can be a target, or be predicted on.")
     readers = [reader for mark, reader in _STORED.items() if start.startswith(mark)]
@@ -248,7 +248,7 @@ def _read_archive(path: Path, options: Options) -> Reading:
         if members & {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}:
             read = workbook.xlsx_cells if "xl/workbook.xml" in members else workbook.other_cells
             file.seek(0)
-            return _from_cells(read(file, options), options)
+            return _from_cells(read(file, options), options, stored=True)
         inner = {name: PurePosixPath(name) for name in members if "__MACOSX" not in name}
         tables = sorted(p for p in inner.values() if p.suffix.lower() in _IN_ARCHIVE)
         tables = [p for p in tables if p.suffix.lower() != ".txt"] or tables
@@ -265,11 +265,13 @@ def _read_archive(path: Path, options: Options) -> Reading:
             return _read(unpacked, options)
 
 
-def _from_cells(cells: Cells, options: Options, doubt_points: bool = False) -> Reading:
+def _from_cells(
+    cells: Cells, options: Options, doubt_points: bool = False, stored: bool = False
+) -> Reading:
     written = [re.sub(GUARD, r"\1", name).removesuffix(PAD) for name in cells.header.cells]
     is_stacked = cells.lines.dtype == object  # Then the columns have their names already.
     names = written if is_stacked else column_names(written, options)
     columns, labels = dict(zip(names, cells.columns, strict=True)), {names[i] for i in cells.labels}
-    table = typed_table(columns, cells.lines, options, doubt_points, labels)
+    table = typed_table(columns, cells.lines, options, doubt_points, labels, stored)
     table.index = pd.Index(cells.lines)
     return Reading(table, cells.columns)

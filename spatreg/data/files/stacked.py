@@ -16,6 +16,7 @@ from spatreg.errors import FitWarning, InputError, arguments_of, listing, warn
 
 #: The column that says which sheet a row came from.
 SHEET = "sheet"
+_SUMMARY = re.compile(r"\b(summary|overview|(mean|average|total|result)s?)\b", re.IGNORECASE)
 
 
 @contextmanager
@@ -68,10 +69,15 @@ def stacked(sheets: dict[str, Cells], options: Options, alike_only: bool) -> Cel
 
 
 def _alike(tables: dict[str, dict[str, pa.ChunkedArray]]) -> dict[str, dict[str, pa.ChunkedArray]]:
-    """Leave out summaries and notes: the sheets with at most half the columns of the longest."""
+    """Leave out notes, which have at most half the columns of the longest sheet, and summaries."""
     longest = max(tables, key=lambda sheet: len(next(iter(tables[sheet].values()))))
     usual = tables[longest].keys()
-    kept = {s: table for s, table in tables.items() if len(usual & table.keys()) > len(usual) / 2}
+    kept = {
+        sheet: table
+        for sheet, table in tables.items()
+        if len(usual & table.keys()) > len(usual) / 2
+        and (usual <= table.keys() or not _SUMMARY.search(sheet))
+    }
     if others := [sheet for sheet in tables if sheet not in kept]:
         warn(
             f"Left out {listing(others)}, whose columns are not those of the sheet {longest!r}. To "

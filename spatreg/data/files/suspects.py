@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from spatreg._types import Indices, Mask, Vector
 from spatreg.data.censored import are_classes, is_detection_mark, words_among_measurements
 from spatreg.data.files.dates import is_date
-from spatreg.data.files.numbers import NUMBER, looks_like_ids, matches
+from spatreg.data.files.numbers import NUMBER, Spelling, looks_like_ids, matches
 from spatreg.data.nodata import missing_codes
 from spatreg.errors import listing, warn
 
@@ -112,3 +112,35 @@ def _warn_of_serial(name: str, kind: str, day: float) -> None:
         f"{np.datetime64('1899-12-30') + int(day)}. Format the cells as dates and save the file "
         "again."
     )
+
+
+def warn_of_thousands(
+    name: str, spelling: Spelling, values: Vector, lines: Indices, stored: bool
+) -> None:
+    """Point out cells such as 5,125 that were read as thousands, where that is in doubt.
+
+    It is if they dwarf the other cells, or if those may be a workbook's `stored` numbers.
+    """
+    if (found := spelling.unproven_groups()) is None:
+        return
+    (mark, cells), sizes = found, np.abs(values)
+    dwarfing = np.median(sizes[cells]) > np.sqrt(1000) * np.nanmax(sizes[~cells])
+    if dwarfing or (stored and mark == ","):
+        first = int(cells.argmax())
+        warn(
+            f"Column {name!r} has {spelling.cells[first].as_py()!r} in line {lines[first]}, which "
+            f"was read as {values[first]:.12g}, going by its other cells. If it means "
+            f"{values[first] / 1000:.12g}, say decimal={mark!r}. decimal={spelling.marks[0]!r} "
+            "confirms the thousands.",
+            arguments=["decimal="],
+        )
+
+
+def warn_of_typed_points(name: str, cells: pa.ChunkedArray, lines: Indices) -> None:
+    """Point out a 1.234 that was typed among stored fractions, though commas are decimal marks."""
+    if (typed := Spelling.of(cells).two_faced(".")).any():
+        first = int(typed.argmax())
+        warn(
+            f"Column {name!r} has the text {cells[first].as_py()!r} in line {lines[first]}, whose "
+            "point was read as a decimal one. If it marks thousands, take it out of the cell."
+        )
