@@ -236,6 +236,13 @@ class Structure:
         """Invert `values`."""
         return np.array([slot.parameter.to_working(values[slot.label]) for slot in self.slots])
 
+    def storable(self, theta: Vector) -> Vector:
+        """Move θ by a few last bits, to where `values` and back leaves it exactly as it is."""
+        for _ in range(100):
+            if np.array_equal(theta, theta := self.theta(self.values(theta))):
+                break
+        return theta
+
     def named(self, name: str) -> list[int]:
         """Return the positions in θ of all parameters of one kind, such as "range"."""
         return [i for i, parameter in enumerate(self.parameters) if parameter.name == name]

@@ -42,6 +42,7 @@ def fit_linear(
         theta, converged = structure.theta(state["theta"]), state["converged"]
     else:
         theta, converged = estimate(chosen, trend, reml, progress, start)
+        theta = structure.storable(theta)
     gls, name = (
         GLSFit(chosen, theta, trend, True),
         "vecchia" if chosen.name == "vecchia" else "exact",

@@ -158,6 +158,7 @@ class Kriging(Components, Totals, Reported):
             theta = vanishing(structure, trend)
         elif structure.size:
             theta, converged = self._variography(structure, frame.sites, trend).fit()
+            theta = structure.storable(theta)
         gls = GLSFit(choose_solver(structure, frame.sites), theta, trend, estimated=False)
         fit = KrigingFit(frame, gls, converged, None, offset=offset, local=self.neighbors)
         self.covariance_, self.nugget_ = structure.covariance(theta), gls.nugget

@@ -83,5 +83,6 @@ def fit_surface(
         theta, converged = structure.theta(state["theta"]), state["converged"]
     else:
         theta, converged = smoothed(solver, trend, expand, df)
+        theta = structure.storable(theta)
     gls = (GLSFit if df is None else ScaledGLSFit)(solver, theta, trend, estimated=True)
     return SurfaceFit(frame, gls, converged, linear=linear, expand=expand, df=df)
