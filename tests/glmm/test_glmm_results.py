@@ -1,6 +1,6 @@
 """What a fitted GLMM predicts, tests and warns of."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import logit
 
 import spatreg as sr
+from spatreg.parallel import attempt
 
 PLOTS, XY = sr.datasets.load("counts"), ("x", "y")
 NEW = PLOTS[:40].assign(x=lambda d: 0.3 * d.x, y=lambda d: 0.3 * d.y)
@@ -204,3 +205,20 @@ def test_families_are_ranked_by_aic_only_where_likelihoods_compare():
     assert table.aic.to_dict() == pytest.approx({"field": fitted("nugget").aic_, "plain": 745.7346})
     with pytest.raises(sr.InputError, match="density"):
         sr.aic_table([counts, sr.OLS("beetles ~ cover").fit(PLOTS)])
+
+
+def test_clumps_that_a_short_range_imitates_are_found_by_the_likelihood_ratio(tmp_path):
+    warned, better, kinds = [], [], ("poisson", "negative_binomial")
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        xy = rng.uniform(0, 4000, (8, 2)).repeat(12, axis=0) + rng.uniform(-300, 300, (96, 2))
+        field = sr.simulate.gaussian_field(xy, sr.cov.Exponential(0.5, 500), random_state=rng)
+        counts = rng.negative_binomial(2.5, 2.5 / (2.5 + np.exp(3 + field)))
+        traps = PLOTS[:96].assign(x=xy[:, 0], y=xy[:, 1], n=counts)
+        fits = [attempt(partial(sr.GLMM("n ~ 1", family=f, coords=XY).fit, traps)) for f in kinds]
+        warned.append(any("overdispersed" in str(each) for each in fits[0].warnings))
+        better.append(fits[1].value.loglik_ - fits[0].value.loglik_ > 3.4)
+        if fits[0].value._glmm.state().get("clumped"):
+            sr.save(fits[0].value, saved := tmp_path / "model")
+    assert sum(better) >= 3 and all(np.array(warned)[better])
+    assert "overdispersed" in str(attempt(lambda: sr.load(saved).summary()).value)

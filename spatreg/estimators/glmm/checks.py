@@ -11,7 +11,8 @@ from spatreg.cov.noise import KNOWN
 from spatreg.cov.sites import Pairs
 from spatreg.data.columns import named_rows
 from spatreg.errors import InputError, warn
-from spatreg.families import Binomial, Family
+from spatreg.estimators.glmm.estimation import refitted_loglik
+from spatreg.families import Binomial, Family, NegativeBinomial, Poisson
 from spatreg.mixed.laplace.posterior import Posterior
 from spatreg.mixed.laplace.search import PRIOR_SD
 from spatreg.models.fit import State
@@ -24,6 +25,8 @@ _RUNAWAY = (
 )
 #: Overdispersion is warned of if it adds this share to the variance, and its p-value is this low.
 _EXCESS, _EXCESS_P = 0.25, 0.005
+#: Up to so many rows, a hint of overdispersion is followed up by a second fit.
+_MOST_REFITTED = 2000
 #: An offset with this span makes one row's mean 1,000 times another's.
 _WIDE_OFFSET = np.log(1000)
 
@@ -63,7 +66,7 @@ def check_fit(posterior: Posterior, state: State, name: str, index: pd.Index) ->
     """Warn where a result is in doubt, and return the same as notes for the summary."""
     doubts = [_separation(posterior, name, index), _RUNAWAY * state["restrained"]]
     if not any(doubts):
-        doubts.append(_overdispersion(posterior, name))
+        doubts.append(_overdispersion(posterior, name, state.get("clumped", False)))
     if not (state["converged"] and posterior.evaluation.mode.converged):
         doubts.append(
             "The search for the parameters did not converge. Try a simpler covariance, or fix some "
@@ -86,7 +89,30 @@ def _separation(posterior: Posterior, name: str, index: pd.Index) -> str:
     )
 
 
-def _overdispersion(posterior: Posterior, name: str) -> str:
+def hides_clumps(posterior: Posterior) -> bool:
+    """Tell whether a Poisson fit's spatial pattern stands in for a negative binomial's spread.
+
+    A short range can imitate that spread, and the score test then has little power. So the
+    likelihood ratio follows up a score above its standard error, or neighbours that differ much.
+    """
+    model, structure = posterior.model, posterior.model.structure
+    if type(model.observations.family) is not Poisson or structure.noise.nugget != 0:
+        return False
+    if not structure.fields or model.trend.n > _MOST_REFITTED or model.observations.nudge.any():
+        return False
+    score, information = posterior.evaluation.nugget_test()
+    hinted = score > np.sqrt(information) or _field_is_noise(posterior, below=0.5)
+    if not hinted or _overdispersion(posterior, "", False):
+        return False
+    try:
+        wider = refitted_loglik(model, model.observations.y, NegativeBinomial)
+    except np.linalg.LinAlgError:
+        return False
+    gain = max(wider - posterior.evaluation.observed_loglik, 0)
+    return bool(chdtrc(1, 2 * gain) / 2 <= _EXCESS_P)
+
+
+def _overdispersion(posterior: Posterior, name: str, clumped: bool) -> str:
     """Test for variation from row to row that a family without a spread cannot have."""
     observations = posterior.observations
     family, binomial = observations.family, isinstance(observations.family, Binomial)
@@ -103,7 +129,7 @@ def _overdispersion(posterior: Posterior, name: str) -> str:
         score, information = posterior.evaluation.nugget_test()
         excess = score / information * float(posterior.weights.mean())
         p, harm = chdtrc(1, max(score, 0) ** 2 / information) / 2, ""
-    if excess < _EXCESS or p > _EXCESS_P:
+    if not clumped and (excess < _EXCESS or p > _EXCESS_P):
         return ""
     if posterior.model.plain or not harm:
         harm = "intervals are too narrow and p-values too small"
@@ -114,11 +140,11 @@ def _overdispersion(posterior: Posterior, name: str) -> str:
     )
 
 
-def _field_is_noise(posterior: Posterior) -> bool:
-    """Tell whether the latent value of a typical row is all but independent of every other's."""
+def _field_is_noise(posterior: Posterior, below: float = 0.1) -> bool:
+    """Tell whether the latent value of a typical row has so low a correlation with all others."""
     structure, sites = posterior.model.structure, posterior.model.solver.sites
     if structure.random or len(sites) < 3:
         return False
     some = sites.take(np.argsort(sites.blocks[KNOWN][:, 0])[:: 1 + len(sites) // 50])
     other, own = np.partition(structure.evaluate(posterior.theta, Pairs(some, sites))[0], -2).T[-2:]
-    return bool(np.median(other - 0.1 * own) < 0)
+    return bool(np.median(other - below * own) < 0)

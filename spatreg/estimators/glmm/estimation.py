@@ -14,6 +14,7 @@ from spatreg.cov.terms import Term
 from spatreg.data.frame import ModelFrame
 from spatreg.estimators.linear.checks import check_rows_suffice, checked_structure
 from spatreg.estimators.linear.term_checks import check_identified
+from spatreg.families import Family
 from spatreg.families.observations import Observations
 from spatreg.mixed.laplace.likelihood import Laplace
 from spatreg.mixed.laplace.plain import plain_model
@@ -67,10 +68,10 @@ def fit_glmm(
     return Posterior(model, frame.x, np.r_[theta, state["psi"], b], state["eta"]), state
 
 
-def refitted_loglik(model: Laplace, y: Vector) -> float:
-    """Fit the same terms to another response. It raises `LinAlgError` where there is no fit."""
+def refitted_loglik(model: Laplace, y: Vector, kind: type[Family] | None = None) -> float:
+    """Fit the same terms to another response or family. Without a fit it raises `LinAlgError`."""
     own = model.observations
-    observations = replace(own, y=y, family=own.family.of(y), nudge=np.zeros(len(y)))
+    observations = replace(own, y=y, family=(kind or own.family).of(y), nudge=np.zeros(len(y)))
     plain = replace(plain_model(observations, model.trend, model.offset), reml=model.reml)
     model, (found, loglik) = replace(plain, solver=model.solver), estimate_plain(plain)
     if not model.plain:

@@ -22,7 +22,7 @@ from spatreg.errors import InputError, check_choice, check_count, warn
 from spatreg.estimators.bayes.calls import Posteriors
 from spatreg.estimators.bayes.checks import check_prior, refusal
 from spatreg.estimators.bayes.glmm import BayesGLMMFit, integrated_latent
-from spatreg.estimators.glmm.checks import check_fit, check_offset, check_response
+from spatreg.estimators.glmm.checks import check_fit, check_offset, check_response, hides_clumps
 from spatreg.estimators.glmm.estimation import fit_glmm
 from spatreg.estimators.glmm.fit import GLMMFit, trials_of
 from spatreg.estimators.linear.checks import checked_trend
@@ -200,6 +200,7 @@ class GLMM(Posteriors, Totals, Reported):
             )
         for factor, levels in schema.levels.items():
             warn_of_spellings(factor, levels)
+        searching = not (state or bayes)
         with blas_threads(len(frame)):
             trend = checked_trend(frame.x, y, schema.design.names, spare=0)
             try:
@@ -215,6 +216,8 @@ class GLMM(Posteriors, Totals, Reported):
                     neighbors=self.neighbors,
                     estimates=partial(integrated_latent, self.prior) if bayes else None,
                 )
+                if searching and hides_clumps(posterior):
+                    state = state | {"clumped": True}
                 fit = GLMMFit(frame, posterior, state, schema.terms.splines)
                 self.loglik_, self.aic_ = fit.loglik, fit.aic
             except np.linalg.LinAlgError as error:

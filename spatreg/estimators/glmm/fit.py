@@ -38,6 +38,9 @@ from spatreg.solvers.factor import PredictOptions
 from spatreg.solvers.linalg import blas_threads
 from spatreg.solvers.trend import Trend
 
+#: Below this 1/θ, a negative binomial count has all but no clumps.
+_NO_CLUMPS = 1e-4
+
 
 def trials_of(frame: ModelFrame) -> Vector:
     """Return the trials of each row, which are 1 if the model reads none."""
@@ -275,10 +278,12 @@ class GLMMFit(Fit):
         method = ("REML" if model.reml else "ML") + ", Laplace" * (not model.plain)
         facts["Log-likelihood"] = f"{self.loglik:.3f} by {method} (AIC {self.aic:.2f})"
         scale = f"Coefficients and variances are on the {model.observations.link_name} scale."
+        unclumped = self.family.name == "negative_binomial" and self.family.psi[0] < _NO_CLUMPS
         return SummaryRows(
             facts,
             [
                 *self.doubts,
+                *["The dispersion is so large that this is in effect a Poisson fit."] * unclumped,
                 *covariance_notes(gls),
                 *smooth_notes(self.splines, self.smooth_edf),
                 scale,
