@@ -203,3 +203,15 @@ def test_a_map_in_whole_metres_keeps_its_proportions(meuse):
 
     assert aspect(meuse[["x", "y"]].to_numpy(float)) == 1
     assert aspect(np.mgrid[:4, :9].reshape(2, -1).T) == "auto"
+
+
+def test_a_summary_names_the_formula_that_was_fitted(meuse):
+    model = sr.OLS("zinc ~ dist").fit(meuse).set_params(formula="zinc ~ elev")
+    assert str(model.summary()).startswith("OLS: zinc ~ dist")
+
+
+def test_a_misspelt_argument_of_the_totals_is_refused(meuse, tmp_path):
+    with pytest.raises(sr.InputError, match="'weight'.*'weights'"):
+        sr.OLS("zinc ~ dist").fit(meuse).report(
+            tmp_path / "a.html", target=meuse, totals={"weight": 1}
+        )

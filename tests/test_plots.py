@@ -92,3 +92,9 @@ def test_a_turned_grid_is_mapped_without_gaps():
     corners = np.asarray(mesh.get_coordinates())[:-1, :-1] @ np.linalg.inv(turn)
     inside = ((corners > 0) & (corners < 19)).all(axis=-1)
     assert np.abs(mesh.get_array().filled(99) - corners[..., 0])[inside].max() < 0.6
+
+
+def test_one_high_cell_does_not_take_all_the_colours():
+    xy, values = np.mgrid[:20, :20].reshape(2, -1).T, np.r_[1000, np.linspace(0, 10, 399)]
+    cells = sr.plots.prediction_map(xy, values, np.ones(400))[0].collections[0]
+    assert cells.norm.vmax < 10 and cells.colorbar.extend == "max"

@@ -10,6 +10,7 @@ from spatreg.cli._types import Given
 from spatreg.cli.outputs import aligned, laid_out
 from spatreg.cli.places import Places, rows_named
 from spatreg.errors import InputError, counted, listing
+from spatreg.models.misspelt import warn_of_spellings
 
 
 class Description:
@@ -24,6 +25,8 @@ class Description:
     def __init__(self, table: pd.DataFrame, given: Given) -> None:
         self._table, self._given = table, given
         self.columns = pd.DataFrame([_column(str(name), table[name]) for name in table])
+        for name in self.columns["column"][self.columns["kind"] == "label"]:
+            warn_of_spellings(name, table[name].unique())
         named = given["formula"] and next_steps.named_response(table, given["formula"])
         self._places = Places.find(table, given, named)
         self._response = named or next_steps.likely_response(table, self._places)

@@ -1,6 +1,7 @@
 """The page of ``spatreg fit --report``, and the target that it maps and sums."""
 
 from contextlib import ExitStack
+from functools import partial
 
 import pandas as pd
 
@@ -18,6 +19,7 @@ from spatreg.estimators.report.request import Request, check_page_name
 _OF_TOTALS = ("domain", "unit_area", "plot_area", "limits")
 _OF_RASTERS = ("bands", "plot_radius")
 _OF_TARGET = ("total", "mean", "constants", *_OF_TOTALS, *_OF_RASTERS)
+_wording = partial(with_options, own={"by": "--total-by", "weights": "--unit-area"})
 
 
 def check_options(given: Given) -> None:
@@ -88,5 +90,8 @@ def write(model: Reported, target: object, given: Given) -> None:
         **{name: given[name] for name in ("title", "refit", "level", "seed")},
     )
     command = line("fit", given["file"], *typed_options())
-    Page(model, request, command, with_printed_warnings([]), with_options).write(given["report"])
+    try:
+        Page(model, request, command, with_printed_warnings([]), _wording).write(given["report"])
+    except InputError as error:
+        raise InputError(_wording(error)) from error
     tell(f"Wrote the report to {given['report']}")

@@ -83,7 +83,7 @@ def inventory(**given: Any) -> None:
     the area of the cells that have data. The model's totals are printed beside design-based ones.
     """
     import spatreg as sr
-    from spatreg.cli import inputs, lidar, outputs, stands
+    from spatreg.cli import doubts, inputs, lidar, outputs, stands
     from spatreg.cli import inventory_words as words
     from spatreg.estimators.report.request import check_page_name
 
@@ -109,13 +109,16 @@ def inventory(**given: Any) -> None:
     with words.reworded(words.IN_AN_INVENTORY):
         totals = _totals_of(work, polygons, given)
         each = work.of_model(polygons.geometry) if given["out"] else None
+    doubts.warn_of_negatives(model._schema, totals["estimate"].to_numpy(), "total")
     if each is not None:
+        doubts.warn_of_negatives(model._schema, each["estimate"].to_numpy(), "stand")
         outputs.save(outputs.beside(outputs.handed_back(source, given), each), given["out"], given)
     if given["table"]:
         outputs.save(totals, given["table"], {**given, "coords": []})
     bands = lidar.bands_of(raster, given) | given["constants"]
     if given["map"]:
         sr.predict_raster(model, bands, given["map"], given["level"])
+        doubts.warn_of_negative_cells(model._schema, given["map"])
         tell(f"Wrote the bands prediction, se, lower and upper to {given['map']}")
     if given["report"]:
         words.write_page(cast("Reported", model), bands, totals, given)
@@ -145,7 +148,7 @@ def _totals_of(work: "Inventory", polygons: "GeoDataFrame", given: Given) -> "pd
 
 def _fitted(raster: "Rasters", given: Given) -> "Totals":
     """Return the saved model, or the one that the options describe, fitted to the plots."""
-    from spatreg.cli import lidar, saved, stands
+    from spatreg.cli import doubts, lidar, saved
 
     plots: pd.DataFrame | None = None
     if saved.is_meant(given):
@@ -167,5 +170,5 @@ def _fitted(raster: "Rasters", given: Given) -> "Totals":
             f"A sum of {responses[0]} is no amount. Take the function out of the formula, and "
             "give it as --transform."
         )
-    stands.warn_of_remeasured(model._schema)
+    doubts.warn_of_plots(model, given["per"], given["plot_radius"])
     return model

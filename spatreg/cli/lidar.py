@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection, Iterable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +19,13 @@ from spatreg.data.files.reader import is_tiff, local_file
 from spatreg.data.formula import names_in
 from spatreg.data.locations import Locator, geometry_of, parse_crs
 from spatreg.data.rasters import crs_of
-from spatreg.errors import InputError, listing, suggestion
+from spatreg.errors import InputError, listing, suggestion, warn
+from spatreg.parallel import attempt
 
 Rasters = list[Path] | dict[str, Path]
 #: A dot in a formula stands for every column.
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+_MOST_CLASSES = 12
 _METRES = ("easting (m)", "northing (m)")
 
 
@@ -69,6 +72,9 @@ def read_plots(raster: Rasters, given: Given) -> pd.DataFrame:
     lacking = [name for name in bands if name in wanted and name not in plots.columns]
     _check_predictors(plots, bands, given)
     classes = {*given["text"], *inputs.groups(given)}
+    classes |= {
+        name for name in bands if re.search(rf"\bC\(`?{re.escape(name)}\b", given["formula"])
+    }
     place = {"coords": tuple(given["coords"][:2]) or None, "crs": given["crs"]}
     for codes, radius in [(False, given["plot_radius"]), (True, None)]:  # Codes have no mean.
         if chosen := {name: bands[name] for name in lacking if (name in classes) == codes}:
@@ -82,7 +88,38 @@ def read_plots(raster: Rasters, given: Given) -> pd.DataFrame:
         )
     if lacking:
         tell(f"Read {listing(lacking, 9)} from the raster at the plots")
+    for name in (name for name in bands if name in wanted and name not in classes):
+        if name in lacking:
+            _warn_of_classes(plots[name])
+        elif plots[name].dtype.kind in "fiu":
+            others, band = plots.drop(columns=name), {name: bands[name]}
+            read = attempt(partial(sr.extract, others, band, **place, radius=given["plot_radius"]))
+            if read.error is None:
+                _warn_of_other_measure(plots[name], read.value[name])
     return plots
+
+
+def _warn_of_classes(values: pd.Series) -> None:
+    """Warn of a band that is fitted as a number, and has only a few whole ones."""
+    whole = values[values % 1 == 0]
+    codes = sorted(whole.astype(int).unique().tolist())
+    if len(whole) > len(values) / 2 and 2 < len(codes) <= min(_MOST_CLASSES, len(whole) / 5):
+        warn(
+            f"The band {values.name!r} holds only {listing(codes, _MOST_CLASSES)}, and is fitted "
+            f"as a measurement. If those are the codes of classes, give --factors {values.name!r}."
+        )
+
+
+def _warn_of_other_measure(own: pd.Series, band: pd.Series) -> None:
+    """Warn if a column of FILE, to which the model is fitted, is not what the band holds."""
+    gaps, spread = (own - band).dropna(), own.std()
+    if len(gaps) > 2 and (abs(gaps.mean()) > spread / 4 or gaps.std() > spread * 3 / 4):
+        warn(
+            f"The model is fitted to the file's column {own.name!r}, but predicts from the band of "
+            f"that name, which differs from it at the plots by {gaps.abs().mean():.3g} on average. "
+            "If they are different measurements, the results are biased. Rename the column, and "
+            "the band is read at the plots."
+        )
 
 
 def _check_predictors(plots: pd.DataFrame, bands: Collection[str], given: Given) -> None:

@@ -23,7 +23,7 @@ _NO_RESPONSE = re.compile(
     re.IGNORECASE,
 )
 _AMOUNT = re.compile(r"yield|volume|vol\b|biomass|carbon", re.IGNORECASE)
-_COUNT = re.compile(r"count(?![ry])", re.IGNORECASE)
+_COUNT = re.compile(r"count(?![ry])|\(n\)|number of|anzahl", re.IGNORECASE)
 _USUAL_PREDICTOR = re.compile(
     r"elev|altitude|slope|aspect|dist|cover|ndvi|^(area|n|tested|planted|trials)$", re.IGNORECASE
 )
@@ -34,7 +34,7 @@ _REPORT = ("--report", "report.html")
 
 def named_response(table: pd.DataFrame, formula: str) -> str:
     """Return the first column that the left side of a formula reads."""
-    left = formula.partition("~")[0].strip()
+    left = formula if formula in table else formula.partition("~")[0].strip()
     named = [left] if left in table else names_in(left, list(table))
     if not (found := [name for name in named if name in table]):
         raise InputError(f"There is no column {left!r}. {suggestion(left, table.columns)}")
@@ -65,8 +65,8 @@ def commands(table: pd.DataFrame, places: Places | None, response: str, given: G
     file = [given["file"], *typed_options([field.name for field in fields(Options)])]
     if not given["formula"] and _is_trial(table):
         return [line("trial", *file, "--response", response, *_REPORT)]
-    own = "~" in formula
-    left = formula.partition("~")[0].strip() if own or formula != response else _term(response)
+    own = "~" in formula and formula != response
+    left = formula.partition("~")[0].strip() if own or formula != response else term(response)
     formula = formula if own else f"{left} ~ 1"
     family = _family(table[response]) if left.strip("`") == response else []
     if places is None or places.known.sum() < FEWEST_ROWS:
@@ -78,12 +78,13 @@ def commands(table: pd.DataFrame, places: Places | None, response: str, given: G
         if values.dtype.kind in "fiuM" and values.nunique() >= _FEWEST_TIMES:
             pattern = ["--covariance", f"exponential * exponential({occasion})"]
         else:
-            pattern, formula = within, formula if own else f"{left} ~ C({_term(occasion)})"
+            pattern, formula = within, formula if own else f"{left} ~ C({term(occasion)})"
     call = [*file, "--formula", formula, *where]
     return [line("variogram", *call, *within), line("fit", *call, *family, *pattern, *_REPORT)]
 
 
-def _term(name: str) -> str:
+def term(name: str) -> str:
+    """Return a column's name as a formula needs it."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
@@ -105,10 +106,10 @@ def _is_trial(table: pd.DataFrame) -> bool:
 
 
 def _family(values: pd.Series) -> list[str]:
-    """Return the options for presences, and for counts: whole numbers that start at zero."""
+    """Return the options for presences, and for counts: whole numbers from zero, or so named."""
     known = values.dropna()
-    if known.dtype.kind not in "fiu" or (known % 1).any() or known.min() != 0:
+    if known.dtype.kind not in "fiu" or (known % 1).any() or known.min() < 0:
         return []
-    if _AMOUNT.search(str(values.name)):
+    if _AMOUNT.search(name := str(values.name)) or (known.min() and not _COUNT.search(name)):
         return []
     return ["--model", "glmm", "--family", "binomial" if known.max() == 1 else "negative_binomial"]

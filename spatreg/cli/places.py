@@ -1,5 +1,6 @@
 """Where the rows of a file lie, as far as its columns tell."""
 
+import itertools
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -21,8 +22,14 @@ DEGREES = "EPSG:4326"
 _AXIS = r"(.*[\W_]|utm|coord|pos)?({})(coord\w*|utm|[\W_].*)?"
 _PLANAR = [
     tuple(re.compile(_AXIS.format(names), re.IGNORECASE) for names in pair)
-    for pair in [("x", "y"), ("east|easting", "north|northing"), ("rechtswert", "hochwert")]
+    for pair in [("east|easting", "north|northing"), ("rechtswert", "hochwert")]
 ]
+_XY = tuple(
+    re.compile(rf"((utm|gps|coord|pos|point)\w*?[\W_]?)?{a}([\W_]?(coord\w*|utm)| ?[(\[].*)?", re.I)
+    for a in "xy"
+)
+#: These come last, since a merge of two tables also makes names such as ph_x and ph_y.
+_LOOSE_XY = tuple(re.compile(_AXIS.format(a), re.IGNORECASE) for a in "xy")
 _INITIALS = tuple(re.compile(rf"(utm|gps|coord)\w*?[\W_]?{a}|{a}", re.IGNORECASE) for a in "en")
 #: Other words for longitude and latitude. The German ones also mean length and width.
 _ON_EARTH = [
@@ -174,12 +181,14 @@ def _by_name(table: pd.DataFrame, response: str | None) -> tuple[str, ...] | Non
     """Return the first pair of numeric columns with the names of coordinates."""
     numeric = [n for n in table if table[n].dtype.kind in "fiu" and table[n].notna().any()]
     numeric = [name for name in numeric if name != response]
-    for pair in (*_PLANAR, *_ON_EARTH, _LAYOUT, _INITIALS):
+    for pair in (_XY, *_PLANAR, *_ON_EARTH, _LOOSE_XY, _LAYOUT, _INITIALS):
         found = [
             sorted((n for n in numeric if axis.fullmatch(n.strip())), key=len) for axis in pair
         ]
-        if all(found) and found[0][0] != found[1][0]:
-            return found[0][0], found[1][0]
+        for east, north in itertools.product(*found):
+            alike = len({re.sub(r"[xy]|[(,\[].*|\s", "", n.lower()) for n in (east, north)}) == 1
+            if east != north and (alike or pair is not _LOOSE_XY):
+                return east, north
     return None
 
 

@@ -101,7 +101,7 @@ def predict(**given: Any) -> None:
     """
     import pandas as pd
 
-    from spatreg.cli import inputs, lidar, outputs, saved
+    from spatreg.cli import doubts, inputs, lidar, outputs, saved
 
     sources, out = lidar.sources(given["at"]), given["out"]
     inputs.check_outputs([out, given["plot"]], [given["file"], *sources.values()])
@@ -138,12 +138,14 @@ def predict(**given: Any) -> None:
         running = {"n_jobs": given["jobs"], "progress": outputs.wants_progress(given)}
         how = {"bands": given["bands"] or None, "kind": given["kind"], **running}
         sr.predict_raster(model, grid, out, given["level"], **how)
+        doubts.warn_of_negative_cells(schema, out)
         tell(f"Wrote the bands prediction, se, lower and upper to {out}")
         shown = pd.DataFrame({"file": [out]})
     elif out or not stats:
         grid = grid if isinstance(grid, pd.DataFrame) else _cells(grid, schema, given)
         predicted = _intervals(model, grid, given)
         _warn_of_gaps(predicted)
+        doubts.warn_of_negatives(schema, predicted.iloc[:, 0].to_numpy(float), "place")
         shown = outputs.beside(outputs.handed_back(places, given) if places else grid, predicted)
         if out:
             outputs.save(shown, out, given, schema.locator.space.crs if schema.locator else None)
@@ -180,7 +182,7 @@ def _draw(model: "Model", grid: "pd.DataFrame | Rasters", given: Given) -> None:
         locator.coordinates(schema.table(table)),
         prediction,
         se,
-        label=schema.responses[0],
+        label=schema.responses[0] + schema.terms.effort_in(schema.table(table)),
         names=locator.names,
         sites=locator.coordinates(schema.training),
     )

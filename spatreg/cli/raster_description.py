@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatreg import plots
 from spatreg._types import Array, Axes
+from spatreg.cli.next_steps import term
 from spatreg.cli.outputs import aligned, laid_out
 from spatreg.cli.places import named_system
 from spatreg.cli.typed import line
@@ -80,7 +81,7 @@ class RasterDescription:
         plots.value_map(xy, np.array(strips)[:, ::step].ravel(), label=band.name, ax=ax)
 
     def _command(self) -> str:
-        terms = (name if name.isidentifier() else f"`{name}`" for name in self.columns["band"][:5])
+        terms = map(term, self.columns["band"][:5])
         plots = ["plots.csv", "--formula", f"volume ~ {' + '.join(terms)}", "--coords", "x,y"]
         return line("predict", *plots, "--at", self._name, "--out", "prediction.tif")
 

@@ -17,8 +17,8 @@ from spatreg.data.cells import Cells
 from spatreg.data.columns import named_rows
 from spatreg.data.polygons import polygons_in
 from spatreg.data.rasters import Stack
-from spatreg.data.schema import Schema
 from spatreg.errors import InputError, counted, require, suggestion, warn
+from spatreg.models.misspelt import warn_of_spellings
 from spatreg.models.population import points_of
 from spatreg.models.totals import Totals
 from spatreg.parallel import attempt
@@ -45,6 +45,8 @@ def checked(stands: "GeoDataFrame", given: Given) -> "GeoDataFrame":
         if name is not None and (absent := stands[name].isna().to_numpy()).any():
             where = named_rows(stands.index, absent)
             raise InputError(f"{name!r} is missing in {where} of the stands. Fill it in.")
+        if name is not None:
+            warn_of_spellings(name, stands[name].unique())
     return stands.assign(**{geometry.name: polygons_in(geometry, None, "The file of stands")})
 
 
@@ -52,19 +54,6 @@ def merged(stands: "GeoDataFrame", names: list[str]) -> "GeoSeries":
     """Return the ground of each group of stands, or with no names that of all of them."""
     table = stands[[*names, stands.geometry.name]]
     return table.dissolve(names or None, observed=True).geometry
-
-
-def warn_of_remeasured(schema: Schema) -> None:
-    """Warn of plots at one place, since an inventory takes each row for a plot of its own."""
-    if schema.locator is None:
-        return
-    places = pd.DataFrame(schema.locator.coordinates(schema.training))
-    if (shared := (places.duplicated(keep=False) & places.notna().all(axis=1)).to_numpy()).any():
-        warn(
-            f"Some plots share a place, in {named_rows(schema.training.index, shared)}, and each "
-            "row counts as a plot of its own. If a plot was measured twice, keep one row: two "
-            "visits agree better than two plots do, which misleads the model about the noise."
-        )
 
 
 class Inventory:

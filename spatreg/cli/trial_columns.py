@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatreg.cli._types import Given
 from spatreg.data.files.stacked import SHEET
-from spatreg.errors import InputError, listing, suggestion
+from spatreg.errors import InputError, listing, suggestion, warn
 
 #: The names by which a column is found, in small letters and without punctuation.
 USUAL = {
@@ -29,7 +29,7 @@ _UNITS = {"t", "dt", "q", "kg", "g", "mg", "bu", "lb", "per", "ha", "ac", "acre"
 
 
 def usual(part: str, columns: Iterable[str]) -> list[str]:
-    """Return the columns with a usual name of this part, or else with a unit or a word after one.
+    """Return the columns with a usual name of this part, and then those with a unit or word after.
 
     Examples
     --------
@@ -45,42 +45,58 @@ def usual(part: str, columns: Iterable[str]) -> list[str]:
         return _plain("".join(words))
 
     names, columns = USUAL[part].split(), list(columns)
-    return [c for c in columns if _plain(c) in names] or [c for c in columns if stem(c) in names]
+    exact = [column for column in columns if _plain(column) in names]
+    return exact + [column for column in columns if stem(column) in names and column not in exact]
 
 
-def parts_of(table: pd.DataFrame, given: Given) -> dict[str, str]:
-    """Return the column that each option names, or else the one with a usual name."""
-    columns, parts = [str(name) for name in table.columns], dict.fromkeys(USUAL, "")
+def parts_of(table: pd.DataFrame, given: Given) -> dict[str, list[str]]:
+    """Return the column that each option names, or else the one with a usual name.
+
+    A part may have none. Only the site may have several, as in ``location:year``.
+    """
+    columns, parts = [str(name) for name in table.columns], {p: list[str]() for p in USUAL}
     for part in (part for part in USUAL if given[part] not in (None, "none")):
-        parts[part] = ":".join(_found(name, columns, part) for name in split(given[part], part))
-    named = [name for part in USUAL if part != "whole_plot" for name in split(parts[part], part)]
+        joined = part == "site" and given[part] not in columns
+        names = given[part].split(":") if joined else [given[part]]
+        parts[part] = [_found(name, columns, part) for name in names]
+    named = [name for part in USUAL if part != "whole_plot" for name in parts[part]]
     if twice := [name for name in dict.fromkeys(named) if named.count(name) > 1]:
         raise InputError(f"The column {listing(twice)} is named by two options. Give it one part.")
     free = [name for name in columns if name not in named]
     for part in (part for part in USUAL if given[part] is None):
         found = usual(part, free)
-        if part == "site":
-            sheets = [SHEET] * bool(given["sheet"] and SHEET in free)
-            found = _environments(table, found or sheets, free)
-        if len(found) > 1:
-            raise InputError(f"The {part} could be {listing(found)}. Name one with --{part}.")
-        parts[part] = found[0] if found else ""
+        whole = [name for name in found if _plain(name).startswith("env")]
+        parts[part] = _only_one(table, whole or found, part)
+        if part == "site" and not whole:
+            years = [name for name in free if _plain(name) == "year" and table[name].nunique() > 1]
+            parts[part] = (parts[part] or [SHEET] * has_sheets(free, given)) + years[:1]
     if lacking := [f"the {p} with --{p}" for p in ("response", "genotype") if not parts[p]]:
         raise InputError(f"Name {' and '.join(lacking)}. The columns are {listing(columns, 20)}.")
     return parts
 
 
-def split(name: str, part: str) -> list[str]:
-    """Return the columns of a part. Only the site may have several, as in ``location:year``."""
-    return [] if not name else name.split(":") if part == "site" else [name]
+def has_sheets(columns: Iterable[str], given: Given) -> bool:
+    """Tell whether one of these columns names the sheets that were joined."""
+    return bool(given["sheet"]) and SHEET in columns
 
 
-def _environments(table: pd.DataFrame, places: list[str], free: list[str]) -> list[str]:
-    """Return the column of environments if there is one, or else each place joined to the year."""
-    if whole := [name for name in places if _plain(name).startswith("env")]:
-        return whole
-    year = [name for name in free if _plain(name) == "year" and table[name].nunique() > 1][:1]
-    return [":".join([place, *year]) for place in places] or year
+def warn_of_other_yields(table: pd.DataFrame, response: str) -> None:
+    """Warn if the response was guessed among several columns that begin alike."""
+    numeric = (name for name in table.select_dtypes("number") if name != response)
+    if others := [name for name in numeric if usual("response", _WORD.findall(name)[:2])]:
+        warn(
+            f"{response!r} was taken as the response, and not {listing(others)}. Name the one that "
+            "you mean with --response."
+        )
+
+
+def _only_one(table: pd.DataFrame, found: list[str], part: str) -> list[str]:
+    """Return the first column, if the others only give other names to the same groups of rows."""
+    if len(found) > 1:
+        rows = table[found].dropna().drop_duplicates()
+        if part in ("response", "row", "col") or rows.empty or rows.nunique().min() < len(rows):
+            raise InputError(f"The {part} could be {listing(found)}. Name one with --{part}.")
+    return found[:1]
 
 
 def _found(name: str, columns: list[str], part: str) -> str:

@@ -11,18 +11,19 @@ from spatreg.cli import inputs
 from spatreg.cli._types import Given
 from spatreg.cli.console import tell
 from spatreg.cli.spelling import written_cells
-from spatreg.cli.trial_columns import USUAL, parts_of, split
+from spatreg.cli.trial_columns import USUAL, has_sheets, parts_of, warn_of_other_yields
 from spatreg.cov import AR1, Covariance, Diagonal, FactorAnalytic, Identity, Known, Unstructured
 from spatreg.data.columns import crossed
 from spatreg.data.files.options import Options
 from spatreg.data.files.reader import read_numbered
+from spatreg.data.files.stacked import SHEET
 from spatreg.errors import InputError, counted, listing, suggestion, warn
 from spatreg.models.misspelt import warn_of_spellings
 from spatreg.variance import ByLevel
 
 _FACTORS = ("genotype", "site", "rep", "block", "treatment")
-#: Labels that a sheet may have only on their first row, from the outermost inward.
-_RUNS = ("site", "rep", "block", "treatment", "genotype")
+#: Labels that a sheet may have only on their first row, within a site.
+_RUNS = ("rep", "block", "treatment", "genotype")
 
 
 @dataclass
@@ -132,13 +133,18 @@ def read_trial(given: Given) -> Trial:
     """Read FILE, and settle the part of each column."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It is read again, with its labels as text.
-        parts = parts_of(inputs.read_data(given).table, given)
-    labels = [name for part in _FACTORS for name in split(parts[part], part)]
+        columns = parts_of(inputs.read_data(given).table, given)
+    labels = [name for part in _FACTORS for name in columns[part]]
     table = inputs.read_data({**given, "text": labels}).table
-    if len(sites := split(parts["site"], "site")) > 1:
-        for name in sites:
-            table[name] = _filled_down(table[name], None, table[parts["response"]].notna())
-        parts["site"] = " ".join(sites)
+    parts, sites = {part: " ".join(names) for part, names in columns.items()}, columns["site"]
+    if given["response"] is None:
+        warn_of_other_yields(table, parts["response"])
+    sheets = table[SHEET] if has_sheets(table.columns, given) else None
+    for name in sites:
+        table[name] = _filled_down(table[name], sheets, table[parts["response"]].notna())
+    if sheets is not None and given["site"] is None and SHEET not in labels:
+        _check_sheets(table, sites, columns["rep"])
+    if len(sites) > 1:
         table = table.drop(columns=sites).assign(**{parts["site"]: crossed(table, sites, {})})
     kinship = _read_kinship(given["kinship"]) if given["kinship"] else None
     blup = bool(given["blup"] or given["gxe"] or given["kinship"])
@@ -151,11 +157,23 @@ def read_trial(given: Given) -> Trial:
     return trial
 
 
+def _check_sheets(table: pd.DataFrame, sites: list[str], rep: list[str]) -> None:
+    """Refuse to guess whether the sheets that share a site and a replicate are one trial."""
+    groups = table[[*sites, *rep, SHEET]].dropna().drop_duplicates()
+    if (again := groups.duplicated([*sites, *rep])).any():
+        site, first = ":".join(sites), groups[again].iloc[0]
+        raise InputError(
+            f"The site {listing(first[sites])} is on {first[SHEET]!r} and on an earlier sheet. If "
+            f"those are different trials or years, give --site {f'{site}:{SHEET}'!r}. If they are "
+            f"parts of one trial, give --site {site!r}."
+        )
+
+
 def _fill_down(trial: Trial) -> None:
     """Repeat labels that are written only on the first of their rows."""
     table = trial.table
     for name in filter(None, (getattr(trial, part) for part in _RUNS)):
-        sites = table[trial.site] if trial.site not in ("", name) else None
+        sites = table[trial.site] if trial.site else None
         table[name] = _filled_down(table[name], sites, table[trial.response].notna())
 
 

@@ -21,9 +21,9 @@ from spatreg.data.columns import find_columns
 from spatreg.data.frame import ColumnSpec
 from spatreg.data.schema import Schema
 from spatreg.data.special_terms import kinds_in
+from spatreg.diagnostics.variogram import detrended
 from spatreg.errors import InputError, check_number, counted, warn
 from spatreg.models.variography import MOST_ROWS, Variography
-from spatreg.solvers.trend import Trend
 
 _BAR = 30
 _MEANINGS = (
@@ -62,7 +62,7 @@ class VariogramResults:
             )
         schema = Schema(data, given["formula"], coords, given["crs"], needs, "A variogram")
         rows = schema.learn(data, None, "drop")
-        trend = Trend(rows.x, rows.y if rows.offset is None else rows.y - rows.offset)
+        trend = detrended(schema, rows)
         if trend.dof < 1 or trend.exact or not np.ptp(trend.y):
             raise InputError(
                 f"Nothing of {schema.responses[0]} is left to vary, so it has no variogram. Name "

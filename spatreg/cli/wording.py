@@ -1,13 +1,16 @@
 """The library's messages, with the arguments that they name spelt as options."""
 
 import re
+from collections.abc import Mapping
+from functools import partial
 
 from spatreg.errors import arguments_of
 
 _SAME = (
     "bands by coords covariance crs decimal distance encoding footer header k layer level method "
     "missing neighbors nugget radius random se sep sheet smooth solver target text weighting "
-    "limits strata support variance weights family link trials control cutoff tolerance"
+    "limits strata support variance weights family link trials control cutoff tolerance "
+    "directions"
 )
 #: The command's words for those of the library. An argument that is not here stays as it is.
 _SPELLINGS = {name: f"--{name}" for name in _SAME.split()} | {
@@ -52,8 +55,10 @@ _STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _VALUE = rf"True|False|None|\[\.\.\.\]|[(\[](?:(?:{_STRING})(?:, )?)+[)\]]"
 
 
-def with_options(message: object) -> str:
+def with_options(message: object, own: Mapping[str, str] | None = None) -> str:
     """Return the text of an error or a warning, with options in place of its `arguments`.
+
+    `own` has the options that one command spells in its own way.
 
     Examples
     --------
@@ -72,18 +77,19 @@ def with_options(message: object) -> str:
     if not named:
         return text
     argument = rf"(?P<name>{'|'.join(named)})(?P<equals>=(?P<value>{_VALUE})?)?"
-    return re.sub(rf"(?<![\w-])(?:{_STRING}|{argument})", _option, text)
+    spell = partial(_option, {**_SPELLINGS, **(own or {})})
+    return re.sub(rf"(?<![\w-])(?:{_STRING}|{argument})", spell, text)
 
 
-def _option(found: re.Match[str]) -> str:
+def _option(spellings: Mapping[str, str], found: re.Match[str]) -> str:
     name, value = found["name"], found["value"] or ""
-    if value and found[0] in _SPELLINGS:
-        return _SPELLINGS[found[0]]
-    if name not in _SPELLINGS:
+    if value and found[0] in spellings:
+        return spellings[found[0]]
+    if name not in spellings:
         return found[0]
     if not found["equals"]:
-        return _SPELLINGS[name]
-    option = _SPELLINGS.get(f"{name}=", _SPELLINGS[name])
+        return spellings[name]
+    option = spellings.get(f"{name}=", spellings[name])
     if words := re.findall(_STRING, value):
         return f"{option} {','.join(word[1:-1] for word in words)}"
     if value == "None":

@@ -191,7 +191,7 @@ class Cells:
                 continue
             table = self._stack.read((rows, region.columns), wanted)[1]
             if region.zone and wanted is not None:
-                self._counts[region.zone[1], rows[0]] = np.count_nonzero(wanted), len(table)
+                self._counts[region.zone[1], rows[0]] = int(wanted.sum()), len(table)
             if region.level is not None:
                 table = table[np.asarray(table[region.level[0]]) == region.level[1]]
             if len(self.skipped):

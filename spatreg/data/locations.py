@@ -65,7 +65,10 @@ class Locator:
         if coords is not None:
             columns = find_columns(table, coords, "coords")
             if not 1 <= len(columns) <= 3:
-                raise InputError(f"coords must name one to three columns, not {len(columns)}.")
+                raise InputError(
+                    f"coords must name one to three columns, not {len(columns)}.",
+                    arguments=["coords"],
+                )
             values = number_block(table, columns)
             if geometry is not None and geometry.crs is not None and _same(values, geometry):
                 crs = crs or geometry.crs
@@ -309,7 +312,7 @@ def _check_degrees(columns: tuple[Hashable, ...], values: Array, crs: "CRS | Non
     if len(columns) != 2:
         return
     first, second = map(str, columns)
-    in_order = LONGITUDE.fullmatch(first) and LATITUDE.fullmatch(second)
+    in_order = bool(LONGITUDE.fullmatch(first) and LATITUDE.fullmatch(second))
     swapped = LATITUDE.fullmatch(first) and LONGITUDE.fullmatch(second)
     if crs is not None and crs.is_geographic and swapped:
         raise InputError(

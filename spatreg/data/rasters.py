@@ -14,9 +14,13 @@ from spatreg.data.bands import Band, Bands, Rasters, is_raster
 from spatreg.data.locations import reprojected, warn_of_far_raster
 from spatreg.data.schema import Schema
 from spatreg.distances import parse_crs, row_blocks
-from spatreg.errors import InputError, listing, suggestion
+from spatreg.errors import InputError, listing, suggestion, warn
 
 _WINDOW_CELLS = 1 << 18
+#: A raster with more cells than this is thinned for its picture.
+_MOST_DRAWN = 20_000
+#: A cell is far from so many distinct training values if it lies this many of their spans away.
+_FEWEST_VALUES, _FAR_SPANS = 10, 2
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -97,7 +101,8 @@ class Stack:
         columns += window[1][0]
         index = pd.Index(rows * self.grid.width + columns, name="cell")
         for name in (name for name in self._bands if name not in self._doubted):
-            if self._bands[name].warn_of_codes(values[name][valid]):
+            known = values[name][valid]
+            if self._bands[name].warn_of_codes(known) or self._warn_of_far_values(name, known):
                 self._doubted.add(name)
         cells = {name: self._coded(name, values[name][valid]) for name in self._bands}
         table = pd.DataFrame(cells | self._constants, index)
@@ -112,6 +117,23 @@ class Stack:
         points = geopandas.points_from_xy(*xy.T)
         return valid, geopandas.GeoDataFrame(table, geometry=points, crs=locator.space.crs)
 
+    def _warn_of_far_values(self, name: Hashable, values: Array) -> bool:
+        """Warn of cells that lie far outside a predictor's range, and tell whether any do."""
+        schema = self._schema
+        if name not in schema.design.variables or name in schema.levels:
+            return False
+        if (own := schema.training[name]).dtype.kind not in "fiu" or own.nunique() < _FEWEST_VALUES:
+            return False
+        low, high = own.min(), own.max()
+        gaps = np.maximum(low - values, values - high)
+        if far := gaps.max(initial=0) > _FAR_SPANS * (high - low):
+            warn(
+                f"The band {name!r} has values such as {values[gaps.argmax()]:g}, but the model "
+                f"has seen only {low:.4g} to {high:.4g}, so its results there are guesses. Check "
+                "the band's unit. If that value marks missing data, make it the raster's nodata."
+            )
+        return bool(far)
+
     def _coded(self, name: Hashable, values: Array) -> Vector | pd.Categorical:
         """Turn the codes in a band into a factor's levels, such as 2 into "2"."""
         if (levels := self._schema.levels.get(name)) is None:
@@ -120,7 +142,7 @@ class Stack:
         if np.isnan(list(by_code)).all():
             raise InputError(
                 f"A band holds numbers, but the levels of {name!r} are {listing(levels)}. Fit the "
-                "model with the raster's codes as levels."
+                f"model with the raster's codes in that column, and C({name}) in the formula."
             )
         codes, place = np.unique(values, return_inverse=True)
         return pd.Categorical.from_codes(
@@ -140,6 +162,20 @@ class Stack:
             **{"driver": "GTiff", "count": count, "nodata": nodata, "bigtiff": "if_safer"},
             **{"dtype": "float32" if narrow else "float64", "compress": "deflate", "zlevel": 1},
         }
+
+
+def thinned_cells(source: Rasters, bands: Sequence[str] | None, schema: Schema) -> pd.DataFrame:
+    """Return a regular choice of a raster's cells, which is enough for a picture."""
+    with ExitStack() as exits:
+        stack = Stack(source, bands, schema, exits)
+        height, width = stack.grid.shape
+        step = int(np.ceil(np.sqrt(height * width / _MOST_DRAWN)))
+        wanted = np.arange(width)[None] % step == 0
+        strips = (((row, row + 1), (0, width)) for row in range(0, height, step))
+        cells = [stack.read(strip, wanted)[1] for strip in strips]
+    if not (cells := [strip for strip in cells if len(strip)]):
+        raise InputError("Too few cells of the raster have data.")
+    return pd.concat(cells)
 
 
 def write_window(output: "DatasetWriter", window: "Window", valid: Mask, values: Array) -> None:

@@ -1,5 +1,6 @@
 """The columns behind a formula's random slopes, smooths and offsets, for any rows."""
 
+import re
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import NamedTuple
@@ -222,6 +223,21 @@ class FormulaTerms:
                 "is zero or negative. Nothing can be counted there, so correct or drop those rows."
             ) from None
         return columns.sum(axis=1)
+
+    def logs_effort_of(self, y: Array) -> bool:
+        """Tell whether the offset is the logarithm of an effort, and `y` looks like its counts."""
+        logged = re.match(r"offset\((np\.)?log\(", self.offset)
+        return bool(logged and (y >= 0).all() and not (y % 1).any())
+
+    def effort_in(self, table: pd.DataFrame) -> str:
+        """Return words such as " for days = 14", if all rows have one value of the offset."""
+        values = {name: table[name].dropna().unique() for name in self.offset_variables}
+        same = [
+            f"{name} = {each[0]}".removesuffix(".0")
+            for name, each in values.items()
+            if len(each) == 1
+        ]
+        return f" for {', '.join(same)}" * bool(same)
 
     def check_offset_given(self, table: pd.DataFrame) -> None:
         """Refuse a table that lacks the offset's column, as a map's grid usually does."""

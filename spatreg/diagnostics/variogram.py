@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 
 from spatreg._types import Array, Axes, Columns, Crs, Indices, Table
 from spatreg.cov.sites import COORDS
-from spatreg.data.frame import ColumnSpec
+from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.notebook import shown
 from spatreg.data.schema import Schema
 from spatreg.distances import Distance, Space, check_distance, row_blocks
-from spatreg.errors import InputError, check_count, check_number
+from spatreg.errors import InputError, check_count, check_number, warn
 from spatreg.mixed.variogram import Axis, Bins, default_cutoff, empirical_variogram
 from spatreg.solvers.trend import Trend
 
@@ -136,7 +136,7 @@ def variogram(
     needs = ColumnSpec(located=distance is None or distance.needs_coordinates, offset="own")
     schema = Schema(data, formula, coords, crs, needs, "variogram")
     rows = schema.learn(data, None, missing)
-    trend = Trend(rows.x, rows.y if rows.offset is None else rows.y - rows.offset)
+    trend = detrended(schema, rows)
     if trend.dof < 1:
         raise InputError(f"A variogram needs more rows than the {trend.p} that the trend takes.")
     if distance is None:
@@ -149,6 +149,19 @@ def variogram(
     if directions is not None:
         axis = with_directions(axis, directions, tolerance)
     return Variogram(bins_table(checked_bins(trend.residuals, [axis], robust), [axis], []))
+
+
+def detrended(schema: Schema, rows: ModelFrame) -> Trend:
+    """Return the least-squares fit whose residuals a variogram bins."""
+    if rows.offset is None:
+        return Trend(rows.x, rows.y)
+    if schema.terms.logs_effort_of(rows.y):
+        warn(
+            f"{schema.responses[0]} looks like a count, and a variogram only subtracts "
+            f"{schema.terms.offset} from it, which does not allow for the effort. Put the count on "
+            f"the same scale, as in log({schema.responses[0]} + 0.5)."
+        )
+    return Trend(rows.x, rows.y - rows.offset)
 
 
 def spatial_axis(points: Array, space: Space, cutoff: float | None, n_bins: int) -> Axis:
@@ -176,7 +189,7 @@ def with_directions(
         directions = [step * 180 / int(directions) for step in range(int(directions))]
     angles = np.atleast_1d(directions).tolist()
     for angle in angles or [None]:
-        check_number("Each of directions", angle)
+        check_number("directions, in degrees,", angle)
     tolerance = min(90 / len(angles), 45) if tolerance is None else tolerance
     check_number("tolerance", tolerance, 0, 90, closed="]")
     return axis._replace(directions=angles, tolerance=tolerance)

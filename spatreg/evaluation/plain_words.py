@@ -31,7 +31,8 @@ _LABELS = {
     "eigenvectors": "The eigenvectors are the map patterns, and a higher exponent favours the "
     "broad ones.",
     "ε": "The errors ε are what the predictors and the neighbours leave.",
-    "dispersion": "The dispersion sets how much rows vary around their expected value.",
+    "dispersion": "The dispersion sets how much rows vary around their expected value. For "
+    "counts, a smaller one means more clumping.",
     "prior": "The prior gives the chances that were assumed for a very short range or a very large "
     "standard deviation (sd).",
     "neighbours .k": "Each prediction is taken from the k most similar rows, and the distance is "

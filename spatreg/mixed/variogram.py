@@ -26,7 +26,7 @@ class Axis(NamedTuple):
     cutoff : float
     n_bins : int
     directions : sequence of float
-        In degrees anticlockwise from +x. A pair counts for the nearest within `tolerance`.
+        In degrees anticlockwise from +x. A pair counts for each that is within `tolerance`.
     measure : callable, optional
         Gives the distances between two sets of rows, in place of the points' own.
     """
@@ -78,21 +78,18 @@ def empirical_variogram(values: Array, axes: Sequence[Axis], robust: bool = Fals
             )
             i, j = np.nonzero(np.triu(inside, 1) if start == block.start else inside)
             lags, i, j = [lag[i, j] for lag in lags], first[i], second[j]
-            places = [
-                place
-                for axis, lag, slack in zip(axes, lags, slacks, strict=True)
-                for place in (
-                    _sector(axis, i, j, slack),
-                    _bin(axis, lag - slack, alone=len(axes) == 1),
-                )
-            ]
-            kept = np.min(places, axis=0) >= 0
-            cell = np.where(kept, np.ravel_multi_index(tuple(places), shape, mode="clip"), size)
+            cell = np.zeros(len(i), np.intp)
+            for number, (axis, slack) in enumerate(zip(axes, slacks, strict=True)):
+                if len(axis.directions):
+                    pair, sector = _sectors(axis, i, j, slack)
+                    cell, i, j = cell[pair] * len(axis.directions) + sector, i[pair], j[pair]
+                    lags = [lag[pair] for lag in lags]
+                cell = cell * (axis.n_bins + 1) + _bin(axis, lags[number] - slack, len(axes) == 1)
             gap = np.abs(values[i] - values[j])
             for row, weights in zip(
                 sums, (None, gap ** (0.5 if robust else 2), *lags), strict=True
             ):
-                row += np.bincount(cell, weights, size + 1)[:size]
+                row += np.bincount(cell, weights, size)
         return sums
 
     sums = np.sum(threaded(strip, row_blocks(len(order), 1, _TILE)), axis=0)
@@ -116,16 +113,13 @@ def _bin(axis: Axis, lag: Array, alone: bool) -> Indices:
     return np.clip(place, int(alone), axis.n_bins)
 
 
-def _sector(axis: Axis, first: Indices, second: Indices, rounding: float) -> Indices:
-    if not len(axis.directions):
-        return np.zeros(len(first), np.intp)
+def _sectors(axis: Axis, first: Indices, second: Indices, rounding: float) -> tuple[Indices, ...]:
+    """Return each pair with each direction that it lies in. Rows at one place lie in all."""
     dx, dy = (axis.points[first, :2] - axis.points[second, :2]).T
     turn = np.degrees(np.arctan2(dy, dx))[:, None] - np.asarray(axis.directions)
     off, length = np.abs((turn + 90) % 180 - 90), np.hypot(dx, dy)
     slack = np.degrees(TIE + rounding / np.where(length > 0, length, np.inf))
-    least = off.min(axis=1, initial=90)
-    nearest = (off <= (least + slack)[:, None]).argmax(axis=1)
-    return np.where(least <= axis.tolerance + slack, nearest, -1)
+    return np.nonzero((off <= (axis.tolerance + slack)[:, None]) | (length <= rounding)[:, None])
 
 
 def fit_variogram(

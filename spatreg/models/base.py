@@ -20,6 +20,7 @@ from spatreg._types import Array, Axes, Columns, Crs, Table
 from spatreg.data.columns import aligned, computed, fetching_once
 from spatreg.data.frame import ColumnSpec, ModelFrame
 from spatreg.data.locations import Locator
+from spatreg.data.rasters import names_rasters, thinned_cells
 from spatreg.data.schema import Schema, complete_positions
 from spatreg.distances import row_blocks
 from spatreg.errors import InputError, check_choice, check_level, warn
@@ -323,7 +324,8 @@ class Model(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : DataFrame, GeoDataFrame or array
+        X : DataFrame, GeoDataFrame, array or rasters
+            Rasters are given as to `predict_raster`, and a large one is thinned.
         ax : pair of matplotlib axes, optional
 
         Returns
@@ -340,7 +342,8 @@ class Model(RegressorMixin, BaseEstimator):
         """
         from spatreg import plots
 
-        (X,) = computed(X)
+        check_is_fitted(self)
+        (X,) = computed(thinned_cells(X, None, self._schema) if names_rasters(X) else X)
         prediction, se = (v.reshape(len(v), -1)[:, 0] for v in self.predict(X, return_std=True))
         schema, locator = self._schema, self._locator("A map")
         return plots.prediction_map(

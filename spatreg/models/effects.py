@@ -110,7 +110,8 @@ class Effects(Model):
         rows = f"{trend.n:,}" + (f" ({dropped:,} dropped)" if dropped else "")
         if len(trend.aliased):
             notes.append(f"Aliased: {listing(schema.design.names[c] for c in trend.aliased)}.")
-        title = f"{type(self).__name__}: {self.formula or schema.responses[0]}"
+        formula = self._source.arguments.get("formula")
+        title = f"{type(self).__name__}: {formula or schema.responses[0]}"
         table = t_tests(estimates, self._names, level)
         if reason := self._effects.untestable:
             table, notes = table.assign(p=np.nan), [*notes, reason]

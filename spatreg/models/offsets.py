@@ -5,7 +5,6 @@ functions put it back into what the fit answers. Where the fitted scale is the l
 is divided by exp(offset), and every answer is multiplied by it.
 """
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -30,8 +29,7 @@ def less_offset(schema: Schema, frame: ModelFrame) -> ModelFrame:
 def _warn_of_counts(schema: Schema, y: Array) -> None:
     """Warn of the logarithm of an effort that is added to a count, when it should multiply it."""
     offset = schema.terms.offset
-    added = schema.needs.offset == "identity" and re.match(r"offset\((np\.)?log\(", offset)
-    if added and (y >= 0).all() and not (y % 1).any():
+    if schema.needs.offset == "identity" and schema.terms.logs_effort_of(y):
         warn(
             f"{schema.responses[0]} looks like a count, but {schema.user} only adds {offset} to "
             "it, so twice the area or effort does not give twice the count. Use GLMM.",

@@ -1,6 +1,8 @@
 """Maps of values at points."""
 
+import re
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Colormap
 
+_LATITUDE = re.compile(r"(lat|latitude|breite)(?![a-z])", re.IGNORECASE)
 #: Points are drawn as cells if they fill at least this share of their lattice.
 _FILLED = 0.2
 #: A turned grid is drawn as an image if it has so many points, with so many pixels to a side.
@@ -103,7 +106,9 @@ def value_map(
             marks[:, 0], marks[:, 1], dot_area(len(marks)) / 3, "white", edgecolors="black", lw=0.5
         )
     map_axes(ax, xy, names)
-    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.045, 1)), label=plain(label))
+    extend = "max" if high is not None and values.max(initial=high) > high else "neither"
+    bar = ax.inset_axes((1.04, 0, 0.045, 1))
+    ax.figure.colorbar(drawn, cax=bar, label=plain(label), extend=extend)
     return ax
 
 
@@ -140,8 +145,9 @@ def prediction_map(
     ['Prediction', 'Standard error']
     """
     axes = panels(ax, 2, _panel_size(_columns(xy)))
-    value_map(xy, prediction, label=label, names=names, sites=sites, ax=axes[0])
-    value_map(xy, se, label=label, names=names, sites=sites, cmap="magma_r", ax=axes[1])
+    draw = partial(value_map, xy, label=label, names=names, sites=sites)
+    draw(prediction, limits=_bulk(prediction), ax=axes[0])
+    draw(se, limits=_bulk(se), cmap="magma_r", ax=axes[1])
     axes[0].set_title("Prediction")
     axes[1].set_title("Standard error")
     return axes
@@ -200,11 +206,20 @@ def map_axes(ax: Axes, xy: Array, names: Sequence[str]) -> None:
     if len(xy) == 0:
         return
     stretch = 1.0
-    if str(names[1]).casefold() in ("lat", "latitude") and np.abs(xy[:, 1]).max() <= 90:
+    if _LATITUDE.match(str(names[1])) and np.abs(xy[:, 1]).max() <= 90:
         stretch = 1 / max(np.cos(np.radians(xy[:, 1].mean())), 0.1)
     across, up = np.ptp(xy, axis=0)
     strip = not across / 3 <= up * stretch <= 2 * across
     ax.set_aspect(stretch, adjustable="datalim" if strip else "box")
+
+
+def _bulk(values: ArrayLike) -> tuple[float, float] | None:
+    """Return limits without the highest hundredth, if that would take most of the colours."""
+    known = np.asarray(values, dtype=float)
+    if len(known := known[np.isfinite(known)]) < 100:
+        return None
+    low, high, top = np.quantile(known, [0, 0.99, 1])
+    return (low, high) if 0 < high - low < (top - low) / 2 else None
 
 
 def _columns(xy: ArrayLike) -> Array:

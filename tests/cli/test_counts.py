@@ -142,3 +142,9 @@ def test_a_ranking_says_what_its_rmse_hides(plots):
     assert ranking.best == "line"
     assert "clumps is the best" in repr(ranking)
     assert "no model beats the mean" in ranking.to_html("page.html").read_text(encoding="utf-8")
+
+
+def test_counts_below_zero_are_pointed_out(run, plots):
+    plots.assign(cover=-9).to_csv("bare.csv", index=False)
+    said = run(f"predict {FILE} -f 'seedlings ~ cover' -m ols --at bare.csv").stderr
+    assert "below zero for 80 places" in said and "--model glmm" in said

@@ -49,3 +49,9 @@ def test_the_seed_deals_the_folds(run, meuse, monkeypatch):
     folds = sr.RandomKFold(random_state=4, order_by=["dist"])
     scores = sr.cross_validate(sr.OLS("zinc ~ dist", coords=("x", "y")), meuse, cv=folds).scores
     assert f"<td>{brief(scores['bias'])}</td>" in Path("a.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("option", ["--total-by", "--unit-area"])
+def test_an_error_names_the_option_of_this_command(run, option):
+    line = "fit soil.csv -f 'zinc ~ dist' -m ols --report a.html --target grid.csv"
+    assert f"{option} names 'nothing'" in run.error(f"{line} {option} nothing")

@@ -1,5 +1,6 @@
 """From plots, a raster and polygons to totals, against the same steps in Python."""
 
+import re
 from pathlib import Path
 
 import geopandas as gpd
@@ -218,3 +219,58 @@ def test_warnings_are_in_the_terms_of_an_inventory(run, forest):
 )
 def test_a_wrong_name_gets_the_right_one(run, forest, options, message):
     assert message in run.error(f"{LINE} {options}")
+
+
+QUICK = "--coords x,y --raster lidar.tif --stands stands.gpkg -m ols --radius 9 --no-survey"
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda t: t.assign(height=1.3 * t.height), "fitted to the file's column 'height'"),
+        (lambda t: pd.concat([t, t[:1].assign(x=t.x.iloc[0] + 2)]), "place, in rows 2, 62"),
+        (lambda t: t.assign(volume=np.r_[-1, -1, t.volume[2:]]), "rows 2, 3.*--missing -1"),
+        (lambda t: t.assign(volume=np.r_[999, t.volume[1:]]), "suggest in row 2"),
+    ],
+)
+def test_slips_in_the_plots_are_named(run, forest, change, words):
+    plots, line = forest[1][["x", "y", "height", "volume"]], "inventory a.csv -f 'volume ~ height'"
+    plots.to_csv("a.csv", index=False)
+    assert "Warning: " not in run(f"{line} {QUICK}").stderr.replace("Warning: Ground", "")
+    change(plots).to_csv("a.csv", index=False)
+    assert re.search(words, run(f"{line} {QUICK}").stderr)
+
+
+def test_a_heading_with_another_unit_is_pointed_out(run, forest):
+    pd.read_csv("plots.csv").rename(columns={"volume": "V (m3/acre)"}).to_csv("a.csv", index=False)
+    line = f"inventory a.csv -f '`V (m3/acre)` ~ height' {QUICK}"
+    assert "Give --per acre" in run(line).stderr
+    assert "--per" not in run(f"{line} --per acre").stderr
+
+
+def test_an_undeclared_code_and_cells_below_zero_are_pointed_out(run, forest):
+    with rasterio.open("lidar.tif", "r+") as file:
+        height = file.read(1)
+        height[0, :3] = [255, -2, -2]
+        file.write(height, 1)
+    forest[1][forest[1].y < NORTH - 60][["x", "y", "volume"]].to_csv("a.csv", index=False)
+    said = run(f"inventory a.csv -f 'volume ~ height' {QUICK} --map map.tif").stderr
+    assert "values such as 255" in said and "below zero for 2 cells" in said
+
+
+def test_a_band_of_few_whole_numbers_may_hold_classes(run, forest):
+    with rasterio.open("lidar.tif", "r+") as file:
+        file.write(1.0 + np.mgrid[:20, :30][1] % 3, 2)
+    line = f"inventory plots.csv {QUICK} -f"
+    assert "--factors 'kind'" in run(f"{line} 'volume ~ height + kind'").stderr
+    named, declared = (
+        run.csv(f"{line} {words}")
+        for words in ("'volume ~ height + C(kind)'", "'volume ~ height + kind' --factors kind")
+    )
+    assert_allclose(named["estimate"], declared["estimate"])
+
+
+def test_a_raster_is_drawn_as_its_cells_are(forest):
+    model = sr.OLS("volume ~ height", coords=XY).fit(forest[1])
+    drawn = model.plot_prediction("lidar.tif")[0].collections[0].get_array()
+    assert_allclose(np.sort(drawn[:, :25].compressed()), np.sort(model.predict(forest[0])))

@@ -145,3 +145,12 @@ def test_describe_lists_the_bands_of_a_raster(run):
     found = run.json("describe age.tif")
     assert found["bands"] == [{"band": "age", "missing": 1, "min": 1, "mean": 4, "max": 9}]
     assert (found["crs"], found["bounds"]) == ("EPSG:32632", [[100, 40], [115, 50]])
+
+
+@pytest.mark.parametrize("real", [("lon", "lat"), ("Easting", "Northing"), ("plot_x", "plot_y")])
+def test_the_suffixes_of_a_merge_are_not_taken_for_coordinates(run, meuse, real):
+    false = ("ph_x", "om_y" if real[0] == "plot_x" else "ph_y")
+    table = meuse[["elev", "dist", "x", "y", "zinc"]] / [1, 1, 1e4, 1e4, 1]
+    table.set_axis([*false, *real, "a~b"], axis=1).to_csv("merged.csv", index=False)
+    printed = run("describe merged.csv --formula a~b").stdout
+    assert f"--formula '`a~b` ~ 1' --coords {','.join(real)}" in printed

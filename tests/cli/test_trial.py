@@ -168,3 +168,40 @@ def test_a_slope_that_hides_the_level_gives_relative_means(run, series):
     means = pd.read_csv("means.csv")
     assert_allclose(means["relative"], means["estimate"] - means["estimate"].mean(), atol=1e-8)
     assert (means["relative_se"] < means["se"] / 5).all()
+
+
+def sheets(name, tables):
+    with pd.ExcelWriter(name) as book:
+        for title, table in tables.items():
+            table.to_excel(book, sheet_name=title, index=False)
+
+
+def test_sheets_that_share_a_county_are_not_pooled_on_a_guess(run, series):
+    parts = [site[["rep", "gen", "y"]] for _, site in series.groupby("site")]
+    summary = series.groupby("gen", as_index=False)["y"].mean()
+    tables = {f"S{i}": part.assign(County="AAB"[i]) for i, part in enumerate(parts)}
+    sheets("county.xlsx", tables | {"Summary": summary.assign(County="A")})
+    with pytest.raises(sr.InputError, match="--site 'County:sheet'"):
+        run("trial county.xlsx --sheet all -y y")
+    means = run.csv("trial county.xlsx --sheet all -y y --site County:sheet")
+    assert_allclose(means["se"], run.csv("trial series.csv --field none")["se"], 1e-4)
+
+
+def test_a_site_is_not_filled_down_into_the_next_sheet(run, series):
+    once = series[["site", "rep", "gen", "y"]].assign(
+        site=lambda d: d.site.mask(d.site.duplicated())
+    )
+    sheets("once.xlsx", {"a": once[:36], "b": once[36:72].assign(site=None), "c": once[72:]})
+    result = run("trial once.xlsx --sheet all -y y")
+    assert "72 plots of 12 genotypes at 2 sites" in result.stdout and "Dropped 36" in result.stderr
+
+
+def test_rival_columns_are_not_chosen_between_in_silence(run, series):
+    plots = series[["site", "rep", "gen"]].set_axis(["Site:", "Rep", "Variety name"], axis=1)
+    plots = plots.assign(**{"Yield (% of check)": series["y"] * 5, "Yield t/ha DM": series["y"]})
+    plots.assign(Entry=(series["gen"] + series.index // 36) % 12).to_csv("a.csv", index=False)
+    with pytest.raises(sr.InputError, match="could be 'Entry', 'Variety name'"):
+        run("trial a.csv")
+    plots.assign(Entry=series["gen"] + 100).to_csv("b.csv", index=False)
+    result = run("trial b.csv")
+    assert "and not 'Yield t/ha DM'" in result.stderr and "at 3 sites" in result.stdout

@@ -65,3 +65,19 @@ def test_a_space_time_fit_finds_both_ranges():
     assert_allclose([part.range for part in model.covariance_.parts], [0.15, 2.0], rtol=0.35)
     assert "Kronecker" in model.solver_
     assert "day lag" in model.variogram_.table
+
+
+@pytest.mark.parametrize("tolerance", [45, 60])
+def test_each_direction_is_as_it_would_be_alone(tolerance):
+    x, y = np.tile(np.mgrid[:6, :6].reshape(2, -1), 2)
+    data = pd.DataFrame({"x": x, "y": y, "z": np.sin(x / 2) + np.sin(y / 2)})
+    options = {"coords": XY, "cutoff": 1.5, "n_bins": 1, "tolerance": tolerance}
+    both = sr.variogram("z ~ 1", data, directions=[0, 90], **options).table
+    alone = sr.variogram("z ~ 1", data, directions=[90], **options).table
+    assert both["pairs"].tolist() == [36 + 4 * (30 + 2 * 25)] * 2
+    assert_allclose(both["gamma"], alone["gamma"].item())
+
+
+def test_an_effort_that_is_subtracted_from_counts_is_pointed_out():
+    with pytest.warns(sr.FitWarning, match=r"log\(seedlings \+ 0.5\)"):
+        sr.variogram("seedlings ~ offset(log(area))", sr.datasets.load("counts"), coords=XY)

@@ -107,7 +107,7 @@ def _about_coefficients(coefficients: pd.DataFrame, percent: str, bayesian: bool
     if "[T." in terms:
         yield "A term such as soil[T.2] is the difference of level 2 from the level not listed."
     if re.search(r"\[(?!T\.)", terms):
-        yield "A term such as soil[2] is that level's own value."
+        yield "Other terms with brackets each belong to one level, or to one piece of a curve."
     if ":" in terms:
         yield (
             "A term a:b is an interaction: it says how the effect of a changes with b, and a alone "
@@ -168,6 +168,8 @@ def means(model: Model, request: Request) -> Iterator[Markup]:
         return
     if request.means is not None:
         yield from _means(model, request.means, request)
+        return
+    if model._source.arguments.get("kind") == "lag":  # Its trend is not the expected response.
         return
     for factor in list(schema_of(model).design.levels)[:_MOST_FACTORS]:
         with suppress(InputError):  # Such as a nested factor, whose means are not defined.

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from spatreg.diagnostics.spread import growth_notes
-from spatreg.errors import InputError
+from spatreg.errors import InputError, counted
 from spatreg.estimators.report.request import Request
 from spatreg.estimators.report.target import for_folds
 from spatreg.estimators.report.words import estimates_covariance
@@ -96,6 +96,12 @@ def _result(
     if np.isfinite(result.scores.get("log_loss", np.nan)) and not result.of_presence:
         notes.append("Limits that are whole numbers cover more than their level.")
     own = result.predictions[["observed", "prediction", "se"]].to_numpy(float).T
+    squares = np.sort(np.nan_to_num(own[0] - own[1]) ** 2)
+    if (few := len(squares) // 50) and squares[-few:].sum() > squares.sum() / 2:
+        notes.append(
+            f"Over half of the squared error comes from {counted(few, 'row')} or fewer, so the "
+            "RMSE and R² are rough. The MAE is steadier."
+        )
     yield aside(" ".join(map(wording, [*notes, *growth_notes(*own)])))
     grouped = ", in ten groups of rows with like predictions" * result.of_presence
     charts = [figure(result.plot, f"Observed against predicted{grouped}.")]

@@ -96,7 +96,8 @@ def _predictions(model: Model, places: pd.DataFrame) -> Iterator[Markup]:
         raise InputError(f"The target has several levels of {by.name!r}. Give the rows of one.")
     xy, plotted = locator.coordinates(table), locator.coordinates(schema.training)
     predicted, se = (v.reshape(len(v), -1).T for v in model.predict(places, return_std=True))
-    captions = ["The prediction. White dots mark the sampled places.", "Its standard error."]
+    first = f"The prediction{schema.terms.effort_in(table)}. White dots mark the sampled places."
+    captions = [first, "Its standard error."]
     for name, *both in zip(schema.responses[:MOST_RESPONSES], predicted, se, strict=False):
         draw = partial(plots.prediction_map, xy, *both, label=name, names=locator.names)
         yield figures(partial(draw, sites=plotted), captions)

@@ -1,11 +1,12 @@
 """What a user asks of a report."""
 
+import inspect
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 from spatreg.data.targets import Target
-from spatreg.errors import InputError, check_choice, check_level
+from spatreg.errors import InputError, check_choice, check_level, suggestion
 from spatreg.mixed.inference import KENWARD_ROGER, TESTS
 from spatreg.models.base import Model
 from spatreg.models.effects import Effects
@@ -43,6 +44,11 @@ class Request:
             raise InputError(
                 "Totals need the units to sum and the arguments of predict_total, as in "
                 "report(path, target=grid, totals={'by': 'district'})."
+            )
+        known = list(inspect.signature(model.predict_total).parameters)[1:]
+        for key in (key for key in self.totals if key not in known):
+            raise InputError(
+                f"totals has {key!r}, which predict_total lacks. {suggestion(key, known)}"
             )
 
 

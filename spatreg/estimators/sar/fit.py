@@ -100,7 +100,7 @@ class SARFit(Fit):
             "Model": f"{kind}, with {sar.graph.nnz / self.trend.n:.3g} neighbours a row",
             "Rho": f"{sar.rho:.4f} (se {sar.rho_se:.4f})",
             "Variance of ε": f"{sar.variance:.5g}",
-            "Tests": "asymptotic, with n − p df",
+            "Tests": "t, with df for small samples",
             "Log-likelihood": f"{self.loglik:.3f} by ML (AIC {self.aic:.2f})",
         }
         return SummaryRows(facts, [SPILLOVER] * sar.lag)
