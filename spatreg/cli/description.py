@@ -26,7 +26,7 @@ class Description:
         self._table, self._given = table, given
         self.columns = pd.DataFrame([_column(str(name), table[name]) for name in table])
         for name in self.columns["column"][self.columns["kind"] == "label"]:
-            warn_of_spellings(name, table[name].unique())
+            warn_of_spellings(name, table[name].dropna().astype(str).unique())
         named = given["formula"] and next_steps.named_response(table, given["formula"])
         self._places = Places.find(table, given, named)
         self._response = named or next_steps.likely_response(table, self._places)

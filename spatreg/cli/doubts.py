@@ -15,8 +15,8 @@ from spatreg.models.base import Model, offers
 
 _PER = re.compile(r"(?:/ ?|(?<![a-z])per[ _])(ha|hectare|ac|acre|plot|k?m[2²])(?![a-z])", re.I)
 _UNITS = {"hectare": "ha", "ac": "acre", "m²": "m2", "km²": "km2"}
-#: A plot is named if chance gives so odd a one in this share of all samples.
-_GROSS = 0.001
+#: A plot is named if it is missed by so many standard errors, which skew alone seldom gives.
+_GROSS = 6
 
 
 def warn_of_plots(model: Model, per: str, radius: float | None) -> None:
@@ -25,8 +25,9 @@ def warn_of_plots(model: Model, per: str, radius: float | None) -> None:
     _warn_of_unit(schema.responses[0], per)
     _warn_of_remeasured(schema, radius or 0.0)
     observed = _observed(schema)
-    if 0 < (below := observed < 0).sum() < len(observed) / 2 and not np.ptp(observed[below]):
-        code = f"{observed[below][0]:g}"
+    codes = np.unique(observed[below := observed < 0])
+    if len(codes) == 1 and not codes[0] % 1 and below.mean() < 0.5:
+        code = f"{codes[0]:g}"
         warn(
             f"{schema.responses[0]!r} is {code} in {named_rows(schema.training.index, below)}, and "
             f"nowhere else below zero. If that marks a plot without a value, say --missing {code}."
@@ -34,7 +35,7 @@ def warn_of_plots(model: Model, per: str, radius: float | None) -> None:
     elif offers(model, "holdout"):
         with suppress(InputError):
             odd = model.outliers()
-            if (gross := (odd["p"] < _GROSS).to_numpy()).any():
+            if (gross := (odd["t"].abs() > _GROSS).to_numpy()).any():
                 warn(
                     f"{schema.responses[0]!r} lies far from what the other plots suggest in "
                     f"{named_rows(odd.index, gross)}. Check for a slip or a code, which would "
@@ -56,11 +57,13 @@ def warn_of_negative_cells(schema: Schema, path: str) -> None:
 
 def _warn_of_count(schema: Schema, count: int, noun: str) -> None:
     if count and len(observed := _observed(schema)) and (observed >= 0).all():
-        whole = not (observed % 1).any()
+        cure = "--model slm with --transform sqrt"
+        if not (observed % 1).any():
+            glmm = "--model glmm"
+            cure = f"{glmm} --family binomial" if observed.max() == 1 else f"{cure}, or {glmm},"
         warn(
             f"The model gives a value below zero for {counted(count, noun)}, though no row of the "
-            "data has one. --model slm with --transform sqrt avoids that"
-            f"{', and so does --model glmm, which is made for counts' * whole}."
+            f"data has one. {cure} avoids that."
         )
 
 

@@ -73,7 +73,7 @@ def read_plots(raster: Rasters, given: Given) -> pd.DataFrame:
     _check_predictors(plots, bands, given)
     classes = {*given["text"], *inputs.groups(given)}
     classes |= {
-        name for name in bands if re.search(rf"\bC\(`?{re.escape(name)}\b", given["formula"])
+        name for name in bands if re.search(rf"\bC\(`?{re.escape(name)}`? *[,)]", given["formula"])
     }
     place = {"coords": tuple(given["coords"][:2]) or None, "crs": given["crs"]}
     for codes, radius in [(False, given["plot_radius"]), (True, None)]:  # Codes have no mean.

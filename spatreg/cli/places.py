@@ -25,7 +25,7 @@ _PLANAR = [
     for pair in [("east|easting", "north|northing"), ("rechtswert", "hochwert")]
 ]
 _XY = tuple(
-    re.compile(rf"((utm|gps|coord|pos|point)\w*?[\W_]?)?{a}([\W_]?(coord\w*|utm)| ?[(\[].*)?", re.I)
+    re.compile(rf"((utm|gps|coords?|pos|point)[\W_]?)?{a}([\W_]?(coord\w*|utm)| ?[(\[].*)?", re.I)
     for a in "xy"
 )
 #: These come last, since a merge of two tables also makes names such as ph_x and ph_y.
@@ -186,7 +186,7 @@ def _by_name(table: pd.DataFrame, response: str | None) -> tuple[str, ...] | Non
             sorted((n for n in numeric if axis.fullmatch(n.strip())), key=len) for axis in pair
         ]
         for east, north in itertools.product(*found):
-            alike = len({re.sub(r"[xy]|[(,\[].*|\s", "", n.lower()) for n in (east, north)}) == 1
+            alike = len({re.split(r"x|y", name.lower())[0] for name in (east, north)}) == 1
             if east != north and (alike or pair is not _LOOSE_XY):
                 return east, north
     return None

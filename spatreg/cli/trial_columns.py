@@ -82,7 +82,11 @@ def has_sheets(columns: Iterable[str], given: Given) -> bool:
 
 def warn_of_other_yields(table: pd.DataFrame, response: str) -> None:
     """Warn if the response was guessed among several columns that begin alike."""
-    numeric = (name for name in table.select_dtypes("number") if name != response)
+    numeric = (
+        name
+        for name in table.select_dtypes("number")
+        if name != response and "rank" not in _plain(name)
+    )
     if others := [name for name in numeric if usual("response", _WORD.findall(name)[:2])]:
         warn(
             f"{response!r} was taken as the response, and not {listing(others)}. Name the one that "
@@ -91,12 +95,19 @@ def warn_of_other_yields(table: pd.DataFrame, response: str) -> None:
 
 
 def _only_one(table: pd.DataFrame, found: list[str], part: str) -> list[str]:
-    """Return the first column, if the others only give other names to the same groups of rows."""
+    """Return the fullest column, if the others only give other names to the same groups of rows.
+
+    A plain heading wins for a number, and a column that counts the rows is no rival for a label.
+    """
+    if is_number := part in ("response", "row", "col"):
+        found = [name for name in found if _plain(name) in USUAL[part].split()] or found
+    else:
+        found = [name for name in found if not table[name].is_unique] or found
     if len(found) > 1:
         rows = table[found].dropna().drop_duplicates()
-        if part in ("response", "row", "col") or rows.empty or rows.nunique().min() < len(rows):
+        if is_number or rows.empty or rows.nunique().min() < len(rows):
             raise InputError(f"The {part} could be {listing(found)}. Name one with --{part}.")
-    return found[:1]
+    return sorted(found, key=lambda name: -table[name].count())[:1]
 
 
 def _found(name: str, columns: list[str], part: str) -> str:

@@ -274,3 +274,10 @@ def test_a_raster_is_drawn_as_its_cells_are(forest):
     model = sr.OLS("volume ~ height", coords=XY).fit(forest[1])
     drawn = model.plot_prediction("lidar.tif")[0].collections[0].get_array()
     assert_allclose(np.sort(drawn[:, :25].compressed()), np.sort(model.predict(forest[0])))
+
+
+def test_a_band_that_is_cut_into_classes_is_still_read_in_the_circle(run, forest):
+    line = (
+        f"inventory plots.csv {QUICK.replace('9', '25')} -f 'volume ~ height + {{}}(height > 20)'"
+    )
+    assert_allclose(run.csv(line.format("C"))["se"], run.csv(line.format("I"))["se"])

@@ -147,10 +147,19 @@ def test_describe_lists_the_bands_of_a_raster(run):
     assert (found["crs"], found["bounds"]) == ("EPSG:32632", [[100, 40], [115, 50]])
 
 
-@pytest.mark.parametrize("real", [("lon", "lat"), ("Easting", "Northing"), ("plot_x", "plot_y")])
+@pytest.mark.parametrize(
+    "real", [("lon", "lat"), ("Easting", "Northing"), ("plot_x", "plot_y"), ("X_ost", "Y_nord")]
+)
 def test_the_suffixes_of_a_merge_are_not_taken_for_coordinates(run, meuse, real):
-    false = ("ph_x", "om_y" if real[0] == "plot_x" else "ph_y")
+    false = {"lon": ("ph_x", "ph_y"), "Easting": ("gps_fix", "gps_accuracy")}.get(
+        real[0], ("ph_x", "om_y")
+    )
     table = meuse[["elev", "dist", "x", "y", "zinc"]] / [1, 1, 1e4, 1e4, 1]
     table.set_axis([*false, *real, "a~b"], axis=1).to_csv("merged.csv", index=False)
     printed = run("describe merged.csv --formula a~b").stdout
     assert f"--formula '`a~b` ~ 1' --coords {','.join(real)}" in printed
+
+
+def test_describe_takes_a_column_of_lists(run, meuse):
+    meuse.assign(tags=[[i % 3] for i in range(155)]).to_parquet("lists.parquet")
+    assert run.csv("describe lists.parquet").set_index("column")["distinct"]["tags"] == 3

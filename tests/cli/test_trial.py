@@ -205,3 +205,11 @@ def test_rival_columns_are_not_chosen_between_in_silence(run, series):
     plots.assign(Entry=series["gen"] + 100).to_csv("b.csv", index=False)
     result = run("trial b.csv")
     assert "and not 'Yield t/ha DM'" in result.stderr and "at 3 sites" in result.stdout
+
+
+def test_full_sheets_and_the_fuller_column_are_kept(run, series):
+    plots = series[["rep", "y"]].assign(Entry=series["gen"].mask(series["gen"] > 10))
+    plots["Variety"] = "V" + series["gen"].astype(str)
+    parts = {"Results A": plots[:36].assign(notes="dry"), "Results B": plots[36:72]}
+    sheets("results.xlsx", parts)
+    assert "72 plots of 12 genotypes at 2" in run("trial results.xlsx --sheet all -y y").stdout

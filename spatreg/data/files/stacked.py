@@ -70,13 +70,16 @@ def stacked(sheets: dict[str, Cells], options: Options, alike_only: bool) -> Cel
 
 def _alike(tables: dict[str, dict[str, pa.ChunkedArray]]) -> dict[str, dict[str, pa.ChunkedArray]]:
     """Leave out notes, which have at most half the columns of the longest sheet, and summaries."""
-    longest = max(tables, key=lambda sheet: len(next(iter(tables[sheet].values()))))
+    rows = {sheet: len(next(iter(table.values()))) for sheet, table in tables.items()}
+    longest = max(rows, key=rows.__getitem__)
     usual = tables[longest].keys()
     kept = {
         sheet: table
         for sheet, table in tables.items()
         if len(usual & table.keys()) > len(usual) / 2
-        and (usual <= table.keys() or not _SUMMARY.search(sheet))
+        and not (
+            _SUMMARY.search(sheet) and usual - table.keys() and rows[sheet] <= rows[longest] / 2
+        )
     }
     if others := [sheet for sheet in tables if sheet not in kept]:
         warn(
