@@ -43,7 +43,7 @@ bench: $(VENV)/has-bench
 	@$(if $(SATELLITE),$(BIN)/python benchmarks/satellite.py $(SATELLITE))
 	@$(if $(TRIALS),$(BIN)/python benchmarks/lme4.py $(TRIALS))
 
-# The simulations of docs/studies take several hours. `DATA=folder` adds the data that are not
+# The simulations of docs/studies take about two hours. `DATA=folder` adds the data that are not
 # bundled, and `PAGES="counts bayes"` runs only the studies of those pages.
 studies: $(VENV)/has-all
 	PYTHON=$(BIN)/python PAGES="$(PAGES)" sh examples/studies.sh $(DATA)

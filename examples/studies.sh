@@ -5,7 +5,7 @@
 #
 # FOLDER holds the data that are not bundled. Without it, the studies use the bundled data alone.
 # PYTHON names the interpreter, and PAGES picks some pages, as in PAGES="counts bayes".
-# All of them together take several hours. PYTHON=true only lists the commands.
+# All of them together take about two hours. PYTHON=true only lists the commands.
 set -eu
 
 examples=$(dirname "$0")
