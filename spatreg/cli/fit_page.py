@@ -1,6 +1,5 @@
 """The page of ``spatreg fit --report``, and the target that it maps and sums."""
 
-from contextlib import ExitStack
 from functools import partial
 
 import pandas as pd
@@ -10,7 +9,6 @@ from spatreg.cli._types import Given
 from spatreg.cli.console import tell, with_printed_warnings
 from spatreg.cli.typed import line, typed_options
 from spatreg.cli.wording import with_options
-from spatreg.data.bands import Bands
 from spatreg.data.files.reader import Reading
 from spatreg.errors import InputError
 from spatreg.estimators.report.calls import Reported
@@ -63,10 +61,7 @@ def read_data_and_target(given: Given) -> tuple[pd.DataFrame, object]:
     if not (files := lidar.sources(given["target"])):
         return inputs.read_data(given).table, None
     if (raster := lidar.rasters_of(files)) is not None:
-        with ExitStack() as exits:
-            found = Bands(raster, given["bands"] or None, exits).found
-            bands = {band.name: (band.dataset.name, band.number) for band in found}
-        return lidar.read_plots(raster, given), bands | given["constants"]
+        return lidar.read_plots(raster, given), lidar.bands_of(raster, given) | given["constants"]
     if len(files) > 1:
         raise InputError("--target takes one table, or one or more GeoTIFFs.")
     if idle := typed_options(_OF_RASTERS):
